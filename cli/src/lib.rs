@@ -1,0 +1,1 @@
+//! The baton command: runs task files, and operates a Baton manager.

@@ -1,0 +1,1 @@
+//! Baton's SQL schema, for PostgreSQL and SQLite.

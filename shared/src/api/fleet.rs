@@ -1,0 +1,69 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{AppName, ExecutorId, Label, Span, Status, TaskSpec, Timestamp};
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Executor {
+    pub id: ExecutorId,
+    pub app_name: AppName,
+    pub slots: u32,
+    /// Tasks of this manager that it is running.
+    pub running: u32,
+    pub methods: Vec<Label>,
+    pub version: Label,
+    pub group: Option<Label>,
+    pub ping_interval: Span,
+    pub ping_age: Span,
+    pub joined_at: Timestamp,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Executors {
+    pub executors: Vec<Executor>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct Stats {
+    pub tasks: BTreeMap<Status, u64>,
+    /// By name; tasks that are not yet routed are under the empty name, and jobs under `board:NAME`.
+    pub apps: BTreeMap<String, AppStats>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct AppStats {
+    pub tasks: BTreeMap<Status, u64>,
+    pub executors: u32,
+    pub slots: u32,
+    /// Tasks that are due and have not begun.
+    pub backlog: u64,
+    /// When the oldest of those became due.
+    pub oldest_due: Option<Timestamp>,
+    pub limits: AppLimits,
+    /// What is wrong with how its executors are set up.
+    pub warning: Option<String>,
+}
+
+/// Limits on an application, across all its executors.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppLimits {
+    pub paused: bool,
+    pub max_concurrency: Option<u32>,
+    pub rate_limit: Option<RateLimit>,
+}
+
+/// At most `count` tasks start in any period of `per`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RateLimit {
+    pub count: u32,
+    pub per: Span,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Types {
+    pub types: BTreeMap<String, TaskSpec>,
+}

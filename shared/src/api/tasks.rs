@@ -1,0 +1,194 @@
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize};
+use utoipa::ToSchema;
+
+use crate::{
+    ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, TaskSpec, TimeInput, Timestamp,
+    task::{OnResume, RestartPolicy},
+};
+
+/// A task: what its user gave, with defaults filled in, and what the manager adds.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Task {
+    pub id: TaskId,
+    /// Null until it is routed; `board:NAME` for a job.
+    pub app_name: Option<String>,
+    pub status: Status,
+    /// Nothing more will happen by itself.
+    pub done: bool,
+    pub stage: u32,
+    pub stages: u32,
+    /// One entry for each completed stage.
+    pub result: Vec<Json>,
+    pub exit_code: Option<i32>,
+    pub error: Option<Failure>,
+    pub retries: u32,
+    pub restarts: u32,
+    pub attempt: u32,
+    pub job_id: Label,
+    pub executor_id: Option<ExecutorId>,
+    pub progress: Option<Progress>,
+    pub parent_id: Option<TaskId>,
+    /// What a `WAITING` task waits for.
+    pub waiting_for: Option<String>,
+    pub reverted: bool,
+    pub revert_error: Option<Failure>,
+    pub created_at: Timestamp,
+    pub queued_at: Option<Timestamp>,
+    /// For a cron task, when its last run ended.
+    pub finished_at: Option<Timestamp>,
+    pub next_run: Timestamp,
+    #[schema(value_type = Vec<Stage>)]
+    pub commands: Arc<[Stage]>,
+    pub kws: Json,
+    pub enabled: bool,
+    pub cron: Option<String>,
+    pub timezone: String,
+    pub max_exec_timeout: Span,
+    pub max_retries: u32,
+    pub retry_delay: Span,
+    pub restart_policy: RestartPolicy,
+    pub max_restarts: u32,
+    pub reclaim_delay: Span,
+    pub priority: i32,
+    pub notify: bool,
+    pub user_id: Option<Label>,
+    pub retention: Option<Span>,
+    pub system: bool,
+    pub description: Option<String>,
+    pub meta: Option<Json>,
+    pub group: Option<Label>,
+    pub next_task: Option<TaskId>,
+    pub depends_on: Vec<TaskId>,
+    pub on_success: Option<Box<TaskSpec>>,
+    pub on_failure: Option<Box<TaskSpec>>,
+    pub is_result: bool,
+    pub on_resume: OnResume,
+    #[serde(rename = "type")]
+    pub kind: Option<Label>,
+    pub unique_key: Option<Label>,
+    pub concurrency_key: Option<Label>,
+    pub concurrency_limit: u32,
+    pub traceparent: Option<Label>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Progress {
+    /// From 0 to 1.
+    pub fraction: f64,
+    #[serde(default)]
+    pub message: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct TaskIds {
+    pub ids: Vec<TaskId>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct TaskPage {
+    pub tasks: Vec<Task>,
+    /// The `cursor` for the next page, if there is one.
+    pub next: Option<String>,
+}
+
+/// Tells a field that is null from one that is absent.
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(input).map(Some)
+}
+
+/// The fields of a task that can be changed. Null clears `cron` and `retention`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TaskPatch {
+    pub enabled: Option<bool>,
+    pub next_run: Option<TimeInput>,
+    pub delay: Option<Span>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub cron: Option<Option<String>>,
+    pub timezone: Option<String>,
+    pub priority: Option<i32>,
+    pub max_exec_timeout: Option<Span>,
+    pub max_retries: Option<u32>,
+    pub retry_delay: Option<Span>,
+    pub restart_policy: Option<RestartPolicy>,
+    pub max_restarts: Option<u32>,
+    pub reclaim_delay: Option<Span>,
+    pub concurrency_limit: Option<u32>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub retention: Option<Option<Span>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct HistoryEntry {
+    pub status: Status,
+    pub at: Timestamp,
+    pub stage: u32,
+    pub attempt: u32,
+    pub executor_id: Option<ExecutorId>,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct History {
+    pub history: Vec<HistoryEntry>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct OverallResults {
+    pub overall_results: Vec<Json>,
+}
+
+/// A change of status, as the event stream and `monitor_topic` give it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Change {
+    pub task_id: TaskId,
+    #[schema(value_type = Option<String>)]
+    pub app_name: Option<Label>,
+    pub status: Status,
+    pub done: bool,
+    pub at: Timestamp,
+    pub stage: u32,
+    pub attempt: u32,
+    pub executor_id: Option<ExecutorId>,
+    pub reason: Option<String>,
+}
+
+/// Which done tasks to delete.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Purge {
+    /// How long ago they must have ended.
+    pub older_than: Span,
+    pub status: Option<Status>,
+    pub app_name: Option<Label>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Purged {
+    pub deleted: u64,
+}
+
+/// The end of one run of a task that has `notify`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Notification {
+    pub id: String,
+    pub task_id: TaskId,
+    pub job_id: Label,
+    pub app_name: Option<String>,
+    pub user_id: Option<Label>,
+    pub status: Status,
+    pub exit_code: Option<i32>,
+    /// The last result.
+    pub result: Option<Json>,
+    pub error: Option<Failure>,
+    pub created_at: Timestamp,
+    pub read: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct NotificationPage {
+    pub notifications: Vec<Notification>,
+    pub next: Option<String>,
+}

@@ -1,0 +1,61 @@
+//! `[name]` and `[name:default]` in a config file.
+
+use std::collections::HashMap;
+
+use crate::{Invalid, Json, document::Node};
+
+pub(super) struct Variables<'a> {
+    pub set: &'a [(String, String)],
+    pub environment: &'a dyn Fn(&str) -> Option<String>,
+    /// From the file's `vars` and `main`.
+    pub file: HashMap<String, Node>,
+}
+
+fn reference(text: &str) -> Option<(&str, Option<&str>)> {
+    let inner = text.strip_prefix('[')?.strip_suffix(']')?;
+    let (name, default) = inner.split_once(':').map_or((inner, None), |(name, default)| (name, Some(default)));
+    let starts_well = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_');
+    (starts_well && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')).then_some((name, default))
+}
+
+impl Variables<'_> {
+    pub fn get(&self, name: &str) -> Option<Node> {
+        let set = self.set.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.clone());
+        let outside = set.or_else(|| (self.environment)(&format!("BATON_{}", name.to_uppercase())));
+        outside.map(Node::Text).or_else(|| self.file.get(name).cloned())
+    }
+
+    /// Replaces each variable in `node`. Nothing under `tasks` is one, so that templates are safe.
+    pub fn apply(&self, node: &mut Node) -> Result<(), Invalid> {
+        match node {
+            Node::Text(text) => {
+                if let Some(quoted) =
+                    text.strip_prefix('`').and_then(|t| t.strip_suffix('`')).filter(|t| reference(t).is_some())
+                {
+                    *text = quoted.to_owned();
+                } else if let Some((name, default)) = reference(text) {
+                    let default = default
+                        .map(|text| if text == "null" { Node::Literal(Json::null()) } else { Node::Text(text.into()) });
+                    *node = self.get(name).or(default).ok_or_else(|| undefined(name))?;
+                }
+                Ok(())
+            }
+            Node::List(items) => items
+                .iter_mut()
+                .enumerate()
+                .try_for_each(|(i, item)| self.apply(item).map_err(|e| e.within(format!("[{i}]")))),
+            Node::Map(members) => members
+                .iter_mut()
+                .filter(|member| member.key != "tasks")
+                .try_for_each(|member| self.apply(&mut member.value).map_err(|error| error.within(&member.key))),
+            Node::Literal(_) => Ok(()),
+        }
+    }
+}
+
+fn undefined(name: &str) -> Invalid {
+    let upper = name.to_uppercase();
+    Invalid::new(format!(
+        "the variable `{name}` is not defined; give it with --set {name}=VALUE, BATON_{upper} or `vars`"
+    ))
+}

@@ -1,0 +1,76 @@
+//! What the manager's and the executor's processes share: flags, logs and signals.
+
+use std::{io::IsTerminal, path::PathBuf};
+
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    iterator::Signals,
+};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::{Invalid, config::Config};
+
+#[derive(Debug, Clone, clap::Args)]
+#[non_exhaustive]
+pub struct DaemonArgs {
+    /// The YAML file that lists the services
+    #[arg(long, value_name = "FILE")]
+    pub config: PathBuf,
+    /// Give a variable of the config a value; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment)]
+    pub set: Vec<(String, String)>,
+    /// How to write logs, which go to standard error; RUST_LOG sets the level
+    #[arg(long, value_enum, default_value_t, env = "BATON_LOG_FORMAT")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+/// Reads `name=value`.
+pub fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+}
+
+impl DaemonArgs {
+    pub fn load(&self) -> Result<Config, Invalid> {
+        Config::load(&self.config, &self.set)
+    }
+}
+
+/// Sends logs at `level` and above to standard error, unless the application has set up its own.
+pub fn init_logs(format: LogFormat, level: &str) {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(format!("{level},sqlx=error")));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    let _ = match format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).try_init(),
+    };
+}
+
+/// A request to stop, and a second one to stop without waiting.
+#[derive(Debug, Clone, Default)]
+pub struct Shutdown {
+    pub stop: CancellationToken,
+    pub hurry: CancellationToken,
+}
+
+impl Shutdown {
+    /// Follows SIGTERM and SIGINT, on a thread of its own so that a blocked runtime still hears them.
+    pub fn on_signals() -> std::io::Result<Self> {
+        let shutdown = Self::default();
+        let mut signals = Signals::new([SIGTERM, SIGINT])?;
+        let handle = shutdown.clone();
+        std::thread::Builder::new().name("signals".into()).spawn(move || {
+            for _ in signals.forever() {
+                if handle.stop.is_cancelled() { handle.hurry.cancel() } else { handle.stop.cancel() }
+            }
+        })?;
+        Ok(shutdown)
+    }
+}

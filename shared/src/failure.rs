@@ -1,0 +1,98 @@
+use std::{fmt, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{Json, Span, limits};
+
+/// Why a stage or a task failed. Any `std::error::Error` converts to it, so a handler can use `?`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Failure {
+    #[serde(rename = "type", default = "general")]
+    pub kind: String,
+    #[serde(default)]
+    pub message: String,
+    #[serde(default)]
+    pub stage: Option<u32>,
+    #[serde(default)]
+    pub details: Option<Json>,
+    /// No retry will help.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub permanent: bool,
+    /// Replaces the task's own delay before the next retry.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_after: Option<Span>,
+}
+
+fn general() -> String {
+    Failure::ERROR.to_owned()
+}
+
+impl Failure {
+    /// The type of a handler's error that names no other.
+    pub const ERROR: &str = "error";
+    pub const TIMEOUT: &str = "timeout";
+    pub const CANCELLED: &str = "cancelled";
+    pub const EXECUTOR_LOST: &str = "executor_lost";
+    pub const METHOD_NOT_FOUND: &str = "method_not_found";
+    pub const INVALID_PARAMS: &str = "invalid_params";
+    pub const INVALID_TASK: &str = "invalid_task";
+    pub const TEMPLATE: &str = "template";
+    pub const RESULT_TOO_LARGE: &str = "result_too_large";
+    pub const PANIC: &str = "panic";
+    pub const DEPENDENCY_FAILED: &str = "dependency_failed";
+    pub const SUBTASK_FAILED: &str = "subtask_failed";
+
+    pub fn new(kind: impl Into<String>, message: impl fmt::Display) -> Self {
+        let (kind, message) = (kind.into(), message.to_string());
+        Self { kind, message, stage: None, details: None, permanent: false, retry_after: None }
+    }
+
+    #[must_use]
+    pub fn permanent(self) -> Self {
+        Self { permanent: true, ..self }
+    }
+
+    #[must_use]
+    pub fn retry_after(self, delay: Duration) -> Self {
+        Self { retry_after: Some(delay.into()), ..self }
+    }
+
+    #[must_use]
+    pub fn details(self, details: impl Serialize) -> Self {
+        Self { details: Json::encode(&details).ok(), ..self }
+    }
+
+    /// 130 where the task was stopped from outside, and 1 where it failed by itself.
+    pub fn exit_code(&self) -> i32 {
+        match self.kind.as_str() {
+            Self::TIMEOUT | Self::CANCELLED | Self::EXECUTOR_LOST | Self::DEPENDENCY_FAILED => 130,
+            _ => 1,
+        }
+    }
+
+    /// Cuts it to a size that is cheap to store with every later write of its task.
+    #[must_use]
+    pub fn bounded(mut self) -> Self {
+        self.kind.truncate(self.kind.floor_char_boundary(limits::NAME_BYTES));
+        self.message.truncate(self.message.floor_char_boundary(limits::MESSAGE_BYTES));
+        if self.details.as_ref().is_some_and(|details| details.check("", limits::MIB).is_err()) {
+            self.details = Some(Json::string("left out: larger than 1 MiB or deeper than 64 levels"));
+        }
+        self
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.kind, self.message)
+    }
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let causes = std::iter::successors(error.source(), |cause| cause.source());
+        Self::new(Self::ERROR, causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}")))
+    }
+}

@@ -1,0 +1,199 @@
+//! JSON kept as the text it came in, so that no number or string is changed by passing through.
+
+mod parse;
+mod scan;
+
+use std::{fmt, str::FromStr, sync::Arc};
+
+pub use parse::{Entries, from_text, parse, with_scalar};
+pub use scan::{Token, check_depth, tokens};
+use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+use utoipa::{
+    PartialSchema, ToSchema,
+    openapi::{ObjectBuilder, RefOr, Schema, schema::SchemaType},
+};
+
+use crate::Invalid;
+
+/// Any JSON value, on one line. It is cheap to clone, and equal to another with the same text.
+#[derive(Clone, Serialize)]
+pub struct Json(Arc<RawValue>);
+
+impl Json {
+    pub fn null() -> Self {
+        Self(RawValue::NULL.to_owned().into())
+    }
+
+    pub fn string(text: &str) -> Self {
+        Self::of(&text)
+    }
+
+    pub fn encode(value: &impl Serialize) -> Result<Self, serde_json::Error> {
+        serde_json::value::to_raw_value(value).map(Self::from_raw)
+    }
+
+    /// For Baton's own types, which have no maps with odd keys and so always encode.
+    pub fn of(value: &impl Serialize) -> Self {
+        Self::encode(value).unwrap_or_else(|_| Self::null())
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        parse(self.text())
+    }
+
+    pub fn text(&self) -> &str {
+        self.0.get()
+    }
+
+    pub fn raw(&self) -> &RawValue {
+        &self.0
+    }
+
+    pub fn is_null(&self) -> bool {
+        self.text() == "null"
+    }
+
+    pub fn is_object(&self) -> bool {
+        self.text().starts_with('{')
+    }
+
+    /// Refuses a value that is larger than `bytes` or too deep; `what` names it in the message.
+    pub fn check(&self, what: &str, bytes: usize) -> Result<(), Invalid> {
+        if self.text().len() > bytes {
+            return Err(Invalid::too_large(what, bytes));
+        }
+        check_depth(self.text())
+    }
+
+    /// This object with the members of `over` added or replaced. Anything but an object counts as empty.
+    #[must_use]
+    pub fn merged(&self, over: &Json) -> Self {
+        let over = members(over.raw()).unwrap_or_default();
+        let replaced: std::collections::HashSet<_> = over.iter().map(|(key, _)| key.clone()).collect();
+        let kept = members(self.raw()).unwrap_or_default().into_iter().filter(|(key, _)| !replaced.contains(key));
+        Self::of(&Entries(kept.chain(over).collect()))
+    }
+
+    /// Text that is the same for two values that differ only in spacing, escapes or the order of keys.
+    pub fn canonical(&self) -> String {
+        canonical(self.raw())
+    }
+
+    fn from_raw(raw: Box<RawValue>) -> Self {
+        if !raw.get().contains(['\n', '\r']) {
+            return Self(raw.into());
+        }
+        let line: String = tokens(raw.get()).map(|token| token.text).collect();
+        Self(RawValue::from_string(line).unwrap_or(raw).into())
+    }
+}
+
+fn canonical(value: &RawValue) -> String {
+    if let Some(mut members) = members(value) {
+        members.sort_by(|a, b| a.0.cmp(&b.0));
+        let members: Vec<_> = members.iter().map(|(key, value)| format!("{key:?}:{}", canonical(value))).collect();
+        format!("{{{}}}", members.join(","))
+    } else if let Some(items) = items(value) {
+        format!("[{}]", items.into_iter().map(canonical).collect::<Vec<_>>().join(","))
+    } else {
+        string(value).map_or_else(|| value.get().to_owned(), |text| format!("{text:?}"))
+    }
+}
+
+/// An object's members, in order.
+pub fn members(value: &RawValue) -> Option<Vec<(String, &RawValue)>> {
+    let read = || serde_json::from_str::<Entries<String, &RawValue>>(value.get()).ok();
+    value.get().starts_with('{').then(read)?.map(|entries| entries.0)
+}
+
+pub fn items(value: &RawValue) -> Option<Vec<&RawValue>> {
+    value.get().starts_with('[').then(|| serde_json::from_str(value.get()).ok())?
+}
+
+pub fn string(value: &RawValue) -> Option<String> {
+    value.get().starts_with('"').then(|| serde_json::from_str(value.get()).ok())?
+}
+
+/// An object's member by name, or a list's item by index.
+pub fn child<'a>(value: &'a RawValue, key: &str) -> Option<&'a RawValue> {
+    match members(value) {
+        Some(members) => members.into_iter().rfind(|(name, _)| name == key).map(|(_, value)| value),
+        None => items(value)?.get(key.parse::<usize>().ok()?).copied(),
+    }
+}
+
+/// Encodes one of Baton's own types.
+pub fn to_text(value: &impl Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_else(|_| "null".to_owned())
+}
+
+impl Default for Json {
+    fn default() -> Self {
+        Self::null()
+    }
+}
+
+impl From<&RawValue> for Json {
+    fn from(raw: &RawValue) -> Self {
+        Self::from_raw(raw.to_owned())
+    }
+}
+
+impl FromStr for Json {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        parse(text)
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Box::<RawValue>::deserialize(input).map(Self::from_raw)
+    }
+}
+
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        self.text() == other.text()
+    }
+}
+
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.text())
+    }
+}
+
+impl fmt::Debug for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.text())
+    }
+}
+
+impl ToSchema for Json {}
+impl PartialSchema for Json {
+    fn schema() -> RefOr<Schema> {
+        ObjectBuilder::new().schema_type(SchemaType::AnyValue).description(Some("Any JSON value.")).into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_pass_through_unchanged_on_one_line() {
+        let json: Json =
+            "[1e400,\r\n 0.10, 123456789012345678901234567890, {}, [], \"a \\\" \\u0000\"]".parse().unwrap();
+        assert_eq!(json.text(), r#"[1e400,0.10,123456789012345678901234567890,{},[],"a \" \u0000"]"#);
+    }
+
+    #[test]
+    fn canonical_text_ignores_form_but_not_value() {
+        let canonical = |text: &str| text.parse::<Json>().unwrap().canonical();
+        assert_eq!(canonical(r#"{"b": [1, "é"], "a": 2}"#), canonical(r#"{"a":2,"b":[1,"\u00e9"]}"#));
+        assert_ne!(canonical(r#"{"a":2}"#), canonical(r#"{"a":"2"}"#));
+    }
+}

@@ -1,0 +1,38 @@
+//! What Baton's manager, executor and client have in common: the task model, templates and conditions, the stream
+//! protocol and its transports, and configuration.
+
+pub mod api;
+pub mod condition;
+pub mod config;
+pub mod cron;
+pub mod daemon;
+pub mod document;
+mod failure;
+mod invalid;
+pub mod json;
+pub mod limits;
+mod names;
+pub mod outage;
+mod status;
+pub mod streams;
+pub mod task;
+pub mod template;
+mod time;
+pub mod wire;
+
+pub use failure::Failure;
+pub use invalid::Invalid;
+pub use json::Json;
+pub use names::{AppName, ExecutorId, Label, TaskId};
+pub use status::Status;
+pub use task::{Stage, TaskSpec};
+pub use time::{Span, TimeInput, Timestamp};
+
+/// The version of this release, as pings and `--version` give it.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Picks the TLS implementation for the process, unless the application has picked its own.
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in a fraction of the time")]
+pub fn install_tls() {
+    let _ = rustls::crypto::ring::default_provider().install_default();
+}

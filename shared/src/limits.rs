@@ -1,0 +1,24 @@
+//! The sizes past which input is refused.
+
+pub const MIB: usize = 1 << 20;
+
+pub const TASK_BYTES: usize = 4 * MIB;
+pub const RESULT_BYTES: usize = 4 * MIB;
+pub const ALL_RESULTS_BYTES: usize = 64 * MIB;
+pub const REQUEST_BYTES: usize = 64 * MIB;
+pub const REQUEST_TASKS: usize = 10_000;
+/// Levels of JSON or YAML.
+pub const DEPTH: usize = 64;
+pub const STAGES: usize = 1_000;
+/// For one stage.
+pub const SUBTASKS: usize = 100_000;
+pub const SUBTASK_DEPTH: u32 = 16;
+pub const DEPENDENCIES: usize = 10_000;
+/// An id, a name or a key.
+pub const NAME_BYTES: usize = 255;
+/// Entries of a task's history that are kept.
+pub const HISTORY: usize = 100;
+/// Unread messages of a task, or entries of a job's logbook; either may also total `TASK_BYTES`.
+pub const NOTES: usize = 1_000;
+/// The message of an error or a progress report; a longer one is cut.
+pub const MESSAGE_BYTES: usize = 16 * 1024;

@@ -1,0 +1,240 @@
+//! The stream operations as Redis commands.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use redis::{Cmd, FromRedisValue, Pipeline, RedisError, Value, cmd, pipe};
+
+use super::{
+    Consumer, Entry, EntryId, INBOX_LIFE, Keep, Outgoing, Result, StreamError,
+    connect::{Connection, Target},
+};
+
+/// A peer that vanishes without closing is noticed by this much silence past a call's own wait.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// The most patience that is given, doubling from `PATIENCE`, to a large reply on a slow link.
+const MOST_DOUBLINGS: u32 = 4;
+
+pub(super) struct RedisLink {
+    target: Arc<Target>,
+    connection: Option<Connection>,
+    /// Removes what the last `take` or `drain` gave. It rides with the next call, to save a round trip.
+    cleanup: Option<Cmd>,
+    timeouts: u32,
+}
+
+impl RedisLink {
+    pub fn new(target: Arc<Target>) -> Self {
+        Self { target, connection: None, cleanup: None, timeouts: 0 }
+    }
+
+    fn error(&self, cause: impl std::fmt::Display) -> StreamError {
+        StreamError(format!("{}: {cause}", self.target.name))
+    }
+
+    /// Gives each reply, or the first error. Any error drops the connection, which is how a new primary is found.
+    async fn run(&mut self, commands: &Pipeline, wait: Duration) -> std::result::Result<Vec<Value>, RedisError> {
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.target.connect().await.inspect_err(|_| self.timeouts = 0)?,
+        };
+        let limit = wait + PATIENCE * 2u32.pow(self.timeouts);
+        let Ok(replies) = tokio::time::timeout(limit, connection.run(commands)).await else {
+            self.timeouts = (self.timeouts + 1).min(MOST_DOUBLINGS);
+            return Err(std::io::Error::new(std::io::ErrorKind::TimedOut, "no reply in time").into());
+        };
+        self.timeouts = 0;
+        let replies = replies?;
+        if let Some(Value::ServerError(error)) = replies.iter().find(|reply| matches!(reply, Value::ServerError(_))) {
+            return Err(error.clone().into());
+        }
+        self.connection = Some(connection);
+        Ok(replies)
+    }
+
+    async fn last_reply(&mut self, commands: &Pipeline) -> Result<Value> {
+        let replies = self.run(commands, Duration::ZERO).await;
+        replies.map(|mut replies| replies.pop().unwrap_or(Value::Nil)).map_err(|error| self.error(error))
+    }
+
+    pub async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T> {
+        let reply = self.last_reply(pipe().add_command(command.clone())).await?;
+        T::from_redis_value(reply).map_err(|error| self.error(error))
+    }
+
+    pub async fn append(&mut self, entries: &[Outgoing]) -> Result<EntryId> {
+        // A pipeline to a cluster must keep to one key.
+        let is_cluster = self.target.is_cluster();
+        let mut last = Value::Nil;
+        for run in entries.chunk_by(|a, b| !is_cluster || a.stream == b.stream) {
+            let mut commands = Pipeline::with_capacity(run.len());
+            for Outgoing { stream, body, keep } in run {
+                let mut add = Cmd::with_capacity(8, 32 + stream.len() + body.len());
+                add.arg("XADD").arg(&**stream);
+                if let Keep::Newest(most) | Keep::Inbox(most) = keep {
+                    add.arg("MAXLEN").arg("~").arg(most);
+                }
+                add.arg("*").arg("rpc").arg(body);
+                commands.add_command(add);
+                if let Keep::Inbox(_) = keep {
+                    commands.cmd("EXPIRE").arg(&**stream).arg(INBOX_LIFE.as_secs());
+                }
+            }
+            let replies = self.run(&commands, Duration::ZERO).await.map_err(|error| self.error(error))?;
+            last = replies.into_iter().rfind(|reply| matches!(reply, Value::BulkString(_))).unwrap_or(Value::Nil);
+        }
+        Ok(entry_id(&last).unwrap_or_default())
+    }
+
+    /// Runs a read, after the cleanup that the last one left.
+    async fn fetch(&mut self, read: &Cmd, wait: Duration) -> std::result::Result<Vec<Entry>, RedisError> {
+        let mut commands = pipe();
+        if let Some(cleanup) = self.cleanup.take() {
+            commands.add_command(cleanup);
+        }
+        let reply = self.run(commands.add_command(read.clone()), wait).await?.pop();
+        Ok(match reply {
+            Some(Value::Array(mut streams)) => match streams.pop() {
+                Some(Value::Array(mut pair)) => pair.pop().map(entries).unwrap_or_default(),
+                _ => Vec::new(),
+            },
+            Some(Value::Map(mut streams)) => streams.pop().map(|(_, list)| entries(list)).unwrap_or_default(),
+            _ => Vec::new(),
+        })
+    }
+
+    async fn read_group(
+        &mut self,
+        consumer: &Consumer,
+        count: usize,
+        wait: Duration,
+        options: &[&str],
+        from: &str,
+    ) -> Result<Vec<Entry>> {
+        let mut read = cmd("XREADGROUP");
+        read.arg("GROUP").arg(&consumer.group).arg(&consumer.name).arg("COUNT").arg(count);
+        block(&mut read, wait).arg(options).arg("STREAMS").arg(&*consumer.stream).arg(from);
+        let mut outcome = self.fetch(&read, wait).await;
+        // A blocked read is told UNBLOCKED when its stream is deleted; any other, NOGROUP.
+        if outcome.as_ref().is_err_and(|error| matches!(error.code(), Some("NOGROUP" | "UNBLOCKED"))) {
+            let mut create = pipe();
+            create.cmd("XGROUP").arg("CREATE").arg(&*consumer.stream).arg(&consumer.group).arg("0").arg("MKSTREAM");
+            outcome = match self.run(&create, Duration::ZERO).await {
+                Err(error) if error.code() != Some("BUSYGROUP") => Err(error),
+                _ => self.fetch(&read, wait).await,
+            };
+        }
+        outcome.map_err(|error| self.error(error))
+    }
+
+    pub async fn take(&mut self, consumer: &Consumer, count: usize, wait: Duration) -> Result<Vec<Entry>> {
+        let entries = self.read_group(consumer, count, wait, &["NOACK"], ">").await?;
+        self.cleanup = entries.last().map(|last| trim(&consumer.stream, last.id));
+        Ok(entries)
+    }
+
+    pub async fn read(&mut self, consumer: &Consumer, count: usize, wait: Duration) -> Result<Vec<Entry>> {
+        self.read_group(consumer, count, wait, &[], ">").await
+    }
+
+    pub async fn pending(&mut self, consumer: &Consumer, after: EntryId, count: usize) -> Result<Vec<Entry>> {
+        self.read_group(consumer, count, Duration::ZERO, &[], &after.to_string()).await
+    }
+
+    pub async fn acknowledge(&mut self, consumer: &Consumer, ids: &[EntryId]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        // Deleted first: a pending id with no entry is found again and cleared, but the reverse would stay for ever.
+        let mut commands = pipe();
+        commands.add_command(remove(&consumer.stream, ids));
+        commands.cmd("XACK").arg(&*consumer.stream).arg(&consumer.group).arg(texts(ids));
+        self.last_reply(&commands).await.map(drop)
+    }
+
+    pub async fn drain(&mut self, stream: &str, wait: Duration) -> Result<Vec<Entry>> {
+        let mut read = cmd("XREAD");
+        block(read.arg("COUNT").arg(256), wait).arg("STREAMS").arg(stream).arg("0");
+        let entries = self.fetch(&read, wait).await.map_err(|error| self.error(error))?;
+        let ids: Vec<_> = entries.iter().map(|entry| entry.id).collect();
+        self.cleanup = (!ids.is_empty()).then(|| remove(stream, &ids));
+        Ok(entries)
+    }
+
+    pub async fn range(&mut self, stream: &str, after: EntryId, count: usize) -> Result<Vec<Entry>> {
+        let from = after.next().to_string();
+        self.query(cmd("XRANGE").arg(stream).arg(from).arg("+").arg("COUNT").arg(count)).await.map(entries)
+    }
+
+    pub async fn remove(&mut self, stream: &str, ids: &[EntryId]) -> Result<()> {
+        if ids.is_empty() { Ok(()) } else { self.query::<Value>(&remove(stream, ids)).await.map(drop) }
+    }
+
+    /// The rows of `XINFO`; none if the stream is not there.
+    async fn info(&mut self, stream: &str, what: &str, group: Option<&str>) -> Result<Vec<HashMap<String, Value>>> {
+        if !self.query::<bool>(cmd("EXISTS").arg(stream)).await? {
+            return Ok(Vec::new());
+        }
+        self.query(cmd("XINFO").arg(what).arg(stream).arg(group)).await
+    }
+
+    pub async fn trim_delivered(&mut self, stream: &str) -> Result<EntryId> {
+        let groups = self.info(stream, "GROUPS", None).await?;
+        let last = groups.iter().filter_map(|group| entry_id(group.get("last-delivered-id")?)).max();
+        if let Some(last) = last {
+            self.query::<Value>(&trim(stream, last)).await?;
+        }
+        Ok(last.unwrap_or_default())
+    }
+
+    pub async fn forget_consumers(&mut self, stream: &str, gone: &(dyn Fn(&str) -> bool + Sync)) -> Result<()> {
+        let names = |rows: Vec<HashMap<String, Value>>| -> Vec<String> {
+            rows.into_iter().filter_map(|mut row| String::from_redis_value(row.remove("name")?).ok()).collect()
+        };
+        for group in names(self.info(stream, "GROUPS", None).await?) {
+            for name in names(self.info(stream, "CONSUMERS", Some(&group)).await?).iter().filter(|name| gone(name)) {
+                self.query::<Value>(cmd("XGROUP").arg("DELCONSUMER").arg(stream).arg(&group).arg(name)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn delete(&mut self, stream: &str) -> Result<()> {
+        self.query::<Value>(cmd("DEL").arg(stream)).await.map(drop)
+    }
+}
+
+/// `BLOCK 0` would mean for ever.
+fn block(read: &mut Cmd, wait: Duration) -> &mut Cmd {
+    if wait.as_millis() == 0 { read } else { read.arg("BLOCK").arg(wait.as_millis() as u64) }
+}
+
+fn texts(ids: &[EntryId]) -> Vec<String> {
+    ids.iter().map(EntryId::to_string).collect()
+}
+
+fn remove(stream: &str, ids: &[EntryId]) -> Cmd {
+    cmd("XDEL").arg(stream).arg(texts(ids)).take()
+}
+
+fn trim(stream: &str, through: EntryId) -> Cmd {
+    cmd("XTRIM").arg(stream).arg("MINID").arg(through.next().to_string()).take()
+}
+
+fn entry_id(value: &Value) -> Option<EntryId> {
+    let Value::BulkString(text) = value else { return None };
+    std::str::from_utf8(text).ok()?.parse().ok()
+}
+
+fn entries(list: Value) -> Vec<Entry> {
+    let entry = |value| {
+        let Value::Array(mut pair) = value else { return None };
+        let fields = if let Value::Array(fields) = pair.pop()? { fields } else { Vec::new() };
+        let mut fields = fields.into_iter();
+        let body = std::iter::from_fn(|| Some((fields.next()?, fields.next()?))).find_map(|field| match field {
+            (Value::BulkString(name), Value::BulkString(body)) if name == b"rpc" => Some(body),
+            _ => None,
+        });
+        Some(Entry { id: entry_id(pair.first()?)?, body: body.unwrap_or_default() })
+    };
+    if let Value::Array(list) = list { list.into_iter().filter_map(entry).collect() } else { Vec::new() }
+}

@@ -1,0 +1,207 @@
+//! References such as `[kws.order]` or `[0.path]` in a stage's params.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::{Failure, Json, json, limits};
+
+/// What a task is given from outside its own stages.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Inputs {
+    /// With `index`, set for a subtask of `_MAP_`. It is absent when the item is null.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub item: Option<Json>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub index: Option<u32>,
+    /// The last result of each task in `depends_on`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deps: Vec<Json>,
+}
+
+impl Inputs {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// Everything that references can name.
+#[derive(Debug, Clone, Copy)]
+pub struct Scope<'a> {
+    pub id: &'a str,
+    pub job_id: &'a str,
+    pub kws: Option<&'a Json>,
+    pub results: &'a [Json],
+    pub inputs: &'a Inputs,
+    /// The executor's `data` setting.
+    pub executor: Option<&'a Json>,
+}
+
+/// A dotted path from one of the roots of a [`Scope`].
+#[derive(Debug, Clone, PartialEq)]
+pub struct Path(Vec<String>);
+
+impl Path {
+    pub const ROOTS: [&str; 7] = ["kws", "id", "job_id", "executor", "item", "index", "deps"];
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let root = text.split('.').next()?;
+        let known = Self::ROOTS.contains(&root) || (!root.is_empty() && root.bytes().all(|byte| byte.is_ascii_digit()));
+        let well_formed = !text.contains(['[', ']']) && !text.split('.').any(str::is_empty);
+        (known && well_formed).then(|| Self(text.split('.').map(str::to_owned).collect()))
+    }
+
+    pub fn root(&self) -> &str {
+        &self.0[0]
+    }
+
+    /// The stage whose result it looks into.
+    pub fn stage(&self) -> Option<usize> {
+        (!Self::ROOTS.contains(&self.root())).then(|| self.root().parse().unwrap_or(usize::MAX))
+    }
+
+    /// The value at the root, and the keys that are left to follow.
+    pub(crate) fn start(&self, scope: &Scope) -> Option<(Json, &[String])> {
+        let rest = &self.0[1..];
+        let value = match self.root() {
+            "kws" => scope.kws.cloned().unwrap_or_else(|| Json::of(&json::Entries::<u8, u8>::default())),
+            "id" => Json::string(scope.id),
+            "job_id" => Json::string(scope.job_id),
+            "executor" => scope.executor?.clone(),
+            "item" => scope.inputs.index.map(|_| scope.inputs.item.clone().unwrap_or_default())?,
+            "index" => Json::of(&scope.inputs.index?),
+            "deps" => match rest.split_first() {
+                Some((index, rest)) => {
+                    return Some((scope.inputs.deps.get(index.parse::<usize>().ok()?)?.clone(), rest));
+                }
+                None => Json::of(&scope.inputs.deps),
+            },
+            _ => scope.results.get(self.stage()?)?.clone(),
+        };
+        Some((value, rest))
+    }
+
+    fn find(&self, scope: &Scope) -> Option<Json> {
+        let (root, keys) = self.start(scope)?;
+        if keys.is_empty() {
+            return Some(root);
+        }
+        keys.iter().try_fold(root.raw(), |value, key| json::child(value, key)).map(Json::from)
+    }
+}
+
+impl std::fmt::Display for Path {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&self.0.join("."))
+    }
+}
+
+enum Special {
+    Reference {
+        path: Path,
+        default: Option<Json>,
+    },
+    /// A reference between backticks, less the backticks.
+    Quoted(String),
+}
+
+fn reference(text: &str) -> Option<Special> {
+    let inner = text.strip_prefix('[')?.strip_suffix(']')?;
+    let Some((path, default)) = inner.split_once(':') else {
+        return Some(Special::Reference { path: Path::parse(inner)?, default: None });
+    };
+    let default = match serde_json::from_str::<&RawValue>(default) {
+        Ok(value) => value.into(),
+        Err(_) if default.contains(['[', ']']) => return None,
+        Err(_) => Json::string(default),
+    };
+    Some(Special::Reference { path: Path::parse(path)?, default: Some(default) })
+}
+
+/// The strings in `text` that are not plain. Keys never count.
+fn specials(text: &str) -> impl Iterator<Item = (json::Token<'_>, Special)> {
+    json::tokens(text).filter_map(|token| {
+        let candidate = ["\"[", "\"`", "\"\\u00"].iter().any(|start| token.text.starts_with(start));
+        if !candidate || text[token.start + token.text.len()..].trim_start().starts_with(':') {
+            return None;
+        }
+        let string: String = serde_json::from_str(token.text).ok()?;
+        let special = match string.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')) {
+            Some(inner) => reference(inner).map(|_| Special::Quoted(inner.to_owned())),
+            None => reference(&string),
+        };
+        Some((token, special?))
+    })
+}
+
+/// The paths that `value` refers to.
+pub fn references(value: &RawValue) -> impl Iterator<Item = Path> {
+    specials(value.get()).filter_map(|(_, special)| match special {
+        Special::Reference { path, .. } => Some(path),
+        Special::Quoted(_) => None,
+    })
+}
+
+/// Replaces each reference by the value it names, in one pass: what is put in is never looked at again.
+pub fn render(value: &Json, scope: &Scope) -> Result<Json, Failure> {
+    let fail = |message: String| Failure::new(Failure::TEMPLATE, message);
+    let text = value.text();
+    let (mut output, mut copied) = (String::new(), 0);
+    for (token, special) in specials(text) {
+        let found = match special {
+            Special::Quoted(inner) => Json::string(&inner),
+            Special::Reference { path, default } => path.find(scope).or(default).ok_or_else(|| {
+                fail(format!("[{path:.200}] names no value; give it one, or a default as in [{path:.200}:null]"))
+            })?,
+        };
+        output.push_str(&text[copied..token.start]);
+        output.push_str(found.text());
+        copied = token.start + token.text.len();
+        if output.len() > limits::REQUEST_BYTES {
+            return Err(fail(crate::Invalid::too_large("what the templates give", limits::REQUEST_BYTES).cause));
+        }
+    }
+    if copied == 0 {
+        return Ok(value.clone());
+    }
+    output.push_str(&text[copied..]);
+    output.parse().map_err(|error: crate::Invalid| fail(error.cause))
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub(crate) fn in_scope<T>(run: impl FnOnce(&Scope) -> T) -> T {
+        let json = |text: &str| text.parse::<Json>().unwrap();
+        let kws = json(r#"{"a":{"b":0.10},"mode":"fast","sly":"[kws.mode]","limit":100}"#);
+        let results =
+            [json(r#"{"total":150,"items":[{"price":10,"ok":true},{"price":45.5,"ok":false}]}"#), json("null")];
+        let inputs = Inputs { item: None, index: Some(3), deps: vec![json(r#"{"x":1}"#)] };
+        let data = json(r#"{"zone":"eu"}"#);
+        run(&Scope { id: "t", job_id: "j", kws: Some(&kws), results: &results, inputs: &inputs, executor: Some(&data) })
+    }
+
+    fn rendered(text: &str) -> Result<String, Failure> {
+        in_scope(|scope| render(&text.parse().unwrap(), scope).map(|json| json.to_string()))
+    }
+
+    #[test]
+    fn a_whole_reference_becomes_its_value() {
+        let params = r#"["[kws.a.b]","[0.items.1.price]","[1]","[id]","[job_id]","[executor.zone]","[item]","[index]","[deps.0.x]"]"#;
+        assert_eq!(rendered(params).unwrap(), r#"[0.10,45.5,null,"t","j","eu",null,3,1]"#);
+    }
+
+    #[test]
+    fn a_default_is_json_or_else_text() {
+        assert_eq!(rendered(r#"["[kws.x:5]","[kws.x:a:b]","[kws.x:[]]","[kws.x:]"]"#).unwrap(), r#"[5,"a:b",[],""]"#);
+        assert_eq!(rendered(r#""[kws.x]""#).unwrap_err().kind, "template");
+    }
+
+    #[test]
+    fn everything_else_is_plain_text() {
+        let plain = r#"{"[0]":["[WARN]","see [0]","[0] [1]","[1, 2]","[]","`x`","[kws.a:1] or [kws.b:2]"]}"#;
+        assert_eq!(rendered(plain).unwrap(), plain);
+        assert_eq!(rendered(r#"["`[0]`","[kws.sly]"]"#).unwrap(), r#"["[0]","[kws.mode]"]"#);
+    }
+}

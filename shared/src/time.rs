@@ -1,0 +1,234 @@
+//! Times and durations, to the millisecond.
+
+use std::{fmt, ops::Add, str::FromStr, time::Duration};
+
+use chrono::{DateTime, NaiveDateTime, SecondsFormat, TimeDelta, TimeZone, Utc};
+use chrono_tz::Tz;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+use utoipa::{
+    PartialSchema, ToSchema,
+    openapi::{ObjectBuilder, RefOr, Schema, Type, schema::SchemaType},
+};
+
+use crate::{Invalid, json};
+
+/// Milliseconds since 1970, written as RFC 3339 in UTC.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
+#[schema(value_type = String, format = DateTime)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// The end of the year 9999, the last that RFC 3339 can write.
+    const LAST: i64 = 253_402_300_799_000;
+
+    pub fn now() -> Self {
+        Self::from_millis(Utc::now().timestamp_millis())
+    }
+
+    pub fn from_millis(millis: i64) -> Self {
+        Self(millis.clamp(0, Self::LAST))
+    }
+
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
+    pub fn to_utc(self) -> DateTime<Utc> {
+        DateTime::from_timestamp_millis(self.0).unwrap_or_default()
+    }
+
+    /// Zero if `earlier` is later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self::from_millis(self.0.saturating_add(i64::try_from(span.as_millis()).unwrap_or(i64::MAX)))
+    }
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.to_utc().to_rfc3339_opts(SecondsFormat::AutoSi, true))
+    }
+}
+
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        TimeInput::deserialize(input).map(|time| time.resolve(Tz::UTC))
+    }
+}
+
+impl Serialize for Timestamp {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        output.collect_str(self)
+    }
+}
+
+/// A time as a user gives it: UNIX seconds, or RFC 3339 with or without an offset.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeInput {
+    Exact(Timestamp),
+    Local(NaiveDateTime),
+}
+
+impl TimeInput {
+    /// A local time that repeats is its first occurrence; one that is skipped is the end of the gap.
+    pub fn resolve(self, zone: Tz) -> Timestamp {
+        match self {
+            Self::Exact(time) => time,
+            Self::Local(local) => {
+                let mut later =
+                    (0..=48 * 60).filter_map(|minutes| local.checked_add_signed(TimeDelta::minutes(minutes)));
+                let time = later.find_map(|local| zone.from_local_datetime(&local).earliest());
+                Timestamp::from_millis(time.map_or(local.and_utc().timestamp_millis(), |time| time.timestamp_millis()))
+            }
+        }
+    }
+}
+
+impl FromStr for TimeInput {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        if let Ok(seconds) = text.parse::<f64>() {
+            let millis = (seconds * 1000.0).round();
+            if !(0.0..=Timestamp::LAST as f64).contains(&millis) {
+                return Err(Invalid::new(format!("`{text:.40}` is not between 1970 and 9999 as UNIX seconds")));
+            }
+            return Ok(Self::Exact(Timestamp(millis as i64)));
+        }
+        if let Ok(time) = text.parse::<DateTime<Utc>>() {
+            return Ok(Self::Exact(Timestamp::from_millis(time.timestamp_millis())));
+        }
+        let local = text.replacen([' ', 't'], "T", 1);
+        let read = ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M"].map(|form| NaiveDateTime::parse_from_str(&local, form));
+        read.into_iter().find_map(Result::ok).map(Self::Local).ok_or_else(|| {
+            Invalid::new(format!("`{text:.40}` is not a time; write it like 2030-01-31T09:00:00Z, or as UNIX seconds"))
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for TimeInput {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        json::with_scalar(input, "a time", |text| text.parse().map_err(D::Error::custom))
+    }
+}
+
+impl Serialize for TimeInput {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Exact(time) => time.serialize(output),
+            Self::Local(local) => output.collect_str(local),
+        }
+    }
+}
+
+/// A duration, read from seconds or from text such as `2h 30m`, and written as seconds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span(Duration);
+
+impl Span {
+    /// A century: far enough, and safe to add to any clock.
+    const LONGEST: Duration = Duration::from_secs(100 * 366 * 86_400);
+
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+
+    pub fn get(self) -> Duration {
+        self.0
+    }
+}
+
+impl From<Duration> for Span {
+    fn from(duration: Duration) -> Self {
+        Self(Duration::from_millis(duration.min(Self::LONGEST).as_nanos().div_ceil(1_000_000) as u64))
+    }
+}
+
+impl FromStr for Span {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let duration = match text.trim().parse::<f64>() {
+            Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+            Err(_) => humantime::parse_duration(text.trim()).ok(),
+        };
+        duration.filter(|duration| *duration <= Self::LONGEST).map(Self::from).ok_or_else(|| {
+            Invalid::new(format!(
+                "`{text:.40}` is not a duration from 0 to 100 years; write seconds, or text like 500ms, 5m or 2h 30m"
+            ))
+        })
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        json::with_scalar(input, "a duration", |text| text.parse().map_err(D::Error::custom))
+    }
+}
+
+impl Serialize for Span {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match self.0.subsec_nanos() {
+            0 => output.serialize_u64(self.0.as_secs()),
+            _ => output.serialize_f64(self.0.as_millis() as f64 / 1000.0),
+        }
+    }
+}
+
+fn number_or_text(description: &str) -> RefOr<Schema> {
+    let kinds = SchemaType::from_iter([Type::Number, Type::String]);
+    ObjectBuilder::new().schema_type(kinds).description(Some(description)).into()
+}
+
+impl ToSchema for Span {}
+impl PartialSchema for Span {
+    fn schema() -> RefOr<Schema> {
+        number_or_text("Seconds, or on input text such as `500ms` or `2h 30m`.")
+    }
+}
+
+impl ToSchema for TimeInput {}
+impl PartialSchema for TimeInput {
+    fn schema() -> RefOr<Schema> {
+        number_or_text("UNIX seconds, or RFC 3339. With no offset it is read in the task's time zone.")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_are_seconds_or_text() {
+        for (text, millis) in [("1.5", 1500), ("0.1", 100), ("500ms", 500), ("2h 30m", 9_000_000), ("0", 0)] {
+            assert_eq!(text.parse::<Span>().unwrap().get().as_millis(), millis, "{text}");
+        }
+        for text in ["-1", "soon", "1e400", "NaN", "1000years"] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_time_with_no_offset_is_local() {
+        let read = |text: &str| text.parse::<TimeInput>().unwrap().resolve(Tz::America__New_York).to_string();
+        assert_eq!(read("2030-01-31 09:00:00"), "2030-01-31T14:00:00Z");
+        assert_eq!(read("2030-01-31 09:00:00+01:00"), "2030-01-31T08:00:00Z");
+        assert_eq!(read("1893456000.5"), "2030-01-01T00:00:00.500Z");
+        assert_eq!(read("2030-03-10T02:30:00"), "2030-03-10T07:00:00Z");
+        assert!("1893456000000".parse::<TimeInput>().is_err(), "milliseconds are a mistake, not a far future");
+    }
+}

@@ -1,0 +1,300 @@
+//! The messages on streams, as `docs/protocol.md` describes them.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
+use serde_json::value::RawValue;
+
+use crate::{
+    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Stage, TaskId,
+    api::{Change, Progress},
+    json,
+    task::Action,
+    template::Inputs,
+};
+
+/// The name of a stream.
+pub type StreamName = Arc<str>;
+
+pub fn stream_name(env: &str, app: &str, topic: &str) -> StreamName {
+    format!("{env}.{app}.{topic}").into()
+}
+
+macro_rules! messages {
+    ($($(#[$doc:meta])* $method:literal => $variant:ident($params:ty)),+ $(,)?) => {
+        /// A JSON-RPC notification.
+        #[derive(Debug, Clone, PartialEq)]
+        #[non_exhaustive]
+        pub enum Message {
+            $($(#[$doc])* $variant($params)),+
+        }
+
+        impl Message {
+            pub fn method(&self) -> &'static str {
+                match self { $(Self::$variant(_) => $method),+ }
+            }
+
+            fn read(method: &str, params: &RawValue) -> Result<Self, Invalid> {
+                match method {
+                    $($method => json::parse(params.get()).map(Self::$variant).map_err(|error| error.within(method)),)+
+                    _ => Err(Invalid::new(format!("unknown method `{method:.64}`"))),
+                }
+            }
+        }
+
+        impl Serialize for Message {
+            fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                let mut call = output.serialize_struct("Message", 3)?;
+                call.serialize_field("jsonrpc", "2.0")?;
+                call.serialize_field("method", self.method())?;
+                match self { $(Self::$variant(params) => call.serialize_field("params", params)?),+ }
+                call.end()
+            }
+        }
+    };
+}
+
+messages! {
+    "run_task" => RunTask(Box<RunTask>),
+    "stop_task" => StopTask(StopTask),
+    "confirm" => Confirm(Confirm),
+    "sync" => Sync(Sync),
+
+    "execute_stage" => ExecuteStage(StageRef),
+    "write_stage" => WriteStage(Box<WriteStage>),
+    "progress" => Progress(StageProgress),
+    /// The executor has let go of an attempt, which would go on at `stage`.
+    "release_task" => ReleaseTask(StageRef),
+    "sequence" => Sequence(Sequence),
+    "synced" => Synced(Synced),
+    "ping" => Ping(Box<Ping>),
+    "suspend_executor" => SuspendExecutor(SuspendExecutor),
+    /// A task, not yet checked.
+    "create_task" => CreateTask(Json),
+
+    "tick" => Tick(Tick),
+    "standby" => Standby(Standby),
+    "changes" => Changes(Changes),
+    /// On the stream of `monitor_topic`.
+    "status_changed" => StatusChanged(Change),
+}
+
+impl Message {
+    pub fn encode(&self) -> String {
+        json::to_text(self)
+    }
+}
+
+/// Reads an entry's `rpc` field. A bad message in a list does not spoil the others.
+pub fn decode(body: &[u8]) -> Vec<Result<Message, Invalid>> {
+    #[derive(Deserialize)]
+    struct Call<'a> {
+        #[serde(borrow)]
+        method: std::borrow::Cow<'a, str>,
+        #[serde(borrow)]
+        params: &'a RawValue,
+    }
+
+    let read = |call: Call| Message::read(&call.method, call.params);
+    let one = |text: &str| json::parse(text).and_then(read);
+    let Ok(text) = std::str::from_utf8(body) else { return vec![Err(Invalid::new("not UTF-8"))] };
+    if !text.trim_start().starts_with('[') {
+        return vec![one(text)];
+    }
+    if let Ok(calls) = serde_json::from_str::<Vec<Call>>(text) {
+        return calls.into_iter().map(read).collect();
+    }
+    match json::parse::<Vec<&RawValue>>(text) {
+        Ok(calls) => calls.into_iter().map(|call| one(call.get())).collect(),
+        Err(error) => vec![Err(error)],
+    }
+}
+
+/// Run the stages from `stage` up to, not including, `until`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RunTask {
+    pub task_id: TaskId,
+    pub job_id: Label,
+    pub attempt: u32,
+    pub stage: u32,
+    pub until: u32,
+    /// All of the task's stages, indexed by `stage`.
+    pub commands: Arc<[Stage]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kws: Option<Json>,
+    /// One for each completed stage.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub results: Vec<Json>,
+    #[serde(default, skip_serializing_if = "Inputs::is_empty")]
+    pub inputs: Inputs,
+    /// How long this attempt may execute, from when the executor reads it.
+    pub budget: Span,
+    pub reply_to: StreamName,
+    /// With `revert`, make the stage's revert call in place of its own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub action: Action,
+    /// Why the stage is being reverted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<Failure>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<Label>,
+}
+
+impl RunTask {
+    /// The same for every attempt at a stage within one run.
+    pub fn idempotency_key(&self, stage: u32) -> String {
+        let suffix = if self.action == Action::Revert { "-revert" } else { "" };
+        format!("{}-{stage}{suffix}", self.job_id)
+    }
+}
+
+/// For `skip_serializing_if`.
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StopTask {
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub reply_to: StreamName,
+    /// Let the running stage end and report, and start no other.
+    #[serde(default)]
+    pub after_stage: bool,
+}
+
+/// Every entry up to `seq` is committed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Confirm {
+    pub reply_to: StreamName,
+    pub seq: u64,
+    /// The entry after `seq` never came: send all later ones again.
+    #[serde(default)]
+    pub resend: bool,
+}
+
+/// Answer with `synced`, once every task read so far has been reported.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Sync {
+    pub reply_to: StreamName,
+    pub round: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Synced {
+    pub executor_id: ExecutorId,
+    pub round: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StageRef {
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub stage: u32,
+    pub executor_id: ExecutorId,
+}
+
+/// A stage has ended: with `error`, as `skipped`, or else with `result`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct WriteStage {
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub stage: u32,
+    pub executor_id: ExecutorId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub result: Option<Json>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Failure>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub skipped: bool,
+    /// Tasks, not yet checked. With any, the attempt ends here.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub subtasks: Vec<Json>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StageProgress {
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub stage: u32,
+    pub executor_id: ExecutorId,
+    pub progress: Progress,
+}
+
+/// First in an entry of reports: its number, so that the manager can tell when one is lost.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Sequence {
+    pub executor_id: ExecutorId,
+    /// Counts from 1, for each manager.
+    pub seq: u64,
+    /// The highest number that the executor has had confirmed.
+    pub confirmed: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Ping {
+    pub executor_id: ExecutorId,
+    pub app_name: AppName,
+    /// 0 once it is leaving.
+    pub slots: u32,
+    pub methods: Vec<Label>,
+    pub version: Label,
+    pub interval: Span,
+    /// Its consumer group.
+    #[serde(default)]
+    pub group: Option<Label>,
+    /// The stream on which it takes `stop_task`, `confirm` and `sync`.
+    #[serde(default)]
+    pub inbox: Option<Label>,
+    /// The id and attempt of each of this manager's tasks that it is running.
+    #[serde(default)]
+    pub tasks: Vec<(TaskId, u32)>,
+    /// The highest `seq` that Redis had accepted before this ping was sent.
+    #[serde(default)]
+    pub sent: u64,
+    #[serde(default)]
+    pub confirmed: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SuspendExecutor {
+    pub executor_id: ExecutorId,
+}
+
+/// From the manager to itself. When it comes back, all that was written before it has been heard.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Tick {
+    pub epoch: i64,
+    /// The sender's steady clock, in milliseconds.
+    pub sent: u64,
+}
+
+/// From a manager without the lease: send me the changes, and look for requests that I have left in SQL.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Standby {
+    pub inbox: Label,
+}
+
+/// To a manager without the lease.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Changes {
+    pub epoch: i64,
+    /// How many changes came before these in this epoch.
+    pub after: u64,
+    pub changes: Vec<Change>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_message_in_a_list_fails_alone() {
+        let leaving = Message::SuspendExecutor(SuspendExecutor { executor_id: "e".parse().unwrap() });
+        let body =
+            format!(r#"[7,{{"method":"nope","params":1}},{{"method":"ping","params":{{}}}},{}]"#, leaving.encode());
+        let decoded = decode(body.as_bytes());
+        assert_eq!(decoded.iter().map(Result::is_ok).collect::<Vec<_>>(), [false, false, false, true]);
+        assert_eq!(decoded[3], Ok(leaving));
+    }
+}
