@@ -165,7 +165,7 @@ fn configure(config: &mut Config, cls: &str, mut settings: Vec<Member>, variable
             }
             config.listeners.push(listener);
         }
-        _ => drop(decode::<NoSettings>(settings)?),
+        _ => decode(settings).map(|NoSettings {}| ())?,
     }
     Ok(())
 }

@@ -77,7 +77,7 @@ impl MemoryLink {
                 stream.last
             })
         };
-        entries.chunk_by(|a, b| a.stream == b.stream).map(add).last().unwrap_or_default()
+        entries.chunk_by(|a, b| a.stream == b.stream).fold(EntryId::default(), |_, run| add(run))
     }
 
     pub async fn take(&self, consumer: &Consumer, count: usize, wait: Duration) -> Vec<Entry> {
