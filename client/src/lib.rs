@@ -1,1 +1,27 @@
 //! A typed client for Baton's HTTP API.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use baton_client::{Client, TaskSpec};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new("http://127.0.0.1:7420")?;
+//! let spec = TaskSpec::parse(r#"{"commands": [{"method": "echo", "params": "hello"}]}"#)?;
+//! let task = client.submit_and_wait(&spec, Duration::from_secs(30)).await?;
+//! println!("{} {:?}", task.status, task.result);
+//! # Ok(())
+//! # }
+//! ```
+
+mod error;
+mod events;
+mod fleet;
+mod tasks;
+mod transport;
+
+pub use baton_shared::{Json, Stage, Status, TaskId, TaskSpec, api};
+pub use error::{Error, Result};
+pub use events::{Event, EventFilter, Events};
+pub use tasks::TaskFilter;
+pub use transport::Client;

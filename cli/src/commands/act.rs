@@ -1,0 +1,71 @@
+//! The commands that change a task.
+
+use std::path::Path;
+
+use anyhow::Result;
+use baton_client::Client;
+use baton_shared::{Invalid, Json, TaskId, api::Task, document};
+
+use crate::{
+    exit::{self, Exit},
+    remote::Remote,
+    show,
+};
+
+#[derive(clap::Args)]
+pub struct Act {
+    /// The tasks' ids
+    #[arg(required = true, value_name = "ID")]
+    ids: Vec<TaskId>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Act {
+    /// A task that refuses does not stop the rest, and the first refusal gives the exit code.
+    pub async fn execute(self, action: impl AsyncFn(&Client, &TaskId) -> baton_client::Result<Task>) -> Result<Exit> {
+        let client = self.remote.client()?;
+        let mut first_refusal = None;
+        for id in &self.ids {
+            match action(&client, id).await {
+                Ok(task) => print(&task, self.remote.json)?,
+                Err(error) if error.problem().is_some_and(|problem| matches!(problem.status, 404 | 409)) => {
+                    let exit = exit::report(&anyhow::Error::new(error).context(id.clone()));
+                    first_refusal.get_or_insert(exit);
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(first_refusal.unwrap_or(Exit::Success))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Message {
+    /// The task's id
+    id: TaskId,
+    /// Any JSON value; `-` is standard input
+    #[arg(allow_negative_numbers = true)]
+    message: String,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Message {
+    pub async fn execute(self) -> Result<Exit> {
+        let client = self.remote.client()?;
+        let text = match self.message.as_str() {
+            "-" => document::read(Path::new("-")).map_err(|error| error.within("standard input"))?,
+            _ => self.message,
+        };
+        let message: Json = text
+            .parse()
+            .map_err(|error| Invalid::at("the message", format!("{error}; text needs quotes, as in '\"yes\"'")))?;
+        print(&client.message(&self.id, &message).await?, self.remote.json)?;
+        Ok(Exit::Success)
+    }
+}
+
+fn print(task: &Task, json: bool) -> Result<()> {
+    if json { show::json(task) } else { show::print(&format!("{}  {}", show::text::line(&task.id), task.status)) }
+}

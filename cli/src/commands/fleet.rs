@@ -1,0 +1,91 @@
+//! The commands about the system as a whole.
+
+use anyhow::Result;
+use baton_shared::{Status, api};
+
+use crate::{
+    exit::Exit,
+    remote::Remote,
+    show::{self, text},
+};
+
+#[derive(clap::Args)]
+pub struct Executors {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Executors {
+    pub async fn execute(self) -> Result<Exit> {
+        let executors = self.remote.client()?.executors().await?;
+        if self.remote.json {
+            show::json(&executors)?;
+        } else if executors.is_empty() {
+            show::note("No executor is alive. Start one with `baton-executor --config FILE`.");
+        } else {
+            let rows = executors.iter().map(|executor| {
+                let methods: Vec<_> = executor.methods.iter().map(|method| method.as_str()).collect();
+                [
+                    executor.id.to_string(),
+                    executor.app_name.to_string(),
+                    format!("{}/{}", executor.running, executor.slots),
+                    text::duration(executor.ping_age.get()),
+                    text::age(executor.joined_at),
+                    executor.version.to_string(),
+                    text::cut(&methods.join(", "), 80),
+                ]
+            });
+            show::print(&show::table(&["ID", "APP", "BUSY", "PING AGE", "UP", "VERSION", "METHODS"], rows))?;
+        }
+        Ok(Exit::Success)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Stats {
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Stats {
+    pub async fn execute(self) -> Result<Exit> {
+        let stats = self.remote.client()?.stats().await?;
+        if self.remote.json {
+            show::json(&stats)?;
+            return Ok(Exit::Success);
+        }
+        show::print(&table(&stats))?;
+        for (name, app) in &stats.apps {
+            if let Some(warning) = &app.warning {
+                show::note(format_args!("warning: {name}: {warning}"));
+            }
+        }
+        Ok(Exit::Success)
+    }
+}
+
+/// A row for each application and one for all, with a column for each status that some task has.
+fn table(stats: &api::Stats) -> String {
+    let statuses: Vec<Status> =
+        stats.tasks.iter().filter(|(_, count)| **count > 0).map(|(status, _)| *status).collect();
+    let row = |name: &str, app: &api::AppStats| {
+        let name = format!("{name}{}", if app.limits.paused { " (paused)" } else { "" });
+        let oldest = text::or_dash(app.oldest_due.map(text::age));
+        let counts = statuses.iter().map(|status| app.tasks.get(status).unwrap_or(&0).to_string());
+        let fixed = [name, app.executors.to_string(), app.slots.to_string(), app.backlog.to_string(), oldest];
+        fixed.into_iter().chain(counts).collect::<Vec<_>>()
+    };
+    let apps = || stats.apps.values();
+    let all = api::AppStats {
+        tasks: stats.tasks.clone(),
+        executors: apps().map(|app| app.executors).fold(0, u32::saturating_add),
+        slots: apps().map(|app| app.slots).fold(0, u32::saturating_add),
+        backlog: apps().map(|app| app.backlog).sum(),
+        oldest_due: apps().filter_map(|app| app.oldest_due).min(),
+        ..Default::default()
+    };
+    let mut header = vec!["APP", "EXECUTORS", "SLOTS", "BACKLOG", "OLDEST DUE"];
+    header.extend(statuses.iter().map(|status| status.as_str()));
+    let rows = stats.apps.iter().map(|(name, app)| row(if name.is_empty() { "(not routed)" } else { name }, app));
+    show::table(&header, rows.chain((stats.apps.len() != 1).then(|| row("(all)", &all))))
+}

@@ -1,0 +1,124 @@
+//! The commands. Each is a struct of its flags, with an `execute`.
+
+mod act;
+mod completions;
+mod cron;
+mod fleet;
+mod inspect;
+mod submit;
+
+use anyhow::Result;
+use baton_client::Client;
+
+use crate::exit::{self, Exit};
+
+const EXAMPLES: &str = "\
+Examples:
+  baton run tasks.yaml             run a file to its end, with no servers
+  baton dev tasks.yaml             the same, left running with the API
+  baton submit tasks.yaml --wait   send it to a manager and wait for the results
+  baton list --status failed       find what went wrong";
+
+/// Runs task files, and operates a Baton manager
+#[derive(clap::Parser)]
+#[command(name = "baton", version, after_help = format!("{EXAMPLES}\n\n{}", exit::HELP))]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Send the tasks of a file to a manager, all or none, and print their ids
+    #[command(after_help = "Examples:
+  baton submit tasks.yaml
+  baton submit tasks.yaml --wait --json | jq '.[].result'
+  echo '{\"commands\": [{\"method\": \"echo\"}]}' | baton submit -")]
+    Submit(submit::Submit),
+    /// Show one task: its status, stages, results and error
+    #[command(after_help = "Examples:\n  baton get invoice-1042\n  baton get invoice-1042 --wait --json")]
+    Get(inspect::Get),
+    /// List tasks, newest first
+    #[command(after_help = "Examples:
+  baton list --status failed,cancelled --app billing
+  baton list --limit 5000 --json | jq -r '.[].id'")]
+    List(inspect::List),
+    /// Show a task's changes of status, oldest first
+    #[command(after_help = "Example:\n  baton history invoice-1042")]
+    History(inspect::History),
+    /// Stop tasks for good, with their subtasks
+    #[command(after_help = "Example:\n  baton cancel invoice-1042 invoice-1043")]
+    Cancel(act::Act),
+    /// Hold tasks until they are resumed; a running stage finishes first
+    #[command(after_help = "Example:\n  baton pause nightly-report")]
+    Pause(act::Act),
+    /// Let paused tasks go on
+    #[command(after_help = "Example:\n  baton resume nightly-report")]
+    Resume(act::Act),
+    /// Run failed tasks again from their current stage
+    #[command(after_help = "Examples:
+  baton retry invoice-1042
+  baton list --status failed --json | jq -r '.[].id' | xargs baton retry")]
+    Retry(act::Act),
+    /// Start a new run of tasks from their first stage
+    #[command(after_help = "Example:\n  baton reset invoice-1042")]
+    Reset(act::Act),
+    /// Send a task the message that its _MESSAGE_ stage waits for
+    #[command(after_help = "Examples:
+  baton message order-7 '{\"approved\": true}'
+  baton message order-7 - < answer.json")]
+    Message(act::Message),
+    /// List the live executors
+    #[command(after_help = "Example:\n  baton executors --url http://127.0.0.1:7420")]
+    Executors(fleet::Executors),
+    /// Count tasks by application and status
+    #[command(after_help = "Examples:\n  baton stats\n  baton stats --json | jq .tasks.FAILED")]
+    Stats(fleet::Stats),
+    /// Print the next times of a cron schedule, in UTC
+    #[command(after_help = "Examples:
+  baton cron '*/15 * * * *'
+  baton cron '30 2 * * *' --timezone America/New_York --after 2030-03-09T12:00:00Z --count 3")]
+    Cron(cron::Cron),
+    /// Print a shell's completion script
+    #[command(after_help = "Examples:
+  source <(baton completions bash)
+  baton completions fish > ~/.config/fish/completions/baton.fish")]
+    Completions(completions::Completions),
+}
+
+impl Cli {
+    pub async fn execute(self) -> Result<Exit> {
+        match self.command {
+            Command::Submit(command) => command.execute().await,
+            Command::Get(command) => command.execute().await,
+            Command::List(command) => command.execute().await,
+            Command::History(command) => command.execute().await,
+            Command::Cancel(command) => command.execute(Client::cancel).await,
+            Command::Pause(command) => command.execute(Client::pause).await,
+            Command::Resume(command) => command.execute(Client::resume).await,
+            Command::Retry(command) => command.execute(Client::retry).await,
+            Command::Reset(command) => command.execute(Client::reset).await,
+            Command::Message(command) => command.execute().await,
+            Command::Executors(command) => command.execute().await,
+            Command::Stats(command) => command.execute().await,
+            Command::Cron(command) => command.execute(),
+            Command::Completions(command) => command.execute(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_is_well_formed_and_has_an_example() {
+        Cli::command().debug_assert();
+        for command in Cli::command().get_subcommands() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            assert!(help.contains(&format!("baton {}", command.get_name())), "{}", command.get_name());
+        }
+    }
+}

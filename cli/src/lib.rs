@@ -1,1 +1,0 @@
-//! The baton command: runs task files, and operates a Baton manager.

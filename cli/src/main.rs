@@ -1,0 +1,21 @@
+//! The `baton` command: runs task files, and operates a manager.
+
+mod commands;
+mod exit;
+mod progress;
+mod remote;
+mod show;
+mod task_file;
+mod watch;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    commands::Cli::parse().execute().await.unwrap_or_else(|error| exit::report(&error)).into()
+}

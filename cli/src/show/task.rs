@@ -1,0 +1,150 @@
+//! One task in words.
+
+use baton_shared::{Failure, Json, Status, Timestamp, api::Task, json};
+use serde::Deserialize;
+
+use super::{table, text};
+
+pub fn completed_stages(task: &Task) -> u32 {
+    if task.status == Status::Finished { task.stages } else { task.stage }
+}
+
+fn method(task: &Task, stage: u32) -> &str {
+    task.commands.get(stage as usize).map_or("-", |stage| &stage.method)
+}
+
+/// What a task is doing, or why it is not running.
+pub fn activity(task: &Task) -> String {
+    match task.status {
+        Status::Idle | Status::Suspended | Status::Failed if !task.enabled && !task.done => "disabled".into(),
+        Status::Idle if task.next_run > Timestamp::now() => format!("due at {}", task.next_run),
+        Status::Idle if !task.depends_on.is_empty() => "waiting for its dependencies or its turn".into(),
+        Status::Idle => "waiting for its turn".into(),
+        Status::Queued => "waiting for an executor".into(),
+        Status::Executed => format!("running {}", method(task, task.stage)),
+        Status::Suspended => "waiting for another executor".into(),
+        Status::Waiting => format!("waiting for {}", task.waiting_for.as_deref().unwrap_or("its stage")),
+        Status::Failed if !task.done => "failed, and will run again".into(),
+        status => status.as_str().to_lowercase(),
+    }
+}
+
+/// The one thing most worth knowing beside a task's status.
+pub fn remark(task: &Task) -> String {
+    match (&task.error, task.status) {
+        (Some(error), Status::Failed | Status::Cancelled) => error.to_string(),
+        (_, Status::Finished | Status::Paused) => task.description.clone().unwrap_or_default(),
+        _ => activity(task),
+    }
+}
+
+/// A result as its reader would want it: text bare, links and a message as such, and anything else as JSON.
+pub fn result(value: &Json) -> String {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Links {
+        links: Vec<Link>,
+        msg: Option<String>,
+    }
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Link {
+        text: String,
+        url: String,
+    }
+
+    match value.is_object().then(|| value.decode::<Links>()) {
+        Some(Ok(Links { links, msg })) if msg.is_some() || !links.is_empty() => {
+            let links = links.iter().map(|link| text::line(&format!("{}: {}", link.text, link.url)));
+            msg.into_iter().chain(links).collect::<Vec<_>>().join("\n")
+        }
+        _ => json::string(value.raw()).unwrap_or_else(|| value.text().to_owned()),
+    }
+}
+
+/// What went wrong with a task and with reverting it, a paragraph each.
+pub fn failures(task: &Task) -> Vec<String> {
+    let describe = |what: &str, failure: &Failure| {
+        let place = failure.stage.map(|stage| format!("stage {stage} ({}): ", method(task, stage)));
+        let details = failure.details.as_ref().map(|details| format!("\ndetails: {details}"));
+        format!("{what}{}{}{}", place.unwrap_or_default(), failure.to_string().trim_end(), details.unwrap_or_default())
+    };
+    let error = task.error.iter().map(|failure| describe("", failure));
+    let revert_error = task.revert_error.iter().map(|failure| describe("could not revert ", failure));
+    error.chain(revert_error).chain(task.reverted.then(|| "its stages were reverted".to_owned())).collect()
+}
+
+/// All that a person would ask about a task. `results` are its overall results.
+pub fn detail(task: &Task, results: &[Json]) -> String {
+    let mut sections = vec![fields(task), stages(task)];
+    for (title, paragraphs) in [("Result", results.iter().map(result).collect()), ("Error", failures(task))] {
+        if !paragraphs.is_empty() {
+            sections.push(format!("{title}\n{}", text::indented(&paragraphs.join("\n"))));
+        }
+    }
+    sections.join("\n\n")
+}
+
+fn fields(task: &Task) -> String {
+    fn some(value: Option<impl ToString>) -> Option<String> {
+        value.map(|value| value.to_string())
+    }
+    let status = match activity(task) {
+        same if same.eq_ignore_ascii_case(task.status.as_str()) => task.status.to_string(),
+        activity => format!("{} ({activity})", task.status),
+    };
+    let dependencies = task.depends_on.iter().map(|id| id.as_str()).collect::<Vec<_>>().join(", ");
+    let fields = [
+        ("id", Some(task.id.to_string())),
+        ("description", task.description.clone()),
+        ("status", Some(status)),
+        ("progress", task.progress.as_ref().map(|now| format!("{:.0}% {}", now.fraction * 100.0, now.message))),
+        ("exit code", some(task.exit_code)),
+        ("application", task.app_name.clone()),
+        ("executor", some(task.executor_id.as_ref())),
+        ("type", some(task.kind.as_ref())),
+        ("group", some(task.group.as_ref())),
+        ("priority", (task.priority != 0).then(|| task.priority.to_string())),
+        ("parent", some(task.parent_id.as_ref())),
+        ("depends on", (!dependencies.is_empty()).then_some(dependencies)),
+        ("kws", (task.kws.text() != "{}").then(|| task.kws.to_string())),
+        ("cron", task.cron.as_ref().map(|cron| format!("{cron} ({})", task.timezone))),
+        ("attempt", Some(task.attempt.to_string())),
+        ("retries", (task.retries + task.max_retries > 0).then(|| format!("{} of {}", task.retries, task.max_retries))),
+        ("restarts", (task.restarts > 0).then(|| format!("{} of {}", task.restarts, task.max_restarts))),
+        ("created", Some(task.created_at.to_string())),
+        ("ended", some(task.finished_at)),
+    ];
+    table(&[], fields.into_iter().filter_map(|(name, value)| Some([name.to_owned(), text::cut(&value?, 300)])))
+}
+
+fn stages(task: &Task) -> String {
+    let rows = task.commands.iter().enumerate().map(|(index, stage)| {
+        let result = task.result.get(index).map(|result| text::cut(result.text(), 80));
+        [index.to_string(), stage.method.to_string(), text::or_dash(result)]
+    });
+    table(&["STAGE", "METHOD", "RESULT"], rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shown(json: &str) -> String {
+        result(&json.parse().unwrap())
+    }
+
+    #[test]
+    fn links_are_shown_under_their_message() {
+        let links = r#"{"links": [{"text": "Report", "url": "https://example.com/r"}], "msg": "Ready"}"#;
+        assert_eq!(shown(links), "Ready\nReport: https://example.com/r");
+    }
+
+    #[test]
+    fn no_part_of_any_other_result_is_lost() {
+        assert_eq!(shown(r#""a\nb""#), "a\nb");
+        for json in [r#"{"links":[],"msg":"a","more":1}"#, r#"{"links":[]}"#, r#"[[],"a"]"#, "1e400", "null"] {
+            assert_eq!(shown(json), json);
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Where requests go, and how replies become values or errors.
+
+use std::{fmt, time::Duration};
+
+use baton_shared::{Span, json};
+use reqwest::{
+    Method, RequestBuilder, Response,
+    header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
+    redirect,
+};
+use serde::{Serialize, de::DeserializeOwned};
+use url::{Host, Url};
+
+use crate::{Error, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a reply, beyond any time that the manager was asked to wait.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// A connection to one manager. Clones share their pool of sockets.
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    authorization: Option<HeaderValue>,
+}
+
+impl Client {
+    /// `url` may have a path, for a manager behind a reverse proxy. Nothing is sent until the first call.
+    pub fn new(url: &str) -> Result<Self> {
+        let base = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut base = base.ok_or_else(|| {
+            Error::Setup("the manager's URL must be like http://127.0.0.1:7420 or https://baton.example.com".into())
+        })?;
+        base.set_query(None);
+        base.set_fragment(None);
+
+        baton_shared::install_tls();
+        let mut http = reqwest::Client::builder()
+            .user_agent(format!("baton/{}", baton_shared::VERSION))
+            .connect_timeout(CONNECT_TIMEOUT)
+            .redirect(redirect::Policy::none());
+        if is_loopback(&base) {
+            http = http.no_proxy();
+        }
+        if base.scheme() == "http" {
+            // Loading the system's certificates takes time, and fails on a machine that has none.
+            http = http.tls_certs_only([]);
+        }
+        let http = http.build().map_err(|error| Error::Setup(format!("cannot set up HTTP: {}", root_cause(&error))))?;
+        Ok(Self { http, base, authorization: None })
+    }
+
+    /// Sends `token` with every request.
+    pub fn with_token(mut self, token: &str) -> Result<Self> {
+        let mut value = HeaderValue::from_str(&format!("Bearer {token}"))
+            .map_err(|_| Error::Setup("the token cannot hold control characters".into()))?;
+        value.set_sensitive(true);
+        self.authorization = Some(value);
+        Ok(self)
+    }
+
+    /// The manager's URL, less any user and password.
+    pub fn url(&self) -> String {
+        format!("{}{}", self.base.origin().ascii_serialization(), self.base.path().trim_end_matches('/'))
+    }
+
+    pub(crate) fn call(&self, method: Method, path: &[&str]) -> Call<'_> {
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(path);
+        }
+        let mut request = self.http.request(method, url);
+        if let Some(authorization) = &self.authorization {
+            request = request.headers([(AUTHORIZATION, authorization.clone())].into_iter().collect());
+        }
+        Call { client: self, request, wait: Duration::ZERO }
+    }
+
+    pub(crate) fn unreachable(&self, error: reqwest::Error) -> Error {
+        Error::Unreachable { url: self.url(), cause: root_cause(&error.without_url()) }
+    }
+
+    pub(crate) fn unexpected(&self, status: u16, cause: impl fmt::Display) -> Error {
+        Error::Unexpected { url: self.url(), status, cause: cause.to_string() }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("url", &self.url()).finish_non_exhaustive()
+    }
+}
+
+/// One request in the making.
+pub(crate) struct Call<'a> {
+    client: &'a Client,
+    request: RequestBuilder,
+    wait: Duration,
+}
+
+impl Call<'_> {
+    /// Adds a query parameter, if it has a value.
+    pub fn query(mut self, name: &str, value: Option<impl fmt::Display>) -> Self {
+        if let Some(value) = value {
+            self.request = self.request.query(&[(name, value.to_string())]);
+        }
+        self
+    }
+
+    pub fn wait(self, wait: Duration) -> Self {
+        let wait = Span::from(wait).get();
+        Self { wait, ..self }.query("wait", Some(wait.as_secs_f64()))
+    }
+
+    pub fn body(self, body: &impl Serialize) -> Self {
+        Self { request: self.request.header(CONTENT_TYPE, "application/json").body(json::to_text(body)), ..self }
+    }
+
+    /// Reads the reply straight from its text, so that `Json` values keep every byte.
+    pub async fn read<T: DeserializeOwned>(self) -> Result<T> {
+        let client = self.client;
+        let response = self.with_deadline().open().await?;
+        let status = response.status().as_u16();
+        let body = response.bytes().await.map_err(|error| client.unreachable(error))?;
+        serde_json::from_slice(&body).map_err(|error| client.unexpected(status, error))
+    }
+
+    /// For a call whose reply says nothing beyond its status.
+    pub async fn send(self) -> Result<()> {
+        self.with_deadline().open().await.map(drop)
+    }
+
+    /// The start of a successful reply, whose body may go on for ever.
+    pub async fn open(self) -> Result<Response> {
+        let Self { client, request, .. } = self;
+        let response = request.send().await.map_err(|error| client.unreachable(error))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let body = response.bytes().await.map_err(|error| client.unreachable(error))?;
+        Err(serde_json::from_slice(&body).map_or_else(|_| client.unexpected(status.as_u16(), status), Error::Refused))
+    }
+
+    fn with_deadline(self) -> Self {
+        Self { request: self.request.timeout(self.wait + REPLY_TIMEOUT), ..self }
+    }
+}
+
+fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
+        None => false,
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    std::iter::successors(error.source(), |cause| cause.source()).last().unwrap_or(error).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn target(base: &str, id: &str) -> String {
+        let client = Client::new(base).unwrap();
+        let call = client.call(Method::GET, &["v1", "tasks", id]).wait(Duration::from_millis(1500));
+        call.request.build().unwrap().url().to_string()
+    }
+
+    #[test]
+    fn an_id_is_one_segment_under_the_base_path() {
+        assert_eq!(target("http://localhost:1", "a"), "http://localhost:1/v1/tasks/a?wait=1.5");
+        assert_eq!(
+            target("http://localhost:1/baton/", "../a b?#%2F\\é"),
+            "http://localhost:1/baton/v1/tasks/..%2Fa%20b%3F%23%252F%5C%C3%A9?wait=1.5"
+        );
+    }
+
+    #[test]
+    fn secrets_are_not_shown() {
+        let client = Client::new("http://me:hunter2@localhost:1/x/?key=hunter2").unwrap();
+        assert_eq!(client.url(), "http://localhost:1/x");
+        assert!(!format!("{:?}", client.clone().with_token("hunter2").unwrap()).contains("hunter2"));
+        assert!(!client.with_token("hunter2\n").unwrap_err().to_string().contains("hunter2"));
+        assert!(!Client::new("me:hunter2@localhost").unwrap_err().to_string().contains("hunter2"));
+    }
+
+    #[test]
+    fn loopback_is_known_in_all_its_forms() {
+        let loopback = |host| is_loopback(&Url::parse(&format!("http://{host}:1")).unwrap());
+        assert!(["localhost", "LOCALHOST", "127.0.0.1", "127.8.0.1", "[::1]"].into_iter().all(loopback));
+        assert!(!["example.com", "localhost.example.com", "192.0.2.1"].into_iter().any(loopback));
+    }
+}
