@@ -1,1 +1,0 @@
-//! An application's own executor.

@@ -1,0 +1,123 @@
+//! Setting up an executor and starting it.
+
+use std::{any::TypeId, sync::Arc};
+
+use anyhow::{Context as _, bail};
+use baton_shared::{
+    Failure,
+    config::{Config, ExecutorSettings, Listen},
+    daemon::{self, DaemonArgs, Shutdown},
+    streams::Streams,
+};
+use clap::Parser;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::runtime::Handle;
+
+use crate::{
+    Context,
+    context::States,
+    engine::Engine,
+    methods::{Handler, Host, Method, Methods},
+    threads,
+};
+
+/// Runs the stages of an application's tasks, which it reads from Redis.
+#[derive(Parser)]
+#[command(name = "baton-executor", version)]
+struct Flags {
+    #[command(flatten)]
+    daemon: DaemonArgs,
+}
+
+/// An executor that has not started yet. It has the built-in methods and those of its config.
+#[must_use = "an executor does nothing until it is run"]
+pub struct Executor {
+    config: Config,
+    handlers: Vec<(String, Arc<dyn Method>)>,
+    states: States,
+    host: Arc<Host>,
+}
+
+impl Executor {
+    /// Reads `--config`, `--set` and `--log-format`, and sets up logs unless the application already has.
+    pub fn from_args() -> anyhow::Result<Self> {
+        let Flags { daemon } = Flags::parse();
+        daemon::init_logs(daemon.log_format, "info");
+        Ok(Self::new(daemon.load()?))
+    }
+
+    pub fn new(config: Config) -> Self {
+        Self { config, handlers: Vec::new(), states: States::default(), host: Arc::default() }
+    }
+
+    /// Registers an async function. A name that is taken or reserved is an error when the executor is run.
+    ///
+    /// Params that do not fit `P` fail the stage for good with `invalid_params`. [`Json`](crate::Json) takes or gives
+    /// any value unchanged.
+    pub fn method<P, R, F>(
+        mut self,
+        name: impl Into<String>,
+        handler: impl Fn(P, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        P: DeserializeOwned + 'static,
+        R: Serialize + 'static,
+        F: Future<Output = Result<R, Failure>> + Send + 'static,
+    {
+        self.handlers.push((name.into(), Arc::new(Handler::new(handler, self.host.clone()))));
+        self
+    }
+
+    /// Shares a value with all handlers, which find it by its type with [`Context::state`].
+    pub fn state<T: Send + Sync + 'static>(mut self, value: T) -> Self {
+        self.states.insert(TypeId::of::<T>(), Box::new(value));
+        self
+    }
+
+    /// Serves tasks from the config's Redis until SIGTERM or SIGINT.
+    ///
+    /// A runtime cannot end while a handler blocks one of its threads. If one that was stopped still does so after
+    /// the executor has left, this ends the process with code 0.
+    pub async fn run(self) -> anyhow::Result<()> {
+        let streams = Streams::redis(&self.config.redis)?;
+        let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
+        let host = self.host.clone();
+        self.serve(streams, shutdown, move || host.exit_if_blocked()).await
+    }
+
+    /// Serves tasks from `streams` until `shutdown` says to stop. It handles no signal and never ends the process.
+    ///
+    /// Dropping the future makes the executor leave in the background, with no grace.
+    pub async fn run_on(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<()> {
+        self.serve(streams, shutdown, || ()).await
+    }
+
+    async fn serve(
+        self,
+        streams: Streams,
+        shutdown: Shutdown,
+        afterwards: impl FnOnce() + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let (settings, _) = self.config.for_executor()?;
+        refuse_unsupported(settings)?;
+        let methods = Methods::new(settings, self.handlers)?;
+        self.host.attach(Handle::current());
+
+        let shutdown = Shutdown { stop: shutdown.stop.child_token(), hurry: shutdown.hurry.child_token() };
+        let _on_drop = (shutdown.stop.clone().drop_guard(), shutdown.hurry.clone().drop_guard());
+        let engine = Engine::new(&self.config, methods, self.states, streams, shutdown)?;
+        threads::spawn("executor", engine.run(), afterwards)?.await.context("the executor's thread panicked")?
+    }
+}
+
+fn refuse_unsupported(settings: &ExecutorSettings) -> anyhow::Result<()> {
+    let given = [
+        ("workers", !settings.workers.0.is_empty()),
+        ("metrics_listen", settings.metrics_listen != Listen::Off),
+        ("otlp_endpoint", settings.otlp_endpoint.is_some()),
+    ];
+    match given.iter().find(|(_, given)| *given) {
+        Some((name, _)) => bail!("TaskExecutor: `{name}` is not supported by this version; remove the setting"),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,70 @@
+//! An application's async function as a method.
+
+use std::{any::Any, sync::Arc, time::Duration};
+
+use baton_shared::{Failure, Json};
+use futures_util::future::BoxFuture;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Host, Method, Outcome, read_params, stopped};
+use crate::Context;
+
+/// Less than `STOP_WITHIN`, which leaves time to see the handler dropped.
+const TIDY_UP: Duration = Duration::from_millis(200);
+
+pub struct Handler {
+    start: Box<dyn Fn(Json, Context) -> BoxFuture<'static, Outcome> + Send + Sync>,
+    host: Arc<Host>,
+}
+
+impl Handler {
+    pub fn new<P, R, F>(function: impl Fn(P, Context) -> F + Send + Sync + 'static, host: Arc<Host>) -> Self
+    where
+        P: DeserializeOwned + 'static,
+        R: Serialize + 'static,
+        F: Future<Output = Result<R, Failure>> + Send + 'static,
+    {
+        let function = Arc::new(function);
+        // All of the application's code is inside the future, its serde code too, since any of it may panic or block.
+        let start = move |params: Json, context| -> BoxFuture<'static, Outcome> {
+            let function = function.clone();
+            Box::pin(async move {
+                let call = function(read_params(&params)?, context);
+                Json::encode(&call.await?).map_err(|error| {
+                    Failure::new(Failure::ERROR, format!("the result cannot be written as JSON: {error}")).permanent()
+                })
+            })
+        };
+        Self { start: Box::new(start), host }
+    }
+}
+
+impl Method for Handler {
+    fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
+        Box::pin(async move {
+            let mut running = self.host.spawn((self.start)(params, context.clone()));
+            tokio::select! {
+                biased;
+                outcome = &mut running => match outcome.map_err(|error| error.try_into_panic()) {
+                    Ok(outcome) => return outcome,
+                    Err(Ok(panic)) => return Err(panicked(&*panic)),
+                    // The application's runtime is ending, and the executor with it. That is not the task's fault.
+                    Err(Err(_)) => context.stopped().await,
+                },
+                () = context.stopped() => {
+                    self.host.note_interruption();
+                    if !context.is_watched() || tokio::time::timeout(TIDY_UP, &mut running).await.is_err() {
+                        running.abort();
+                        let _ = running.await;
+                    }
+                }
+            }
+            Err(stopped())
+        })
+    }
+}
+
+fn panicked(panic: &(dyn Any + Send)) -> Failure {
+    let message = panic.downcast_ref::<&str>().copied().or_else(|| panic.downcast_ref::<String>().map(String::as_str));
+    Failure::new(Failure::PANIC, message.unwrap_or("the handler panicked"))
+}

@@ -1,0 +1,88 @@
+//! The methods that a task can name. Every kind is a [`Method`].
+
+mod builtin;
+mod command;
+mod handler;
+mod host;
+mod process;
+
+use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
+
+use anyhow::{Context as _, bail};
+use baton_shared::{
+    Failure, Json, Label, Stage,
+    config::{ExecutorSettings, MethodConfig},
+};
+use futures_util::future::BoxFuture;
+pub use handler::Handler;
+pub use host::Host;
+use serde::de::DeserializeOwned;
+
+use crate::Context;
+
+/// How long a call has to end by itself once its context is cancelled. Then it is dropped.
+pub const STOP_WITHIN: Duration = Duration::from_millis(250);
+
+pub type Outcome = Result<Json, Failure>;
+
+pub trait Method: Send + Sync {
+    /// The future is polled on the executor's own thread, so it must not block.
+    fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome>;
+}
+
+pub struct Methods(BTreeMap<Label, Arc<dyn Method>>);
+
+impl Methods {
+    pub fn new(settings: &ExecutorSettings, handlers: Vec<(String, Arc<dyn Method>)>) -> anyhow::Result<Self> {
+        let mut methods =
+            Self(builtin::ALL.map(|(name, method)| (Label::unchecked(name), Arc::new(method) as _)).into());
+        for (name, config) in &settings.methods {
+            match config {
+                MethodConfig::Command(config) => methods.add(name, Arc::new(command::Command(config.clone())))?,
+                _ => bail!("TaskExecutor: methods.{name}: `http` is not supported by this version; use `command`"),
+            }
+        }
+        handlers.into_iter().try_for_each(|(name, handler)| methods.add(&name, handler))?;
+        Ok(methods)
+    }
+
+    fn add(&mut self, name: &str, method: Arc<dyn Method>) -> anyhow::Result<()> {
+        let label: Label = name.parse().with_context(|| format!("{name:?} cannot name a method"))?;
+        if Stage::new(label.clone(), None).is_wait() || builtin::ALL.iter().any(|(builtin, _)| *builtin == name) {
+            bail!("the method name `{name}` is reserved for one of Baton's own; choose another");
+        }
+        if self.0.insert(label, method).is_some() {
+            bail!("the method `{name}` is registered twice");
+        }
+        Ok(())
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &Label> {
+        self.0.keys()
+    }
+
+    /// The failure is not permanent: a retry may reach an executor that has the method.
+    pub fn get(&self, name: &Label) -> Result<Arc<dyn Method>, Failure> {
+        self.0.get(name).cloned().ok_or_else(|| {
+            let known = self.names().map(Label::as_str).collect::<Vec<_>>().join(", ");
+            Failure::new(Failure::METHOD_NOT_FOUND, format!("the executor has no method `{name}`; it has {known}"))
+        })
+    }
+}
+
+fn invalid_params(cause: impl Display) -> Failure {
+    Failure::new(Failure::INVALID_PARAMS, cause).permanent()
+}
+
+fn read_params<P: DeserializeOwned>(params: &Json) -> Result<P, Failure> {
+    params.decode().or_else(|error| {
+        // A stage with no params has `{}`, which should also suit a handler that takes `()` or an `Option`.
+        let nothing = (params.text() == "{}").then(|| Json::null().decode().ok()).flatten();
+        nothing.ok_or_else(|| invalid_params(error.within("params")))
+    })
+}
+
+/// What a call gives once it has been cancelled; nobody reads it.
+fn stopped() -> Failure {
+    Failure::new(Failure::CANCELLED, "the stage was stopped")
+}
