@@ -1,0 +1,8 @@
+//! The executor on in-process streams, with the test playing its manager.
+
+mod commands;
+mod handlers;
+mod protocol;
+mod rig;
+mod stages;
+mod stopping;
