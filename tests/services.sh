@@ -1,0 +1,116 @@
+# Installs and starts the servers that tests and benchmarks need. Source it from bash, then:
+#
+#   need PACKAGE:PROGRAM...   install each Debian package whose program is not on PATH
+#   start_postgres [ARG...]   start PostgreSQL on a free loopback port, and set $postgres_url
+#   start_redis [ARG...]      the same for Redis, with no persistence, and set $redis_url
+#   stop_services             stop them and remove $services_dir; call it from an EXIT trap
+
+services_cache=${CARGO_TARGET_DIR:-$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/target}/packages
+services_dir=$(mktemp -d "${TMPDIR:-/tmp}/baton.XXXXXX")
+chmod 755 "$services_dir"
+redis_pids=()
+
+# Debian keeps PostgreSQL's server programs off PATH.
+extend_paths() {
+    local root=$services_cache/root directory
+    for directory in "$root"/usr/bin $(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V) "$root"/usr/lib/postgresql/*/bin; do
+        if [[ -d $directory && :$PATH: != *:$directory:* ]]; then PATH=$directory:$PATH; fi
+    done
+    for directory in "$root"/lib/*-linux-gnu* "$root"/usr/lib/*-linux-gnu*; do
+        if [[ -d $directory ]]; then export LD_LIBRARY_PATH=$directory${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}; fi
+    done
+}
+
+install_packages() {
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@" >/dev/null
+}
+
+# With no root: apt works out what this machine lacks and downloads it, and it is unpacked under target/.
+unpack_packages() {
+    local state=$services_cache/apt archive
+    local apt=(apt-get -qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Debug::NoLocking=1)
+    mkdir -p "$state"/{lists,archives}/partial "$services_cache/root"
+    "${apt[@]}" update
+    "${apt[@]}" install --download-only --reinstall --no-install-recommends "$@"
+    for archive in "$state"/archives/*.deb; do dpkg -x "$archive" "$services_cache/root"; done
+    rm -r "$state"
+}
+
+need() {
+    local entry missing=() sudo=()
+    extend_paths
+    for entry; do command -v "${entry#*:}" >/dev/null || missing+=("${entry%%:*}"); done
+    ((${#missing[@]})) || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "there is no apt-get here; install these and run again: ${missing[*]}" >&2
+        return 1
+    fi
+    echo "installing ${missing[*]}" >&2
+    if ((EUID == 0)); then
+        install_packages "${missing[@]}"
+    elif sudo -n true 2>/dev/null; then
+        sudo=(sudo -n)
+        install_packages "${missing[@]}"
+    else
+        unpack_packages "${missing[@]}"
+    fi
+    extend_paths
+}
+
+# PostgreSQL refuses to run as root.
+unprivileged() (
+    cd "$services_dir"
+    if ((EUID == 0)); then setpriv --reuid=nobody --regid=nogroup --clear-groups "$@"; else "$@"; fi
+)
+
+# Below the kernel's range for outgoing connections, and above the test harness's. If it is taken, callers try another.
+some_port() { echo $((30000 + RANDOM % 2700)); }
+
+start_postgres() {
+    local data=$services_dir/postgres port
+    mkdir "$data"
+    if ((EUID == 0)); then chown nobody "$data"; fi
+    unprivileged initdb -D "$data" -U baton --auth=trust --encoding=UTF8 --locale=C --no-sync >/dev/null
+    for _ in {1..10}; do
+        port=$(some_port)
+        if unprivileged pg_ctl start -D "$data" -l "$data/server.log" --wait --silent \
+            -o "-h 127.0.0.1 -p $port -k '' -c max_connections=400 $*"; then
+            postgres_url=postgres://baton@127.0.0.1:$port/postgres
+            return
+        fi
+    done
+    cat "$data/server.log" >&2
+    return 1
+}
+
+start_redis() {
+    local port log pid
+    for _ in {1..10}; do
+        port=$(some_port)
+        log=$(mktemp "$services_dir/redis.XXXXXX")
+        redis-server --bind 127.0.0.1 --port "$port" --dir "$services_dir" --save '' "$@" >"$log" 2>&1 &
+        pid=$!
+        while kill -0 "$pid" 2>/dev/null; do
+            if grep -q 'Ready to accept connections' "$log"; then
+                redis_pids+=("$pid")
+                redis_url=redis://127.0.0.1:$port
+                return
+            fi
+            sleep 0.05
+        done
+    done
+    cat "$log" >&2
+    return 1
+}
+
+stop_services() {
+    if ((${#redis_pids[@]})); then
+        kill "${redis_pids[@]}" 2>/dev/null || true
+        wait "${redis_pids[@]}" || true
+    fi
+    if [[ -f $services_dir/postgres/postmaster.pid ]]; then
+        unprivileged pg_ctl stop -D "$services_dir/postgres" --mode=immediate --silent || true
+    fi
+    rm -rf "$services_dir"
+}
