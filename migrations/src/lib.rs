@@ -1,1 +1,11 @@
-//! Baton's SQL schema, for PostgreSQL and SQLite.
+//! Baton's SQL schema, for PostgreSQL and SQLite. It is a crate so that packages carry the files.
+//!
+//! A released migration is never edited: a change is a new file at the end of both lists.
+
+/// The migrations for PostgreSQL; the first is version 1.
+pub const POSTGRES: &[&str] = &[include_str!("../postgres/0001_tasks.sql")];
+
+/// The same versions for SQLite.
+pub const SQLITE: &[&str] = &[include_str!("../sqlite/0001_tasks.sql")];
+
+const _: () = assert!(POSTGRES.len() == SQLITE.len());
