@@ -1,1 +1,114 @@
-//! Baton's manager: keeps every task in SQL and sends due ones to executors.
+//! Baton's manager: it keeps every task in SQL, sends due ones to executors, and serves the HTTP API.
+//!
+//! [`Manager`] is the whole public interface. `docs/architecture.md` explains the rest.
+
+mod api;
+mod lifecycle;
+mod metrics;
+mod runtime;
+mod scheduler;
+mod store;
+
+use std::net::SocketAddr;
+
+use anyhow::Context;
+use baton_shared::{
+    config::{Config, Scope},
+    daemon::Shutdown,
+    streams::{Consumer, Streams},
+};
+use tokio::task::JoinHandle;
+
+use crate::{
+    runtime::{Node, Source},
+    scheduler::Settings,
+    store::{Database, StoreError},
+};
+
+/// A manager that has not started yet.
+#[derive(Debug)]
+pub struct Manager {
+    config: Config,
+    embedded: bool,
+}
+
+/// A manager that has started. It runs until its `Shutdown` is told to stop.
+#[derive(Debug)]
+pub struct Running {
+    address: Option<SocketAddr>,
+    task: JoinHandle<anyhow::Result<()>>,
+}
+
+impl Manager {
+    pub fn new(config: Config) -> Self {
+        Self { config, embedded: false }
+    }
+
+    /// Sends every application's tasks to the one executor in this process.
+    #[must_use]
+    pub fn embedded(self) -> Self {
+        Self { embedded: true, ..self }
+    }
+
+    /// Returns once the API is listening. Servers that are not up yet are waited for in the background.
+    pub async fn start(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<Running> {
+        let config = &self.config;
+        let (manager, listeners) = config.for_manager()?;
+        let sources = listeners.iter().map(|listener| Source {
+            // Only the leader reads, so all managers are one consumer, and each finds what the last left pending.
+            consumer: Consumer {
+                stream: config.stream(&listener.topic),
+                group: config.group_of(listener).into(),
+                name: "leader".into(),
+            },
+            batch: listener.max_batch_size(),
+            parallel_batches: listener.max_parallel_batches.map_or(16, |count| count.get() as usize),
+            only_creates: listener.scope == Scope::User,
+        });
+        let sources: Vec<_> = sources.collect();
+        let settings = Settings {
+            name: config.name.clone(),
+            env: config.env.clone(),
+            reply_to: sources[0].consumer.stream.clone(),
+            manager: manager.clone(),
+            embedded: self.embedded,
+            webhooks: Vec::new(),
+        };
+        let monitor = manager.monitor_topic.as_ref().map(|topic| config.stream(topic));
+        let database = Database::new(&config.database)?;
+        let server = api::Server::bind(&config.http).await?;
+        let (node, calls) = Node::new(settings, sources, monitor, (database, streams), shutdown);
+        // A file is there or it is not, so its faults are reported before anything is served.
+        if node.database.is_sqlite()
+            && let Err(refusal @ StoreError::Refused(_)) = node.migrate().await
+        {
+            return Err(refusal.into());
+        }
+        tracing::info!(name = %config.name, env = %config.env, database = %node.database.name, "the manager has started");
+
+        let address = server.as_ref().map(|server| server.address);
+        let task = tokio::spawn(async move {
+            let serving = server.map(|server| tokio::spawn(server.serve(node.clone())));
+            let outcome = tokio::spawn(runtime::run(node.clone(), calls)).await;
+            node.shutdown.stop.cancel();
+            if let Some(serving) = serving {
+                serving.await?;
+            }
+            let _ = tokio::time::timeout(std::time::Duration::from_secs(2), node.database.close()).await;
+            Ok(outcome.context("the manager's loop has failed")??)
+        });
+        Ok(Running { address, task })
+    }
+}
+
+impl Running {
+    /// Where the API listens, unless it is off.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    /// Waits until it has stopped.
+    pub async fn wait(self) -> anyhow::Result<()> {
+        self.task.await?
+    }
+}

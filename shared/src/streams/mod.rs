@@ -149,6 +149,14 @@ operations! {
 }
 
 impl Link {
+    /// Whether a read has had to create its group since the last call: a sign that Redis has lost its data.
+    pub fn created_group(&mut self) -> bool {
+        match &mut self.0 {
+            Inner::Redis(link) => std::mem::take(&mut link.created_group),
+            Inner::Memory(_) => false,
+        }
+    }
+
     /// Runs any Redis command, for diagnosis.
     pub async fn query<T: ::redis::FromRedisValue>(&mut self, command: &::redis::Cmd) -> Result<T> {
         match &mut self.0 {

@@ -20,11 +20,12 @@ pub(super) struct RedisLink {
     /// Removes what the last `take` or `drain` gave. It rides with the next call, to save a round trip.
     cleanup: Option<Cmd>,
     timeouts: u32,
+    pub created_group: bool,
 }
 
 impl RedisLink {
     pub fn new(target: Arc<Target>) -> Self {
-        Self { target, connection: None, cleanup: None, timeouts: 0 }
+        Self { target, connection: None, cleanup: None, timeouts: 0, created_group: false }
     }
 
     fn error(&self, cause: impl std::fmt::Display) -> StreamError {
@@ -116,6 +117,7 @@ impl RedisLink {
         let mut outcome = self.fetch(&read, wait).await;
         // A blocked read is told UNBLOCKED when its stream is deleted; any other, NOGROUP.
         if outcome.as_ref().is_err_and(|error| matches!(error.code(), Some("NOGROUP" | "UNBLOCKED"))) {
+            self.created_group = true;
             let mut create = pipe();
             create.cmd("XGROUP").arg("CREATE").arg(&*consumer.stream).arg(&consumer.group).arg("0").arg("MKSTREAM");
             outcome = match self.run(&create, Duration::ZERO).await {

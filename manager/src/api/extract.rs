@@ -1,0 +1,159 @@
+//! Reads the parts of a request, within limits and with errors that name the field.
+
+use std::{collections::BTreeMap, str::FromStr, sync::Arc, time::Duration};
+
+use axum::{
+    extract::{FromRequest, FromRequestParts, RawPathParams, Request},
+    http::{StatusCode, header, request::Parts},
+};
+use baton_shared::{Invalid, Span, document, json, limits};
+use futures_util::StreamExt;
+use serde::de::DeserializeOwned;
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+
+use super::{
+    Api,
+    problem::{Outcome, Problem},
+};
+
+/// Room for four of the largest requests.
+pub const ROOM_KB: usize = 4 * limits::REQUEST_BYTES / 1024;
+/// How long a body may take to arrive, or wait for room.
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+const LARGEST_PAGE: usize = 1_000;
+
+/// A request's body as text, whatever type it says it has. It holds its share of the room until it is dropped.
+pub struct Body {
+    pub text: String,
+    pub room: Option<OwnedSemaphorePermit>,
+}
+
+impl Body {
+    /// For any body but a batch of tasks.
+    pub fn parse<T: DeserializeOwned>(&self) -> Outcome<T> {
+        if self.text.len() > limits::TASK_BYTES + 4096 {
+            return Err(Invalid::too_large("the body", limits::TASK_BYTES).into());
+        }
+        json::check_depth(&self.text)?;
+        Ok(json::parse(&self.text)?)
+    }
+
+    /// As `parse`, for a body of named fields: serde would also read a list as their values in order.
+    pub fn fields<T: DeserializeOwned>(&self) -> Outcome<T> {
+        match self.text.trim_start().chars().next() {
+            None => Ok(json::parse("{}")?),
+            Some('[') => Err(Invalid::new("expected an object, found a list").into()),
+            Some(_) => self.parse(),
+        }
+    }
+}
+
+impl FromRequest<Arc<Api>> for Body {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Outcome<Self> {
+        let too_large = || Problem::from(Invalid::too_large("the request", limits::REQUEST_BYTES));
+        let declared = request
+            .headers()
+            .get(header::CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        let is_chunked = request.headers().contains_key(header::TRANSFER_ENCODING);
+        let length = if is_chunked { limits::REQUEST_BYTES } else { declared.unwrap_or(0) };
+        let read = async {
+            let mut chunks = request.into_body().into_data_stream();
+            if length > limits::REQUEST_BYTES {
+                // Most clients read no reply until they have sent everything, so the rest is read and thrown away.
+                tokio::spawn(timeout(
+                    Duration::from_secs(5),
+                    chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count(),
+                ));
+                return Err(too_large());
+            }
+            let room = api.room.clone().acquire_many_owned((length / 1024) as u32).await.ok();
+            let mut bytes = Vec::with_capacity(declared.unwrap_or(0).min(length));
+            while let Some(chunk) = chunks.next().await {
+                let chunk = chunk.map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "the body was cut short"))?;
+                if bytes.len() + chunk.len() > limits::REQUEST_BYTES {
+                    return Err(too_large());
+                }
+                bytes.extend_from_slice(&chunk);
+            }
+            let unused = (length - bytes.len().min(length)) / 1024;
+            let room = room.map(|mut room| {
+                drop(room.split(unused));
+                room
+            });
+            let text = document::decode(bytes)
+                .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("the body: {error}")))?;
+            Ok(Self { text, room })
+        };
+        timeout(BODY_TIMEOUT, read)
+            .await
+            .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time"))?
+    }
+}
+
+/// The variable parts of the path, and the query.
+pub struct Params {
+    path: BTreeMap<String, String>,
+    query: Vec<(String, String)>,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Params {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Outcome<Self> {
+        let path = RawPathParams::from_request_parts(parts, state).await;
+        let path = path.map_err(|_| Problem::new(StatusCode::NOT_FOUND, "the path is not UTF-8"))?;
+        Ok(Self {
+            path: path.iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+            query: url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).into_owned().collect(),
+        })
+    }
+}
+
+impl Params {
+    pub fn path<T: FromStr<Err = Invalid>>(&self, name: &str) -> Outcome<T> {
+        Ok(self.path.get(name).map_or("", String::as_str).parse().map_err(|error: Invalid| error.within(name))?)
+    }
+
+    /// Refuses any other parameter, since a misspelt filter would silently match everything.
+    pub fn only(&self, known: &[&str]) -> Outcome<&Self> {
+        match self.query.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            Some((name, _)) => Err(Invalid::unknown("parameter", name, known).into()),
+            None => Ok(self),
+        }
+    }
+
+    /// Every value given for `name`, whether repeated or with commas between them.
+    pub fn all<T: FromStr<Err = Invalid>>(&self, name: &str) -> Outcome<Vec<T>> {
+        let values = self.values(name).flat_map(|value| value.split(','));
+        Ok(values
+            .map(|value| value.trim().parse())
+            .collect::<Result<_, Invalid>>()
+            .map_err(|error| error.within(name))?)
+    }
+
+    /// An empty value is as none, which is what a form sends.
+    pub fn get<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Outcome<Option<T>> {
+        Ok(self.values(name).last().map(str::parse).transpose().map_err(|error| Invalid::at(name, error))?)
+    }
+
+    fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.query.iter().filter(move |(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
+    }
+
+    pub fn wait(&self) -> Outcome<Duration> {
+        Ok(self.get::<Span>("wait")?.map_or(Duration::ZERO, |wait| wait.get().min(LONGEST_WAIT)))
+    }
+
+    pub fn limit(&self) -> Outcome<usize> {
+        let limit = self.get("limit")?.unwrap_or(100);
+        if (1..=LARGEST_PAGE).contains(&limit) {
+            Ok(limit)
+        } else {
+            Err(Invalid::at("limit", format!("must be from 1 to {LARGEST_PAGE}")).into())
+        }
+    }
+}

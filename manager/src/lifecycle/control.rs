@@ -1,0 +1,198 @@
+//! What users do to a task.
+
+use std::time::Duration;
+
+use baton_shared::{Failure, Invalid, Json, Status, api::TaskPatch, limits};
+use serde::{Deserialize, Serialize};
+
+use super::{Context, Refusal, Ruling, Task, create, dispatch, ending, subtasks};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Command {
+    Cancel,
+    Pause,
+    Resume,
+    Retry,
+    Reset,
+    /// The message's JSON is inside a list, so that null survives being passed between managers.
+    Message([Json; 1]),
+    Patch(Box<TaskPatch>),
+}
+
+impl Command {
+    /// Whether it can make a task that is done live again.
+    pub fn revives(&self) -> bool {
+        matches!(self, Self::Retry | Self::Reset)
+    }
+}
+
+pub fn obey(task: &mut Task, cx: &mut Context, command: Command) -> Ruling {
+    match command {
+        Command::Cancel => cancel(task, cx, "cancelled by a user"),
+        Command::Pause => pause(task, cx),
+        Command::Resume => resume(task, cx),
+        Command::Retry => retry(task, cx),
+        Command::Reset => reset(task, cx),
+        Command::Message([message]) => deliver(task, message),
+        Command::Patch(patch) => change(task, cx, *patch),
+    }
+}
+
+fn allow(task: &Task, allowed: bool, rule: &str) -> Ruling {
+    let state = if task.ending.is_some() { " and on its way to its end" } else { "" };
+    if allowed { Ok(()) } else { Err(Refusal::Conflict(format!("status: the task is {}{state}; {rule}", task.status))) }
+}
+
+fn is_open(task: &Task) -> bool {
+    !task.done && task.ending.is_none()
+}
+
+pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Ruling {
+    allow(task, is_open(task), "only a task that has not ended can be cancelled")?;
+    dispatch::stop(task, cx);
+    subtasks::cancel(task);
+    let mut failure = Failure::new(Failure::CANCELLED, why);
+    failure.stage = Some(task.stage);
+    ending::end(task, Status::Cancelled, Some(failure));
+    Ok(())
+}
+
+fn pause(task: &mut Task, cx: &mut Context) -> Ruling {
+    allow(task, is_open(task) && task.status != Status::Paused, "only a task that is still going can be paused")?;
+    task.pause = true;
+    if dispatch::recall(task, cx, "paused").is_err() {
+        dispatch::remind_owner(task, cx);
+    }
+    Ok(())
+}
+
+fn resume(task: &mut Task, cx: &mut Context) -> Ruling {
+    allow(task, task.pause, "only a paused task can be resumed")?;
+    task.pause = false;
+    if task.status == Status::Paused {
+        task.turn(cx, if task.wait.is_some() { Status::Waiting } else { Status::Idle }, "resumed");
+    }
+    Ok(())
+}
+
+fn check_runnable(task: &Task) -> Ruling {
+    allow(task, !task.spec.commands.is_empty(), "it was never a valid task, so delete it and submit it again")
+}
+
+/// Goes on from the current stage; from the first, if any stage has been reverted.
+pub fn retry(task: &mut Task, cx: &mut Context) -> Ruling {
+    let stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending.is_none();
+    allow(task, stopped, "only a FAILED or CANCELLED task can be retried")?;
+    check_runnable(task)?;
+    if task.reverted || task.revert_error.is_some() {
+        create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
+        return Ok(());
+    }
+    (task.done, task.retrying, task.restarts, task.due, task.spared_until) = (false, true, 0, cx.now, None);
+    task.turn(cx, Status::Idle, "retried by a user");
+    Ok(())
+}
+
+fn reset(task: &mut Task, cx: &mut Context) -> Ruling {
+    allow(task, !is_busy(task), "a task that is running must be cancelled before it is reset")?;
+    check_runnable(task)?;
+    create::new_run(task, cx, cx.now, "reset by a user");
+    super::retry::begin(task);
+    Ok(())
+}
+
+/// Something of it is being run, or it is in the middle of ending.
+fn is_busy(task: &Task) -> bool {
+    let executing = task.is_running() && task.owner().is_some();
+    executing || task.ending.is_some() || task.family.as_ref().is_some_and(|family| family.open > 0)
+}
+
+pub fn check_removable(task: &Task) -> Ruling {
+    allow(task, !is_busy(task), "a task that is running must be cancelled before it is deleted")?;
+    allow(
+        task,
+        !task.has_dependents && task.chores.is_empty(),
+        "other tasks wait for it, so cancel it before it is deleted",
+    )
+}
+
+/// Ends a task's attempt ahead of its deletion.
+pub fn abandon(task: &mut Task, cx: &mut Context) -> Ruling {
+    dispatch::stop(task, cx);
+    task.pause = true;
+    Ok(())
+}
+
+/// Starts a new run of a `next_task`, in the next cycle: so a ring of tasks that need no executor cannot hold the loop.
+pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Ruling {
+    let at_rest = match task.status {
+        Status::Idle => task.stage == 0,
+        Status::Finished | Status::Failed => task.ending.is_none(),
+        _ => false,
+    };
+    if !at_rest || !task.spec.enabled() || task.spec.commands.is_empty() {
+        return Err(Refusal::Stale);
+    }
+    create::new_run(task, cx, cx.now + Duration::from_millis(1), "the task before it finished");
+    Ok(())
+}
+
+/// Refuses a note that would take a mailbox or a logbook past its limits.
+pub(super) fn check_note<'a>(what: &str, notes: impl ExactSizeIterator<Item = &'a Json>, note: &Json) -> Ruling {
+    if notes.len() >= limits::NOTES {
+        return Err(Invalid::new(format!("{what} is at its limit of {} entries", limits::NOTES)).into());
+    }
+    let held: usize = notes.map(|note| note.text().len()).sum();
+    if held + note.text().len() > limits::TASK_BYTES {
+        return Err(Invalid::too_large(what, limits::TASK_BYTES).into());
+    }
+    Ok(note.check(what, limits::TASK_BYTES)?)
+}
+
+fn deliver(task: &mut Task, message: Json) -> Ruling {
+    allow(task, is_open(task), "a task that has ended takes no messages")?;
+    check_note("the task's mailbox", task.mailbox.iter(), &message)?;
+    task.mailbox.push_back(message);
+    Ok(())
+}
+
+fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Ruling {
+    let mut spec = task.spec.clone();
+    macro_rules! set {
+        ($($field:ident),+) => { $(if patch.$field.is_some() { spec.$field = patch.$field.clone(); })+ };
+    }
+    set!(enabled, timezone, priority, max_exec_timeout, max_retries, retry_delay, restart_policy, max_restarts);
+    set!(reclaim_delay, concurrency_limit);
+    spec.retention = patch.retention.unwrap_or(spec.retention);
+    spec.cron = patch.cron.unwrap_or(spec.cron);
+    (spec.next_run, spec.delay) = (patch.next_run, patch.delay);
+    spec.check_fields()?;
+    if spec.cron.is_some() && (task.origin.parent.is_some() || spec.commands.is_empty()) {
+        return Err(Invalid::at("cron", "a subtask or an invalid task cannot repeat").into());
+    }
+    let timed = spec.next_run.is_some() || spec.delay.is_some();
+    allow(
+        task,
+        !timed
+            || (is_open(task)
+                && task.owner().is_none()
+                && task.wait.is_none_or(|wait| wait.on == super::Awaited::Dependencies)),
+        "its time can be changed only while it waits to run",
+    )?;
+
+    let new_schedule = spec.cron.is_some() && (&spec.cron, &spec.timezone) != (&task.spec.cron, &task.spec.timezone);
+    let not_begun = is_open(task) && task.reached == 0 && task.owner().is_none();
+    if timed || (new_schedule && not_begun) {
+        task.due = create::first_due(&spec, cx.now);
+    }
+    task.spec = spec;
+    task.unsaved.definition = true;
+    if !task.spec.enabled() || task.due > cx.now {
+        let _ = dispatch::recall(task, cx, "changed by a user");
+    }
+    if task.retrying && task.status == Status::Failed && task.retries >= task.spec.max_retries() {
+        let failure = task.error.take();
+        ending::end(task, Status::Failed, failure);
+    }
+    Ok(())
+}

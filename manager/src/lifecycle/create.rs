@@ -1,0 +1,113 @@
+//! New tasks, and new runs of old ones.
+
+use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
+use sha2::{Digest, Sha256};
+
+use super::{Context, Origin, Ruling, Task, dispatch, ending, subtasks};
+
+/// A task that is not yet in the life cycle: `start` or `reject` puts it there.
+pub fn draft(id: TaskId, mut spec: TaskSpec, origin: Origin) -> Box<Task> {
+    spec.id = None;
+    Box::new(Task { id, spec, origin, ..Task::default() })
+}
+
+pub fn start(task: &mut Task, cx: &mut Context) -> Ruling {
+    task.seq = cx.next_seq();
+    task.job_id = cx.new_label();
+    task.created_at = cx.now.millis();
+    task.due = first_due(&task.spec, cx.now);
+    task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
+    task.unsaved.definition = true;
+    task.unsaved.results = true;
+    task.set_status(cx, Status::Idle, None);
+    Ok(())
+}
+
+/// Keeps what could not be read as a task, so that its sender can find out why.
+pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) -> Ruling {
+    let app_name = task.spec.app_name.take();
+    task.spec = TaskSpec::default();
+    task.spec.app_name = app_name;
+    start(task, cx)?;
+    ending::end(task, Status::Failed, Some(Failure::new(Failure::INVALID_TASK, cause)));
+    Ok(())
+}
+
+pub(super) fn first_due(spec: &TaskSpec, now: Timestamp) -> Timestamp {
+    match (spec.next_run, spec.delay) {
+        (Some(time), _) => time.resolve(spec.zone().unwrap_or_default()),
+        (None, Some(delay)) => now + delay.get(),
+        (None, None) => next_by_cron(spec, now).unwrap_or(now),
+    }
+}
+
+pub(super) fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestamp> {
+    spec.cron.as_ref().and_then(|_| spec.schedule().ok()??.next_after(after))
+}
+
+/// Starts over at `due`. The last run's results and error stay on show until the new one begins.
+pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason: &'static str) {
+    dispatch::stop(task, cx);
+    subtasks::cancel(task);
+    task.job_id = cx.new_label();
+    (task.stage, task.reached, task.retries, task.restarts) = (0, 0, 0, 0);
+    (task.done, task.retrying, task.pause) = (false, false, false);
+    (task.wait, task.family, task.scratch, task.ending, task.undo, task.spared_until) =
+        (None, None, None, None, None, None);
+    task.skipped.clear();
+    task.due = due;
+    task.set_status(cx, Status::Idle, Some(reason.into()));
+}
+
+/// Brings a task in step with its new entry in the config. Only a change of stages interrupts a run.
+pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Ruling {
+    let old = std::mem::replace(&mut task.spec, spec);
+    task.spec.id = None;
+    task.spec.app_name = task.spec.app_name.take().or(old.app_name.filter(|_| old.commands == task.spec.commands));
+    task.origin.fingerprint = Some(fingerprint);
+    task.unsaved.definition = true;
+    let due = first_due(&task.spec, cx.now);
+    if old.commands != task.spec.commands || old.depends_on != task.spec.depends_on {
+        new_run(task, cx, due, "changed in the config");
+        task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
+    } else if task.status == Status::Idle && task.stage == 0 {
+        task.due = due;
+    }
+    Ok(())
+}
+
+/// Tells a repeat of a submission from another task under the same id.
+pub fn fingerprint(spec: &TaskSpec) -> String {
+    let mut spec = spec.clone();
+    (spec.id, spec.traceparent) = (None, None);
+    Sha256::digest(Json::of(&spec).canonical())[..12].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// The columns that an application may fill with `INSERT`.
+#[derive(Debug, Default)]
+pub struct Inserted<'a> {
+    pub app_name: Option<&'a str>,
+    pub commands: &'a str,
+    pub kws: Option<&'a str>,
+    pub next_run: Option<&'a str>,
+    pub cron: Option<&'a str>,
+    pub priority: i64,
+    pub max_retries: i64,
+}
+
+impl Inserted<'_> {
+    pub fn read(&self, id: &str) -> Result<TaskSpec, Invalid> {
+        let parsed = |place, text: &str| text.parse::<Json>().map_err(|error| error.within(place));
+        let fields = [
+            ("id", Some(Json::string(id))),
+            ("app_name", self.app_name.map(Json::string)),
+            ("commands", Some(parsed("commands", self.commands)?)),
+            ("kws", self.kws.map(|kws| parsed("kws", kws)).transpose()?),
+            ("next_run", self.next_run.map(Json::string)),
+            ("cron", self.cron.map(Json::string)),
+            ("priority", (self.priority != 0).then(|| Json::of(&self.priority))),
+            ("max_retries", (self.max_retries != 0).then(|| Json::of(&self.max_retries))),
+        ];
+        TaskSpec::parse(&json::to_text(&json::Entries(fields.into())))
+    }
+}

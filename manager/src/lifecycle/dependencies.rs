@@ -1,0 +1,54 @@
+//! A task that is held until others have finished.
+
+use baton_shared::{Failure, Json, Status, TaskId, limits};
+
+use super::{Awaited, Context, Effect, Refusal, Ruling, Task, advance::Step, ending, wait};
+
+pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Step {
+    wait::start(task, cx, Awaited::Dependencies, None);
+    cx.effects.push(Effect::Link(task.id.clone()));
+    Step::Moved
+}
+
+/// The tasks that it still waits for.
+pub fn outstanding(task: &Task) -> Vec<TaskId> {
+    task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize)).cloned().collect()
+}
+
+/// `dependency` has ended with `status`, or with none no longer exists.
+pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, result: &Json) -> Ruling {
+    let ids = task.spec.depends_on();
+    let is_it = |index: &u32| ids.get(*index as usize) == Some(dependency);
+    let places: Vec<_> = task.blocked_on.iter().copied().filter(is_it).collect();
+    if places.is_empty() || task.wait.is_none_or(|wait| wait.on != Awaited::Dependencies) {
+        return Err(Refusal::Stale);
+    }
+    if status != Some(Status::Finished) {
+        let outcome = status.map_or("no longer exists".to_owned(), |status| format!("ended as {status}"));
+        let failure = Failure::new(Failure::DEPENDENCY_FAILED, format!("its dependency `{dependency}` {outcome}"));
+        ending::end(task, Status::Cancelled, Some(failure));
+        return Ok(());
+    }
+    task.blocked_on.retain(|index| !places.contains(index));
+    // Copied, so that retention need not spare the dependency; but only for a task that may look.
+    if may_read_results(task) {
+        let deps = &mut task.origin.inputs.deps;
+        deps.resize(task.spec.depends_on().len(), Json::null());
+        places.iter().for_each(|index| deps[*index as usize] = result.clone());
+        task.unsaved.definition = true;
+        if deps.iter().map(|result| result.text().len()).sum::<usize>() > limits::ALL_RESULTS_BYTES {
+            deps.clear();
+            let error =
+                baton_shared::Invalid::too_large("the sum of its dependencies' results", limits::ALL_RESULTS_BYTES);
+            ending::end(task, Status::Failed, Some(Failure::new(Failure::RESULT_TOO_LARGE, error)));
+        }
+    }
+    Ok(())
+}
+
+fn may_read_results(task: &Task) -> bool {
+    task.spec.commands.iter().any(|stage| {
+        let revert = stage.revert_call().and_then(|call| call.params);
+        [&stage.params, &stage.condition, &revert].into_iter().flatten().any(|json| json.text().contains("deps"))
+    })
+}

@@ -1,0 +1,114 @@
+//! A task as the API shows it.
+
+use baton_shared::{
+    Json, Label, Status, Timestamp,
+    api::{self, Change, HistoryEntry},
+    json::Entries,
+};
+
+use super::{Record, Task, wait};
+
+impl Task {
+    pub fn view(&self) -> api::Task {
+        let spec = self.spec.clone();
+        api::Task {
+            id: self.id.clone(),
+            status: self.status,
+            done: self.done,
+            stage: self.stage,
+            stages: self.stages(),
+            result: self.results.clone(),
+            exit_code: self.exit_code,
+            error: self.error.clone(),
+            retries: self.retries,
+            restarts: self.restarts,
+            attempt: self.attempt,
+            job_id: self.job_id.clone(),
+            executor_id: self.executor_id.clone(),
+            progress: self.progress.clone(),
+            parent_id: self.origin.parent.as_ref().map(|parent| parent.id.clone()),
+            waiting_for: self.wait.map(|waiting| wait::describe(self, waiting.on)),
+            reverted: self.reverted,
+            revert_error: self.revert_error.clone(),
+            created_at: Timestamp::from_millis(self.created_at),
+            queued_at: self.queued_at.map(Timestamp::from_millis),
+            finished_at: self.finished_at.map(Timestamp::from_millis),
+            next_run: self.due,
+            enabled: spec.enabled(),
+            max_exec_timeout: spec.max_exec_timeout(),
+            max_retries: spec.max_retries(),
+            retry_delay: spec.retry_delay().into(),
+            max_restarts: spec.max_restarts(),
+            priority: spec.priority(),
+            concurrency_limit: spec.concurrency_limit(),
+            app_name: spec.app_name.map(|app| app.to_string()),
+            commands: spec.commands,
+            kws: spec.kws.unwrap_or_else(|| Json::of(&Entries::<u8, u8>::default())),
+            cron: spec.cron,
+            timezone: spec.timezone.unwrap_or_else(|| "UTC".to_owned()),
+            restart_policy: spec.restart_policy.unwrap_or_default(),
+            reclaim_delay: spec.reclaim_delay.unwrap_or_default(),
+            notify: spec.notify.unwrap_or(false),
+            user_id: spec.user_id,
+            retention: spec.retention,
+            system: spec.system.unwrap_or(false),
+            description: spec.description,
+            meta: spec.meta,
+            group: spec.group,
+            next_task: spec.next_task,
+            depends_on: spec.depends_on.unwrap_or_default(),
+            on_success: spec.on_success,
+            on_failure: spec.on_failure,
+            is_result: spec.is_result.unwrap_or(false),
+            on_resume: spec.on_resume.unwrap_or_default(),
+            kind: spec.kind,
+            unique_key: spec.unique_key,
+            concurrency_key: spec.concurrency_key,
+            traceparent: spec.traceparent,
+        }
+    }
+
+    /// None unless it is on a board.
+    pub fn job(&self) -> Option<api::Job> {
+        let stage = self.spec.commands.first()?;
+        let ended_by_owner = self.done && self.status != Status::Cancelled;
+        Some(api::Job {
+            id: self.id.clone(),
+            board: self.spec.app_name.as_ref()?.board()?.to_owned(),
+            name: stage.method.clone(),
+            details: stage.params.clone().unwrap_or_default(),
+            priority: self.spec.priority(),
+            status: self.status,
+            done: self.done,
+            owner: self.owner().or(self.executor_id.as_ref().filter(|_| ended_by_owner)).cloned(),
+            logbook: self.logbook.clone(),
+            result: self.results.last().cloned(),
+            error: self.error.clone(),
+            created_at: Timestamp::from_millis(self.created_at),
+        })
+    }
+
+    pub fn history(&self) -> Vec<HistoryEntry> {
+        let entry = |Record(status, at, stage, attempt, executor_id, reason)| {
+            let reason = reason.map(std::borrow::Cow::into_owned);
+            HistoryEntry { status, at: Timestamp::from_millis(at), stage, attempt, executor_id, reason }
+        };
+        self.history.iter().cloned().map(entry).collect()
+    }
+
+    /// The changes of status that have not been written yet. `app` is its application's name.
+    pub fn unsaved_changes<'a>(&'a self, app: &'a Label) -> impl Iterator<Item = Change> + 'a {
+        let records = self.history.iter().enumerate().skip(self.history.len() - self.unsaved.history);
+        records.map(move |(index, Record(status, at, stage, attempt, executor_id, reason))| Change {
+            task_id: self.id.clone(),
+            app_name: (!app.is_empty()).then(|| app.clone()),
+            status: *status,
+            done: self.done && index + 1 == self.history.len(),
+            at: Timestamp::from_millis(*at),
+            stage: *stage,
+            attempt: *attempt,
+            executor_id: executor_id.clone(),
+            reason: reason.as_deref().map(str::to_owned),
+        })
+    }
+}

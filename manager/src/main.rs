@@ -1,0 +1,44 @@
+use std::process::ExitCode;
+
+use baton_manager::Manager;
+use baton_shared::{
+    daemon::{self, DaemonArgs, Shutdown},
+    streams::Streams,
+};
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Keeps Baton's tasks in SQL, sends due ones to executors, and serves the API and the dashboard.
+#[derive(Parser)]
+#[command(
+    name = "baton-manager",
+    version,
+    after_help = "Example:\n  baton-manager --config manager.yaml --set database_url=postgres://localhost/baton"
+)]
+struct Args {
+    #[command(flatten)]
+    daemon: DaemonArgs,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    match run(Args::parse().daemon).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(args: DaemonArgs) -> anyhow::Result<()> {
+    let shutdown = Shutdown::on_signals()?;
+    daemon::init_logs(args.log_format, "info");
+    let config = args.load()?;
+    let streams = Streams::redis(&config.redis)?;
+    let manager = Manager::new(config).start(streams, shutdown.clone()).await?;
+    // Whatever is not committed is read again by the next manager, so a second signal need wait for nothing.
+    shutdown.hurry.run_until_cancelled(manager.wait()).await.unwrap_or(Ok(()))
+}

@@ -1,0 +1,121 @@
+//! Tells the API of committed changes: all of them to subscribers, and a task's end to those who wait for it.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use baton_shared::{
+    TaskId,
+    api::{self, Change},
+};
+use tokio::sync::{broadcast, watch};
+
+/// A subscriber may fall `BATCHES` × `BATCH` changes behind before it misses any.
+const BATCH: usize = 256;
+const BATCHES: usize = 512;
+
+/// The task that has ended, if the leader had it at hand.
+type Ended = Option<Arc<api::Task>>;
+
+pub struct Feed {
+    /// Each batch, and how many changes came before it.
+    batches: broadcast::Sender<(u64, Arc<[Change]>)>,
+    count: AtomicU64,
+    waiters: Mutex<HashMap<TaskId, watch::Sender<Ended>>>,
+}
+
+impl Default for Feed {
+    fn default() -> Self {
+        Self { batches: broadcast::Sender::new(BATCHES), count: AtomicU64::new(0), waiters: Mutex::default() }
+    }
+}
+
+impl Feed {
+    fn waiters(&self) -> MutexGuard<'_, HashMap<TaskId, watch::Sender<Ended>>> {
+        self.waiters.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn publish(&self, changes: &[Change]) {
+        for batch in changes.chunks(BATCH) {
+            let before = self.count.fetch_add(batch.len() as u64, Ordering::Relaxed);
+            if self.batches.receiver_count() > 0 {
+                let _ = self.batches.send((before, batch.into()));
+            }
+        }
+    }
+
+    /// Counts changes that never reached this manager, so that subscribers are told of them as missed.
+    pub fn skip(&self, count: u64) {
+        self.count.fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn subscribe(&self) -> Subscription {
+        Subscription { batches: self.batches.subscribe(), next: self.count.load(Ordering::Relaxed) }
+    }
+
+    pub fn is_watched(&self, id: &TaskId) -> bool {
+        self.waiters().contains_key(id)
+    }
+
+    pub fn ended(&self, id: &TaskId, task: Ended) {
+        if let Some(waiters) = self.waiters().get(id) {
+            waiters.send_replace(task);
+        }
+    }
+
+    pub fn watch(&self, id: &TaskId) -> Waiter<'_> {
+        let ended = self.waiters().entry(id.clone()).or_insert_with(|| watch::Sender::new(None)).subscribe();
+        Waiter { feed: self, id: id.clone(), ended: Some(ended) }
+    }
+}
+
+pub struct Subscription {
+    batches: broadcast::Receiver<(u64, Arc<[Change]>)>,
+    next: u64,
+}
+
+impl Subscription {
+    /// The next changes, and how many were missed before them.
+    pub async fn next(&mut self) -> Option<(u64, Arc<[Change]>)> {
+        loop {
+            match self.batches.recv().await {
+                Ok((before, changes)) => {
+                    let missed = before.saturating_sub(self.next);
+                    self.next = before + changes.len() as u64;
+                    return Some((missed, changes));
+                }
+                Err(broadcast::error::RecvError::Lagged(_)) => {}
+                Err(broadcast::error::RecvError::Closed) => return None,
+            }
+        }
+    }
+}
+
+pub struct Waiter<'a> {
+    feed: &'a Feed,
+    id: TaskId,
+    /// Taken when it is dropped.
+    ended: Option<watch::Receiver<Ended>>,
+}
+
+impl Waiter<'_> {
+    pub async fn ended(&mut self) -> Ended {
+        let ended = self.ended.as_mut()?;
+        ended.changed().await.ok()?;
+        ended.borrow_and_update().clone()
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        let mut waiters = self.feed.waiters();
+        self.ended = None;
+        if waiters.get(&self.id).is_some_and(watch::Sender::is_closed) {
+            waiters.remove(&self.id);
+        }
+    }
+}

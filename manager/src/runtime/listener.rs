@@ -1,0 +1,136 @@
+//! Reads one of the manager's streams. An entry stays pending until its effects are committed.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use baton_shared::{
+    Invalid, Json, TaskId, TaskSpec, json,
+    outage::Outage,
+    streams::{self, Entry, EntryId, Link},
+    wire::{self, Message},
+};
+use sha2::{Digest, Sha256};
+use tokio::sync::mpsc;
+
+use super::{Node, Source};
+use crate::scheduler::{Input, Submission};
+
+const WAIT: Duration = Duration::from_millis(500);
+/// Entries can be left pending by a lost reply or acknowledgement, or by a manager that did not yet know it was
+/// deposed. One that is pending at two checks in a row is read again.
+const CHECK_EVERY: Duration = Duration::from_secs(2);
+
+struct Listener {
+    node: Arc<Node>,
+    index: usize,
+    source: Source,
+    link: Link,
+    events: mpsc::Sender<Vec<Input>>,
+    /// What was pending at the last check; with none, all that is pending is to be read.
+    pending: Option<HashSet<EntryId>>,
+    checked: Instant,
+    complained: Option<Instant>,
+}
+
+pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Vec<Input>>) {
+    let (source, link) = (node.sources[index].clone(), node.streams.link());
+    let mut listener =
+        Listener { node, index, source, link, events, pending: None, checked: Instant::now(), complained: None };
+    let mut outage = Outage::new("read from Redis");
+    loop {
+        let outcome = listener.read().await;
+        listener.node.health.has_redis.store(outcome.is_ok(), Ordering::Relaxed);
+        if listener.link.created_group() || outcome.is_err() {
+            let _ = listener.events.send(vec![Input::Outage]).await;
+        }
+        match outcome {
+            Ok(()) => outage.succeeded(),
+            Err(error) => {
+                listener.pending = None;
+                tokio::time::sleep(outage.failed(&error)).await;
+            }
+        }
+    }
+}
+
+impl Listener {
+    async fn read(&mut self) -> streams::Result<()> {
+        if self.pending.is_none() || self.checked.elapsed() >= CHECK_EVERY {
+            return self.read_pending().await;
+        }
+        let entries = self.link.read(&self.source.consumer, self.source.batch, WAIT).await?;
+        self.deliver(entries).await;
+        Ok(())
+    }
+
+    async fn read_pending(&mut self) -> streams::Result<()> {
+        let (mut seen, mut after) = (HashSet::new(), EntryId::default());
+        loop {
+            let mut entries = self.link.pending(&self.source.consumer, after, self.source.batch.max(64)).await?;
+            let Some(last) = entries.last() else { break };
+            after = last.id;
+            seen.extend(entries.iter().map(|entry| entry.id));
+            entries.retain(|entry| self.pending.as_ref().is_none_or(|before| before.contains(&entry.id)));
+            self.deliver(entries).await;
+        }
+        (self.pending, self.checked) = (Some(seen), Instant::now());
+        Ok(())
+    }
+
+    async fn deliver(&mut self, entries: Vec<Entry>) {
+        let mut inputs = Vec::new();
+        for entry in entries {
+            let mut messages = Vec::new();
+            for (place, message) in wire::decode(&entry.body).into_iter().enumerate() {
+                match message {
+                    Ok(Message::CreateTask(task)) => match self.creation(&task, entry.id, place) {
+                        Ok(input) => inputs.push(input),
+                        Err(error) => self.drop_message(entry.id, &error.within("create_task")),
+                    },
+                    Ok(other) if self.source.only_creates => {
+                        self.drop_message(
+                            entry.id,
+                            &Invalid::at(other.method(), "a USER listener accepts only create_task"),
+                        );
+                    }
+                    Ok(message) => messages.push(message),
+                    Err(error) => self.drop_message(entry.id, &error),
+                }
+            }
+            inputs.push(Input::Entry((self.index, entry.id), messages));
+        }
+        if !inputs.is_empty() {
+            let _ = self.events.send(inputs).await;
+        }
+    }
+
+    /// A task with no id gets one made from its entry's, so that reading the entry twice makes one task.
+    fn creation(&self, task: &Json, entry: EntryId, place: usize) -> Result<Input, Invalid> {
+        let mut spec = match TaskSpec::parse(task.text()) {
+            Ok(spec) => spec,
+            Err(error) => {
+                let id = json::child(task.raw(), "id").and_then(|id| json::parse(id.get()).ok());
+                return id.map(|id| Input::Reject(id, error.clone())).ok_or(error);
+            }
+        };
+        let id = spec.id.take().unwrap_or_else(|| {
+            let digest = Sha256::digest(format!("{} {entry} {place} {task}", self.source.consumer.stream));
+            let random = digest.first_chunk().copied().unwrap_or_default();
+            TaskId::unchecked(&uuid::Builder::from_unix_timestamp_millis(entry.0, &random).into_uuid().to_string())
+        });
+        spec.id = Some(id.clone());
+        Ok(Input::Create(Box::new(Submission::new(spec, || id))))
+    }
+
+    fn drop_message(&mut self, entry: EntryId, cause: &Invalid) {
+        let dropped = self.node.metrics.dropped_messages.inc() + 1;
+        // The first few are all shown; a flood gets a line a second.
+        if dropped <= 20 || self.complained.is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
+            self.complained = Some(Instant::now());
+            tracing::warn!(stream = %self.source.consumer.stream, %entry, cause = ?cause.to_string(), dropped, "dropped a message");
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Gives the scheduler real clocks, streams and a database, and decides whether this manager leads.
+
+mod clock;
+mod feed;
+mod holder;
+mod listener;
+mod publisher;
+mod standby;
+mod term;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use baton_shared::{
+    daemon::Shutdown,
+    outage::Outage,
+    streams::{Consumer, Streams},
+    wire::StreamName,
+};
+pub use clock::Clocks;
+pub use feed::{Feed, Waiter};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::{
+    lifecycle::{Refusal, Ruling},
+    metrics::Metrics,
+    scheduler::{Reply, Request, Settings},
+    store::{self, Database, Session, StoreError},
+};
+
+/// Requests that may wait for the loop; more are made to wait by their connections.
+const CALLS: usize = 4_096;
+/// How often a manager without the lease looks whether it can take it.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+
+pub struct Call {
+    request: Request,
+    reply: oneshot::Sender<Ruling<Reply>>,
+}
+
+/// A stream that the manager reads.
+#[derive(Debug, Clone)]
+pub struct Source {
+    pub consumer: Consumer,
+    pub batch: usize,
+    pub parallel_batches: usize,
+    pub only_creates: bool,
+}
+
+/// What the loop and the API share.
+pub struct Node {
+    pub settings: Settings,
+    pub sources: Vec<Source>,
+    pub monitor: Option<StreamName>,
+    pub database: Database,
+    pub streams: Streams,
+    pub clocks: Clocks,
+    pub feed: Feed,
+    pub shutdown: Shutdown,
+    pub health: Health,
+    pub metrics: Metrics,
+    calls: mpsc::Sender<Call>,
+}
+
+#[derive(Debug, Default)]
+pub struct Health {
+    pub is_migrated: AtomicBool,
+    /// The database answers, and some manager holds the lease.
+    pub has_leader: AtomicBool,
+    pub is_leader: AtomicBool,
+    pub has_redis: AtomicBool,
+}
+
+impl Node {
+    pub fn new(
+        settings: Settings,
+        sources: Vec<Source>,
+        monitor: Option<StreamName>,
+        (database, streams): (Database, Streams),
+        shutdown: Shutdown,
+    ) -> (Arc<Self>, mpsc::Receiver<Call>) {
+        let (calls, inbox) = mpsc::channel(CALLS);
+        let (clocks, feed, health, metrics) = Default::default();
+        (
+            Arc::new(Self {
+                settings,
+                sources,
+                monitor,
+                database,
+                streams,
+                clocks,
+                feed,
+                shutdown,
+                health,
+                metrics,
+                calls,
+            }),
+            inbox,
+        )
+    }
+
+    /// Has the leader serve a request, whether or not that is this manager. It returns after the commit.
+    pub async fn call(&self, request: Request) -> Ruling<Reply> {
+        let (reply, replied) = oneshot::channel();
+        let stopping = || Refusal::Unavailable("the manager is stopping; try another, or again".to_owned());
+        self.calls.send(Call { request, reply }).await.map_err(|_| stopping())?;
+        replied.await.map_err(|_| stopping())?
+    }
+
+    /// A connection to read from.
+    pub async fn reader(&self) -> store::Result<Session> {
+        match self.health.is_migrated.load(Ordering::Relaxed) {
+            true => self.database.session().await,
+            false => Err(StoreError::Unavailable("the manager has not reached it yet".to_owned())),
+        }
+    }
+
+    pub async fn migrate(&self) -> store::Result<()> {
+        if !self.health.is_migrated.load(Ordering::Relaxed) {
+            self.database.migrate(&self.settings.name, &self.settings.env).await?;
+            self.health.is_migrated.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Self {
+        Self::Unavailable(format!("the database is not available: {error}"))
+    }
+}
+
+/// Leads when it can and stands by when it cannot, until it is told to stop or the database refuses it.
+pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Result<()> {
+    let (holder, mut outage) = (holder::name(), Outage::new("use the database"));
+    let (mut standby, mut trouble) = (None::<standby::Standby>, None::<Refusal>);
+    let mut pause = Duration::ZERO;
+    loop {
+        let rest = tokio::time::sleep(pause);
+        let contest = async {
+            rest.await;
+            contest(&node, &holder).await
+        };
+        tokio::pin!(contest);
+        // With neither a leader to pass them to nor trouble to report, calls wait for the outcome.
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                () = node.shutdown.stop.cancelled() => return Ok(()),
+                outcome = &mut contest => break outcome,
+                Some(call) = calls.recv(), if standby.is_some() || trouble.is_some() => match (&standby, &trouble) {
+                    (_, Some(trouble)) => drop(call.reply.send(Err(trouble.clone()))),
+                    (Some(standby), None) => standby.forward(call),
+                    (None, None) => {}
+                },
+            }
+        };
+        let ended = match outcome {
+            Ok(Some((session, epoch))) => {
+                standby = None;
+                term::lead(&node, session, epoch, &mut calls, &mut outage).await
+            }
+            Ok(None) => {
+                outage.succeeded();
+                standby.get_or_insert_with(|| standby::Standby::start(&node));
+                node.health.has_leader.store(true, Ordering::Relaxed);
+                Ok(())
+            }
+            Err(error) => Err(error),
+        };
+        (pause, trouble) = match ended {
+            Ok(()) => (LOOK_EVERY, None),
+            Err(StoreError::Deposed) => {
+                tracing::warn!("another manager has taken the lease");
+                (Duration::ZERO, None)
+            }
+            Err(refusal @ StoreError::Refused(_)) => return Err(refusal),
+            Err(error) => {
+                node.health.has_leader.store(false, Ordering::Relaxed);
+                (outage.failed(&error), Some(error.into()))
+            }
+        };
+    }
+}
+
+/// Takes the lease if it has lapsed, is this process's own, or is held by a process that is known to be dead.
+async fn contest(node: &Node, holder: &str) -> store::Result<Option<(Session, i64)>> {
+    node.migrate().await?;
+    let lease = node.database.session().await?.lease().await?;
+    node.clocks.follow(lease.now);
+    if !(lease.has_lapsed || lease.holder == holder || holder::is_dead(&lease.holder)) {
+        return Ok(None);
+    }
+    let mut session = node.database.own_session().await?;
+    let epoch = session.take_lease(lease.epoch, holder, node.settings.manager.lease.get()).await?;
+    Ok(epoch.map(|epoch| (session, epoch)))
+}

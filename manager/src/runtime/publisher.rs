@@ -1,0 +1,173 @@
+//! Carries a cycle's output to Redis, apart from the loop: submissions go on while Redis is away.
+//!
+//! Nothing is tried twice, since an entry that was added after all would then run twice. What is lost here, an audit
+//! finds and sends again under a new attempt.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use baton_shared::{
+    api::Change,
+    outage::Outage,
+    streams::{EntryId, Keep, Link, Outgoing, Result},
+    wire::{self, Changes, Message, StreamName},
+};
+use tokio::{sync::mpsc, task::JoinSet};
+
+use super::Node;
+use crate::scheduler::{Audit, Findings, Input, Output};
+
+/// Cycles whose output may wait.
+const BACKLOG: usize = 1_024;
+const MONITOR_LENGTH: usize = 10_000;
+/// A manager without the lease is sent changes for this long after it last asked.
+const STANDBY_LIFE: Duration = Duration::from_secs(5);
+const STANDBYS: usize = 64;
+
+pub struct Publisher {
+    outputs: Option<mpsc::Sender<Output>>,
+    /// Its one task, which stops when this is dropped.
+    task: JoinSet<()>,
+    node: Arc<Node>,
+    epoch: i64,
+    standbys: HashMap<StreamName, Instant>,
+    /// Changes so far in this term.
+    changes: u64,
+}
+
+impl Publisher {
+    pub fn start(node: Arc<Node>, epoch: i64, events: mpsc::Sender<Vec<Input>>) -> Self {
+        let (outputs, queue) = mpsc::channel(BACKLOG);
+        let task = JoinSet::from_iter([publish(node.clone(), queue, events)]);
+        Self { outputs: Some(outputs), task, node, epoch, standbys: HashMap::new(), changes: 0 }
+    }
+
+    pub fn send(&mut self, mut output: Output) {
+        for inbox in std::mem::take(&mut output.standbys) {
+            let is_ours = inbox.starts_with(&*self.node.settings.reply_to);
+            if is_ours && (self.standbys.len() < STANDBYS || self.standbys.contains_key(&inbox)) {
+                self.standbys.insert(inbox, Instant::now());
+            }
+        }
+        self.standbys.retain(|_, asked| asked.elapsed() < STANDBY_LIFE);
+        self.announce(std::mem::take(&mut output.changes), &mut output.entries);
+        let is_idle = output.entries.is_empty()
+            && output.audits.is_empty()
+            && output.receipts.is_empty()
+            && output.dead_streams.is_empty();
+        if !is_idle && let Some(outputs) = &self.outputs {
+            let _ = outputs.try_send(output);
+        }
+    }
+
+    fn announce(&mut self, changes: Vec<Change>, entries: &mut Vec<Outgoing>) {
+        for batch in changes.chunks(1_000) {
+            if !self.standbys.is_empty() {
+                let body =
+                    Message::Changes(Changes { epoch: self.epoch, after: self.changes, changes: batch.to_vec() })
+                        .encode();
+                let copies = self.standbys.keys().map(|inbox| Outgoing {
+                    stream: inbox.clone(),
+                    body: body.clone(),
+                    keep: Keep::Inbox(256),
+                });
+                entries.extend(copies);
+            }
+            self.changes += batch.len() as u64;
+        }
+        if let Some(stream) = &self.node.monitor {
+            let bodies = changes.into_iter().map(|change| Message::StatusChanged(change).encode());
+            entries.extend(bodies.map(|body| Outgoing {
+                stream: stream.clone(),
+                body,
+                keep: Keep::Newest(MONITOR_LENGTH),
+            }));
+        }
+    }
+
+    /// Waits until all that was sent has been tried.
+    pub async fn finish(&mut self) {
+        self.outputs = None;
+        self.task.join_next().await;
+    }
+}
+
+async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mpsc::Sender<Vec<Input>>) {
+    let (mut link, mut outage) = (node.streams.link(), Outage::new("write to Redis"));
+    while let Some(mut output) = queue.recv().await {
+        // An audit knows only of the entries before it, and would take later ones for strays.
+        while output.audits.is_empty()
+            && output.entries.len() < 10_000
+            && let Ok(next) = queue.try_recv()
+        {
+            output.entries.extend(next.entries);
+            output.dead_streams.extend(next.dead_streams);
+            output.receipts.extend(next.receipts);
+            output.audits = next.audits;
+        }
+        // A Redis that is out of memory refuses new entries, and only the rest can make room in it.
+        let appended = link.append(&output.entries).await;
+        match appended.and(tidy(&node, &mut link, output, &events).await) {
+            Ok(()) => outage.succeeded(),
+            Err(error) => {
+                let _ = events.send(vec![Input::Outage]).await;
+                tokio::time::sleep(outage.failed(&error)).await;
+            }
+        }
+    }
+}
+
+async fn tidy(node: &Node, link: &mut Link, output: Output, events: &mpsc::Sender<Vec<Input>>) -> Result<()> {
+    for (index, source) in node.sources.iter().enumerate() {
+        let ids: Vec<_> = output.receipts.iter().filter(|(of, _)| *of == index).map(|(_, id)| *id).collect();
+        link.acknowledge(&source.consumer, &ids).await?;
+    }
+    for stream in output.dead_streams {
+        link.delete(&stream).await?;
+    }
+    for audit in output.audits {
+        let findings = inspect(link, audit, &node.settings.reply_to).await?;
+        let _ = events.send(vec![Input::Audited(findings)]).await;
+    }
+    Ok(())
+}
+
+/// Other managers may share the stream; their entries are left alone.
+async fn inspect(link: &mut Link, audit: Audit, own: &StreamName) -> Result<Findings> {
+    let Audit { fleet, stream, round, keep, consumers } = audit;
+    link.trim_delivered(&stream).await?;
+    let (mut present, mut strays, mut after) = (HashSet::new(), Vec::new(), EntryId::default());
+    loop {
+        const PAGE: usize = 256;
+        let entries = link.range(&stream, after, PAGE).await?;
+        for entry in &entries {
+            after = entry.id;
+            if let Some(Ok(Message::RunTask(run))) = wire::decode(&entry.body).pop()
+                && run.reply_to == *own
+            {
+                let dispatch = (run.task_id, run.attempt);
+                if keep.contains(&dispatch) {
+                    present.insert(dispatch);
+                } else {
+                    strays.push((entry.id, dispatch));
+                }
+            }
+        }
+        if entries.len() < PAGE {
+            break;
+        }
+    }
+    let mut withdrawn = HashSet::new();
+    if !strays.is_empty() {
+        link.remove(&stream, &strays.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
+        let delivered = link.trim_delivered(&stream).await?;
+        withdrawn.extend(strays.into_iter().filter(|(id, _)| *id > delivered).map(|(_, dispatch)| dispatch));
+    }
+    if let Some(live) = consumers {
+        link.forget_consumers(&stream, &|name| live.iter().all(|id| id.as_str() != name)).await?;
+    }
+    Ok(Findings { fleet, round, present, withdrawn })
+}

@@ -1,0 +1,135 @@
+//! Opens the database.
+
+use std::{str::FromStr, time::Duration};
+
+use baton_shared::{Invalid, config::DatabaseSettings};
+use sqlx::{
+    AssertSqlSafe, ConnectOptions, Connection, PgPool, SqlitePool,
+    pool::PoolOptions,
+    postgres::PgConnectOptions,
+    sqlite::{SqliteConnectOptions, SqliteSynchronous},
+};
+
+use super::{Result, Session, StoreError, session::Conn};
+
+/// For the API; the loop has one more of its own.
+const READERS: u32 = 8;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long to wait for another process that is writing to the SQLite file.
+const SQLITE_PATIENCE: Duration = Duration::from_secs(50);
+
+/// Every query is written for an index. Left to itself, the planner would keep a plan that it made for an empty
+/// table, and scan once the table had grown. A commit is durable even where the server's default is not.
+const POSTGRES_SETTINGS: &str = "
+    SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
+    SET jit = off; SET max_parallel_workers_per_gather = 0; SET plan_cache_mode = force_generic_plan;
+    SET lock_timeout = '5s'; SET idle_in_transaction_session_timeout = '10s';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';";
+
+/// A pool of connections, none of which is made until it is needed.
+#[derive(Clone)]
+pub struct Database {
+    pool: Pool,
+    /// Quoted.
+    pub(super) schema: Option<String>,
+    /// For messages; it holds no password.
+    pub name: String,
+}
+
+#[derive(Clone)]
+enum Pool {
+    Postgres(PgPool),
+    Sqlite(SqlitePool),
+}
+
+fn pool<DB: sqlx::Database>() -> PoolOptions<DB> {
+    // A connection that was in use a moment ago is taken on trust, which saves a round trip.
+    let options = PoolOptions::<DB>::new().max_connections(READERS + 1).acquire_timeout(CONNECT_TIMEOUT);
+    options.test_before_acquire(false).before_acquire(|connection, facts| {
+        Box::pin(async move { Ok(facts.idle_for < Duration::from_millis(100) || connection.ping().await.is_ok()) })
+    })
+}
+
+impl Database {
+    pub fn new(settings: &DatabaseSettings) -> std::result::Result<Self, Invalid> {
+        let url = settings.url.expose();
+        let schema = settings.schema.as_ref().map(|schema| format!("\"{}\"", schema.replace('"', "\"\"")));
+        if url.starts_with("postgres://") || url.starts_with("postgresql://") {
+            baton_shared::install_tls();
+            let options = PgConnectOptions::from_str(url)
+                .map_err(|_| Invalid::at("DatabaseService.url", "is not a valid PostgreSQL URL"))?;
+            let name = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
+            let path = schema.as_ref().map(|schema| format!("SET search_path = {schema};")).unwrap_or_default();
+            let setup: std::sync::Arc<str> = format!("{path}{POSTGRES_SETTINGS}").into();
+            let pool = pool().after_connect(move |connection: &mut sqlx::PgConnection, _| {
+                let setup = AssertSqlSafe(setup.clone());
+                Box::pin(async move { sqlx::Executor::execute(connection, sqlx::raw_sql(setup)).await.map(drop) })
+            });
+            let named =
+                if options.get_application_name().is_some() { options } else { options.application_name("baton") };
+            // Poolers refuse the start-up parameter for float digits, and no float is ever read.
+            let options = named.extra_float_digits(None).statement_cache_capacity(256).disable_statement_logging();
+            return Ok(Self { pool: Pool::Postgres(pool.connect_lazy_with(options)), schema, name });
+        }
+        let path =
+            url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")).or((!url.contains("://")).then_some(url));
+        let path =
+            path.ok_or_else(|| Invalid::at("DatabaseService.url", "expected postgres://... or sqlite://PATH"))?;
+        let path = path.strip_suffix("?mode=rwc").unwrap_or(path);
+        if path.is_empty() || path.contains(":memory:") {
+            return Err(Invalid::at(
+                "DatabaseService.url",
+                "SQLite needs the path of a file, so that tasks outlive the process",
+            ));
+        }
+        if schema.is_some() {
+            return Err(Invalid::at("DatabaseService.schema", "is for PostgreSQL only; with SQLite, use another file"));
+        }
+        let options = SqliteConnectOptions::new().filename(path).create_if_missing(true).busy_timeout(SQLITE_PATIENCE);
+        let options = options
+            .synchronous(SqliteSynchronous::Full)
+            .pragma("wal_autocheckpoint", "4000")
+            .pragma("temp_store", "MEMORY");
+        let options = options.statement_cache_capacity(256).row_buffer_size(1_024).disable_statement_logging();
+        Ok(Self { pool: Pool::Sqlite(pool().connect_lazy_with(options)), schema, name: format!("SQLite in {path}") })
+    }
+
+    pub async fn session(&self) -> Result<Session> {
+        Ok(Session(match &self.pool {
+            Pool::Postgres(pool) => Conn::Postgres(match pool.acquire().await {
+                // The pool keeps trying until its time is up and then hides the cause, so one more try finds that out.
+                Err(sqlx::Error::PoolTimedOut) if pool.size() <= READERS => {
+                    let cause = tokio::time::timeout(CONNECT_TIMEOUT, pool.connect_options().connect()).await;
+                    let cause = cause
+                        .ok()
+                        .and_then(std::result::Result::err)
+                        .map_or("no answer in time".to_owned(), |e| e.to_string());
+                    return Err(StoreError::Unavailable(format!("{}: {cause}", self.name)));
+                }
+                other => other?,
+            }),
+            Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
+        }))
+    }
+
+    /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.
+    pub async fn own_session(&self) -> Result<Session> {
+        let mut session = self.session().await?;
+        match &mut session.0 {
+            Conn::Postgres(connection) => connection.close_on_drop(),
+            Conn::Sqlite(connection) => connection.close_on_drop(),
+        }
+        Ok(session)
+    }
+
+    pub fn is_sqlite(&self) -> bool {
+        matches!(self.pool, Pool::Sqlite(_))
+    }
+
+    /// Lets SQLite fold its log into the file.
+    pub async fn close(&self) {
+        if let Pool::Sqlite(pool) = &self.pool {
+            pool.close().await;
+        }
+    }
+}

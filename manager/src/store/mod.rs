@@ -1,0 +1,47 @@
+//! SQL, on PostgreSQL and SQLite. Nothing outside this module knows any.
+
+mod connect;
+mod lease;
+mod ledger;
+mod list;
+mod lookup;
+mod requests;
+mod row;
+mod schema;
+mod session;
+mod tally;
+mod write;
+
+pub use connect::Database;
+pub use ledger::*;
+pub use list::Filter;
+pub use row::*;
+pub use session::Session;
+pub use tally::{FULL_EVERY, Tally};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    /// Trying again may help. A commit that fails with this may or may not have been made.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("another manager has taken the lease")]
+    Deposed,
+    /// This manager must not use this database.
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        const SQLITE_BUSY: &str = "5";
+        Self::Unavailable(match error.as_database_error() {
+            Some(cause) if cause.code().as_deref() == Some(SQLITE_BUSY) => {
+                "another process has kept the SQLite file to itself for too long".into()
+            }
+            Some(cause) => cause.message().to_owned(),
+            None => error.to_string(),
+        })
+    }
+}

@@ -1,0 +1,205 @@
+//! A task as the columns of its row.
+
+use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, Timestamp, json, wire::is_default};
+use serde::{Deserialize, Serialize};
+
+use super::STOPPING;
+use crate::lifecycle::{Origin, Task, create};
+
+/// The columns that change as a task runs.
+#[derive(Debug, Clone)]
+pub struct TaskRow {
+    pub id: TaskId,
+    /// In an update, none leaves those columns as they are.
+    pub definition: Option<Box<Definition>>,
+    pub app_name: Option<AppName>,
+    pub status: Status,
+    pub exit_code: Option<i64>,
+    pub error: Option<String>,
+    /// In an update, none leaves it as it is.
+    pub result: Option<String>,
+    /// How many more results are stored beside the row.
+    pub spilled: i64,
+    pub due: i64,
+    pub queue: Option<String>,
+    pub wake_at: Option<i64>,
+    pub permit: Option<Label>,
+    pub unique_key: Option<Label>,
+    pub next_task: Option<TaskId>,
+    /// Empty in a row that an application has just inserted.
+    pub state: String,
+}
+
+/// The columns that are written once, or seldom.
+#[derive(Debug, Clone, Default)]
+pub struct Definition {
+    pub seq: i64,
+    pub commands: String,
+    pub kws: Option<String>,
+    pub cron: Option<String>,
+    pub priority: i64,
+    pub max_retries: i64,
+    pub options: Option<String>,
+    pub group: Option<Label>,
+    pub parent_id: Option<TaskId>,
+    pub kind: Option<Label>,
+}
+
+#[derive(Debug, Clone)]
+pub struct StoredRow {
+    pub row: TaskRow,
+    /// As an application gave it.
+    pub next_run: Option<String>,
+    /// The results that follow those in the row, with commas between them.
+    pub spilled: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Options {
+    #[serde(skip_serializing_if = "is_default")]
+    spec: TaskSpec,
+    #[serde(skip_serializing_if = "is_default")]
+    origin: Origin,
+}
+
+impl TaskRow {
+    pub fn of(task: &Task, with_result: bool, inline: usize) -> Self {
+        let stopping = task.flight.is_some() && !task.is_running();
+        Self {
+            id: task.id.clone(),
+            definition: task.unsaved.definition.then(|| Box::new(Definition::of(task))),
+            app_name: task.spec.app_name.clone(),
+            status: task.status,
+            exit_code: task.exit_code.map(i64::from),
+            error: task.error.as_ref().map(json::to_text),
+            result: with_result.then(|| json::to_text(&task.results)),
+            spilled: (task.results.len() - inline) as i64,
+            due: task.due.millis(),
+            queue: if stopping { Some(STOPPING.to_owned()) } else { task.queue.as_ref().map(ToString::to_string) },
+            wake_at: task.wake_at.map(Timestamp::millis),
+            permit: task.held_key().cloned(),
+            unique_key: task.unique_key().cloned(),
+            next_task: task.next_task().cloned(),
+            state: json::to_text(task),
+        }
+    }
+}
+
+impl Definition {
+    fn of(task: &Task) -> Self {
+        let mut options = Options { spec: task.spec.clone(), origin: task.origin.clone() };
+        let commands = json::to_text(&std::mem::take(&mut options.spec.commands));
+        let kws = options.spec.kws.take().map(|kws| kws.text().to_owned());
+        options.spec.app_name = None;
+        Self {
+            seq: task.seq,
+            commands,
+            kws,
+            cron: task.spec.cron.clone(),
+            priority: task.spec.priority().into(),
+            max_retries: task.spec.max_retries().into(),
+            options: (!is_default(&options.spec) || !is_default(&options.origin)).then(|| json::to_text(&options)),
+            group: task.spec.group.clone(),
+            parent_id: task.origin.parent.as_ref().map(|parent| parent.id.clone()),
+            kind: task.spec.kind.clone(),
+        }
+    }
+}
+
+/// What a row turned out to hold.
+pub struct Loaded {
+    pub task: Box<Task>,
+    pub kind: RowKind,
+}
+
+pub enum RowKind {
+    /// How many of its results are in the row itself.
+    Task { inline: usize },
+    /// An application inserted it; the task is a draft.
+    Inserted(Result<(), Invalid>),
+    /// Something other than the manager has written to it.
+    Damaged(Invalid),
+}
+
+impl StoredRow {
+    /// About how many bytes it holds.
+    pub fn size(&self) -> usize {
+        let definition = self.row.definition.as_deref();
+        let given =
+            definition.map(|row| [Some(&row.commands), row.kws.as_ref(), row.options.as_ref()]).unwrap_or_default();
+        [Some(&self.row.state), self.row.result.as_ref(), self.spilled.as_ref()]
+            .into_iter()
+            .chain(given)
+            .flatten()
+            .map(String::len)
+            .sum()
+    }
+
+    pub fn load(self) -> Loaded {
+        let Self { mut row, next_run, spilled } = self;
+        let definition = row.definition.take().unwrap_or_default();
+        if row.state.is_empty() {
+            return inserted(row, &definition, next_run.as_deref());
+        }
+        let (mut task, kind) = match read(&row, &definition, spilled) {
+            Ok((task, inline)) => (task, RowKind::Task { inline }),
+            Err(error) => {
+                let mut task = Box::<Task>::default();
+                task.spec.concurrency_key = row.permit.clone();
+                (task, RowKind::Damaged(error))
+            }
+        };
+        (task.id, task.seq, task.status) = (row.id, definition.seq, row.status);
+        task.spec.app_name = row.app_name.filter(|app| !app.is_empty());
+        task.exit_code = row.exit_code.and_then(|code| code.try_into().ok());
+        task.due = Timestamp::from_millis(row.due);
+        task.queue = row.queue.and_then(|queue| queue.parse().ok());
+        task.wake_at = row.wake_at.map(Timestamp::from_millis);
+        task.permit = row.permit.is_some();
+        Loaded { task, kind }
+    }
+}
+
+fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Result<(Box<Task>, usize), Invalid> {
+    fn column<T: serde::de::DeserializeOwned + Default>(name: &str, text: Option<&str>) -> Result<T, Invalid> {
+        text.map_or_else(|| Ok(T::default()), |text| json::parse(text).map_err(|error| error.within(name)))
+    }
+
+    let mut task: Box<Task> = column("state", Some(&row.state))?;
+    Options { spec: task.spec, origin: task.origin } = column("options", definition.options.as_deref())?;
+    task.spec.commands = column("commands", Some(&definition.commands))?;
+    task.spec.kws = column("kws", definition.kws.as_deref())?;
+    task.error = column("error", row.error.as_deref())?;
+    task.results = column("result", row.result.as_deref())?;
+    let inline = task.results.len();
+    task.results.extend(column::<Vec<Json>>("result", spilled.map(|rest| format!("[{rest}]")).as_deref())?);
+    if task.next_stage().max(task.stage) > task.stages() || task.results.len() < task.stage as usize {
+        return Err(Invalid::at("state", "its stage does not fit its commands and results"));
+    }
+    Ok((task, inline))
+}
+
+fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>) -> Loaded {
+    let columns = create::Inserted {
+        app_name: row.app_name.as_deref(),
+        commands: &definition.commands,
+        kws: definition.kws.as_deref(),
+        next_run,
+        cron: definition.cron.as_deref(),
+        priority: definition.priority,
+        max_retries: definition.max_retries,
+    };
+    let (spec, outcome) = match columns.read(&row.id) {
+        Ok(spec) => (spec, Ok(())),
+        Err(error) => {
+            let mut spec = TaskSpec::default();
+            spec.app_name = row.app_name.and_then(|app| app.parse().ok());
+            (spec, Err(error))
+        }
+    };
+    let origin = Origin { fingerprint: Some(create::fingerprint(&spec)), ..Origin::default() };
+    let mut task = create::draft(row.id, spec, origin);
+    task.seq = definition.seq;
+    Loaded { task, kind: RowKind::Inserted(outcome) }
+}

@@ -1,0 +1,192 @@
+//! One connection to either database, and the few places where their SQL differs.
+
+use std::time::Duration;
+
+use baton_shared::json;
+use sqlx::{
+    AssertSqlSafe, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow, sqlite::SqliteRow,
+};
+
+use super::{Result, StoreError};
+
+/// A server that vanishes without closing is given up on after this long.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Session(pub(super) Conn);
+
+pub(super) enum Conn {
+    Postgres(PoolConnection<Postgres>),
+    Sqlite(PoolConnection<Sqlite>),
+}
+
+/// A parameter. In SQLite a list is passed as JSON.
+#[derive(Debug, Clone)]
+pub(super) enum Value<'a> {
+    Int(Option<i64>),
+    Text(Option<&'a str>),
+    Ints(Vec<Option<i64>>),
+    Texts(Vec<Option<&'a str>>),
+}
+
+impl<'a> Value<'a> {
+    pub fn texts(texts: impl IntoIterator<Item = &'a str>) -> Self {
+        Self::Texts(texts.into_iter().map(Some).collect())
+    }
+
+    pub fn ints(ints: impl IntoIterator<Item = i64>) -> Self {
+        Self::Ints(ints.into_iter().map(Some).collect())
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Ints(ints) => ints.len(),
+            Self::Texts(texts) => texts.len(),
+            _ => 1,
+        }
+    }
+
+    /// One item of a list.
+    pub fn at(&self, index: usize) -> Self {
+        match self {
+            Self::Ints(ints) => Self::Int(ints[index]),
+            Self::Texts(texts) => Self::Text(texts[index]),
+            single => single.clone(),
+        }
+    }
+
+    /// `$number`, as a PostgreSQL array.
+    pub fn array(&self, number: usize) -> String {
+        format!("${number}::{}[]", if matches!(self, Self::Ints(_)) { "bigint" } else { "text" })
+    }
+}
+
+impl From<i64> for Value<'_> {
+    fn from(int: i64) -> Self {
+        Self::Int(Some(int))
+    }
+}
+
+impl From<usize> for Value<'_> {
+    fn from(count: usize) -> Self {
+        Self::Int(Some(count as i64))
+    }
+}
+
+impl<'a> From<&'a str> for Value<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(Some(text))
+    }
+}
+
+pub(super) enum Row {
+    Postgres(PgRow),
+    Sqlite(SqliteRow),
+}
+
+// SQLite lets an application store anything in any column, so there each value is converted, not checked.
+impl Row {
+    pub fn maybe_int(&self, column: usize) -> Option<i64> {
+        match self {
+            Self::Postgres(row) => row.try_get_unchecked(column).ok()?,
+            Self::Sqlite(row) => row.try_get_unchecked(column).ok()?,
+        }
+    }
+
+    pub fn maybe_text(&self, column: usize) -> Option<&str> {
+        match self {
+            Self::Postgres(row) => row.try_get_unchecked(column).ok()?,
+            Self::Sqlite(row) => row.try_get_unchecked(column).ok()?,
+        }
+    }
+
+    pub fn int(&self, column: usize) -> i64 {
+        self.maybe_int(column).unwrap_or_default()
+    }
+
+    pub fn text(&self, column: usize) -> String {
+        self.maybe_text(column).unwrap_or_default().to_owned()
+    }
+}
+
+impl Session {
+    /// The first for PostgreSQL, the second for SQLite.
+    pub(super) fn pick<T>(&self, postgres: T, sqlite: T) -> T {
+        if matches!(self.0, Conn::Postgres(_)) { postgres } else { sqlite }
+    }
+
+    /// The database's clock, in milliseconds.
+    pub(super) fn now(&self) -> &'static str {
+        self.pick(
+            "(extract(epoch FROM clock_timestamp()) * 1000)::bigint",
+            "CAST(unixepoch('subsec') * 1000 AS integer)",
+        )
+    }
+
+    /// A test that a column is in the list `$number`.
+    pub(super) fn among(&self, number: usize) -> String {
+        self.pick(format!("= ANY(${number})"), format!("IN (SELECT value FROM json_each(${number}))"))
+    }
+
+    /// `sql` is always made of this module's own text; anything from outside is a parameter.
+    pub(super) async fn query(&mut self, sql: impl Into<String>, values: &[Value<'_>]) -> Result<Vec<Row>> {
+        let sql = AssertSqlSafe(sql.into());
+        let rows = async {
+            match &mut self.0 {
+                Conn::Postgres(connection) => {
+                    let query = values.iter().fold(sqlx::query(sql), |query, value| match value {
+                        Value::Int(int) => query.bind(int),
+                        Value::Text(text) => query.bind(text),
+                        Value::Ints(ints) => query.bind(ints),
+                        Value::Texts(texts) => query.bind(texts),
+                    });
+                    query.fetch_all(&mut **connection).await.map(|rows| rows.into_iter().map(Row::Postgres).collect())
+                }
+                Conn::Sqlite(connection) => {
+                    let query = values.iter().fold(sqlx::query(sql), |query, value| match value {
+                        Value::Int(int) => query.bind(int),
+                        Value::Text(text) => query.bind(text),
+                        Value::Ints(ints) => query.bind(json::to_text(ints)),
+                        Value::Texts(texts) => query.bind(json::to_text(texts)),
+                    });
+                    query.fetch_all(&mut **connection).await.map(|rows| rows.into_iter().map(Row::Sqlite).collect())
+                }
+            }
+        };
+        let timed_out = |_| StoreError::Unavailable("the database gave no answer in time".to_owned());
+        Ok(tokio::time::timeout(QUERY_TIMEOUT, rows).await.map_err(timed_out)??)
+    }
+
+    /// Runs `sql` once for each row of `columns`, with `{0}`, `{1}` and so on for its values.
+    pub(super) async fn query_each(&mut self, sql: &str, columns: &[Value<'_>]) -> Result<Vec<Row>> {
+        let filled = |name: fn(usize) -> String| {
+            (0..columns.len()).fold(sql.to_owned(), |sql, i| sql.replace(&format!("{{{i}}}"), &name(i)))
+        };
+        if self.pick(true, false) {
+            let (arrays, names): (Vec<_>, Vec<_>) =
+                columns.iter().enumerate().map(|(i, c)| (c.array(i + 1), format!("c{i}"))).unzip();
+            let inner = filled(|i| format!("u.c{i}"));
+            let sql = format!(
+                "SELECT r.* FROM unnest({}) AS u({}), LATERAL ({inner}) r",
+                arrays.join(", "),
+                names.join(", ")
+            );
+            return self.query(sql, columns).await;
+        }
+        let (sql, mut rows) = (filled(|i| format!("${}", i + 1)), Vec::new());
+        for index in 0..columns.first().map_or(0, Value::len) {
+            let values: Vec<_> = columns.iter().map(|column| column.at(index)).collect();
+            rows.extend(self.query(sql.as_str(), &values).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Runs several statements that have no parameters.
+    pub(super) async fn script(&mut self, sql: impl Into<String>) -> Result<()> {
+        let script = sqlx::raw_sql(AssertSqlSafe(sql.into()));
+        match &mut self.0 {
+            Conn::Postgres(connection) => connection.execute(script).await.map(drop)?,
+            Conn::Sqlite(connection) => connection.execute(script).await.map(drop)?,
+        }
+        Ok(())
+    }
+}
