@@ -7,6 +7,8 @@ mod lifecycle;
 mod metrics;
 mod runtime;
 mod scheduler;
+#[cfg(test)]
+mod simulation;
 mod store;
 
 use std::net::SocketAddr;

@@ -45,8 +45,14 @@ pub fn claim(task: &mut Task, cx: &mut Context, request: ClaimRequest) -> Ruling
     };
     retry::begin(task);
     let claim = Claim { token: cx.new_label(), expiry: request.expiry.unwrap_or(DEFAULT_EXPIRY), renewals: 0 };
-    task.flight =
-        Some(Flight { app, until: 1, owner: Some(request.owner.clone()), mode: Mode::Live, claim: Some(claim) });
+    task.flight = Some(Flight {
+        app,
+        until: 1,
+        owner: Some(request.owner.clone()),
+        mode: Mode::Live,
+        is_superseded: false,
+        claim: Some(claim),
+    });
     (task.attempt, task.reached) = (task.attempt.saturating_add(1), 1);
     task.executor_id = Some(request.owner);
     task.set_status(cx, Status::Executed, Some("claimed".into()));

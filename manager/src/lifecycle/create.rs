@@ -49,7 +49,7 @@ pub(super) fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestam
 pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason: &'static str) {
     dispatch::stop(task, cx);
     subtasks::cancel(task);
-    task.job_id = cx.new_label();
+    task.renew_job(cx);
     (task.stage, task.reached, task.retries, task.restarts) = (0, 0, 0, 0);
     (task.done, task.retrying, task.pause) = (false, false, false);
     (task.wait, task.family, task.scratch, task.ending, task.undo, task.spared_until) =

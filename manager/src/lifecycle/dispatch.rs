@@ -22,7 +22,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
     };
     task.attempt = task.attempt.saturating_add(1);
-    task.flight = Some(Flight { app, until, owner: None, mode: Mode::Live, claim: None });
+    task.flight = Some(Flight { app, until, owner: None, mode: Mode::Live, is_superseded: false, claim: None });
     task.queued_at = Some(cx.now.millis());
     task.set_status(cx, Status::Queued, reason);
     task.executor_id = None;

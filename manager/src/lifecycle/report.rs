@@ -41,7 +41,12 @@ fn admit(task: &mut Task, cx: &mut Context, attempt: u32, stage: u32, executor: 
 
 /// A task that is ending still learns what its last attempt did, so that all of it is reverted.
 fn awaits_last_reports(task: &Task, stage: u32) -> bool {
-    task.ending.is_some() && task.undo.is_none() && stage == task.stage && task.results.len() == stage as usize
+    let is_this_run = task.flight.as_ref().is_some_and(|flight| !flight.is_superseded);
+    is_this_run
+        && task.ending.is_some()
+        && task.undo.is_none()
+        && stage == task.stage
+        && task.results.len() == stage as usize
 }
 
 pub fn execute_stage(task: &mut Task, cx: &mut Context, report: &StageRef) -> Ruling {
@@ -55,13 +60,14 @@ pub fn execute_stage(task: &mut Task, cx: &mut Context, report: &StageRef) -> Ru
 /// `spawned` is how many subtasks will be created with it. Gives whether they are wanted.
 pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawned: u32) -> Ruling<bool> {
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
+    let is_awaited = awaits_last_reports(task, report.stage);
     let until = task.flight.as_ref().map_or(0, |flight| flight.until);
     if report.error.is_some() || !report.subtasks.is_empty() || report.stage.saturating_add(1) >= until {
         task.flight = None;
     }
     let result = report.result.unwrap_or_default();
     if !wanted {
-        if awaits_last_reports(task, report.stage) && report.error.is_none() && check_result(task, &result).is_ok() {
+        if is_awaited && report.error.is_none() && check_result(task, &result).is_ok() {
             record(task, result, report.skipped);
         }
     } else if let Some(failure) = report.error {

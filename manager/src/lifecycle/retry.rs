@@ -23,7 +23,7 @@ pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
         task.exit_code = Some(failure.exit_code());
         task.error = Some(failure);
         if task.spec.restart_policy == Some(RestartPolicy::First) {
-            task.job_id = cx.new_label();
+            task.renew_job(cx);
             (task.stage, task.family, task.scratch) = (0, None, None);
         }
     }

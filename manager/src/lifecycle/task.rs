@@ -167,6 +167,9 @@ pub struct Flight {
     pub owner: Option<ExecutorId>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub mode: Mode,
+    /// It belongs to an earlier run.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_superseded: bool,
     /// For a job.
     #[serde(default, skip_serializing_if = "is_default")]
     pub claim: Option<Claim>,
@@ -396,6 +399,14 @@ impl Task {
     pub(super) fn turn(&mut self, cx: &Context, status: Status, reason: impl Into<Cow<'static, str>>) {
         if self.status != status {
             self.set_status(cx, status, Some(reason.into()));
+        }
+    }
+
+    /// Gives it a new `job_id`, and so new idempotency keys.
+    pub(super) fn renew_job(&mut self, cx: &mut Context) {
+        self.job_id = cx.new_label();
+        if let Some(flight) = &mut self.flight {
+            flight.is_superseded = true;
         }
     }
 

@@ -39,9 +39,10 @@ impl<L: Ledger> Scheduler<L> {
             commit.webhooks.clone_from(&self.settings.webhooks);
             self.output.notified = true;
         }
-        if !commit.is_empty() {
+        // A deposed manager takes its successor's reports for stale ones. It must find out before it acknowledges them.
+        if !commit.is_empty() || (settles && self.unfenced) {
             self.ledger.commit(self.epoch, &commit).await?;
-            self.output.committed = true;
+            (self.output.committed, self.unfenced) = (true, false);
         }
         self.clear_desk(touched, watched);
         self.output.waits = std::mem::take(&mut self.desk.waits);

@@ -83,6 +83,8 @@ pub struct Scheduler<L> {
     /// Entries whose effects are not all committed, and when they must be.
     unsettled: Vec<Receipt>,
     settle_at: Option<Duration>,
+    /// Reports have been read since the last commit.
+    unfenced: bool,
     answers: Vec<(Caller, Ruling<requests::Answer>)>,
     commit: Commit,
     output: Output,

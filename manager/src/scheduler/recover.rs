@@ -38,6 +38,7 @@ impl<L: Ledger> Scheduler<L> {
             resume_at: None,
             unsettled: Vec::new(),
             settle_at: None,
+            unfenced: false,
             answers: Vec::new(),
             commit: Default::default(),
             output: Default::default(),

@@ -20,6 +20,7 @@ impl<L: Ledger> Scheduler<L> {
     pub(super) async fn read_entry(&mut self, messages: Vec<Message>) -> Result<()> {
         let mut arrival = Arrival::InOrder;
         for message in messages {
+            self.unfenced |= !matches!(message, Message::Tick(_) | Message::Ping(_) | Message::Standby(_));
             match message {
                 Message::Sequence(sequence) => arrival = self.fleet.arrival(&sequence),
                 _ if arrival == Arrival::Repeat => break,

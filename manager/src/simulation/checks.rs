@@ -1,0 +1,187 @@
+//! The guarantees, as checks on what is committed and on the executors' own record.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
+
+use super::{
+    executor::{Executor, Run, SPAWNED},
+    ledger::Tables,
+    users::{MAP_CONCURRENCY, MAP_ITEMS, key_limit},
+};
+use crate::{
+    lifecycle::{Record, Task},
+    store::{RowKind, Tally},
+};
+
+/// Of the application `b`: at most this many at once, and this many starts in a second.
+pub const MAX_CONCURRENCY: usize = 2;
+pub const RATE: usize = 5;
+
+#[derive(Default)]
+pub struct Checks {
+    /// As last committed.
+    pub tasks: BTreeMap<TaskId, Task>,
+    owners: BTreeMap<(TaskId, u32), ExecutorId>,
+    results: BTreeMap<(Label, u32), Json>,
+}
+
+impl Checks {
+    pub fn after_commit(&mut self, db: &mut Tables) {
+        let written = std::mem::take(&mut db.written);
+        for id in &written {
+            let loaded = db.stored(&db.tasks[id]).load();
+            assert!(matches!(loaded.kind, RowKind::Task { .. }), "the row of {id} cannot be read back");
+            let before = self.tasks.remove(id);
+            self.check_change(before.as_ref(), &loaded.task);
+            self.tasks.insert(id.clone(), *loaded.task);
+        }
+        if !written.is_empty() {
+            self.check_limits();
+        }
+    }
+
+    fn check_change(&mut self, before: Option<&Task>, task: &Task) {
+        let id = &task.id;
+        assert!(before.is_none_or(|before| before.attempt <= task.attempt), "the attempt of {id} went down");
+        let began = task.history.iter().filter(|record| record.0 == Status::Executed);
+        let owners = began.filter_map(|Record(_, _, _, attempt, executor, _)| Some((*attempt, executor.as_ref()?)));
+        for (attempt, executor) in owners.chain(task.owner().map(|owner| (task.attempt, owner))) {
+            let owner = self.owners.entry((id.clone(), attempt)).or_insert_with(|| executor.clone());
+            assert_eq!(owner, executor, "attempt {attempt} of {id} has two owners");
+        }
+        for (stage, result) in (0..task.stage).zip(&task.results) {
+            if let Some(recorded) = self.results.insert((task.job_id.clone(), stage), result.clone()) {
+                assert_eq!(&recorded, result, "the result of stage {stage} of {id} has changed");
+            } else if let Ok(run) = json::parse::<Run>(result.text()) {
+                assert_eq!(
+                    (&run.task, &run.job, run.stage),
+                    (id, &task.job_id, stage),
+                    "a result is in the wrong place"
+                );
+                let was_current =
+                    before.is_none_or(|before| (run.attempt, true) > (before.attempt, before.flight.is_none()));
+                let owner = self.owners.get(&(id.clone(), run.attempt));
+                assert!(
+                    was_current && owner.is_none_or(|owner| *owner == run.executor),
+                    "{id} took a late result: {run:?}"
+                );
+            }
+        }
+    }
+
+    fn check_limits(&self) {
+        let flying = self.tasks.values().filter(|task| task.flight.is_some());
+        check_concurrency(flying.map(|task| (task, task.flight.as_ref().unwrap().app.as_str())));
+        let open = || self.tasks.values().filter(|task| !task.done);
+        assert!(
+            open().filter(|task| task.spec.unique_key.is_some()).count() <= 1,
+            "two live tasks have one unique key"
+        );
+        for parent in open().filter(|task| task.family.as_ref().is_some_and(|family| family.concurrency.is_some())) {
+            assert!(
+                open().filter(|task| is_child(task, parent)).count() <= MAP_CONCURRENCY,
+                "{} has too many open",
+                parent.id
+            );
+        }
+    }
+
+    /// With no faults the limits hold for what really runs, and not only in the manager's books.
+    pub fn check_running(&self, executors: &[Executor]) {
+        let running =
+            executors.iter().flat_map(|executor| executor.attempts.iter().map(move |attempt| (attempt, executor)));
+        check_concurrency(
+            running.map(|(attempt, executor)| (&self.tasks[&attempt.task.task_id], executor.app.as_str())),
+        );
+    }
+
+    pub fn at_the_end(&self, db: &Tables, acknowledged: &BTreeSet<TaskId>, record: &[Run]) {
+        assert!(acknowledged.iter().all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
+        let mut counts = BTreeMap::<_, i64>::new();
+        for task in self.tasks.values() {
+            *counts.entry((task.app().to_owned(), task.status)).or_default() += 1;
+            assert!(
+                task.status != Status::Finished || task.results.len() as u32 == task.stages(),
+                "{} lacks results",
+                task.id
+            );
+            assert!(
+                task.queue.is_none() && task.wake_at.is_none() && !task.permit,
+                "{} is done but still holds something",
+                task.id
+            );
+            check_reverts(task, record);
+            if task.spec.notify == Some(true) {
+                self.check_workflow(task, db);
+            }
+        }
+        let tally = Tally::read(&db.tallies);
+        let tallied =
+            tally.pairs().map(|(app, status)| ((app.to_string(), status), tally.counts[app][status as usize]));
+        assert_eq!(tallied.collect::<BTreeMap<_, _>>(), counts, "the tally is wrong");
+        assert!(db.spills.is_empty(), "results are left beside their rows");
+    }
+
+    fn check_workflow(&self, task: &Task, db: &Tables) {
+        let id = &task.id;
+        assert_eq!(db.notifications.iter().filter(|note| note.task_id == *id).count(), 1, "notifications of {id}");
+        let is_callback = |other: &&Task| {
+            let parent = other.spec.kws.as_ref().and_then(|kws| json::child(json::child(kws.raw(), "parent")?, "id"));
+            other.spec.description.is_some() && parent.and_then(json::string).as_deref() == Some(id)
+        };
+        assert_eq!(self.tasks.values().filter(is_callback).count(), 1, "callbacks of {id}");
+        let sizes = task.spec.commands.iter().map(|stage| match stage.method.as_str() {
+            "spawn" => SPAWNED,
+            "_MAP_" => MAP_ITEMS,
+            _ => 0,
+        });
+        let (expected, found) =
+            (sizes.sum::<usize>(), self.tasks.values().filter(|other| is_child(other, task)).count());
+        assert!(
+            found == expected || (found < expected && task.status != Status::Finished),
+            "{id} has {found} of {expected} subtasks"
+        );
+    }
+
+    /// For a run in which nothing went wrong and nobody interfered.
+    pub fn check_calm(&self, record: &[Run], is_of_b: impl Fn(&ExecutorId) -> bool) {
+        let mut runs = BTreeMap::<_, u32>::new();
+        for run in record {
+            let (count, task) = (runs.entry((&run.job, run.stage, run.reverts)).or_default(), &self.tasks[&run.task]);
+            let can_fail = !run.reverts
+                && matches!(task.spec.commands[run.stage as usize].method.as_str(), "flaky" | "fail" | "hang");
+            *count += 1;
+            assert!(*count == 1 || can_fail, "a stage ran twice with no fault: {run:?}");
+        }
+        let mut attempts = BTreeSet::new();
+        let starts: Vec<_> =
+            record.iter().filter(|run| attempts.insert((&run.task, run.attempt)) && is_of_b(&run.executor)).collect();
+        assert!(starts.windows(RATE + 1).all(|run| run[RATE].at - run[0].at >= 1_000), "the rate limit is broken");
+    }
+}
+
+fn is_child(task: &Task, parent: &Task) -> bool {
+    task.origin.parent.as_ref().is_some_and(|of| of.id == parent.id)
+}
+
+fn check_concurrency<'a>(running: impl Iterator<Item = (&'a Task, &'a str)>) {
+    let (mut keys, mut of_b) = (BTreeMap::<_, usize>::new(), 0);
+    for (task, app) in running {
+        of_b += usize::from(app == "b");
+        task.spec.concurrency_key.iter().for_each(|key| *keys.entry(key).or_default() += 1);
+    }
+    assert!(of_b <= MAX_CONCURRENCY, "max_concurrency is broken");
+    assert!(keys.iter().all(|(key, count)| *count <= key_limit(key)), "a concurrency key is broken: {keys:?}");
+}
+
+/// Each completed stage that has a revert was reverted, unless a revert failed.
+fn check_reverts(task: &Task, record: &[Run]) {
+    if task.status == Status::Finished || task.revert_error.is_some() {
+        return;
+    }
+    for stage in (0..task.stage).filter(|stage| task.spec.commands[*stage as usize].revert.is_some()) {
+        let is_undone = record.iter().any(|run| run.reverts && run.job == task.job_id && run.stage == stage);
+        assert!(is_undone && task.reverted, "stage {stage} of {} was not reverted", task.id);
+    }
+}

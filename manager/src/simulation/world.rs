@@ -1,0 +1,211 @@
+//! One run: a stormy time in which tasks arrive and things break, and then a calm in which all must end.
+
+use std::time::Duration;
+
+use baton_shared::{AppName, Timestamp, config::ManagerSettings, json};
+use fastrand::Rng;
+use futures_util::FutureExt;
+
+use super::{
+    checks::{Checks, MAX_CONCURRENCY, RATE},
+    executor::{Around, Executor, Run},
+    ledger::Memory,
+    network::{MANAGER, Network},
+    users::Users,
+};
+use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
+
+const STORM_MILLIS: u64 = 4_000;
+const PATIENCE_MILLIS: u64 = 180_000;
+
+struct Manager {
+    scheduler: Scheduler<Memory>,
+    epoch: i64,
+    /// Its steady clock has its own zero.
+    started: u64,
+    inputs: Vec<Input>,
+}
+
+#[derive(Default)]
+struct World {
+    random: Rng,
+    now: u64,
+    /// The chance of each kind of crash, in each step.
+    danger: f64,
+    db: Memory,
+    network: Network,
+    leader: Option<Manager>,
+    leader_returns: u64,
+    /// Leaders that were frozen past their lease, and when each wakes.
+    deposed: Vec<(u64, Manager)>,
+    executors: Vec<Executor>,
+    /// The application of every executor that there has been, by its number.
+    born: Vec<&'static str>,
+    users: Users,
+    record: Vec<Run>,
+    checks: Checks,
+    is_verbose: bool,
+}
+
+pub fn run(seed: u64, is_verbose: bool) {
+    let mut world = World { random: Rng::with_seed(seed), is_verbose, ..World::default() };
+    // A fifth of the seeds have no faults, for the guarantees that hold only then.
+    let is_calm = seed.is_multiple_of(5);
+    world.users.meddle = !is_calm;
+    ["a", "a", "b", "b"].into_iter().for_each(|app| world.start_executor(app));
+    world.take_lease();
+    let limits = format!(r#"{{"max_concurrency":{MAX_CONCURRENCY},"rate_limit":{{"count":{RATE},"per":1}}}}"#);
+    world.step(vec![Request::PutApp(AppName::unchecked("b"), json::parse(&limits).unwrap())]);
+
+    if !is_calm {
+        (world.network.chance, world.danger) = (world.random.f64() * 0.15, world.random.f64() * 0.04);
+    }
+    while world.now < STORM_MILLIS {
+        let submitted = (world.random.u8(..5) == 0).then(|| world.users.submit(&mut world.random));
+        let interfered = (world.random.u8(..6) == 0).then(|| world.users.interfere(&mut world.random)).flatten();
+        world.break_things();
+        world.step(submitted.into_iter().chain(interfered).collect());
+        if is_calm {
+            world.checks.check_running(&world.executors);
+        }
+    }
+    (world.network.chance, world.danger) = (0.0, 0.0);
+    while let Some(task) =
+        world.checks.tasks.values().find(|task| !task.done || task.flight.is_some() || !task.chores.is_empty())
+    {
+        assert!(world.now < PATIENCE_MILLIS, "{} never ends: {} {}", task.id, task.status, json::to_text(task));
+        world.step(Vec::new());
+    }
+    world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users.acknowledged, &world.record);
+    if is_calm {
+        world.checks.check_calm(&world.record, |executor| world.born[executor[1..].parse::<usize>().unwrap()] == "b");
+    }
+}
+
+impl World {
+    fn happens(&mut self) -> bool {
+        self.random.f64() < self.danger
+    }
+
+    fn clock(&self, started: u64) -> Clock {
+        Clock {
+            wall: Timestamp::from_millis(1_900_000_000_000 + self.now as i64),
+            steady: Duration::from_millis(self.now - started),
+        }
+    }
+
+    fn start_executor(&mut self, app: &'static str) {
+        self.executors.push(Executor::new(self.born.len(), app, self.random.usize(1..=3)));
+        self.born.push(app);
+    }
+
+    fn take_lease(&mut self) {
+        let epoch = {
+            let mut db = self.db.0.lock().unwrap();
+            db.epoch += 1;
+            db.epoch
+        };
+        let (name, env) = (AppName::unchecked("manager"), AppName::unchecked("dev"));
+        let settings = Settings {
+            name,
+            env,
+            reply_to: MANAGER.into(),
+            manager: ManagerSettings::default(),
+            embedded: false,
+            webhooks: Vec::new(),
+        };
+        let recovered = Scheduler::recover(settings, self.db.clone(), epoch, self.random.u64(..), self.clock(self.now));
+        self.leader = Some(Manager {
+            scheduler: recovered.now_or_never().unwrap().unwrap(),
+            epoch,
+            started: self.now,
+            inputs: Vec::new(),
+        });
+    }
+
+    fn break_things(&mut self) {
+        if self.happens() {
+            let executor = self.executors.remove(self.random.usize(..self.executors.len()));
+            self.start_executor(if executor.app.as_str() == "a" { "a" } else { "b" });
+            if self.random.bool() {
+                executor.leave(&mut Around {
+                    random: &mut self.random,
+                    now: self.now,
+                    network: &mut self.network,
+                    record: &mut self.record,
+                });
+            } else {
+                // It dies with a task read and not begun.
+                self.network.tasks.get_mut(&executor.stream()).map(|stream| stream.pop_front());
+            }
+        }
+        if self.happens() {
+            let at = self.random.usize(..self.executors.len());
+            self.executors[at].frozen_until = self.now + self.random.u64(..5_000);
+        }
+        if self.happens() {
+            self.network.flush();
+            let noticed = self.random.bool().then_some(Input::Outage);
+            self.leader.iter_mut().zip(noticed).for_each(|(leader, outage)| leader.inputs.push(outage));
+        }
+        if self.happens() {
+            self.db.0.lock().unwrap().failure = Some(self.random.bool());
+        }
+        if self.happens()
+            && let Some(leader) = self.leader.take()
+        {
+            self.leader_returns = self.now + self.random.u64(..1_500);
+            let wakes = self.leader_returns + self.random.u64(100..1_500);
+            self.deposed.extend(self.random.bool().then_some((wakes, leader)));
+        }
+    }
+
+    fn step(&mut self, mut requests: Vec<Request>) {
+        self.now += self.random.u64(1..120);
+        let open: Vec<_> = self.checks.tasks.values().filter(|task| !task.done).collect();
+        let helped = self.random.choice(open).filter(|_| self.random.bool());
+        requests.extend(helped.and_then(|task| self.users.help(&mut self.random, task)));
+
+        if self.leader.is_none() && self.now >= self.leader_returns {
+            self.take_lease();
+        }
+        // One that wakes does not know that it is deposed, and is given the same requests.
+        let can_wake = self.leader.is_some();
+        for (_, old) in self.deposed.extract_if(.., |(wakes, _)| can_wake && *wakes <= self.now).collect::<Vec<_>>() {
+            let survivor = self.cycle(old, requests.clone());
+            self.deposed.extend(survivor.map(|old| (self.now, old)));
+        }
+        if let Some(leader) = self.leader.take() {
+            self.leader = self.cycle(leader, requests);
+        }
+        for executor in &mut self.executors {
+            executor.step(&mut Around {
+                random: &mut self.random,
+                now: self.now,
+                network: &mut self.network,
+                record: &mut self.record,
+            });
+        }
+    }
+
+    /// Gives the manager back unless it has crashed, which it may at any point after its commit.
+    fn cycle(&mut self, mut manager: Manager, requests: Vec<Request>) -> Option<Manager> {
+        let mut inputs = std::mem::take(&mut manager.inputs);
+        inputs.extend(self.network.read(self.now, manager.epoch));
+        inputs.extend(requests.into_iter().map(|request| Input::Request(0, request)));
+        let outcome = manager.scheduler.cycle(inputs, self.clock(manager.started), &|_| false).now_or_never().unwrap();
+        self.checks.after_commit(&mut self.db.0.lock().unwrap());
+        let output = outcome.ok()?;
+        for change in output.changes.iter().filter(|_| self.is_verbose) {
+            println!("{:>6} ms, epoch {}: {}", self.now, manager.epoch, json::to_text(change));
+        }
+        (!self.happens()).then_some(())?;
+        output.replies.into_iter().filter_map(|(_, reply)| reply.ok()).for_each(|reply| self.users.hear(reply));
+        output.entries.iter().for_each(|entry| self.network.publish(&mut self.random, self.now, entry));
+        (!self.happens()).then_some(())?;
+        self.network.acknowledge(&output.receipts);
+        output.dead_streams.iter().for_each(|stream| self.network.delete(stream));
+        manager.inputs.extend(output.audits.into_iter().map(|audit| Input::Audited(self.network.inspect(audit))));
+        Some(manager)
+    }
+}
