@@ -1,7 +1,7 @@
 //! The HTTP API as any client sees it: status codes and plain JSON.
 
 use reqwest::{Method, header::HeaderMap};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{PATIENCE, assert_contains, eventually};
 
@@ -116,6 +116,14 @@ impl Api {
         let task = self.done(id).await;
         assert_eq!(task["status"], "FINISHED", "{:.4000}", task.to_string());
         task
+    }
+
+    /// Waits until the manager has run a task that was due at this UNIX millisecond, and so has looked at all that was
+    /// due before. It is how a test knows that something did not happen. It leaves one finished task behind.
+    pub async fn gets_past(&self, millis: i64) {
+        let timer = json!({"method": "_TIMER_", "params": {"timer": 0}});
+        let witness = json!({"app_name": "markers", "next_run": millis as f64 / 1000.0, "commands": [timer]});
+        self.finished(&self.submit(witness).await).await;
     }
 
     /// The list under `key` in the reply to a GET.

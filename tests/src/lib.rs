@@ -54,6 +54,7 @@ pub mod prelude {
     pub use crate::{probe::Event, *};
 }
 
+use baton_shared::Timestamp;
 use serde_json::{Value, json};
 
 /// A task of the application [`APP`]. Add fields with [`With::with`].
@@ -72,6 +73,18 @@ pub fn echo(value: impl serde::Serialize) -> Value {
 /// A stage for the probe executor, whose params are a [`probe::Script`].
 pub fn probe(script: Value) -> Value {
     stage("probe", script)
+}
+
+/// UNIX milliseconds, as [`probe::Record::at`] has them.
+pub fn now() -> i64 {
+    Timestamp::now().millis()
+}
+
+/// A time from the API, which must be RFC 3339 in UTC, as UNIX milliseconds.
+#[track_caller]
+pub fn millis(time: &Value) -> i64 {
+    assert!(time.as_str().is_some_and(|text| text.ends_with('Z')), "{time} is not a time in UTC");
+    serde_json::from_str::<Timestamp>(&time.to_string()).expect("a time").millis()
 }
 
 pub trait With {

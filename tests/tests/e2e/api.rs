@@ -1,0 +1,159 @@
+//! Submitting, reading and listing tasks over HTTP; executors, stats and probes.
+
+use baton_tests::prelude::*;
+
+on_both_databases!(
+    the_same_id_again_gives_the_same_task_or_a_conflict,
+    a_batch_is_all_or_nothing,
+    an_id_is_any_text,
+    a_request_that_waits_is_answered_when_the_task_is_done,
+    a_list_is_newest_first_and_can_be_filtered_and_paged,
+    stats_count_tasks_by_status_and_application,
+);
+
+fn named(id: &str) -> Value {
+    task([probe(json!({}))]).with(json!({"id": id}))
+}
+
+async fn stored(world: &World) -> Vec<String> {
+    world.database.query("SELECT id FROM tasks ORDER BY id").await.concat()
+}
+
+async fn the_same_id_again_gives_the_same_task_or_a_conflict(world: World) {
+    let mut manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let post = || manager.post("/v1/tasks", named("t"));
+    let mut statuses = <[Reply; 4]>::from(tokio::join!(post(), post(), post(), post())).map(|reply| reply.status);
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 200, 200, 201]);
+    let finished = manager.finished("t").await;
+
+    manager.restart().await;
+    assert_eq!(manager.post("/v1/tasks", named("t")).await.expect(200), finished);
+    manager.post("/v1/tasks", named("t").with(json!({"priority": 1}))).await.problem(409, &["id", "`t`"]);
+    manager.run(named("later")).await;
+    assert_eq!((manager.task("t").await, world.stages_begun("t")), (finished, vec![0]));
+}
+
+async fn a_batch_is_all_or_nothing(world: World) {
+    let manager = world.manager().start().await;
+    assert_eq!(manager.submit_all(["b", "a"].map(named)).await, ["b", "a"]);
+
+    let invalid = json!([named("c"), named("d").with(json!({"max_retries": -1}))]);
+    manager.post("/v1/tasks", invalid).await.problem(422, &["[1].max_retries"]);
+    let conflicting = json!([named("c"), named("a").with(json!({"priority": 1}))]);
+    manager.post("/v1/tasks", conflicting).await.problem(409, &["[1].id"]);
+    let twins = json!([named("c"), named("c").with(json!({"priority": 1}))]);
+    manager.post("/v1/tasks", twins).await.problem(409, &["[1].id"]);
+    assert_eq!(stored(&world).await, ["a", "b"]);
+
+    assert_eq!(manager.submit_all(["a", "c"].map(named)).await, ["a", "c"]);
+    assert_eq!(stored(&world).await, ["a", "b", "c"]);
+}
+
+async fn an_id_is_any_text(world: World) {
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).join(&manager).await;
+    for (given, id) in
+        [(json!(1042), "1042"), (json!("a/b?c#d %'; --\"{},\\ é"), "a/b?c#d %'; --\"{},\\ é"), (json!("NULL"), "NULL")]
+    {
+        assert_eq!(manager.submit(task([echo("[id]")]).with(json!({"id": given}))).await, id);
+        let escaped: String = id.bytes().map(|byte| format!("%{byte:02X}")).collect();
+        assert_fields(&manager.finished(&escaped).await, json!({"id": id, "result": [id]}));
+    }
+}
+
+async fn a_request_that_waits_is_answered_when_the_task_is_done(world: World) {
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).join(&manager).await;
+    let posted = manager.post("/v1/tasks?wait=5m", task([echo(1)])).await.expect(201);
+    assert_fields(&posted, json!({"status": "FINISHED", "result": [1]}));
+
+    let retried = task([probe(json!({"wait_for": "gate", "fail_times": 1}))]);
+    manager.submit(retried.with(json!({"id": "t", "max_retries": 1, "retry_delay": "50ms"}))).await;
+    let (patient, ()) = tokio::join!(manager.get("/v1/tasks/t?wait=5m"), async {
+        assert_eq!(manager.get("/v1/tasks/t?wait=200ms").await.expect(200)["done"], false);
+        world.open("gate");
+    });
+    assert_fields(&patient.expect(200), json!({"status": "FINISHED", "retries": 1}));
+    assert_eq!(manager.get("/v1/tasks/t?wait=5m").await.expect(200)["done"], true);
+}
+
+async fn a_list_is_newest_first_and_can_be_filtered_and_paged(world: World) {
+    let manager = world.manager().start().await;
+    let idle = |id, app, group| named(id).with(json!({"app_name": app, "group": group, "enabled": false}));
+    manager.submit_all([idle("c", "x", "red"), idle("a", "y", "red"), idle("e", "x", "blue")]).await;
+    manager.submit_all([idle("b", "x", "red"), idle("d", "y", "blue")]).await;
+    manager.act("e", "cancel").await.expect(200);
+    let list = async |query: &str| {
+        let page = manager.get(&format!("/v1/tasks?{query}")).await.expect(200);
+        let ids = page["tasks"].as_array().unwrap().iter().map(|task| task["id"].as_str().unwrap());
+        (ids.collect::<String>(), page["next"].as_str().map(str::to_owned))
+    };
+
+    for (query, ids) in [
+        ("", "dbeac"),
+        ("app_name=x", "bec"),
+        ("group=red", "bac"),
+        ("status=CANCELLED", "e"),
+        ("status=IDLE&app_name=x&group=red", "bc"),
+        ("status=FINISHED", ""),
+        ("parent_id=a", ""),
+        ("group=%27%20OR%201=1%20--", ""),
+    ] {
+        assert_eq!(list(query).await, (ids.to_owned(), None), "{query}");
+    }
+
+    let (first, next) = list("limit=2").await;
+    manager.submit(idle("f", "x", "red")).await;
+    let (second, next) = list(&format!("limit=2&cursor={}", next.unwrap())).await;
+    let (third, next) = list(&format!("limit=2&cursor={}", next.unwrap())).await;
+    assert_eq!((format!("{first} {second} {third}"), next), ("db ea c".to_owned(), None));
+}
+
+async fn stats_count_tasks_by_status_and_application(world: World) {
+    let mut manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let elsewhere = named("queued").with(json!({"app_name": "other"}));
+    let (idle, running) = (named("idle").with(json!({"delay": "1h"})), task([probe(json!({"wait_for": "never"}))]));
+    manager.submit_all([named("a"), named("b"), task([stage("fail", json!({}))]), idle, running, elsewhere]).await;
+    let own = json!({"FINISHED": 2, "FAILED": 1, "IDLE": 1, "EXECUTED": 1});
+
+    for restarted in [false, true] {
+        if restarted {
+            manager.restart().await;
+        }
+        for (status, count) in own.clone().with(json!({"QUEUED": 1})).as_object().unwrap() {
+            manager.counts(status, count.as_u64().unwrap()).await;
+        }
+        let apps = manager.get("/v1/stats").await.expect(200)["apps"].take();
+        assert_fields(&apps[APP], json!({"tasks": own, "executors": 1, "slots": 4}));
+        assert_fields(&apps["other"], json!({"tasks": {"QUEUED": 1}, "executors": 0, "backlog": 1}));
+    }
+}
+
+#[tokio::test]
+async fn executors_are_listed_with_what_they_offer_and_run() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    assert_eq!(manager.get("/v1/executors").await.expect(200), json!({"executors": []}));
+    let executor = world.executor(APP).join(&manager).await;
+    manager.submit(task([probe(json!({"wait_for": "never"}))])).await;
+
+    let listed =
+        eventually("it runs a task", async || manager.executors().await.pop().filter(|e| e["running"] == 1)).await;
+    assert_fields(&listed, json!({"id": executor.id().await, "app_name": APP, "slots": 4, "ping_interval": 0.3}));
+    assert_fields(&listed, json!({"methods": ["echo", "fail", "probe", "sleep"], "version": baton_shared::VERSION}));
+}
+
+#[tokio::test]
+async fn a_manager_without_redis_is_alive_but_not_ready() {
+    let mut world = World::any().await;
+    let mut manager = world.manager().start().await;
+    world.redis.kill();
+    eventually("it is not ready", async || manager.get("/readyz").await.status == 503).await;
+    manager.get("/healthz").await.expect(200);
+
+    world.redis.restart().await;
+    manager.ready().await;
+}
