@@ -11,6 +11,7 @@ use baton_shared::{
     template::{self, Scope},
     wire::{Message, RunTask, StageProgress, StageRef, WriteStage},
 };
+use futures_util::future::join_all;
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
     stage::{self, Ending},
 };
 
-/// How long an attempt that is to start no further stage waits for Redis to take an `execute_stage` already sent.
+/// How long an attempt that is to start no further stage waits for Redis: to take its `execute_stage`, or end a read.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 
 struct Attempt {
@@ -36,6 +37,8 @@ struct Attempt {
     /// Only the time in methods is taken from it, not that spent waiting for Redis.
     budget: Duration,
     slot: Option<OwnedSemaphorePermit>,
+    /// It ends with `release_task`, which is sent when it is dropped.
+    released: bool,
 }
 
 struct Call {
@@ -60,6 +63,7 @@ pub fn start(engine: &Arc<Engine>, manager: Arc<Manager>, mut task: RunTask, slo
         budget: task.budget.get(),
         task: Arc::new(task),
         slot,
+        released: false,
     };
     if let Some(first) = attempt.announce() {
         tokio::spawn(async move {
@@ -70,13 +74,14 @@ pub fn start(engine: &Arc<Engine>, manager: Arc<Manager>, mut task: RunTask, slo
             while let Some((call, seq)) = next {
                 next = if attempt.execute(call, seq).await { attempt.announce() } else { None };
             }
+            attempt.outlast_reads().await;
         });
     }
 }
 
 impl Attempt {
     /// Moves on to a stage that has a method to call, and gives the call and the entry that has its `execute_stage`.
-    /// With none, the attempt is over and its last report is queued.
+    /// With none, the attempt is over.
     fn announce(&mut self) -> Option<(Call, u64)> {
         loop {
             let leaving = self.engine.shutdown.stop.is_cancelled();
@@ -218,8 +223,16 @@ impl Attempt {
         self.write(WriteStage { error: Some(failure), ..self.blank_report() });
     }
 
-    fn release(&self) {
-        self.manager.reporter.send(&Message::ReleaseTask(self.place()));
+    fn release(&mut self) {
+        self.released = true;
+    }
+
+    /// The manager queues a released task again at once, and a leaving executor's last read would take it back.
+    async fn outlast_reads(&self) {
+        if self.released && self.engine.shutdown.stop.is_cancelled() {
+            let reads = join_all(self.engine.intakes.iter().map(|intake| intake.caught_up()));
+            let _ = tokio::time::timeout(LAST_WAIT, reads).await;
+        }
     }
 
     fn report_progress(&self, progress: Progress) {
@@ -248,6 +261,9 @@ impl Attempt {
 
 impl Drop for Attempt {
     fn drop(&mut self) {
+        if self.released {
+            self.manager.reporter.send(&Message::ReleaseTask(self.place()));
+        }
         self.manager.held.end(&self.task.task_id, &self.control);
     }
 }
