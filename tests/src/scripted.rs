@@ -7,7 +7,9 @@ use crate::{
     redis_server::{Entry, notifications},
 };
 
-/// It sends only what it is told to, so it can be late, wrong or silent. It has no inbox and numbers no entries.
+/// It sends only what it is told to, so it can be late, wrong or silent. It numbers no entries.
+///
+/// It answers no `sync`, so while it lives no task of its application is taken for lost, however slow the test is.
 pub struct ScriptedExecutor<'a> {
     pub id: String,
     app: String,
@@ -25,7 +27,7 @@ impl<'a> ScriptedExecutor<'a> {
 
     pub fn ping(&self, interval: f64) {
         let ping = json!({"app_name": self.app, "slots": 4, "methods": ["echo"], "version": "0", "interval": interval});
-        self.send("ping", ping);
+        self.send("ping", ping.with(json!({"inbox": format!("dev.{}.executor.{}", self.app, self.id)})));
     }
 
     /// Waits for a `run_task`, takes it off the stream, and returns its params.

@@ -40,10 +40,12 @@ async fn a_pause_lets_the_running_stage_end_and_holds_the_task(world: World) {
 async fn a_queued_task_that_is_paused_or_cancelled_does_not_run(world: World) {
     let manager = world.manager().start().await;
     let ids = manager.submit_all(vec![task([probe(json!({}))]); 3]).await;
-    manager.counts("QUEUED", 3).await;
+    let on_stream = || world.redis.messages("dev.app.executor").len();
+    eventually("all are on the stream", async || on_stream() == 3).await;
     assert_eq!(manager.act(&ids[0], "pause").await.expect(200)["status"], "PAUSED");
     assert_fields(&manager.act(&ids[1], "cancel").await.expect(200), cancelled());
     manager.delete(&format!("/v1/tasks/{}", ids[2])).await.expect(204);
+    eventually("all are taken off the stream", async || on_stream() == 0).await;
 
     let _executor = world.executor(APP).patient().setting("concurrency", 1).join(&manager).await;
     manager.run(task([echo(1)])).await;

@@ -23,7 +23,7 @@ async fn a_queued_task_times_out_when_its_application_has_no_executor(world: Wor
     assert!(millis(&failed["finished_at"]) - millis(&failed["queued_at"]) >= 500);
     assert_eq!(manager.statuses(&id).await, ["IDLE", "QUEUED", "FAILED"]);
 
-    // An executor that comes too late does not find it on the stream.
+    eventually("it is taken off the stream", async || world.redis.messages("dev.app.executor").is_empty()).await;
     let _late = world.executor(APP).setting("concurrency", 1).join(&manager).await;
     manager.run(task([echo(1)])).await;
     assert!(world.records().is_empty());
