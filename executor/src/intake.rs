@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::{attempt, engine::Engine, throttle::Throttle};
 
-/// A read is never given up half way, so this is also how long leaving or a `sync` can wait for one.
+/// A read from Redis is never given up half way, so this is also how long leaving or a `sync` can wait for one.
 const WAIT: Duration = Duration::from_millis(500);
 
 pub struct Intake {
@@ -48,7 +48,10 @@ impl Intake {
         stop.run_until_cancelled(engine.heartbeat.heard.cancelled()).await;
         while let Some(count) = stop.run_until_cancelled(self.room(&engine)).await {
             self.reads.send_modify(|reads| *reads += 1);
-            let outcome = link.take(&self.consumer, count, WAIT).await;
+            let outcome = tokio::select! {
+                outcome = link.take(&self.consumer, count, WAIT) => outcome,
+                () = stop.cancelled(), if engine.streams.is_in_process() => Ok(Vec::new()),
+            };
             for message in outcome.iter().flatten().flat_map(|entry| wire::decode(&entry.body)) {
                 let stream = &self.consumer.stream;
                 match message {

@@ -94,6 +94,11 @@ impl Streams {
         Self(Backend::Memory(Arc::default()))
     }
 
+    /// Whether they are in this process, where a read can be given up with nothing lost.
+    pub fn is_in_process(&self) -> bool {
+        matches!(self.0, Backend::Memory(_))
+    }
+
     /// A connection of its own, so that a read that blocks on it holds up nothing else.
     pub fn link(&self) -> Link {
         Link(match &self.0 {
