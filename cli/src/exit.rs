@@ -27,6 +27,7 @@ pub enum Exit {
     NotFound = 4,
     Conflict = 5,
     Denied = 6,
+    Interrupted = 130,
 }
 
 impl Exit {

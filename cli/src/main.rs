@@ -1,6 +1,8 @@
 //! The `baton` command: runs task files, and operates a manager.
 
 mod commands;
+mod embedded;
+mod endless;
 mod exit;
 mod progress;
 mod remote;

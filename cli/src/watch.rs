@@ -58,7 +58,7 @@ pub async fn until_done(client: &Client, ids: &[TaskId]) -> Result<Vec<Task>> {
 /// Whether tasks behind it in the file are likely to end first, and so to be more worth watching.
 fn is_held(task: &Task) -> bool {
     match task.status {
-        Status::Idle => !task.enabled || task.next_run > Timestamp::now() || !task.depends_on.is_empty(),
+        Status::Idle => !task.enabled || task.next_run > Timestamp::now(),
         Status::Queued | Status::Executed => false,
         _ => true,
     }

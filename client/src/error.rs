@@ -29,6 +29,11 @@ impl Error {
         }
     }
 
+    /// The HTTP status of the manager's refusal, if it is one.
+    pub fn status(&self) -> Option<u16> {
+        self.problem().map(|problem| problem.status)
+    }
+
     /// Whether the same request may succeed later, as when the manager or its database is restarting.
     pub fn is_transient(&self) -> bool {
         match self {

@@ -111,6 +111,11 @@ impl Decoder {
 
 #[cfg(test)]
 mod tests {
+    use std::{
+        io::{BufRead, BufReader, Write},
+        net::TcpListener,
+    };
+
     use super::*;
 
     #[test]
@@ -129,6 +134,25 @@ mod tests {
             }
             assert_eq!(events, expected, "in chunks of {size}");
         }
+    }
+
+    #[tokio::test]
+    async fn a_subscription_sends_its_filter_and_ends_with_the_connection() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let client = Client::new(&format!("http://{}", listener.local_addr().unwrap())).unwrap();
+        let server = std::thread::spawn(move || {
+            let (mut socket, _) = listener.accept().unwrap();
+            let lines = BufReader::new(&socket).lines().map(|line| line.unwrap());
+            let request: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+            let head = "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\nconnection: close\r\n\r\n";
+            write!(socket, "{head}event: missed\ndata: {{\"missed\": 2}}\n\n").unwrap();
+            request
+        });
+        let filter = EventFilter { task_id: Some("a&b".parse().unwrap()), app_name: None };
+        let mut events = client.events(&filter).await.unwrap();
+        assert_eq!(events.next().await.unwrap(), Some(Event::Missed(2)));
+        assert_eq!(events.next().await.unwrap(), None);
+        assert_eq!(server.join().unwrap()[0], "GET /v1/events?task_id=a%26b HTTP/1.1");
     }
 
     #[test]

@@ -29,7 +29,7 @@ impl Act {
         for id in &self.ids {
             match action(&client, id).await {
                 Ok(task) => print(&task, self.remote.json)?,
-                Err(error) if error.problem().is_some_and(|problem| matches!(problem.status, 404 | 409)) => {
+                Err(error) if matches!(error.status(), Some(404 | 409)) => {
                     let exit = exit::report(&anyhow::Error::new(error).context(id.clone()));
                     first_refusal.get_or_insert(exit);
                 }

@@ -3,8 +3,10 @@
 mod act;
 mod completions;
 mod cron;
+mod dev;
 mod fleet;
 mod inspect;
+mod run;
 mod submit;
 
 use anyhow::Result;
@@ -29,6 +31,17 @@ pub struct Cli {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Run a task file to its end in this process, with no servers; exit 0 only if all finished
+    #[command(after_help = "Examples:
+  baton run examples/archive.yaml
+  baton run tasks.yaml --json | jq '.[].result'
+  baton run tasks.yaml --data state    if interrupted, the same command resumes")]
+    Run(run::Run),
+    /// Run a manager and an executor in this process until stopped, and print the API's URL
+    #[command(after_help = "Examples:
+  baton dev
+  baton dev tasks.yaml --data state --listen 127.0.0.1:8000")]
+    Dev(dev::Dev),
     /// Send the tasks of a file to a manager, all or none, and print their ids
     #[command(after_help = "Examples:
   baton submit tasks.yaml
@@ -89,6 +102,8 @@ enum Command {
 impl Cli {
     pub async fn execute(self) -> Result<Exit> {
         match self.command {
+            Command::Run(command) => command.execute().await,
+            Command::Dev(command) => command.execute().await,
             Command::Submit(command) => command.execute().await,
             Command::Get(command) => command.execute().await,
             Command::List(command) => command.execute().await,

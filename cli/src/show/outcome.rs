@@ -30,9 +30,7 @@ pub async fn results(client: &Client, task: &Task) -> baton_client::Result<Vec<J
     }
     match client.overall_results(&task.id).await {
         // A short `retention` has taken it since it was read.
-        Err(error) if error.problem().is_some_and(|problem| problem.status == 404) => {
-            Ok(task.result.last().cloned().into_iter().collect())
-        }
+        Err(error) if error.status() == Some(404) => Ok(task.result.last().cloned().into_iter().collect()),
         results => results,
     }
 }
