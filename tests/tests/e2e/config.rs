@@ -140,6 +140,19 @@ async fn a_bad_config_stops_start_up_with_its_place_and_cause() {
 }
 
 #[tokio::test]
+async fn a_config_that_is_too_deep_or_expands_too_far_is_refused() {
+    let world = World::any().await;
+    // A file may have two more levels than a task, to wrap its tasks in.
+    let deep = format!("vars: {{a: {}{}}}", "[".repeat(65), "]".repeat(65));
+    let tenfold = |level| format!("  v{level}: &v{level} [{}]\n", format!("*v{}, ", level - 1).repeat(10));
+    let expanding = format!("vars:\n  v0: &v0 text\n{}", (1..12).map(tenfold).collect::<String>());
+    for (text, cause) in [(deep, "64"), (expanding, "alias")] {
+        let refusal = start(&world, "baton-manager", &world.write("large.yaml", text), &[]).refused().await;
+        assert_contains(refusal.split_once("large.yaml").unwrap().1, cause);
+    }
+}
+
+#[tokio::test]
 async fn a_manager_says_so_when_its_address_is_taken() {
     let world = World::any().await;
     let taken = world.redis.port.address();

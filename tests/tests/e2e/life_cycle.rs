@@ -130,6 +130,20 @@ async fn a_task_is_given_an_id_and_the_documented_defaults() {
 }
 
 #[tokio::test]
+async fn a_task_keeps_what_its_user_gave() {
+    let world = World::new(Backend::Postgres).await;
+    let manager = world.manager().start().await;
+    let given = task([echo(1).with(json!({"max_timeout": 30}))]).with(json!({
+        "id": "t", "kws": {"order": 1042}, "enabled": false, "cron": "@daily", "timezone": "Asia/Tokyo",
+        "max_exec_timeout": 0.5, "max_retries": 3, "retry_delay": 2, "restart_policy": "FIRST", "max_restarts": 1,
+        "reclaim_delay": 4, "priority": -5, "notify": true, "user_id": "u7", "retention": 60, "system": true,
+        "description": "words", "meta": [{"any": null}], "group": "red",
+    }));
+    manager.submit(given.clone()).await;
+    assert_fields(&manager.task("t").await, given);
+}
+
+#[tokio::test]
 async fn a_time_is_read_in_any_of_its_forms_and_shown_in_utc() {
     let world = World::any().await;
     let manager = world.manager().start().await;

@@ -68,6 +68,19 @@ async fn a_command_is_told_its_stage_and_none_of_batons_secrets() {
 }
 
 #[tokio::test]
+async fn a_handler_spawns_its_subtasks_once_though_it_runs_twice() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let parent = task([probe(json!({"spawn": [task([echo("a")]), task([echo("b")])], "fail_times": 1}))]);
+    let id = manager.submit(parent.with(json!({"max_retries": 1, "retry_delay": 0}))).await;
+
+    assert_eq!(manager.finished(&id).await["retries"], 1);
+    let subtasks = manager.list(&format!("/v1/tasks?parent_id={id}"), "tasks").await;
+    assert_eq!(Vec::from_iter(subtasks.iter().map(|task| &task["result"][0])), ["b", "a"]);
+}
+
+#[tokio::test]
 async fn a_task_with_no_application_goes_to_the_managers_own_first() {
     let world = World::any().await;
     let manager = world.manager().start().await;

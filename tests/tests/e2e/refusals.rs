@@ -1,6 +1,10 @@
 //! Bad requests and those past a limit: each is told the place and the cause, and nothing is stored.
 
 use baton_tests::prelude::*;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 
 const MIB: usize = 1 << 20;
 
@@ -143,4 +147,50 @@ async fn results_past_a_limit_fail_their_task_with_no_retry() {
         assert_contains(task["error"]["message"].as_str().unwrap(), limit);
         assert_eq!(task["done"], true);
     }
+}
+
+#[tokio::test]
+async fn a_body_with_no_length_is_cut_off_at_the_limit() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let mut connection = TcpStream::connect(manager.port.address()).await.unwrap();
+    let head = "POST /v1/tasks HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/json\r\n";
+    // The last chunk never ends, so the reply cannot have waited for the whole body.
+    let request = format!("{head}transfer-encoding: chunked\r\n\r\n{:x}\r\n{}", 65 * MIB, " ".repeat(64 * MIB + 1));
+    connection.write_all(request.as_bytes()).await.unwrap();
+
+    let mut status = [0; 12];
+    tokio::time::timeout(PATIENCE, connection.read_exact(&mut status)).await.unwrap().unwrap();
+    assert_eq!(&status, b"HTTP/1.1 413");
+}
+
+#[tokio::test]
+async fn subtasks_are_limited_in_number_and_depth() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let map = stage("_MAP_", json!({"items": vec![0; 100_001], "commands": [echo("[item]")]}));
+    manager.post("/v1/tasks", task([map])).await.problem(422, &["commands[0].params.items", "100000"]);
+    assert_nothing_is_stored(&world).await;
+
+    let spawner = ScriptedExecutor::join(&world.redis, &manager, APP, "spawner").await;
+    let spawn = async |count| {
+        let run = spawner.take().await;
+        spawner.begin(&run, 0);
+        spawner.report("write_stage", &run, 0, json!({"subtasks": vec![task([echo(1)]); count]}));
+        run["task_id"].as_str().unwrap().to_owned()
+    };
+    let refused = async |id: &str, limit| {
+        let task = manager.done(id).await;
+        assert_fields(&task, json!({"status": "FAILED", "error": {"type": "invalid_task"}}));
+        assert_contains(task["error"]["message"].as_str().unwrap(), limit);
+    };
+    manager.submit(task([echo(1)])).await;
+    refused(&spawn(100_001).await, "100000").await;
+
+    manager.submit(task([echo(1)])).await;
+    for _ in 0..16 {
+        spawn(1).await;
+    }
+    refused(&spawn(1).await, "16").await;
+    assert_eq!(world.database.count("SELECT count(*) FROM tasks").await, 2 + 16);
 }
