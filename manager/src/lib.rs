@@ -11,7 +11,7 @@ mod scheduler;
 mod simulation;
 mod store;
 
-use std::net::SocketAddr;
+use std::{collections::BTreeSet, net::SocketAddr};
 
 use anyhow::Context;
 use baton_shared::{
@@ -22,7 +22,7 @@ use baton_shared::{
 use tokio::task::JoinHandle;
 
 use crate::{
-    runtime::{Node, Source},
+    runtime::{Node, Source, Webhook},
     scheduler::Settings,
     store::{Database, StoreError},
 };
@@ -68,18 +68,24 @@ impl Manager {
             only_creates: listener.scope == Scope::User,
         });
         let sources: Vec<_> = sources.collect();
+        let webhooks = config.notifications.iter().flat_map(|service| &service.webhooks).enumerate();
+        let webhooks = webhooks
+            .map(|(i, hook)| Webhook::new(hook).map_err(|e| e.within(format!("NotificationService.webhooks[{i}]"))));
+        let webhooks: Vec<_> = webhooks.collect::<Result<_, _>>()?;
+        let keys: BTreeSet<_> = webhooks.iter().map(|webhook| webhook.key.clone()).collect();
+        anyhow::ensure!(keys.len() == webhooks.len(), "NotificationService.webhooks: a url is listed twice");
         let settings = Settings {
             name: config.name.clone(),
             env: config.env.clone(),
             reply_to: sources[0].consumer.stream.clone(),
             manager: manager.clone(),
             embedded: self.embedded,
-            webhooks: Vec::new(),
+            webhooks: keys.into_iter().collect(),
         };
         let monitor = manager.monitor_topic.as_ref().map(|topic| config.stream(topic));
         let database = Database::new(&config.database)?;
         let server = api::Server::bind(&config.http).await?;
-        let (node, calls) = Node::new(settings, sources, monitor, (database, streams), shutdown);
+        let (node, calls) = Node::new(settings, sources, (monitor, webhooks), (database, streams), shutdown);
         // A file is there or it is not, so its faults are reported before anything is served.
         if node.database.is_sqlite()
             && let Err(refusal @ StoreError::Refused(_)) = node.migrate().await

@@ -118,7 +118,7 @@ impl Params {
         Ok(self.path.get(name).map_or("", String::as_str).parse().map_err(|error: Invalid| error.within(name))?)
     }
 
-    /// Refuses any other parameter, since a misspelt filter would silently match everything.
+    /// Refuses any other parameter.
     pub fn only(&self, known: &[&str]) -> Outcome<&Self> {
         match self.query.iter().find(|(name, _)| !known.contains(&name.as_str())) {
             Some((name, _)) => Err(Invalid::unknown("parameter", name, known).into()),

@@ -1,19 +1,26 @@
 //! The HTTP API.
 
 mod access;
+mod boards;
+mod events;
 mod extract;
+mod notifications;
+mod openapi;
 mod problem;
+mod routes;
+mod settings;
 mod status;
+mod submit;
 mod tasks;
+mod tokens;
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
 use axum::{
     Router,
-    http::{Method, StatusCode},
+    http::{HeaderMap, Method, StatusCode},
     middleware,
-    routing::{get, post},
     serve::ListenerExt,
 };
 use baton_shared::config::{HttpSettings, Listen, Secret};
@@ -77,25 +84,23 @@ impl Server {
 }
 
 fn router(api: Arc<Api>) -> Router {
-    Router::new()
-        .route("/v1/tasks", post(tasks::submit).get(tasks::list))
-        .route("/v1/tasks/{id}", get(tasks::get).patch(tasks::patch).delete(tasks::delete))
-        .route("/v1/tasks/{id}/history", get(tasks::history))
-        .route("/v1/tasks/{id}/overall_results", get(tasks::overall_results))
-        .route("/v1/tasks/{id}/cancel", post(tasks::cancel))
-        .route("/v1/tasks/{id}/pause", post(tasks::pause))
-        .route("/v1/tasks/{id}/resume", post(tasks::resume))
-        .route("/v1/tasks/{id}/retry", post(tasks::retry))
-        .route("/v1/tasks/{id}/reset", post(tasks::reset))
-        .route("/v1/tasks/{id}/message", post(tasks::message))
-        .route("/v1/executors", get(status::executors))
-        .route("/v1/stats", get(status::stats))
-        .route("/healthz", get(status::healthz))
-        .route("/readyz", get(status::readyz))
-        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
-        .method_not_allowed_fallback(async |method: Method| {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
+    let mut router = Router::new();
+    for routes::Route { path, need, query, handler, .. } in routes::table() {
+        let guard = move |api: State, request, next| async move {
+            access::guard(&api, (path, need, query), request, next).await
+        };
+        router = router.route(path, handler.route_layer(middleware::from_fn_with_state(api.clone(), guard)));
+    }
+    // Even these tell nothing to a caller who has not been let in.
+    let refuse = |api: &Api, headers, status, detail: String| {
+        api.identify(&headers).err().unwrap_or_else(|| Problem::new(status, detail))
+    };
+    router
+        .fallback(async move |api: State, headers: HeaderMap| {
+            refuse(&api, headers, StatusCode::NOT_FOUND, "there is no such route".into())
         })
-        .layer(middleware::from_fn_with_state(api.clone(), access::guard))
+        .method_not_allowed_fallback(async move |api: State, headers: HeaderMap, method: Method| {
+            refuse(&api, headers, StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
+        })
         .with_state(api)
 }

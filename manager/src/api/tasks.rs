@@ -2,29 +2,27 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
 use baton_shared::{
-    Invalid, Json, Label, TaskId, TaskSpec,
-    api::{self, History, OverallResults, TaskIds, TaskPage},
+    Invalid, Json, TaskId,
+    api::{self, History, OverallResults, Purge, Purged, TaskPage},
     limits,
-    task::split_batch,
 };
 use tokio::time::Instant;
 
 use super::{
     Api, State,
+    access::{Access, Caller},
     extract::{Body, Params},
-    problem::{Outcome, Problem, created, ok},
+    problem::{Outcome, Problem, ok},
 };
 use crate::{
     lifecycle::{Refusal, Task, control::Command},
-    runtime::Waiter,
-    scheduler::{Reply, Request, Submission},
+    runtime::{ENDED, Waiter},
+    scheduler::{Reply, Request},
     store::Filter,
 };
 
-/// A larger batch is read on another thread, so that it holds up no other request.
-const READ_IN_PLACE: usize = 256 * 1024;
 /// A waiter looks at SQL this often, in case it was not told: after a takeover, say.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
@@ -34,7 +32,7 @@ impl Api {
     }
 
     /// For a request whose reply is a task; with it comes whether the task is new.
-    async fn task_call(&self, request: Request) -> Outcome<(api::Task, bool)> {
+    pub async fn task_call(&self, request: Request) -> Outcome<(api::Task, bool)> {
         match self.node.call(request).await? {
             Reply::Task(task, is_new) => Ok((*task, is_new)),
             other => Err(Problem::unexpected(other)),
@@ -45,16 +43,30 @@ impl Api {
         Ok(self.task_call(Request::Command(id, command)).await?.0)
     }
 
+    pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<api::Task>> {
+        let waiter = self.node.feed.watch(id);
+        self.until_done(waiter, self.task(id).await?.view(), wait, access).await
+    }
+
     /// `waiter` was made before `task` was read, so its end cannot fall between the two.
-    async fn until_done(&self, mut waiter: Waiter<'_>, mut task: api::Task, wait: Duration) -> Outcome<Arc<api::Task>> {
+    pub async fn until_done(
+        &self,
+        mut waiter: Waiter<'_>,
+        mut task: api::Task,
+        wait: Duration,
+        access: &Access,
+    ) -> Outcome<Arc<api::Task>> {
         let deadline = Instant::now() + wait;
         while !task.done && Instant::now() < deadline {
             let ended = tokio::time::timeout_at(deadline.min(Instant::now() + LOOK_EVERY), waiter.ended());
-            match self.node.shutdown.stop.run_until_cancelled(ended).await {
-                Some(Ok(Some(ended))) => return Ok(ended),
-                None => break,
+            let ended = tokio::select! {
+                ended = ended => ended,
+                () = self.closing(access) => break,
+            };
+            match ended {
+                Ok(Some(ended)) => return Ok(ended),
                 // The task is stored, and a caller that got an error now might submit it again.
-                Some(_) => match self.task(&task.id).await {
+                _ => match self.task(&task.id).await {
                     Ok(newer) => task = newer.view(),
                     Err(problem) if problem.status == StatusCode::NOT_FOUND => return Err(problem),
                     Err(_) => {}
@@ -65,66 +77,14 @@ impl Api {
     }
 }
 
-fn submission(text: &str, traceparent: Option<&Label>) -> Result<Submission, Invalid> {
-    let mut spec = TaskSpec::parse(text)?;
-    spec.traceparent = spec.traceparent.or_else(|| traceparent.cloned());
-    let new_id = || TaskId::unchecked(uuid::Uuid::now_v7().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()));
-    Ok(Submission::new(spec, new_id))
+pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
+    ok(&api.wait_for(&params.path("id")?, params.wait()?, &caller).await?)
 }
 
-fn batch(text: &str, traceparent: Option<&Label>) -> Result<Vec<Submission>, Invalid> {
-    let tasks = split_batch(text)?.into_iter().enumerate();
-    tasks
-        .map(|(index, task)| submission(task.get(), traceparent).map_err(|error| error.within(format!("[{index}]"))))
-        .collect()
-}
-
-pub async fn submit(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {
-    let wait = params.only(&["wait"])?.wait()?;
-    let traceparent = headers.get("traceparent").and_then(|value| value.to_str().ok()?.parse().ok());
-    let Body { text, room } = body;
-    if !text.trim_start().starts_with('[') {
-        let submission = submission(&text, traceparent.as_ref())?;
-        let id = submission.id.clone();
-        let waiter = (!wait.is_zero()).then(|| api.node.feed.watch(&id));
-        let (task, is_new) = api.task_call(Request::Submit(Box::new(submission))).await?;
-        drop((text, room));
-        return match waiter {
-            None => created(is_new, &task),
-            Some(waiter) if task.id == id => created(is_new, &api.until_done(waiter, task, wait).await?),
-            // Its unique key made it another task.
-            Some(_) => created(is_new, &wait_for(&api, &task.id, wait).await?),
-        };
-    }
-    if !wait.is_zero() {
-        return Err(Invalid::at("wait", "is for a single task, not for a list").into());
-    }
-    let tasks = match text.len() <= READ_IN_PLACE {
-        true => batch(&text, traceparent.as_ref())?,
-        false => {
-            tokio::task::spawn_blocking(move || batch(&text, traceparent.as_ref())).await.map_err(Invalid::new)??
-        }
-    };
-    match api.node.call(Request::SubmitAll(tasks)).await? {
-        Reply::Ids(ids, is_new) => created(is_new || ids.is_empty(), &TaskIds { ids }),
-        other => Err(Problem::unexpected(other)),
-    }
-}
-
-async fn wait_for(api: &Api, id: &TaskId, wait: Duration) -> Outcome<Arc<api::Task>> {
-    let waiter = api.node.feed.watch(id);
-    api.until_done(waiter, api.task(id).await?.view(), wait).await
-}
-
-pub async fn get(api: State, params: Params) -> Outcome {
-    ok(&wait_for(&api, &params.path("id")?, params.only(&["wait"])?.wait()?).await?)
-}
-
-pub async fn list(api: State, params: Params) -> Outcome {
-    params.only(&["status", "app_name", "group", "parent_id", "limit", "cursor"])?;
+pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     let filter = Filter {
         statuses: params.all("status")?,
-        apps: params.get("app_name")?.map(|app| vec![app]),
+        apps: caller.narrow(params.get("app_name")?)?,
         group: params.get("group")?,
         parent: params.get("parent_id")?,
     };
@@ -195,4 +155,14 @@ commands!(cancel => Cancel, pause => Pause, resume => Resume, retry => Retry, re
 
 pub async fn message(api: State, params: Params, body: Body) -> Outcome {
     ok(&api.command(params.path("id")?, Command::Message([body.parse()?])).await?)
+}
+
+pub async fn purge(api: State, caller: Caller, body: Body) -> Outcome {
+    let Purge { older_than, status, app_name } = body.fields()?;
+    if status.is_some_and(|status| !ENDED.contains(&status)) {
+        return Err(Invalid::at("status", "only FINISHED, FAILED and CANCELLED tasks are purged").into());
+    }
+    let statuses = status.map_or(ENDED.into(), |status| vec![status]);
+    let filter = Filter { statuses, apps: caller.narrow(app_name)?, ..Filter::default() };
+    ok(&Purged { deleted: api.node.in_batches(&filter, |ids| Request::Purge(ids, older_than)).await? })
 }

@@ -62,6 +62,14 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    pub fn no_job(board: &str, id: &str) -> Self {
+        Self::NotFound(format!("the board `{board}` has no job with the id `{id}`"))
+    }
+
+    pub fn no_type(name: &str) -> Self {
+        Self::NotFound(format!("there is no type `{name}`"))
+    }
+
     pub fn no_task(id: &str) -> Self {
         Self::NotFound(format!("there is no task with the id `{id}`"))
     }

@@ -79,6 +79,11 @@ pub struct Subscription {
 }
 
 impl Subscription {
+    /// Resolves at a change that `is_it`, or at a gap that may have held one.
+    pub async fn until(&mut self, is_it: impl Fn(&Change) -> bool) {
+        while self.next().await.is_some_and(|(missed, changes)| missed == 0 && !changes.iter().any(&is_it)) {}
+    }
+
     /// The next changes, and how many were missed before them.
     pub async fn next(&mut self) -> Option<(u64, Arc<[Change]>)> {
         loop {

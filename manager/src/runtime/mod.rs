@@ -5,8 +5,10 @@ mod feed;
 mod holder;
 mod listener;
 mod publisher;
+mod retention;
 mod standby;
 mod term;
+mod webhooks;
 
 use std::{
     sync::{
@@ -23,8 +25,10 @@ use baton_shared::{
     wire::StreamName,
 };
 pub use clock::Clocks;
-pub use feed::{Feed, Waiter};
-use tokio::sync::{mpsc, oneshot};
+pub use feed::{Feed, Subscription, Waiter};
+pub use retention::ENDED;
+use tokio::sync::{Notify, mpsc, oneshot};
+pub use webhooks::Webhook;
 
 use crate::{
     lifecycle::{Refusal, Ruling},
@@ -57,6 +61,7 @@ pub struct Node {
     pub settings: Settings,
     pub sources: Vec<Source>,
     pub monitor: Option<StreamName>,
+    pub webhooks: Vec<Webhook>,
     pub database: Database,
     pub streams: Streams,
     pub clocks: Clocks,
@@ -64,6 +69,8 @@ pub struct Node {
     pub shutdown: Shutdown,
     pub health: Health,
     pub metrics: Metrics,
+    /// A notification has been committed.
+    notified: Notify,
     calls: mpsc::Sender<Call>,
 }
 
@@ -80,17 +87,19 @@ impl Node {
     pub fn new(
         settings: Settings,
         sources: Vec<Source>,
-        monitor: Option<StreamName>,
+        (monitor, webhooks): (Option<StreamName>, Vec<Webhook>),
         (database, streams): (Database, Streams),
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
         let (calls, inbox) = mpsc::channel(CALLS);
-        let (clocks, feed, health, metrics) = Default::default();
+        let (clocks, feed, health, metrics, notified) = Default::default();
         (
             Arc::new(Self {
                 settings,
                 sources,
                 monitor,
+                webhooks,
+                notified,
                 database,
                 streams,
                 clocks,

@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Call, Node, listener, publisher::Publisher};
+use super::{Call, Node, listener, publisher::Publisher, retention};
 use crate::{
     lifecycle::{Refusal, Ruling},
     scheduler::{Input, Reply, Request, Scheduler},
@@ -51,6 +51,10 @@ pub async fn lead(
     for index in 0..node.sources.len() {
         duties.spawn(listener::listen(node.clone(), index, events.clone()));
     }
+    for webhook in &node.webhooks {
+        duties.spawn(webhook.clone().deliver(node.clone()));
+    }
+    duties.spawn(retention::follow_setting(node.clone()));
     let publisher = Publisher::start(node.clone(), epoch, events);
     let mut term = Term { node, epoch, scheduler, publisher, inputs: Vec::new(), callers: Vec::new(), renew_at };
 
@@ -140,6 +144,9 @@ impl Term<'_> {
         let (replies, ended) = (std::mem::take(&mut output.replies), std::mem::take(&mut output.ended));
         self.node.metrics.record(&output, clock.steady.abs_diff(self.node.clocks.read().steady));
         feed.publish(&output.changes);
+        if output.notified {
+            self.node.notified.notify_waiters();
+        }
         self.publisher.send(output);
         for (ticket, reply) in replies {
             self.callers.get_mut(ticket).and_then(Option::take).map(|caller| caller.send(reply));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use baton_shared::{
-    AppName, Label, TaskId, TaskSpec,
+    AppName, Label, Span, TaskId, TaskSpec,
     api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob},
 };
 use serde::{Deserialize, Serialize};
@@ -34,8 +34,8 @@ pub enum Request {
     SubmitAll(Vec<Submission>),
     Command(TaskId, Command),
     Delete(TaskId),
-    /// Delete those of these that are done and that nothing needs.
-    Purge(Vec<TaskId>),
+    /// Delete those of these that have been done for this long and that nothing needs.
+    Purge(Vec<TaskId>, Span),
     /// Apply the rules again, as after a change of the manager's `retention`.
     Review(Vec<TaskId>),
     PutType(Label, Box<TaskSpec>),

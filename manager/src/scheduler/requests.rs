@@ -60,7 +60,14 @@ impl<L: Ledger> Scheduler<L> {
             }
             Request::Command(id, command) => self.command(&id, command).await?.map(|()| Answer::Task(id, false)),
             Request::Delete(id) => self.delete(&id).await?.map(done),
-            Request::Purge(ids) => Ok(Answer::Ready(Reply::Count(self.dispose(ids).await?))),
+            Request::Purge(mut ids, age) => {
+                self.load(ids.clone()).await?;
+                let ended_before = self.cx.now.millis() - age.get().as_millis() as i64;
+                ids.retain(|id| {
+                    self.desk.get(id).and_then(|task| task.finished_at).is_some_and(|at| at <= ended_before)
+                });
+                Ok(Answer::Ready(Reply::Count(self.dispose(ids).await?)))
+            }
             Request::Review(ids) => {
                 self.load(ids.clone()).await?;
                 ids.iter().for_each(|id| self.review(id));
@@ -152,7 +159,7 @@ impl<L: Ledger> Scheduler<L> {
 
     async fn delete_type(&mut self, name: &Label) -> Result<Ruling> {
         if !self.types.contains_key(name) {
-            return Ok(Err(Refusal::NotFound(format!("there is no type `{name}`"))));
+            return Ok(Err(Refusal::no_type(name)));
         }
         let stored = self.fetch(Lookup::Type(name)).await?.pop();
         let resident = || self.desk.entries.values().find(|entry| entry.task.spec.kind.as_ref() == Some(name));
@@ -171,7 +178,7 @@ impl<L: Ledger> Scheduler<L> {
         rule: impl FnOnce(&mut Task, &mut Context) -> Ruling,
     ) -> Ruling<Answer> {
         if self.desk.get(id).is_none_or(|task| task.spec.app_name != Some(AppName::of_board(board))) {
-            return Err(Refusal::NotFound(format!("the board `{board}` has no job with the id `{id}`")));
+            return Err(Refusal::no_job(board, id));
         }
         // The sweep may not have come round to it yet, and a lapsed claim can do nothing.
         if self.desk.entries.get(id).is_some_and(|entry| self.has_lapsed(entry)) {

@@ -1,0 +1,107 @@
+//! `/openapi.json`, made from the route table and the types of its bodies.
+
+use std::sync::LazyLock;
+
+use baton_shared::{Span, Status, VERSION, api};
+use serde_json::{Map, Value, json};
+use utoipa::{
+    ToSchema,
+    openapi::{RefOr, Schema},
+};
+
+use super::{
+    access::Need,
+    problem::{Outcome, ok},
+    routes::{self, Route},
+};
+
+type Schemas = Vec<(String, RefOr<Schema>)>;
+
+/// Adds the schemas that a body needs, and gives a reference to its own.
+pub type Shape = fn(&mut Schemas) -> Value;
+
+pub fn shape<T: ToSchema>(schemas: &mut Schemas) -> Value {
+    T::schemas(schemas);
+    schemas.push((T::name().into_owned(), T::schema()));
+    json!({"$ref": format!("#/components/schemas/{}", T::name())})
+}
+
+pub fn list_of<T: ToSchema>(schemas: &mut Schemas) -> Value {
+    json!({"type": "array", "items": shape::<T>(schemas)})
+}
+
+pub async fn serve() -> Outcome {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
+    ok(&*DOCUMENT)
+}
+
+fn document() -> Value {
+    let (mut paths, mut schemas) = (Map::new(), Schemas::new());
+    for route in routes::table() {
+        paths.entry(route.path).or_insert_with(|| json!({}))[route.method.as_str().to_lowercase()] =
+            operation(&route, &mut schemas);
+    }
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "Baton", "version": VERSION, "description": "Submit, follow and manage tasks."},
+        "paths": paths,
+        "components": {
+            "schemas": schemas.into_iter().collect::<std::collections::BTreeMap<_, _>>(),
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    })
+}
+
+fn operation(route: &Route, schemas: &mut Schemas) -> Value {
+    let mut content = |kind: &str, shapes: &[Shape]| {
+        let schema = match shapes {
+            [] => json!({"type": "string"}),
+            [shape] => shape(schemas),
+            _ => json!({"oneOf": shapes.iter().map(|shape| shape(schemas)).collect::<Vec<_>>()}),
+        };
+        json!({kind: {"schema": schema}})
+    };
+    let problem = content("application/problem+json", &[shape::<api::Problem>]);
+    let mut responses = json!({
+        "4XX": {"description": "Refused; `detail` names the field and the cause.", "content": problem},
+        "503": {"description": "The database or the leading manager is not available.", "content": problem},
+    });
+    for status in route.statuses {
+        responses[status.to_string()] = match status {
+            204 => json!({"description": "Done."}),
+            201 => json!({"description": "Created.", "content": content(route.content_type, &route.reply)}),
+            _ => json!({"description": "Done.", "content": content(route.content_type, &route.reply)}),
+        };
+    }
+    let words =
+        route.path.split('/').filter(|word| !matches!(*word, "" | "v1")).map(|word| word.trim_matches(['{', '}']));
+    let id = words.fold(route.method.as_str().to_lowercase(), |id, word| format!("{id}_{}", word.replace('.', "_")));
+    let mut operation = json!({"operationId": id, "summary": route.summary, "responses": responses});
+    if !route.body.is_empty() {
+        operation["requestBody"] = json!({"required": true, "content": content("application/json", &route.body)});
+    }
+    operation["security"] = match route.need {
+        Need::Nothing => json!([]),
+        Need::MainToken => json!([{"token": []}]),
+        Need::Scope(scopes) => scopes.iter().map(|scope| json!({"token": [scope]})).collect(),
+        Need::Everywhere(scope) => json!([{"token": [scope]}]),
+    };
+    let in_path = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    let in_path = in_path.map(
+        |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string", "minLength": 1}}),
+    );
+    operation["parameters"] = in_path.chain(route.query.iter().map(|name| parameter(name, schemas))).collect();
+    operation
+}
+
+fn parameter(name: &str, schemas: &mut Schemas) -> Value {
+    let (schema, description) = match name {
+        "wait" => (shape::<Span>(schemas), "How long to wait for it, up to 5 minutes."),
+        "status" => (list_of::<Status>(schemas), "Any of these."),
+        "limit" => (json!({"type": "integer", "minimum": 1, "maximum": 1000, "default": 100}), "The most to list."),
+        "cursor" => (json!({"type": "string"}), "The `next` of the page before."),
+        "unclaimed" | "unread" => (json!({"type": "boolean"}), "Only those that are."),
+        _ => (json!({"type": "string"}), "Only those that have this."),
+    };
+    json!({"name": name, "in": "query", "schema": schema, "description": description})
+}

@@ -1,0 +1,211 @@
+//! Every route of the API, once. The router, the access checks and the OpenAPI description are all made from this table.
+
+use std::sync::Arc;
+
+use axum::{
+    handler::Handler,
+    http::Method,
+    routing::{MethodFilter, MethodRouter, on},
+};
+use baton_shared::{
+    Json, TaskSpec,
+    api::{
+        AppLimits, ClaimCall, ClaimRequest, Claimed, Executors, History, Job, Jobs, NewJob, Notification,
+        NotificationPage, OverallResults, Purge, Purged, Stats, Task, TaskIds, TaskPage, TaskPatch, Token,
+        TokenRequest,
+        TokenScope::{Board, Manage, Read, Submit},
+        Types,
+    },
+};
+
+use super::{
+    Api,
+    access::Need::{self, Everywhere, MainToken, Nothing, Scope},
+    boards, events, notifications,
+    openapi::{self, Shape, list_of, shape},
+    settings, status, submit, tasks, tokens,
+};
+
+pub struct Route {
+    pub method: Method,
+    pub path: &'static str,
+    pub need: Need,
+    pub summary: &'static str,
+    /// Any other parameter is refused, since a misspelt filter would silently match everything.
+    pub query: &'static [&'static str],
+    /// The body is one of these.
+    pub body: Vec<Shape>,
+    pub statuses: &'static [u16],
+    pub content_type: &'static str,
+    /// The reply is one of these.
+    pub reply: Vec<Shape>,
+    pub handler: MethodRouter<Arc<Api>>,
+}
+
+fn route<T: 'static>(
+    method: Method,
+    path: &'static str,
+    need: Need,
+    handler: impl Handler<T, Arc<Api>>,
+    summary: &'static str,
+) -> Route {
+    let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handler);
+    let statuses: &[u16] = if method == Method::DELETE { &[204] } else { &[200] };
+    Route {
+        method,
+        path,
+        need,
+        summary,
+        query: &[],
+        body: Vec::new(),
+        statuses,
+        content_type: "application/json",
+        reply: Vec::new(),
+        handler,
+    }
+}
+
+impl Route {
+    fn query(self, query: &'static [&'static str]) -> Self {
+        Self { query, ..self }
+    }
+
+    fn takes(mut self, shape: Shape) -> Self {
+        self.body.push(shape);
+        self
+    }
+
+    fn gives(mut self, shape: Shape) -> Self {
+        self.reply.push(shape);
+        self
+    }
+
+    fn creates(self) -> Self {
+        Self { statuses: &[200, 201], ..self }
+    }
+
+    fn content(self, content_type: &'static str) -> Self {
+        Self { content_type, ..self }
+    }
+}
+
+pub fn table() -> Vec<Route> {
+    let mut routes = task_routes();
+    routes.extend(board_routes());
+    routes.extend(other_routes());
+    routes
+}
+
+fn task_routes() -> Vec<Route> {
+    use Method as M;
+    let (read, manage, task) = (Scope(&[Read]), Scope(&[Manage]), shape::<Task>);
+    vec![
+        route(
+            M::POST,
+            "/v1/tasks",
+            Scope(&[Submit]),
+            submit::submit,
+            "Submit one task, or a list of them all or nothing",
+        )
+        .query(&["wait"])
+        .takes(shape::<TaskSpec>)
+        .takes(list_of::<TaskSpec>)
+        .gives(task)
+        .gives(shape::<TaskIds>)
+        .creates(),
+        route(M::GET, "/v1/tasks", read, tasks::list, "List tasks, newest first")
+            .query(&["status", "app_name", "group", "parent_id", "limit", "cursor"])
+            .gives(shape::<TaskPage>),
+        route(M::GET, "/v1/tasks/{id}", read, tasks::get, "Get a task, or wait until it is done")
+            .query(&["wait"])
+            .gives(task),
+        route(M::PATCH, "/v1/tasks/{id}", manage, tasks::patch, "Change a task's schedule, priority or limits")
+            .takes(shape::<TaskPatch>)
+            .gives(task),
+        route(M::DELETE, "/v1/tasks/{id}", manage, tasks::delete, "Delete a task that is not running"),
+        route(M::GET, "/v1/tasks/{id}/history", read, tasks::history, "A task's changes of status, oldest first")
+            .gives(shape::<History>),
+        route(M::GET, "/v1/tasks/{id}/overall_results", read, tasks::overall_results, "The results of a task's tree")
+            .gives(shape::<OverallResults>),
+        route(M::POST, "/v1/tasks/{id}/cancel", manage, tasks::cancel, "Cancel a task and its subtasks").gives(task),
+        route(M::POST, "/v1/tasks/{id}/pause", manage, tasks::pause, "Hold a task, once its running stage has ended")
+            .gives(task),
+        route(M::POST, "/v1/tasks/{id}/resume", manage, tasks::resume, "Let a paused task go on").gives(task),
+        route(M::POST, "/v1/tasks/{id}/retry", manage, tasks::retry, "Go on from the current stage").gives(task),
+        route(M::POST, "/v1/tasks/{id}/reset", manage, tasks::reset, "Start a new run").gives(task),
+        route(M::POST, "/v1/tasks/{id}/message", Scope(&[Submit, Manage]), tasks::message, "Send a task a message")
+            .takes(shape::<Json>)
+            .gives(task),
+        route(M::POST, "/v1/purge", manage, tasks::purge, "Delete tasks that are done")
+            .takes(shape::<Purge>)
+            .gives(shape::<Purged>),
+    ]
+}
+
+fn board_routes() -> Vec<Route> {
+    use Method as M;
+    let (own, look, job) = (Scope(&[Board]), Scope(&[Board, Read]), shape::<Job>);
+    let mut routes = vec![
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/extend", own, boards::extend, "Keep a claim for longer"),
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/logbook", own, boards::logbook, "Add an entry to a job's logbook"),
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/consume", own, boards::consume, "Finish a job"),
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/abandon", own, boards::abandon, "Return a job to its board"),
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/trash", own, boards::trash, "Fail a job for good"),
+    ];
+    routes = routes.into_iter().map(|route| route.takes(shape::<ClaimCall>).gives(job)).collect();
+    routes.extend([
+        route(M::POST, "/v1/boards/{board}/jobs", Scope(&[Board, Submit]), boards::post, "Post a job")
+            .takes(shape::<NewJob>)
+            .gives(job)
+            .creates(),
+        route(M::GET, "/v1/boards/{board}/jobs", look, boards::list, "List open jobs, by priority and then age")
+            .query(&["unclaimed", "wait", "limit"])
+            .gives(shape::<Jobs>),
+        route(M::GET, "/v1/boards/{board}/jobs/{id}", look, boards::get, "Get a job").gives(job),
+        route(M::POST, "/v1/boards/{board}/jobs/{id}/claim", own, boards::claim, "Claim a job")
+            .takes(shape::<ClaimRequest>)
+            .gives(shape::<Claimed>),
+    ]);
+    routes
+}
+
+fn other_routes() -> Vec<Route> {
+    use Method as M;
+    let (read, manage, limits, spec) = (Scope(&[Read]), Scope(&[Manage]), shape::<AppLimits>, shape::<TaskSpec>);
+    vec![
+        route(M::GET, "/v1/executors", read, status::executors, "List live executors").gives(shape::<Executors>),
+        route(M::GET, "/v1/stats", read, status::stats, "Count tasks by status and application").gives(shape::<Stats>),
+        route(M::GET, "/v1/types", Everywhere(Read), settings::types, "List types").gives(shape::<Types>),
+        route(M::GET, "/v1/types/{name}", Everywhere(Read), settings::get_type, "Get a type's defaults").gives(spec),
+        route(M::PUT, "/v1/types/{name}", Everywhere(Manage), settings::put_type, "Create or replace a type")
+            .takes(spec)
+            .gives(spec),
+        route(
+            M::DELETE,
+            "/v1/types/{name}",
+            Everywhere(Manage),
+            settings::delete_type,
+            "Delete a type that no task has",
+        ),
+        route(M::GET, "/v1/apps/{name}", read, settings::get_app, "Get an application's limits").gives(limits),
+        route(M::PUT, "/v1/apps/{name}", manage, settings::put_app, "Replace an application's limits")
+            .takes(limits)
+            .gives(limits),
+        route(M::GET, "/v1/notifications", read, notifications::list, "List notifications, newest first")
+            .query(&["task_id", "user_id", "unread", "limit", "cursor"])
+            .gives(shape::<NotificationPage>),
+        route(M::POST, "/v1/notifications/{id}/read", manage, notifications::mark_read, "Mark a notification as read")
+            .gives(shape::<Notification>),
+        route(M::GET, "/v1/events", read, events::events, "Follow every change of status")
+            .query(&["task_id", "app_name"])
+            .content("text/event-stream"),
+        route(M::POST, "/v1/tokens", MainToken, tokens::create, "Make a temporary token")
+            .takes(shape::<TokenRequest>)
+            .gives(shape::<Token>)
+            .creates(),
+        route(M::GET, "/openapi.json", Scope(&[Read, Submit, Manage, Board]), openapi::serve, "This description")
+            .gives(shape::<Json>),
+        route(M::GET, "/healthz", Nothing, status::healthz, "Whether the process is alive").content("text/plain"),
+        route(M::GET, "/readyz", Nothing, status::readyz, "Whether it can do its work").content("text/plain"),
+    ]
+}

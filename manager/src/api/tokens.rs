@@ -1,0 +1,63 @@
+//! Temporary tokens. Each carries what it may do, signed with the main token: so every manager can check one with no
+//! storage, and changing the main token revokes them all.
+
+use axum::http::StatusCode;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use baton_shared::{
+    Invalid, Span,
+    api::{Token, TokenRequest},
+    config::Secret,
+    json,
+};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use super::{
+    State,
+    access::Access,
+    extract::Body,
+    problem::{Outcome, Problem, created},
+};
+
+const PREFIX: &str = "baton1.";
+/// So that a token fits in a header.
+const MOST_APPS: usize = 64;
+
+fn mac(main: &Secret, claims: &str) -> Option<Hmac<Sha256>> {
+    Some(Hmac::new_from_slice(main.expose().as_bytes()).ok()?.chain_update(PREFIX).chain_update(claims))
+}
+
+pub fn sign(main: &Secret, access: &Access) -> Option<String> {
+    let claims = URL_SAFE_NO_PAD.encode(json::to_text(access));
+    Some(format!("{PREFIX}{claims}.{}", URL_SAFE_NO_PAD.encode(mac(main, &claims)?.finalize().into_bytes())))
+}
+
+pub fn verify(main: &Secret, token: &str) -> Option<Access> {
+    let (claims, signature) = token.strip_prefix(PREFIX)?.split_once('.')?;
+    mac(main, claims)?.verify_slice(&URL_SAFE_NO_PAD.decode(signature).ok()?).ok()?;
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claims).ok()?).ok()
+}
+
+pub async fn create(api: State, body: Body) -> Outcome {
+    let TokenRequest { mut scopes, apps, ttl } = body.fields()?;
+    scopes.sort_by_key(|scope| *scope as u8);
+    scopes.dedup();
+    let ttl = ttl.unwrap_or(Span::seconds(3_600)).get();
+    if scopes.is_empty() {
+        return Err(Invalid::at("scopes", "give at least one of read, submit, manage and board").into());
+    } else if apps.as_ref().is_some_and(|apps| !(1..=MOST_APPS).contains(&apps.len())) {
+        return Err(Invalid::at("apps", format!("give from 1 to {MOST_APPS}, or leave it out for all")).into());
+    } else if ttl.is_zero() {
+        return Err(Invalid::at("ttl", "must be more than 0").into());
+    }
+    let expires_at = api.node.clocks.read().wall + ttl;
+    let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at) };
+    let token = api.token.as_ref().and_then(|main| sign(main, &access));
+    let open = || {
+        Problem::new(
+            StatusCode::CONFLICT,
+            "this manager has no `token`, so a limited one would limit nothing; set one first",
+        )
+    };
+    created(true, &Token { token: token.ok_or_else(open)?, expires_at })
+}

@@ -1,0 +1,51 @@
+//! Goes through tasks that are done, a small batch in each commit.
+
+use std::sync::Arc;
+
+use baton_shared::{Status, TaskId, outage::Outage};
+
+use super::Node;
+use crate::{
+    lifecycle::Ruling,
+    scheduler::{Reply, Request, kind},
+    store::Filter,
+};
+
+const BATCH: usize = 500;
+const MARK: &str = "retention";
+pub const ENDED: [Status; 3] = [Status::Finished, Status::Failed, Status::Cancelled];
+
+impl Node {
+    /// Makes a request of each batch of the tasks that match, and gives the sum of the counts in the replies.
+    pub async fn in_batches(&self, filter: &Filter, request: impl Fn(Vec<TaskId>) -> Request) -> Ruling<u64> {
+        let (mut before, mut total) = (None, 0);
+        loop {
+            let found = self.reader().await?.ids(filter, before, BATCH).await?;
+            let Some((last, _)) = found.last() else { return Ok(total) };
+            before = Some(*last);
+            if let Reply::Count(count) = self.call(request(found.into_iter().map(|(_, id)| id).collect())).await? {
+                total += count;
+            }
+        }
+    }
+}
+
+/// A task is given its time of deletion when it ends. So when the manager's `retention` changes, those that have
+/// already ended are looked at again, once.
+pub async fn follow_setting(node: Arc<Node>) {
+    let setting = node.settings.manager.retention.map(|span| span.to_string()).unwrap_or_default();
+    let follow = async || -> Ruling {
+        let marks = node.reader().await?.registry(kind::MARK).await?;
+        if marks.iter().find(|(name, _)| name == MARK).map_or("", |(_, value)| value) != setting {
+            if !setting.is_empty() {
+                node.in_batches(&Filter { statuses: ENDED.into(), ..Filter::default() }, Request::Review).await?;
+            }
+            node.call(Request::Mark(MARK.to_owned(), setting.clone())).await?;
+        }
+        Ok(())
+    };
+    let mut outage = Outage::new("apply the retention to older tasks");
+    while let Err(error) = follow().await {
+        tokio::time::sleep(outage.failed(&error)).await;
+    }
+}
