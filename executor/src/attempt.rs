@@ -12,18 +12,22 @@ use baton_shared::{
     wire::{Message, RunTask, StageProgress, StageRef, WriteStage},
 };
 use futures_util::future::join_all;
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
     Context,
     engine::{Engine, Manager},
     held::{Control, Phase},
-    methods::Method,
-    stage::{self, Ending},
+    methods::{Claim, Method},
+    stage::{self, Ending, Limits},
+    telemetry::{Verdict, spans::Open},
 };
 
 /// How long an attempt that is to start no further stage waits for Redis: to take its `execute_stage`, or end a read.
 const LAST_WAIT: Duration = Duration::from_secs(1);
+/// How long an attempt may wait for worker processes before it is handed back. The manager's clock runs meanwhile, so
+/// this is less than the grace that the manager gives past a timeout.
+const WORKER_WAIT: Duration = Duration::from_millis(500);
 
 struct Attempt {
     engine: Arc<Engine>,
@@ -34,14 +38,18 @@ struct Attempt {
     stage: u32,
     results: Vec<Json>,
     result_bytes: usize,
-    /// Only the time in methods is taken from it, not that spent waiting for Redis.
+    /// Only the time in methods is taken from it, not that spent waiting for Redis or for a worker process.
     budget: Duration,
+    /// What is left of `WORKER_WAIT`.
+    patience: Duration,
+    claim: Option<Claim>,
     slot: Option<OwnedSemaphorePermit>,
     /// It ends with `release_task`, which is sent when it is dropped.
     released: bool,
 }
 
 struct Call {
+    name: Label,
     method: Arc<dyn Method>,
     params: Json,
     max_timeout: Option<Span>,
@@ -61,6 +69,8 @@ pub fn start(engine: &Arc<Engine>, manager: Arc<Manager>, mut task: RunTask, slo
         result_bytes: results.iter().map(|result| result.text().len()).sum(),
         results,
         budget: task.budget.get(),
+        patience: WORKER_WAIT,
+        claim: None,
         task: Arc::new(task),
         slot,
         released: false,
@@ -97,8 +107,21 @@ impl Attempt {
                 return None;
             };
             let seq = self.manager.reporter.send(&Message::ExecuteStage(self.place()));
-            return prepared.map_err(|failure| self.fail(failure)).ok().map(|call| (call, seq));
+            let call = prepared.map_err(|failure| self.refuse(failure)).ok()?;
+            self.claim = self.claim_for(&call);
+            return Some((call, seq));
         }
+    }
+
+    fn claim_for(&self, call: &Call) -> Option<Claim> {
+        // A sole pool is all that the executor is for, so its process is kept free through built-in stages.
+        let later = || {
+            self.engine.pools.sole.as_ref().filter(|_| {
+                let mut stages = self.task.commands.iter().take(self.task.until as usize).skip(self.stage as usize);
+                stages.any(|stage| self.engine.methods.get(&stage.method).is_ok_and(|method| method.pool().is_some()))
+            })
+        };
+        call.method.pool().or_else(later).map(|pool| pool.demand.claim())
     }
 
     /// The current stage's call; none if it is to be skipped.
@@ -113,7 +136,8 @@ impl Attempt {
             executor: self.engine.settings.data.as_ref(),
         };
         let call = |method: &Label, params| {
-            Ok(Some(Call { method: self.engine.methods.get(method)?, params, max_timeout: stage.max_timeout }))
+            let (name, method) = (method.clone(), self.engine.methods.get(method)?);
+            Ok(Some(Call { name, method, params, max_timeout: stage.max_timeout }))
         };
         match task.action {
             Action::Run if stage.applies(&scope)? => call(&stage.method, template::render(&stage.params(), &scope)?),
@@ -150,28 +174,62 @@ impl Attempt {
             self.release();
             return false;
         }
-        let context = Context::new(self.task.clone(), self.stage, self.own_result(), self.engine.states.clone());
+        let span = self.begin_span();
+        let (states, traceparent) = (self.engine.states.clone(), span.as_ref().map(Open::traceparent));
+        let context = Context::new(self.task.clone(), self.stage, self.own_result(), states, traceparent);
         let own_limit = call.max_timeout.filter(|limit| limit.get() <= self.budget);
-        let limit = own_limit.map_or(self.budget, Span::get);
-        let began = Instant::now();
+        let limits = Limits { running: own_limit.map_or(self.budget, Span::get), waiting: self.patience };
         let report = |progress| self.report_progress(progress);
-        let ending = stage::run(&*call.method, call.params, &context, limit, &self.control, report).await;
-        self.budget = self.budget.saturating_sub(began.elapsed());
-        match ending {
-            Ending::Returned(outcome) => match outcome.and_then(|result| self.within_limits(result)) {
-                Ok(result) => return self.succeed(result, context.take_subtasks()),
-                Err(failure) => self.fail(failure),
-            },
+        let ending = stage::run(&*call.method, call.params, &context, limits, &self.control, report).await;
+        let time = context.clock().read();
+        self.budget = self.budget.saturating_sub(time.ran);
+        self.patience = self.patience.saturating_sub(time.waited);
+        let outcome = match ending {
+            Ending::Returned(outcome) => outcome.and_then(|result| self.within_limits(result)),
             Ending::TimedOut => {
                 let message = match own_limit {
                     Some(limit) => format!("the stage ran past its max_timeout of {limit}"),
                     None => format!("the attempt ran past the {} left of its max_exec_timeout", self.task.budget),
                 };
-                self.fail(Failure::new(Failure::TIMEOUT, message));
+                Err(Failure::new(Failure::TIMEOUT, message))
             }
-            Ending::Stopped => self.release(),
+            Ending::Stopped => {
+                self.observe(&call.name, span, Verdict::Stopped, Some(time.ran));
+                self.release();
+                return false;
+            }
+            Ending::CrowdedOut => {
+                self.claim.iter().for_each(Claim::crowded_out);
+                self.observe(&call.name, None, Verdict::HandedBack, None);
+                self.release();
+                return false;
+            }
+        };
+        let verdict = outcome.as_ref().map_or_else(Verdict::Failed, |_| Verdict::Finished);
+        self.observe(&call.name, span, verdict, Some(time.ran));
+        outcome.map_err(|failure| self.fail(failure)).is_ok_and(|result| self.succeed(result, context.take_subtasks()))
+    }
+
+    fn begin_span(&self) -> Option<Open> {
+        self.engine.exporter.as_ref().and_then(|_| Open::begin(&self.task))
+    }
+
+    fn observe(&self, method: &str, span: Option<Open>, verdict: Verdict, ran: Option<Duration>) {
+        let (RunTask { task_id, job_id, attempt, .. }, stage) = (&*self.task, self.stage);
+        tracing::debug!(%task_id, %job_id, attempt, stage, method, outcome = verdict.as_str(), "stage ended");
+        if let Some(metrics) = &self.engine.metrics {
+            metrics.record(if self.engine.methods.has(method) { method } else { "" }, verdict, ran);
         }
-        false
+        if let Some((exporter, span)) = self.engine.exporter.as_ref().zip(span) {
+            exporter.end(span, &self.task, stage, method, verdict);
+        }
+    }
+
+    /// Fails a stage whose method cannot be called.
+    fn refuse(&self, failure: Failure) {
+        let method = self.current().map_or("", |stage| stage.method.as_str());
+        self.observe(method, self.begin_span(), Verdict::Failed(&failure), None);
+        self.fail(failure);
     }
 
     async fn may_begin(&self, seq: u64) -> bool {

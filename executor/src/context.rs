@@ -14,7 +14,7 @@ use baton_shared::{Failure, Invalid, Json, TaskId, TaskSpec, api::Progress, limi
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::lock;
+use crate::{clock::Clock, lock};
 
 pub(crate) type States = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
 
@@ -27,6 +27,9 @@ struct Inner {
     stage: u32,
     result: Option<Json>,
     states: Arc<States>,
+    /// That of the stage's own span, if it has one.
+    traceparent: Option<String>,
+    clock: Clock,
     cancel: CancellationToken,
     watched: AtomicBool,
     progress: Mutex<Option<Progress>>,
@@ -64,9 +67,9 @@ impl Context {
         self.0.task.idempotency_key(self.0.stage)
     }
 
-    /// The task's W3C trace context.
+    /// The W3C trace context: that of the stage's own span if spans are exported, else the task's.
     pub fn traceparent(&self) -> Option<&str> {
-        self.0.task.traceparent.as_deref()
+        self.0.traceparent.as_deref().or(self.0.task.traceparent.as_deref())
     }
 
     /// In a revert: the stage's own result, if it had got that far.
@@ -132,12 +135,20 @@ impl Context {
 }
 
 impl Context {
-    pub(crate) fn new(task: Arc<RunTask>, stage: u32, result: Option<Json>, states: Arc<States>) -> Self {
+    pub(crate) fn new(
+        task: Arc<RunTask>,
+        stage: u32,
+        result: Option<Json>,
+        states: Arc<States>,
+        traceparent: Option<String>,
+    ) -> Self {
         Self(Arc::new(Inner {
             task,
             stage,
             result,
             states,
+            traceparent,
+            clock: Clock::start(),
             cancel: CancellationToken::new(),
             watched: AtomicBool::new(false),
             progress: Mutex::default(),
@@ -155,6 +166,14 @@ impl Context {
         self.0.cancel.cancelled().await;
     }
 
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.0.cancel.is_cancelled()
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.clock
+    }
+
     /// Whether the handler has ever asked about cancellation.
     pub(crate) fn is_watched(&self) -> bool {
         self.0.watched.load(Ordering::Relaxed)
@@ -166,6 +185,14 @@ impl Context {
 
     pub(crate) fn take_progress(&self) -> Option<Progress> {
         lock(&self.0.progress).take()
+    }
+
+    pub(crate) fn peek_progress(&self) -> Option<Progress> {
+        lock(&self.0.progress).clone()
+    }
+
+    pub(crate) fn peek_subtasks(&self) -> Vec<Json> {
+        lock(&self.0.subtasks).0.clone()
     }
 
     pub(crate) fn take_subtasks(&self) -> Vec<Json> {

@@ -1,20 +1,20 @@
 //! A running executor: what its parts share, and the order in which they start and stop.
 
 use std::{
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicU64},
     time::Duration,
 };
 
 use anyhow::{Context, ensure};
 use baton_shared::{
     AppName, ExecutorId, Label,
-    config::{Config, ExecutorSettings, ListenerSettings},
+    config::{Config, ExecutorSettings, Listen, ListenerSettings},
     daemon::Shutdown,
     streams::{self, Consumer, Streams},
     wire::StreamName,
 };
 use futures_util::future::join_all;
-use tokio::{sync::watch, task::JoinSet, time::timeout};
+use tokio::{net::TcpListener, sync::watch, task::JoinSet, time::timeout};
 
 use crate::{
     context::States,
@@ -23,8 +23,12 @@ use crate::{
     inbox,
     intake::Intake,
     lock,
-    methods::Methods,
+    methods::{Methods, Pools},
     reporter::Reporter,
+    telemetry::{
+        metrics::{self, Metrics},
+        spans::Exporter,
+    },
     threads,
 };
 
@@ -54,6 +58,10 @@ pub struct Engine {
     pub inbox: Label,
     pub settings: ExecutorSettings,
     pub methods: Methods,
+    pub pools: Pools,
+    pub metrics: Option<Metrics>,
+    pub exporter: Option<Arc<Exporter>>,
+    pub dropped_messages: AtomicU64,
     pub states: Arc<States>,
     pub streams: Streams,
     pub shutdown: Shutdown,
@@ -70,6 +78,7 @@ impl Engine {
     pub fn new(
         config: &Config,
         methods: Methods,
+        pools: Pools,
         states: States,
         streams: Streams,
         shutdown: Shutdown,
@@ -88,6 +97,10 @@ impl Engine {
             inbox: config.stream(&format!("executor.{id}")).parse().context("main.name and main.env are too long")?,
             settings: settings.clone(),
             methods,
+            pools,
+            metrics: (settings.metrics_listen != Listen::Off).then(Metrics::default),
+            exporter: settings.otlp_endpoint.as_ref().map(Exporter::new).transpose()?.map(Arc::new),
+            dropped_messages: AtomicU64::new(0),
             states: Arc::new(states),
             streams,
             shutdown,
@@ -101,7 +114,8 @@ impl Engine {
     }
 
     pub fn slots(&self) -> u32 {
-        self.intakes.iter().map(|intake| intake.slots).sum()
+        let slots: u32 = self.intakes.iter().map(|intake| intake.slots).sum();
+        self.pools.sole.as_ref().map_or(slots, |pool| slots.min(pool.size))
     }
 
     pub fn listed_manager(&self, stream: &str) -> Option<Arc<Manager>> {
@@ -129,7 +143,15 @@ impl Engine {
         lock(&self.writers).spawn(manager.reporter.clone().write(self.streams.link()));
     }
 
-    pub async fn run(self: Arc<Self>) -> anyhow::Result<()> {
+    /// `helpers` are tasks that get a moment to end by themselves, once the pools are closed.
+    pub async fn run(self: Arc<Self>, listener: Option<TcpListener>, mut helpers: JoinSet<()>) -> anyhow::Result<()> {
+        if let Some(listener) = listener {
+            tokio::spawn(metrics::serve(self.clone(), listener));
+        }
+        if let Some(exporter) = self.exporter.clone() {
+            let (app_name, id) = (self.app_name.clone(), self.id.clone());
+            helpers.spawn(async move { exporter.run(&app_name, &id).await });
+        }
         // Also if this thread panics: pings must not vouch for an executor that does no work.
         let pinging = self.heartbeat.end.clone().drop_guard();
         let heartbeat = threads::spawn("heartbeat", heartbeat::run(self.clone()), || ())?;
@@ -148,6 +170,8 @@ impl Engine {
         self.heartbeat.now.notify_one();
         // A read in flight may deliver tasks, which only this executor can hand back.
         let _ = tokio::join!(timeout(PATIENCE, intakes.join_all()), self.end_attempts());
+        self.pools.close();
+        self.exporter.iter().for_each(|exporter| exporter.closing.cancel());
 
         let managers = self.managers();
         if timeout(PATIENCE, join_all(managers.iter().map(|manager| manager.reporter.settled()))).await.is_err() {
@@ -164,6 +188,7 @@ impl Engine {
             }
         })
         .await;
+        let _ = timeout(PATIENCE, helpers.join_all()).await;
         tracing::info!("executor stopped");
         Ok(())
     }

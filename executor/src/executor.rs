@@ -2,10 +2,10 @@
 
 use std::{any::TypeId, sync::Arc};
 
-use anyhow::{Context as _, bail};
+use anyhow::Context as _;
 use baton_shared::{
     Failure,
-    config::{Config, ExecutorSettings, Listen},
+    config::Config,
     daemon::{self, DaemonArgs, Shutdown},
     streams::Streams,
 };
@@ -17,7 +17,8 @@ use crate::{
     Context,
     context::States,
     engine::Engine,
-    methods::{Handler, Host, Method, Methods},
+    methods::{Handler, Host, Method, Methods, Pools},
+    telemetry::metrics,
     threads,
 };
 
@@ -99,25 +100,19 @@ impl Executor {
         afterwards: impl FnOnce() + Send + 'static,
     ) -> anyhow::Result<()> {
         let (settings, _) = self.config.for_executor()?;
-        refuse_unsupported(settings)?;
-        let methods = Methods::new(settings, self.handlers)?;
+        let (workers, listen) = (settings.workers.0.clone(), settings.metrics_listen.clone());
+        let mut methods = Methods::new(settings, self.handlers)?;
         self.host.attach(Handle::current());
 
         let shutdown = Shutdown { stop: shutdown.stop.child_token(), hurry: shutdown.hurry.child_token() };
         let _on_drop = (shutdown.stop.clone().drop_guard(), shutdown.hurry.clone().drop_guard());
-        let engine = Engine::new(&self.config, methods, self.states, streams, shutdown)?;
-        threads::spawn("executor", engine.run(), afterwards)?.await.context("the executor's thread panicked")?
-    }
-}
-
-fn refuse_unsupported(settings: &ExecutorSettings) -> anyhow::Result<()> {
-    let given = [
-        ("workers", !settings.workers.0.is_empty()),
-        ("metrics_listen", settings.metrics_listen != Listen::Off),
-        ("otlp_endpoint", settings.otlp_endpoint.is_some()),
-    ];
-    match given.iter().find(|(_, given)| *given) {
-        Some((name, _)) => bail!("TaskExecutor: `{name}` is not supported by this version; remove the setting"),
-        None => Ok(()),
+        let work = async move {
+            let listener = metrics::bind(&listen).await?;
+            let started = shutdown.stop.run_until_cancelled(Pools::start(&workers, &mut methods)).await;
+            let Some((pools, seats)) = started.transpose()? else { return Ok(()) };
+            let engine = Engine::new(&self.config, methods, pools, self.states, streams, shutdown)?;
+            engine.run(listener, seats).await
+        };
+        threads::spawn("executor", work, afterwards)?.await.context("the executor's thread panicked")?
     }
 }

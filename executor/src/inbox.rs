@@ -1,6 +1,9 @@
 //! What managers say to this executor alone: `stop_task`, `confirm` and `sync`.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use baton_shared::{
     outage::Outage,
@@ -28,6 +31,7 @@ pub async fn read(engine: Arc<Engine>) {
                 outage.succeeded();
                 for message in entries.iter().flat_map(|entry| wire::decode(&entry.body)) {
                     if let Err(why) = message.map_err(|error| error.to_string()).and_then(|m| obey(&engine, m)) {
+                        engine.dropped_messages.fetch_add(1, Ordering::Relaxed);
                         garbage.warn(format_args!("dropped an entry of the inbox: {why}"));
                     }
                 }

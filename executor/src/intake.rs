@@ -1,6 +1,9 @@
 //! Reads tasks from one stream, as many as there are free slots.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use baton_shared::{
     outage::Outage,
@@ -54,6 +57,9 @@ impl Intake {
             };
             for message in outcome.iter().flatten().flat_map(|entry| wire::decode(&entry.body)) {
                 let stream = &self.consumer.stream;
+                if !matches!(message, Ok(Message::RunTask(_))) {
+                    engine.dropped_messages.fetch_add(1, Ordering::Relaxed);
+                }
                 match message {
                     Ok(Message::RunTask(task)) => self.accept(&engine, *task, &mut strangers),
                     Ok(other) => garbage.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),
@@ -74,7 +80,8 @@ impl Intake {
         for manager in engine.managers() {
             manager.reporter.room().await;
         }
-        self.free.available_permits().clamp(1, self.batch)
+        let wanted = engine.pools.room().await;
+        self.free.available_permits().min(wanted).clamp(1, self.batch)
     }
 
     fn accept(&self, engine: &Arc<Engine>, task: RunTask, strangers: &mut Throttle) {

@@ -17,6 +17,7 @@
 //! and pings another, so a handler that blocks holds up only other handlers.
 
 mod attempt;
+mod clock;
 mod context;
 mod engine;
 mod executor;
@@ -28,8 +29,11 @@ mod methods;
 mod outbox;
 mod reporter;
 mod stage;
+mod telemetry;
+pub mod testing;
 mod threads;
 mod throttle;
+mod web;
 
 pub use baton_shared::{
     Failure, Invalid, Json, Stage, TaskId, TaskSpec, config::Config, daemon::Shutdown, streams::Streams, task::Action,

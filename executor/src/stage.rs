@@ -7,6 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     Context,
+    clock::Clock,
     held::{Control, Phase},
     methods::{Method, STOP_WITHIN},
 };
@@ -17,17 +18,25 @@ pub enum Ending {
     Returned(Result<Json, Failure>),
     TimedOut,
     Stopped,
+    /// It has not begun, for want of a worker process.
+    CrowdedOut,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub running: Duration,
+    pub waiting: Duration,
 }
 
 pub async fn run(
     method: &dyn Method,
     params: Json,
     context: &Context,
-    limit: Duration,
+    limits: Limits,
     control: &Control,
     report: impl Fn(Progress),
 ) -> Ending {
-    if limit.is_zero() {
+    if limits.running.is_zero() {
         return Ending::TimedOut;
     }
     let flush = || context.take_progress().into_iter().for_each(&report);
@@ -44,7 +53,7 @@ pub async fn run(
         biased;
         outcome = &mut call => Ending::Returned(outcome),
         () = control.reached(Phase::Stopping) => Ending::Stopped,
-        () = async { sleep(limit).await } => Ending::TimedOut,
+        ending = overrun(context.clock(), limits) => ending,
         never = forward_progress => never,
     };
     if !matches!(ending, Ending::Returned(_)) {
@@ -54,4 +63,16 @@ pub async fn run(
     }
     flush();
     ending
+}
+
+async fn overrun(clock: &Clock, limits: Limits) -> Ending {
+    loop {
+        let (left, ending) = match clock.read() {
+            now if now.is_waiting => (limits.waiting.saturating_sub(now.waited), Ending::CrowdedOut),
+            now => (limits.running.saturating_sub(now.ran), Ending::TimedOut),
+        };
+        if timeout(left, clock.changed()).await.is_err() {
+            return ending;
+        }
+    }
 }

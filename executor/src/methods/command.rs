@@ -1,6 +1,6 @@
 //! A program as a method: params on standard input, the result on standard output.
 
-use std::{io, pin::pin, process::ExitStatus, time::Duration};
+use std::{io, pin::pin, process::ExitStatus};
 
 use baton_shared::{
     Failure, Invalid, Json,
@@ -14,13 +14,12 @@ use tokio::{
     process::{ChildStderr, ChildStdin, ChildStdout},
 };
 
-use super::{Method, Outcome, invalid_params, process::Group, stopped};
+use super::{
+    Method, Outcome, invalid_params,
+    process::{self, Group, PIPES_CLOSE_WITHIN, STDERR_BYTES},
+    stopped,
+};
 use crate::Context;
-
-/// How much of the end of standard error goes into a failure's message.
-const STDERR_BYTES: usize = 4096;
-/// With the group dead, the pipes close at once, unless a process that has left the group holds them.
-const PIPES_CLOSE_WITHIN: Duration = Duration::from_millis(500);
 
 pub struct Command(pub CommandMethod);
 
@@ -59,20 +58,14 @@ impl Command {
     }
 
     fn command_line(&self, params: &Json, context: &Context) -> Result<tokio::process::Command, Failure> {
-        let mut command = tokio::process::Command::new(self.program());
+        let mut command = process::command(self.program(), &self.0.env, self.0.cwd.as_deref());
         for argument in self.0.command.iter().skip(1) {
             match argument.strip_prefix("[params.").and_then(|rest| rest.strip_suffix(']')) {
                 Some(path) if !path.contains(['[', ']']) => command.arg(param(params, path)?),
                 _ => command.arg(argument),
             };
         }
-        // Any of these may set a variable of the config, such as a token or a URL with a password.
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"BATON_")) {
-            command.env_remove(name);
-        }
         command
-            .env_remove("TRACEPARENT")
-            .envs(self.0.env.iter().map(|(name, value)| (name, value.expose())))
             .envs(context.traceparent().map(|value| ("TRACEPARENT", value)))
             .env("BATON_TASK_ID", context.task_id().as_str())
             .env("BATON_JOB_ID", context.job_id())
@@ -80,9 +73,6 @@ impl Command {
             .env("BATON_ATTEMPT", context.attempt().to_string())
             .env("BATON_ACTION", context.action().as_str())
             .env("BATON_IDEMPOTENCY_KEY", context.idempotency_key());
-        if let Some(directory) = &self.0.cwd {
-            command.current_dir(directory);
-        }
         Ok(command)
     }
 
@@ -97,8 +87,7 @@ impl Command {
     }
 
     fn cannot_start(&self, error: &io::Error) -> Failure {
-        let place = self.0.cwd.as_ref().map(|cwd| format!(" in {}", cwd.display())).unwrap_or_default();
-        let message = format!("cannot start `{}`{place}: {error}", self.program());
+        let message = process::cannot_start(self.program(), self.0.cwd.as_deref(), error);
         match error.kind() {
             io::ErrorKind::ArgumentListTooLong => invalid_params(message),
             _ => Failure::new(Failure::ERROR, message),
@@ -106,8 +95,7 @@ impl Command {
     }
 
     fn failed(&self, status: ExitStatus, errors: &[u8]) -> Failure {
-        let how =
-            status.code().map_or_else(|| format!("was ended by {status}"), |code| format!("exited with code {code}"));
+        let how = process::ending(status);
         let errors = String::from_utf8_lossy(errors);
         let colon = if errors.trim().is_empty() { "" } else { ": " };
         Failure::new(Failure::ERROR, format!("`{}` {how}{colon}{}", self.program(), errors.trim()))

@@ -5,6 +5,7 @@ use std::{any::Any, sync::Arc, time::Duration};
 use baton_shared::{Failure, Json};
 use futures_util::future::BoxFuture;
 use serde::{Serialize, de::DeserializeOwned};
+use tracing::Instrument;
 
 use super::{Host, Method, Outcome, read_params, stopped};
 use crate::Context;
@@ -42,7 +43,9 @@ impl Handler {
 impl Method for Handler {
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
-            let mut running = self.host.spawn((self.start)(params, context.clone()));
+            let (task_id, job_id, attempt) = (context.task_id(), context.job_id(), context.attempt());
+            let ids = tracing::info_span!("stage", %task_id, %job_id, attempt, stage = context.stage());
+            let mut running = self.host.spawn((self.start)(params, context.clone()).instrument(ids));
             tokio::select! {
                 biased;
                 outcome = &mut running => match outcome.map_err(|error| error.try_into_panic()) {

@@ -4,7 +4,9 @@ mod builtin;
 mod command;
 mod handler;
 mod host;
+mod http;
 mod process;
+mod workers;
 
 use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
 
@@ -17,6 +19,7 @@ use futures_util::future::BoxFuture;
 pub use handler::Handler;
 pub use host::Host;
 use serde::de::DeserializeOwned;
+pub use workers::{Claim, Pool, Pools};
 
 use crate::Context;
 
@@ -28,6 +31,11 @@ pub type Outcome = Result<Json, Failure>;
 pub trait Method: Send + Sync {
     /// The future is polled on the executor's own thread, so it must not block.
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome>;
+
+    /// The pool that it needs a process of.
+    fn pool(&self) -> Option<&Arc<Pool>> {
+        None
+    }
 }
 
 pub struct Methods(BTreeMap<Label, Arc<dyn Method>>);
@@ -39,7 +47,11 @@ impl Methods {
         for (name, config) in &settings.methods {
             match config {
                 MethodConfig::Command(config) => methods.add(name, Arc::new(command::Command(config.clone())))?,
-                _ => bail!("TaskExecutor: methods.{name}: `http` is not supported by this version; use `command`"),
+                MethodConfig::Http(config) => {
+                    let method = http::Http::new(config).with_context(|| format!("TaskExecutor: methods.{name}"))?;
+                    methods.add(name, Arc::new(method))?;
+                }
+                _ => bail!("TaskExecutor: methods.{name}: this executor is too old for that kind of method"),
             }
         }
         handlers.into_iter().try_for_each(|(name, handler)| methods.add(&name, handler))?;
@@ -55,6 +67,14 @@ impl Methods {
             bail!("the method `{name}` is registered twice");
         }
         Ok(())
+    }
+
+    fn are_all_built_in(&self) -> bool {
+        self.0.len() == builtin::ALL.len()
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &Label> {

@@ -1,12 +1,45 @@
 //! A child process that takes everything it has started with it.
 
 use std::{
+    collections::BTreeMap,
     io,
+    path::Path,
     process::{ExitStatus, Stdio},
+    time::Duration,
 };
 
+use baton_shared::config::Secret;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
+
+/// How much of the end of standard error goes into a failure's message.
+pub const STDERR_BYTES: usize = 4096;
+/// With the group dead, the pipes close at once, unless a process that has left the group holds them.
+pub const PIPES_CLOSE_WITHIN: Duration = Duration::from_millis(500);
+
+/// A program with the executor's environment, less what is Baton's own.
+pub fn command(program: &str, env: &BTreeMap<String, Secret>, cwd: Option<&Path>) -> Command {
+    let mut command = Command::new(program);
+    // Any of these may set a variable of the config, such as a token or a URL with a password.
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"BATON_")) {
+        command.env_remove(name);
+    }
+    command.env_remove("TRACEPARENT").envs(env.iter().map(|(name, value)| (name, value.expose())));
+    if let Some(directory) = cwd {
+        command.current_dir(directory);
+    }
+    command
+}
+
+pub fn cannot_start(program: &str, cwd: Option<&Path>, error: &io::Error) -> String {
+    let place = cwd.map(|cwd| format!(" in {}", cwd.display())).unwrap_or_default();
+    format!("cannot start `{program}`{place}: {error}")
+}
+
+/// Completes "the program ...".
+pub fn ending(status: ExitStatus) -> String {
+    status.code().map_or_else(|| format!("was ended by {status}"), |code| format!("exited with code {code}"))
+}
 
 /// The leader of a new process group. The whole group is killed when the leader exits, or when this is dropped.
 pub struct Group {

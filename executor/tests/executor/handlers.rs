@@ -103,21 +103,21 @@ async fn timeouts_and_pings_go_on_while_every_thread_of_the_application_is_block
 }
 
 #[tokio::test]
-async fn a_bad_name_or_an_unsupported_setting_is_refused_at_start() {
+async fn a_bad_name_or_a_bad_setting_is_refused_at_start() {
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let plain = || executor(json!({}));
-    let cases: [(Executor, &str); 9] = [
+    let cases: [(Executor, &str); 8] = [
         (plain().method("a", same).method("a", same), "`a` is registered twice"),
         (executor(json!({"methods": {"a": {"command": ["true"]}}})).method("a", same), "`a` is registered twice"),
         (plain().method("echo", same), "`echo` is reserved"),
         (plain().method("_MAP_", same), "`_MAP_` is reserved"),
         (plain().method("", same), "cannot name a method"),
-        (executor(json!({"methods": {"a": {"http": "http://127.0.0.1:1"}}})), "methods.a: `http` is not supported"),
-        (executor(json!({"workers": [{"command": ["true"]}]})), "`workers` is not supported"),
-        (executor(json!({"metrics_listen": "127.0.0.1:1"})), "`metrics_listen` is not supported"),
-        (executor(json!({"otlp_endpoint": "http://127.0.0.1:1"})), "`otlp_endpoint` is not supported"),
+        (executor(json!({"methods": {"a": {"url": "http://127.0.0.1:1", "headers": {"b c": "d"}}}})), "a: headers.b c"),
+        (executor(json!({"workers": [{"command": ["true"]}]})), "workers[0]: cannot start"),
+        (executor(json!({"metrics_listen": taken.local_addr().unwrap()})), "metrics_listen: cannot listen"),
     ];
     for (executor, expected) in cases {
         let error = crate::rig::soon(executor.run_on(Streams::in_process(), Shutdown::default())).await.unwrap_err();
-        assert!(error.to_string().contains(expected), "{error}");
+        assert!(format!("{error:#}").contains(expected), "{error}");
     }
 }

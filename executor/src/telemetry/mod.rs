@@ -1,0 +1,28 @@
+//! What the executor tells operators: metrics and spans.
+
+pub mod metrics;
+pub mod spans;
+
+use baton_shared::Failure;
+
+/// How a stage ended.
+#[derive(Clone, Copy)]
+pub enum Verdict<'a> {
+    Finished,
+    Failed(&'a Failure),
+    Stopped,
+    /// No worker process came free for it.
+    HandedBack,
+}
+
+impl Verdict<'_> {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Finished => "finished",
+            Self::Failed(failure) if failure.kind == Failure::TIMEOUT => "timeout",
+            Self::Failed(_) => "failed",
+            Self::Stopped => "stopped",
+            Self::HandedBack => "handed_back",
+        }
+    }
+}

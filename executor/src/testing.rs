@@ -1,0 +1,108 @@
+//! Testing a handler with no servers: call it with the context of a [`TestStage`], then look at the stage.
+//!
+//! ```
+//! use baton_executor::{Context, Failure, testing::TestStage};
+//!
+//! async fn add(number: u32, stage: Context) -> Result<u32, Failure> {
+//!     stage.progress(1.0, "added");
+//!     Ok(number + stage.state::<u32>()?)
+//! }
+//!
+//! # #[tokio::main]
+//! # async fn main() {
+//! let stage = TestStage::builder().state(40u32).build();
+//! assert_eq!(add(2, stage.context()).await, Ok(42));
+//! assert_eq!(stage.progress(), Some((1.0, "added".to_owned())));
+//! # }
+//! ```
+
+use std::{any::TypeId, sync::Arc};
+
+use baton_shared::{Failure, Json, Label, Span, TaskId, TaskSpec, task::Action, wire::RunTask};
+
+use crate::{Context, context::States};
+
+/// The first stage of a task that exists nowhere else. Each has its own ids and idempotency key.
+#[derive(Debug)]
+pub struct TestStage(Context);
+
+/// Sets up a [`TestStage`].
+#[must_use]
+pub struct Builder {
+    task: RunTask,
+    result: Option<Json>,
+    states: States,
+}
+
+impl TestStage {
+    /// An ordinary run, with no state.
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    pub fn builder() -> Builder {
+        let id = || uuid::Uuid::now_v7().to_string();
+        let task = RunTask {
+            task_id: TaskId::unchecked(id()),
+            job_id: Label::unchecked(id()),
+            attempt: 1,
+            stage: 0,
+            until: 1,
+            commands: Arc::default(),
+            kws: None,
+            results: Vec::new(),
+            inputs: Default::default(),
+            budget: Span::seconds(300),
+            reply_to: "".into(),
+            action: Action::Run,
+            failures: Vec::new(),
+            traceparent: None,
+        };
+        Builder { task, result: None, states: States::default() }
+    }
+
+    /// What to call the handler with. Calling it twice is like running the stage again after a crash.
+    pub fn context(&self) -> Context {
+        self.0.clone()
+    }
+
+    /// Makes [`Context::cancelled`] return. The handler is not dropped, as it would be by an executor.
+    pub fn cancel(&self) {
+        self.0.cancel();
+    }
+
+    /// The fraction and the message of the last report.
+    pub fn progress(&self) -> Option<(f64, String)> {
+        self.0.peek_progress().map(|progress| (progress.fraction, progress.message))
+    }
+
+    /// The tasks that have been spawned, in order.
+    pub fn subtasks(&self) -> Vec<TaskSpec> {
+        self.0.peek_subtasks().iter().filter_map(|task| task.decode().ok()).collect()
+    }
+}
+
+impl Default for TestStage {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Builder {
+    /// As [`Executor::state`](crate::Executor::state).
+    pub fn state<T: Send + Sync + 'static>(mut self, value: T) -> Self {
+        self.states.insert(TypeId::of::<T>(), Box::new(value));
+        self
+    }
+
+    /// Makes it the revert of a stage that had this result, or had not got that far, in a task that failed.
+    pub fn revert(mut self, result: Option<Json>, failure: Failure) -> Self {
+        (self.task.action, self.result) = (Action::Revert, result);
+        self.task.failures.push(failure);
+        self
+    }
+
+    pub fn build(self) -> TestStage {
+        TestStage(Context::new(Arc::new(self.task), 0, self.result, Arc::new(self.states), None))
+    }
+}
