@@ -1,6 +1,6 @@
 //! Opens the database.
 
-use std::{str::FromStr, time::Duration};
+use std::{str::FromStr, sync::Arc, time::Duration};
 
 use baton_shared::{Invalid, config::DatabaseSettings};
 use sqlx::{
@@ -10,11 +10,12 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteSynchronous},
 };
 
-use super::{Result, Session, StoreError, session::Conn};
+use super::{Result, Session, StoreError, patience::Patience, session::Conn};
 
 /// For the API; the loop has one more of its own.
 const READERS: u32 = 8;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const PING_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long to wait for another process that is writing to the SQLite file.
 const SQLITE_PATIENCE: Duration = Duration::from_secs(50);
 
@@ -30,6 +31,7 @@ const POSTGRES_SETTINGS: &str = "
 #[derive(Clone)]
 pub struct Database {
     pool: Pool,
+    patience: Arc<Patience>,
     /// Quoted.
     pub(super) schema: Option<String>,
     /// For messages; it holds no password.
@@ -46,8 +48,12 @@ fn pool<DB: sqlx::Database>() -> PoolOptions<DB> {
     // A connection that was in use a moment ago is taken on trust, which saves a round trip.
     let options = PoolOptions::<DB>::new().max_connections(READERS + 1).acquire_timeout(CONNECT_TIMEOUT);
     options.test_before_acquire(false).before_acquire(|connection, facts| {
-        Box::pin(async move { Ok(facts.idle_for < Duration::from_millis(100) || connection.ping().await.is_ok()) })
+        Box::pin(async move { Ok(facts.idle_for < Duration::from_millis(100) || answers(connection).await) })
     })
+}
+
+async fn answers(connection: &mut impl Connection) -> bool {
+    matches!(tokio::time::timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(())))
 }
 
 impl Database {
@@ -60,16 +66,23 @@ impl Database {
                 .map_err(|_| Invalid::at("DatabaseService.url", "is not a valid PostgreSQL URL"))?;
             let name = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
             let path = schema.as_ref().map(|schema| format!("SET search_path = {schema};")).unwrap_or_default();
-            let setup: std::sync::Arc<str> = format!("{path}{POSTGRES_SETTINGS}").into();
+            let setup: Arc<str> = format!("{path}{POSTGRES_SETTINGS}").into();
             let pool = pool().after_connect(move |connection: &mut sqlx::PgConnection, _| {
                 let setup = AssertSqlSafe(setup.clone());
                 Box::pin(async move { sqlx::Executor::execute(connection, sqlx::raw_sql(setup)).await.map(drop) })
             });
+            // The pool's own test of a returned connection has no time limit, and a dead one would keep its place.
+            let pool = pool.after_release(|connection, _| Box::pin(async move { Ok(answers(connection).await) }));
             let named =
                 if options.get_application_name().is_some() { options } else { options.application_name("baton") };
             // Poolers refuse the start-up parameter for float digits, and no float is ever read.
             let options = named.extra_float_digits(None).statement_cache_capacity(256).disable_statement_logging();
-            return Ok(Self { pool: Pool::Postgres(pool.connect_lazy_with(options)), schema, name });
+            return Ok(Self {
+                pool: Pool::Postgres(pool.connect_lazy_with(options)),
+                patience: Arc::default(),
+                schema,
+                name,
+            });
         }
         let path =
             url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")).or((!url.contains("://")).then_some(url));
@@ -91,11 +104,16 @@ impl Database {
             .pragma("wal_autocheckpoint", "4000")
             .pragma("temp_store", "MEMORY");
         let options = options.statement_cache_capacity(256).row_buffer_size(1_024).disable_statement_logging();
-        Ok(Self { pool: Pool::Sqlite(pool().connect_lazy_with(options)), schema, name: format!("SQLite in {path}") })
+        Ok(Self {
+            pool: Pool::Sqlite(pool().connect_lazy_with(options)),
+            patience: Arc::default(),
+            schema,
+            name: format!("SQLite in {path}"),
+        })
     }
 
     pub async fn session(&self) -> Result<Session> {
-        Ok(Session(match &self.pool {
+        let connection = match &self.pool {
             Pool::Postgres(pool) => Conn::Postgres(match pool.acquire().await {
                 // The pool keeps trying until its time is up and then hides the cause, so one more try finds that out.
                 Err(sqlx::Error::PoolTimedOut) if pool.size() <= READERS => {
@@ -109,7 +127,8 @@ impl Database {
                 other => other?,
             }),
             Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
-        }))
+        };
+        Ok(Session(connection, self.patience.clone()))
     }
 
     /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.

@@ -6,6 +6,7 @@ mod ledger;
 mod list;
 mod lookup;
 mod notifications;
+mod patience;
 mod requests;
 mod row;
 mod schema;

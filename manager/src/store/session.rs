@@ -1,18 +1,18 @@
 //! One connection to either database, and the few places where their SQL differs.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use baton_shared::json;
 use sqlx::{
     AssertSqlSafe, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow, sqlite::SqliteRow,
 };
 
-use super::{Result, StoreError};
+use super::{Result, StoreError, patience::Patience};
 
-/// A server that vanishes without closing is given up on after this long.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Longer than SQLite's own wait for another writer.
+const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Session(pub(super) Conn);
+pub struct Session(pub(super) Conn, pub(super) Arc<Patience>);
 
 pub(super) enum Conn {
     Postgres(PoolConnection<Postgres>),
@@ -130,6 +130,7 @@ impl Session {
     /// `sql` is always made of this module's own text; anything from outside is a parameter.
     pub(super) async fn query(&mut self, sql: impl Into<String>, values: &[Value<'_>]) -> Result<Vec<Row>> {
         let sql = AssertSqlSafe(sql.into());
+        let limit = self.pick(self.1.limit(), SQLITE_TIMEOUT);
         let rows = async {
             match &mut self.0 {
                 Conn::Postgres(connection) => {
@@ -152,8 +153,19 @@ impl Session {
                 }
             }
         };
-        let timed_out = |_| StoreError::Unavailable("the database gave no answer in time".to_owned());
-        Ok(tokio::time::timeout(QUERY_TIMEOUT, rows).await.map_err(timed_out)??)
+        let error = match tokio::time::timeout(limit, rows).await {
+            Ok(Ok(rows)) => return Ok(rows),
+            Ok(Err(error)) => error.into(),
+            Err(_) => {
+                self.1.ran_out(limit);
+                StoreError::Unavailable("the database gave no answer in time".to_owned())
+            }
+        };
+        // The fault may be this connection's alone: it is dead, or leads to a primary that has been replaced.
+        if let Conn::Postgres(connection) = &mut self.0 {
+            connection.close_on_drop();
+        }
+        Err(error)
     }
 
     /// Runs `sql` once for each row of `columns`, with `{0}`, `{1}` and so on for its values.
