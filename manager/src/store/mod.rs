@@ -39,6 +39,16 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
         const SQLITE_BUSY: &str = "5";
+        const STATEMENT_CONFUSED: [&str; 2] = ["42P05", "26000"];
+        // Trying again could run one session's parameters in another's statement of the same name.
+        if let Some(cause) = error.as_database_error()
+            && cause.code().is_some_and(|code| STATEMENT_CONFUSED.contains(&&*code))
+        {
+            return Self::Refused(format!(
+                "{}: a pooler is sharing PostgreSQL's sessions among clients; use its session mode, or connect directly",
+                cause.message()
+            ));
+        }
         Self::Unavailable(match error.as_database_error() {
             Some(cause) if cause.code().as_deref() == Some(SQLITE_BUSY) => {
                 "another process has kept the SQLite file to itself for too long".into()
