@@ -207,5 +207,8 @@ async fn contest(node: &Node, holder: &str) -> store::Result<Option<(Session, i6
     }
     let mut session = node.database.own_session().await?;
     let epoch = session.take_lease(lease.epoch, holder, node.settings.manager.lease.get()).await?;
+    if let Some(epoch) = epoch.filter(|_| lease.holder != holder) {
+        tracing::info!(epoch, "holds the lease");
+    }
     Ok(epoch.map(|epoch| (session, epoch)))
 }

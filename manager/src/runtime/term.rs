@@ -23,6 +23,8 @@ use crate::{
 const TASKS_IN_A_CYCLE: usize = 4_000;
 /// How long a stop waits for each of its last steps.
 const PARTING: Duration = Duration::from_secs(2);
+/// A full disk takes the lease's small write and then refuses a larger one, so a term must last to end an outage.
+const PROBATION: Duration = Duration::from_secs(1);
 
 struct Term<'a> {
     node: &'a Arc<Node>,
@@ -84,8 +86,7 @@ impl Term<'_> {
         outage: &mut Outage,
     ) -> Result<()> {
         self.cycle().await?;
-        outage.succeeded();
-        tracing::info!(epoch = self.epoch, "holds the lease");
+        let began = Instant::now();
         self.node.health.is_leader.store(true, Ordering::Relaxed);
         self.node.health.has_leader.store(true, Ordering::Relaxed);
         loop {
@@ -115,6 +116,9 @@ impl Term<'_> {
                 return self.cycle().await;
             }
             self.cycle().await?;
+            if began.elapsed() >= PROBATION {
+                outage.succeeded();
+            }
         }
     }
 
