@@ -62,7 +62,7 @@ impl Listener {
             return self.read_pending().await;
         }
         let entries = self.link.read(&self.source.consumer, self.source.batch, WAIT).await?;
-        self.deliver(entries).await;
+        self.deliver(entries, false).await;
         Ok(())
     }
 
@@ -74,17 +74,19 @@ impl Listener {
             after = last.id;
             seen.extend(entries.iter().map(|entry| entry.id));
             entries.retain(|entry| self.pending.as_ref().is_none_or(|before| before.contains(&entry.id)));
-            self.deliver(entries).await;
+            self.deliver(entries, true).await;
         }
         (self.pending, self.checked) = (Some(seen), Instant::now());
         Ok(())
     }
 
-    async fn deliver(&mut self, entries: Vec<Entry>) {
+    async fn deliver(&mut self, entries: Vec<Entry>, were_pending: bool) {
         let mut inputs = Vec::new();
         for entry in entries {
             let mut messages = Vec::new();
-            for (place, message) in wire::decode(&entry.body).into_iter().enumerate() {
+            // A pending entry that has been deleted, as each ping is by the next, is only to be acknowledged.
+            let decoded = if were_pending && entry.body.is_empty() { Vec::new() } else { wire::decode(&entry.body) };
+            for (place, message) in decoded.into_iter().enumerate() {
                 match message {
                     Ok(Message::CreateTask(task)) => match self.creation(&task, entry.id, place) {
                         Ok(input) => inputs.push(input),
