@@ -83,7 +83,9 @@ impl Target {
             Topology::Sentinel { master, sentinels, login } => {
                 let mut found = Err((ErrorKind::InvalidClientConfig, "no sentinel is listed").into());
                 for sentinel in sentinels {
-                    found = self.ask(sentinel, master, login).await;
+                    // Two connections, and a question on each.
+                    let answer = tokio::time::timeout(3 * CONNECT_TIMEOUT, self.ask(sentinel, master, login)).await;
+                    found = answer.unwrap_or_else(|_| Err((ErrorKind::Io, "no reply in time").into()));
                     if found.is_ok() {
                         break;
                     }
