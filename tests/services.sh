@@ -13,7 +13,7 @@ redis_pids=()
 # Debian keeps PostgreSQL's server programs off PATH.
 extend_paths() {
     local root=$services_cache/root directory
-    for directory in "$root"/usr/bin $(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V) "$root"/usr/lib/postgresql/*/bin; do
+    for directory in /usr/sbin "$root"/usr/{bin,sbin} $(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V) "$root"/usr/lib/postgresql/*/bin; do
         if [[ -d $directory && :$PATH: != *:$directory:* ]]; then PATH=$directory:$PATH; fi
     done
     for directory in "$root"/lib/*-linux-gnu* "$root"/usr/lib/*-linux-gnu*; do

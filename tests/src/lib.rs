@@ -22,23 +22,31 @@
 //! ```
 
 mod api;
+mod certificates;
 mod daemons;
 mod database;
+mod fake_clock;
+mod pgbouncer;
 mod port;
 mod postgres;
 pub mod probe;
 mod process;
+mod proxy;
 mod redis_server;
 mod scripted;
 mod wait;
 mod world;
 
 pub use api::{Api, Reply, Request};
+pub use certificates::Certificates;
 pub use daemons::{Executor, ExecutorSetup, Manager, ManagerSetup, Setup};
 pub use database::{Backend, Database, Session};
+pub use fake_clock::FakeClock;
+pub use pgbouncer::PgBouncer;
 pub use port::Port;
 pub use postgres::PostgresServer;
 pub use process::{Process, binary, is_running, program, repository};
+pub use proxy::{Proxy, Trap};
 pub use redis_server::RedisServer;
 pub use scripted::ScriptedExecutor;
 pub use wait::{PATIENCE, eventually, eventually_within};

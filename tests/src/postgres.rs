@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::{Port, Process, eventually, program};
 
 /// PostgreSQL refuses to run as root.
-const NOBODY: u32 = 65534;
+pub(crate) const NOBODY: u32 = 65534;
 
 /// It trusts the superuser `baton` from loopback, and commits as durably as any other.
 pub struct PostgresServer {
