@@ -9,6 +9,8 @@ pub const REQUEST_BYTES: usize = 64 * MIB;
 pub const REQUEST_TASKS: usize = 10_000;
 /// Levels of JSON or YAML.
 pub const DEPTH: usize = 64;
+/// Keys and values in a YAML file, with aliases expanded. Each costs some hundreds of bytes while the file is read.
+pub const YAML_VALUES: usize = 2_000_000;
 pub const STAGES: usize = 1_000;
 /// For one stage.
 pub const SUBTASKS: usize = 100_000;

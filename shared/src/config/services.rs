@@ -41,7 +41,7 @@ pub(super) fn read(
         return Err(Invalid::new("is empty; a config is a list of services such as `- cls: TaskManager`"));
     }
     // Several documents add up to one config, so the variables of all come before the services of any.
-    let mut variables = Variables { set, environment, file: HashMap::new() };
+    let mut variables = Variables { set, environment, file: HashMap::new(), expanded: Default::default() };
     variables.file.insert("main_env".into(), Node::Text("dev".into()));
     for root in &documents {
         read_variables(root, &mut variables).map_err(|error| document::locate(Some(root), 0, error))?;

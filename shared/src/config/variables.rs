@@ -1,14 +1,16 @@
 //! `[name]` and `[name:default]` in a config file.
 
-use std::collections::HashMap;
+use std::{cell::Cell, collections::HashMap};
 
-use crate::{Invalid, Json, document::Node};
+use crate::{Invalid, Json, document::Node, json, limits};
 
 pub(super) struct Variables<'a> {
     pub set: &'a [(String, String)],
     pub environment: &'a dyn Fn(&str) -> Option<String>,
     /// From the file's `vars` and `main`.
     pub file: HashMap<String, Node>,
+    /// Bytes put in so far. Variables that name each other can multiply as YAML aliases do.
+    pub expanded: Cell<usize>,
 }
 
 fn reference(text: &str) -> Option<(&str, Option<&str>)> {
@@ -25,6 +27,14 @@ impl Variables<'_> {
         outside.map(Node::Text).or_else(|| self.file.get(name).cloned())
     }
 
+    fn count(&self, value: &Json) -> Result<(), Invalid> {
+        self.expanded.set(self.expanded.get() + value.text().len());
+        if self.expanded.get() > limits::TASK_BYTES {
+            return Err(Invalid::too_large("what the variables expand to", limits::TASK_BYTES));
+        }
+        json::check_depth(value.text())
+    }
+
     /// Replaces each variable in `node`. Nothing under `tasks` is one, so that templates are safe.
     pub fn apply(&self, node: &mut Node) -> Result<(), Invalid> {
         match node {
@@ -37,6 +47,7 @@ impl Variables<'_> {
                     let default = default
                         .map(|text| if text == "null" { Node::Literal(Json::null()) } else { Node::Text(text.into()) });
                     *node = self.get(name).or(default).ok_or_else(|| undefined(name))?;
+                    self.count(&node.to_json()?)?;
                 }
                 Ok(())
             }

@@ -4,6 +4,7 @@ mod encoding;
 mod node;
 mod task_file;
 mod yaml;
+mod yaml_survey;
 
 use std::{io::Read, path::Path};
 

@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, path::Path};
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_json::value::RawValue;
 
 use crate::{
@@ -29,6 +29,27 @@ struct Bundle<'a> {
     tasks: Option<&'a RawValue>,
 }
 
+/// Looks for its keys without keeping any, of which there may be millions.
+fn is_bundle(value: &RawValue) -> bool {
+    #[derive(Deserialize)]
+    struct Keys {
+        #[serde(default, deserialize_with = "present")]
+        methods: bool,
+        #[serde(default, deserialize_with = "present")]
+        workers: bool,
+        #[serde(default, deserialize_with = "present")]
+        tasks: bool,
+    }
+
+    fn present<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
+        IgnoredAny::deserialize(input).map(|_| true)
+    }
+
+    // One of them is there twice if this fails, and reading the bundle will say so.
+    let has_any = |keys: Keys| keys.methods || keys.workers || keys.tasks;
+    value.get().starts_with('{') && serde_json::from_str(value.get()).map_or(true, has_any)
+}
+
 impl TaskFile {
     pub fn load(path: &Path) -> Result<Self, Invalid> {
         super::read(path).and_then(|text| Self::parse(&text)).map_err(|error| super::in_file(path, error))
@@ -38,16 +59,18 @@ impl TaskFile {
         let mut file = Self::default();
         for document in super::documents(text)? {
             file.add(document.json.raw()).map_err(|error| document.locate(error))?;
-        }
-        if file.tasks.len() > limits::REQUEST_TASKS {
-            return Err(Invalid::new(format!("more than the limit of {} tasks in a request", limits::REQUEST_TASKS)));
+            if file.tasks.len() > limits::REQUEST_TASKS {
+                return Err(Invalid::new(format!(
+                    "more than the limit of {} tasks in a request",
+                    limits::REQUEST_TASKS
+                )));
+            }
         }
         Ok(file)
     }
 
     fn add(&mut self, value: &RawValue) -> Result<(), Invalid> {
-        let keys = json::members(value).unwrap_or_default();
-        if !keys.iter().any(|(key, _)| matches!(key.as_str(), "methods" | "workers" | "tasks")) {
+        if !is_bundle(value) {
             return self.add_tasks(value);
         }
         let bundle: Bundle = json::parse(value.get())?;

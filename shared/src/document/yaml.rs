@@ -1,22 +1,17 @@
-//! The one place that knows the YAML library.
+//! YAML as a tree that keeps the digits of its numbers and the lines of its keys.
 
-use std::{cell::Cell, collections::HashSet, fmt};
+use std::{collections::HashSet, fmt};
 
 use serde::{
     Deserialize, Deserializer,
     de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor},
 };
 
-use super::{Member, Node};
+use super::{Member, Node, yaml_survey};
 use crate::{Invalid, Json, limits};
 
-/// About what a node costs in memory, so that the size limit also bounds an alias bomb of tiny values.
-const NODE_COST: usize = 64;
-/// The library takes quadratic time over nested brackets, before it reports any depth.
-const MOST_OPEN_BRACKETS: usize = 1_000;
-
 pub(super) fn parse(text: &str) -> Result<Vec<Node>, Invalid> {
-    check_brackets(text)?;
+    yaml_survey::check(text)?;
     let mut nodes = read(text, &[])?;
     // The library gives a decimal as an f64. A second reading asks for the text of each, so no digit is lost.
     if nodes.iter().any(has_decimal) {
@@ -26,31 +21,14 @@ pub(super) fn parse(text: &str) -> Result<Vec<Node>, Invalid> {
     Ok(nodes)
 }
 
-fn too_deep() -> String {
-    format!("nested deeper than the limit of {} levels", limits::DEPTH)
-}
-
-fn check_brackets(text: &str) -> Result<(), Invalid> {
-    let step = |open: usize, byte| match byte {
-        b'[' | b'{' => (open < MOST_OPEN_BRACKETS).then_some(open + 1),
-        b']' | b'}' => Some(open.saturating_sub(1)),
-        _ => Some(open),
-    };
-    text.bytes().try_fold(0, step).map(drop).ok_or_else(|| Invalid::new(too_deep()))
-}
-
 fn read(text: &str, guides: &[Node]) -> Result<Vec<Node>, Invalid> {
-    let source = Source {
-        text,
-        line_ends: text.match_indices('\n').map(|(at, _)| at).collect(),
-        budget: Cell::new(limits::REQUEST_BYTES + text.len() * NODE_COST / 4),
-    };
+    let source = Source { text, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() };
     let documents = serde_yaml::Deserializer::from_str(text).enumerate();
     let nodes =
         documents.map(|(i, document)| Reader { source: &source, guide: guides.get(i), depth: 0 }.deserialize(document));
     nodes.collect::<Result<_, _>>().map_err(|error| {
         let message = error.to_string();
-        if message.contains("repetition limit") || source.budget.get() == 0 {
+        if message.contains("repetition limit") {
             return Invalid::too_large("what the YAML aliases expand to", limits::REQUEST_BYTES);
         }
         Invalid::new(format!("not valid YAML: {message:.600}"))
@@ -60,17 +38,11 @@ fn read(text: &str, guides: &[Node]) -> Result<Vec<Node>, Invalid> {
 struct Source<'a> {
     text: &'a str,
     line_ends: Vec<usize>,
-    budget: Cell<usize>,
 }
 
 impl Source<'_> {
     fn offset(&self, borrowed: &str) -> Option<usize> {
         (borrowed.as_ptr() as usize).checked_sub(self.text.as_ptr() as usize).filter(|at| *at <= self.text.len())
-    }
-
-    fn spend<E: Error>(&self, bytes: usize) -> Result<(), E> {
-        self.budget.set(self.budget.get().saturating_sub(bytes));
-        if self.budget.get() == 0 { Err(E::custom("too large")) } else { Ok(()) }
     }
 }
 
@@ -84,9 +56,9 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn child<E: Error>(self, index: usize) -> Result<Self, E> {
-        // A file wraps each task in up to two levels of its own; the exact limit is applied to the task.
-        if self.depth >= limits::DEPTH + 2 {
-            return Err(E::custom(too_deep()));
+        // Aliases can nest a value deeper than it is written.
+        if self.depth >= yaml_survey::DEPTH {
+            return Err(E::custom(yaml_survey::too_deep()));
         }
         let guide: Option<&'a Node> = match self.guide {
             Some(Node::List(items)) => items.get(index),
@@ -117,7 +89,6 @@ impl<'de> DeserializeSeed<'de> for Reader<'_> {
     type Value = Node;
 
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Node, D::Error> {
-        self.source.spend(NODE_COST)?;
         match self.guide.filter(|guide| is_decimal(guide)) {
             Some(rounded) => Ok(json_number(&String::deserialize(input)?).unwrap_or_else(|| rounded.clone())),
             None => input.deserialize_any(self),
@@ -159,14 +130,13 @@ impl<'de> Visitor<'de> for Reader<'_> {
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<Node, E> {
-        self.source.spend(text.len()).map(|()| Node::Text(text.to_owned()))
+        Ok(Node::Text(text.to_owned()))
     }
 
     /// A number too large for an f64, such as 1e400, comes here as text with no quotes before it.
     fn visit_borrowed_str<E: Error>(self, text: &'de str) -> Result<Node, E> {
         let unquoted = self.source.offset(text).is_some_and(|at| !self.source.text[..at].ends_with(['"', '\'']));
         let overflows = unquoted && text.parse::<f64>().is_ok_and(f64::is_infinite);
-        self.source.spend(text.len())?;
         Ok(overflows.then(|| json_number(text)).flatten().unwrap_or_else(|| Node::Text(text.to_owned())))
     }
 
@@ -210,7 +180,6 @@ impl<'de> Visitor<'de> for Key<'_> {
     }
 
     fn visit_str<E: Error>(self, key: &str) -> Result<Self::Value, E> {
-        self.0.spend(NODE_COST + key.len())?;
         let line = self.0.offset(key).map_or(0, |at| 1 + self.0.line_ends.partition_point(|end| *end < at));
         Ok((key.to_owned(), line))
     }
