@@ -23,6 +23,7 @@
 
 mod api;
 mod certificates;
+pub mod chaos;
 mod daemons;
 mod database;
 mod fake_clock;

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod chaos;
 mod config;
 mod control;
 mod crashes;

@@ -1,0 +1,39 @@
+//! The program behind `tests/chaos`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use baton_tests::chaos::{self, Options};
+use clap::Parser;
+
+/// Runs tasks on two managers and three executors while they, Redis and PostgreSQL fail, and checks that nothing is
+/// lost or doubled. Then it measures how soon work goes on after each kind of fault.
+#[derive(Parser)]
+#[command(name = "tests/chaos", after_help = "With --debug, tests/chaos builds and uses debug binaries.")]
+struct Args {
+    /// How many three-stage tasks to submit
+    #[arg(long, default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(100..))]
+    tasks: u32,
+    /// Decides the tasks, and the order and length of the faults [default: random]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Inject nothing, and check that no stage runs twice
+    #[arg(long)]
+    no_faults: bool,
+    /// Save the logs, the handlers' record and the tasks in this directory
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let Args { tasks, seed, no_faults, keep } = Args::parse();
+    let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+    let report = chaos::run(&Options { tasks: tasks as usize, seed, faults: !no_faults, keep }).await;
+    println!("\n{report}");
+    if !no_faults {
+        println!("Time until work goes on:");
+        chaos::measure().await.iter().for_each(|recovery| println!("  {recovery}"));
+    }
+    println!("\n{}", if report.passed() { "PASSED" } else { "FAILED" });
+    ExitCode::from(u8::from(!report.passed()))
+}

@@ -1,0 +1,128 @@
+//! The tasks, and a client that submits them as a careful one would.
+
+use std::{cell::Cell, time::Duration};
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use crate::{Api, PATIENCE, With, eventually_within, probe, stage, task};
+
+pub const TIMER: Duration = Duration::from_millis(300);
+/// For each task that spawns or maps.
+pub const SUBTASKS: usize = 3;
+const KEYS: usize = 4;
+
+/// Every kind has three stages. The second is where most differ.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Kind {
+    Plain,
+    /// Has both callbacks, and notifies.
+    Succeeds,
+    /// The same, but its last stage fails and all three are reverted.
+    RollsBack,
+    Spawns,
+    Maps,
+    Timer,
+    /// On the task with this number.
+    Depends(usize),
+    /// Shares this concurrency key, whose limit is 1.
+    Keyed(usize),
+}
+
+#[derive(Clone)]
+pub struct Workload {
+    pub kinds: Vec<Kind>,
+    tasks: Vec<Value>,
+}
+
+pub fn id(number: usize) -> String {
+    format!("task-{number}")
+}
+
+impl Workload {
+    /// Seven tasks in every 25 use a workflow or a limit.
+    pub fn new(count: usize, random: &mut Rng) -> Self {
+        let kind = |number: usize| match number % 25 {
+            2 => Kind::Succeeds,
+            5 => Kind::RollsBack,
+            8 => Kind::Spawns,
+            11 => Kind::Maps,
+            14 => Kind::Timer,
+            17 => Kind::Depends(number - random.usize(1..=17)),
+            20 => Kind::Keyed(number / 200 % KEYS),
+            _ => Kind::Plain,
+        };
+        let kinds: Vec<_> = (0..count).map(kind).collect();
+        let tasks = kinds.iter().enumerate().map(|(number, kind)| build(number, *kind, random)).collect();
+        Self { kinds, tasks }
+    }
+
+    /// Sends batches to either manager, never past `released`, until all are acknowledged. Gives how many requests
+    /// had to be repeated.
+    pub async fn submit(&self, managers: &[Api], released: &Cell<usize>, mut random: Rng) -> usize {
+        let (mut sent, mut repeats) = (0, 0);
+        while sent < self.tasks.len() {
+            let batch = &self.tasks[sent..released.get().min(sent + random.usize(1..=100))];
+            if batch.is_empty() {
+                sleep(Duration::from_millis(5)).await;
+                continue;
+            }
+            repeats += insist(managers, random.usize(..managers.len()), &json!(batch)).await;
+            sent += batch.len();
+        }
+        repeats
+    }
+}
+
+/// Posts to one manager after another until one acknowledges. Gives the number of repeats.
+pub async fn insist(managers: &[Api], first: usize, body: &Value) -> usize {
+    let mut tries = 0;
+    eventually_within(2 * PATIENCE, "a submission is acknowledged", async || {
+        let request = managers[(first + tries) % managers.len()].request("POST", "/v1/tasks").json(body);
+        tries += 1;
+        // Giving up on a frozen manager leaves it a copy of the request to act on when it wakes.
+        let reply = timeout(Duration::from_secs(tries as u64), request.try_send()).await;
+        let reply = reply.map_err(|late| late.to_string())?.map_err(|error| error.to_string())?;
+        assert!(matches!(reply.status, 200 | 201 | 503), "a submission got {}: {}", reply.status, reply.text);
+        if reply.status == 503 { Err(reply.text) } else { Ok(tries - 1) }
+    })
+    .await
+}
+
+/// The faults may hit one task any number of times.
+fn hardy(stages: impl IntoIterator<Item = Value>) -> Value {
+    task(stages).with(json!({"max_restarts": 1_000}))
+}
+
+fn build(number: usize, kind: Kind, random: &mut Rng) -> Value {
+    let mut work = |given: &str| probe(json!({"sleep": format!("{}ms", random.u32(..20)), "given": given}));
+    let mut stages = [work("[id]"), work("[0]"), work("[1]")];
+    let mut fields = json!({});
+    match kind {
+        Kind::Plain => {}
+        Kind::Succeeds | Kind::RollsBack => {
+            let mut callback = |name| hardy([work("[kws.parent]")]).with(json!({"description": name}));
+            fields =
+                json!({"notify": true, "on_success": callback("on_success"), "on_failure": callback("on_failure")});
+        }
+        Kind::Spawns => {
+            // With no ids, so that nothing but the manager keeps them from being doubled.
+            let subtask = |index| hardy([probe(json!({"sleep": "10ms", "given": index}))]);
+            stages[1]["params"]["spawn"] = (0..SUBTASKS).map(subtask).collect();
+        }
+        Kind::Maps => {
+            let items = Vec::from_iter(0..SUBTASKS);
+            stages[1] = stage("_MAP_", json!({"items": items, "commands": [work("[item]")], "concurrency": 2}));
+        }
+        Kind::Timer => stages[1] = stage("_TIMER_", json!({"timer": TIMER.as_secs_f64()})),
+        Kind::Depends(other) => (stages[0], fields) = (work("[deps.0]"), json!({"depends_on": [id(other)]})),
+        Kind::Keyed(key) => fields = json!({"concurrency_key": format!("key-{key}")}),
+    }
+    if kind == Kind::RollsBack {
+        stages[2]["params"]["error"] = json!({"type": "planned"});
+        stages[2]["params"]["on_revert"] = json!({});
+        stages.iter_mut().for_each(|stage| stage["revert"] = true.into());
+    }
+    hardy(stages).with(json!({"id": id(number)})).with(fields)
+}
