@@ -1,0 +1,74 @@
+// The programs that a trial starts, and what they cost according to /proc.
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, openSync, readFileSync, readdirSync } from "node:fs";
+import { createServer } from "node:net";
+import { basename } from "node:path";
+
+const started = [];
+
+/** Starts a program with its output in a log. If it ends before `stop`, the trial fails. */
+export function launch(program, args, env = {}) {
+  const log = `${process.env.BENCH_SCRATCH}/${started.length}-${basename(program)}.log`;
+  const file = openSync(log, "w");
+  // The caller's own settings could point a daemon at other servers.
+  const inherited = Object.entries(process.env).filter(([name]) => !/^(BATON_|CELERY_|RUST_LOG$)/.test(name));
+  const options = { cwd: process.env.BENCH_SCRATCH, env: { ...Object.fromEntries(inherited), ...env } };
+  const child = spawn(program, args, { ...options, stdio: ["ignore", file, file] });
+  closeSync(file);
+  started.push({ child, log });
+  child.on("exit", (code, signal) => {
+    if (!child.killed) throw new Error(`${basename(program)} ended with ${signal ?? code}`);
+  });
+  return {
+    pid: child.pid,
+    stop() {
+      child.kill("SIGTERM");
+      return once(child, "exit");
+    },
+  };
+}
+
+/** The ends of the logs of the first programs and of any that failed, for an error message. */
+export function logTails() {
+  const telling = started.filter(({ child }, index) => index < 2 || child.exitCode).slice(0, 4);
+  return telling.map(({ log }) => `\n--- ${basename(log)}\n${readFileSync(log, "utf8").slice(-1500)}`).join("");
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address();
+  await once(server.close(), "close");
+  return port;
+}
+
+/** The fields of a process's `stat` that follow its name; none if it has ended. */
+function stat(pid) {
+  try {
+    const text = readFileSync(`/proc/${pid}/stat`, "utf8");
+    return text.slice(text.lastIndexOf(")") + 2).split(" ");
+  } catch {
+    return undefined;
+  }
+}
+
+let ticksPerSecond;
+
+/** The CPU seconds so far of each of the named processes, with its children, live or ended. */
+export function cpuSeconds(pids) {
+  ticksPerSecond ??= Number(execFileSync("getconf", ["CLK_TCK"], { encoding: "utf8" }));
+  const all = readdirSync("/proc").flatMap((pid) => (/^\d+$/.test(pid) ? [{ pid, fields: stat(pid) }] : []));
+  const of = (root) =>
+    all
+      .filter(({ pid, fields }) => fields && [pid, fields[1]].includes(String(root)))
+      .flatMap(({ fields }) => fields.slice(11, 15))
+      .reduce((sum, ticks) => sum + Number(ticks), 0) / ticksPerSecond;
+  return Object.fromEntries(Object.entries(pids).map(([name, pid]) => [name, of(pid)]));
+}
+
+/** Resident megabytes: `VmRSS` now, or `VmHWM` for the most so far. */
+export function megabytes(pid, field = "VmRSS") {
+  const kibibytes = readFileSync(`/proc/${pid}/status`, "utf8").match(new RegExp(`${field}:\\s*(\\d+)`))[1];
+  return (kibibytes * 1024) / 1e6;
+}

@@ -1,0 +1,44 @@
+// Every suite, in the order in which they run: the quick ones first.
+//
+// A suite has:
+//   about      a line for --help
+//   sizes      each with its `full` and `quick` value
+//   workloads  for each, its contenders' trials: async functions from the sizes to figures, whose names end in a unit
+//   rows       from the sizes to the rows of the report; report/rows.mjs describes them
+// and may have:
+//   prepare    a trial that runs once, before the others; a database that it names `kept...` lasts for the suite
+//   runs       how many runs, if not 3
+//   timeout    the seconds that a trial may take, if not 600
+import aged from "./aged.mjs";
+import clients from "./clients.mjs";
+import core from "./core.mjs";
+import embedded from "./embedded.mjs";
+import fairness from "./fairness.mjs";
+import fleet from "./fleet.mjs";
+import floor from "./floor.mjs";
+import load from "./load.mjs";
+import long from "./long.mjs";
+import map from "./map.mjs";
+import memory from "./memory.mjs";
+import pages from "./pages.mjs";
+import python from "./python.mjs";
+import snapshot from "./snapshot.mjs";
+import waiting from "./waiting.mjs";
+
+export const suites = {
+  core,
+  floor,
+  clients,
+  embedded,
+  load,
+  python,
+  long,
+  map,
+  fairness,
+  fleet,
+  memory,
+  pages,
+  waiting,
+  aged,
+  snapshot,
+};

@@ -1,0 +1,67 @@
+// Starts Baton's programs, with their default settings but for the executor's `concurrency`.
+import { writeFileSync } from "node:fs";
+import { freePort, launch } from "../harness/processes.mjs";
+import { createDatabase, databaseUrl } from "../harness/servers.mjs";
+import { until } from "../harness/timing.mjs";
+import { APP, Baton } from "./baton.mjs";
+import { Http } from "./http.mjs";
+
+const MANAGER = "manager";
+let configs = 0;
+
+function daemon(program, name, topic, services) {
+  const file = `${process.env.BENCH_SCRATCH}/${configs++}.yaml`;
+  const streams = [
+    { cls: "RedisTransportService", settings: { url: process.env.BENCH_REDIS } },
+    { cls: "RedisStreamRPCClient" },
+    { cls: "RedisListener", settings: { topic } },
+  ];
+  writeFileSync(file, JSON.stringify({ main: { name }, services: [...streams, ...services] }));
+  return launch(`${process.env.BENCH_BIN}/${program}`, ["--config", file]);
+}
+
+async function connect(port, options) {
+  const http = new Http(port);
+  await until("the manager to be ready", () => http.call("GET", "/readyz").catch(() => false));
+  return new Baton({ ...options, http, before: (await http.get("/v1/stats")).tasks });
+}
+
+const joined = (baton, count) =>
+  until(`${count} executors to join`, async () => (await baton.http.get("/v1/executors")).executors.length >= count);
+
+/** A manager with no executor, on `options.database` or a fresh one. The other options are those of `Baton`. */
+export async function startManager(options = {}) {
+  const [database, port] = [options.database ?? (await createDatabase()), await freePort()];
+  const manager = daemon("baton-manager", MANAGER, "manager", [
+    { cls: "DatabaseService", settings: { url: databaseUrl(database) } },
+    { cls: "HttpService", settings: { listen: `127.0.0.1:${port}` } },
+    { cls: "TaskManager" },
+  ]);
+  return Object.assign(await connect(port, { ...options, database }), { manager, executors: [] });
+}
+
+export async function addExecutors(baton, { slots }, { each = 1, workers } = {}) {
+  const settings = { manager_namespace: MANAGER, concurrency: slots, workers };
+  for (const app of baton.apps.flatMap((name) => Array(each).fill(name))) {
+    baton.executors.push(daemon("baton-executor", app, "executor", [{ cls: "TaskExecutor", settings }]));
+  }
+  await joined(baton, baton.executors.length);
+  return baton;
+}
+
+export const startBaton = async (size, options) => addExecutors(await startManager(options), size, options);
+
+/** Leaves the database with no executor enrolled and no lease held, so that the next manager starts at once. */
+export async function stopBaton(baton) {
+  await Promise.all(baton.executors.map((executor) => executor.stop()));
+  await until("the executors to leave", async () => !(await baton.http.get("/v1/executors")).executors.length);
+  await baton.manager.stop();
+}
+
+export async function startEmbedded({ slots }) {
+  const port = await freePort();
+  launch(`${process.env.BENCH_BIN}/baton`, ["dev", "--listen", `127.0.0.1:${port}`, "--concurrency", String(slots)]);
+  const baton = await connect(port, { apps: [APP] });
+  await joined(baton, 1);
+  return baton;
+}
