@@ -43,8 +43,8 @@ impl TestStage {
     pub fn builder() -> Builder {
         let id = || uuid::Uuid::now_v7().to_string();
         let task = RunTask {
-            task_id: TaskId::unchecked(id()),
-            job_id: Label::unchecked(id()),
+            task_id: TaskId::unchecked(&id()),
+            job_id: Label::unchecked(&id()),
             attempt: 1,
             stage: 0,
             until: 1,
