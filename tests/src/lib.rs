@@ -33,6 +33,7 @@ mod postgres;
 pub mod probe;
 mod process;
 mod proxy;
+mod receiver;
 mod redis_server;
 mod scripted;
 mod wait;
@@ -48,6 +49,7 @@ pub use port::Port;
 pub use postgres::PostgresServer;
 pub use process::{Process, binary, is_running, program, repository};
 pub use proxy::{Proxy, Trap};
+pub use receiver::{Received, Receiver};
 pub use redis_server::RedisServer;
 pub use scripted::ScriptedExecutor;
 pub use wait::{PATIENCE, eventually, eventually_within};
@@ -60,7 +62,10 @@ pub mod prelude {
     pub use rustix::process::Signal;
     pub use serde_json::{Value, json};
 
-    pub use crate::{probe::Event, *};
+    pub use crate::{
+        probe::{Event, most_at_once},
+        *,
+    };
 }
 
 use baton_shared::Timestamp;
@@ -82,6 +87,17 @@ pub fn echo(value: impl serde::Serialize) -> Value {
 /// A stage for the probe executor, whose params are a [`probe::Script`].
 pub fn probe(script: Value) -> Value {
     stage("probe", script)
+}
+
+#[track_caller]
+pub fn id_of(value: &Value) -> &str {
+    value["id"].as_str().expect("an id")
+}
+
+/// One field of each object of a list.
+#[track_caller]
+pub fn column(list: &Value, field: &str) -> Value {
+    list.as_array().expect("a list").iter().map(|item| item[field].clone()).collect()
 }
 
 /// UNIX milliseconds, as [`probe::Record::at`] has them.

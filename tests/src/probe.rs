@@ -80,3 +80,9 @@ pub fn read(path: &Path) -> Vec<Record> {
     };
     lines.map(whole).collect()
 }
+
+/// The most calls that were running at once, by the order in which they were recorded.
+pub fn most_at_once<'a>(records: impl IntoIterator<Item = &'a Record>) -> i32 {
+    let steps = records.into_iter().map(|record| if record.event == Event::Begin { 1 } else { -1 });
+    steps.fold((0, 0), |(running, most), step| (running + step, most.max(running + step))).1
+}

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod chains;
 mod chaos;
 mod config;
 mod control;
@@ -19,11 +20,15 @@ mod harness;
 mod life_cycle;
 mod managers;
 mod methods;
+mod notifications;
 mod params;
 mod producers;
 mod protocol;
 mod refusals;
 mod retries;
+mod reverts;
 mod stopping;
+mod subtasks;
 mod timeouts;
 mod topologies;
+mod waits;
