@@ -157,6 +157,8 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let duration = match text.trim().parse::<f64>() {
+            // To the nearest millisecond: a float can be a hair above the one that was written.
+            Ok(seconds) if seconds >= 0.001 => Some(Duration::from_millis((seconds * 1000.0).round() as u64)),
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             Err(_) => humantime::parse_duration(text.trim()).ok(),
         };
