@@ -13,7 +13,11 @@ pub(crate) use node::{Member, Node};
 use serde_json::value::RawValue;
 pub use task_file::TaskFile;
 
-use crate::{Invalid, Json, limits};
+use crate::{
+    Invalid, Json,
+    json::{self, Token},
+    limits,
+};
 
 /// Reads a file, or standard input for `-`, as text.
 pub fn read(path: &Path) -> Result<String, Invalid> {
@@ -70,6 +74,11 @@ pub(crate) fn documents(text: &str) -> Result<Vec<Document>, Invalid> {
     // YAML reads most JSON, but its complaint about broken JSON points at the wrong place.
     let mut marks = text.chars().filter(|c| !c.is_whitespace()).skip_while(|c| *c == '[');
     let looks_like_json = marks.next() == Some('{') && marks.next() == Some('"');
+    // Python writes these into JSON, and YAML would read them as text.
+    let is_odd_number = |token: Token| matches!(token.text, "NaN" | "Infinity" | "-Infinity");
+    if looks_like_json && json::tokens(text).any(is_odd_number) {
+        return Err(Invalid::new(format!("{json_error}; JSON has no NaN or Infinity, so write null or text")));
+    }
     let nodes = trees(text).map_err(|error| if looks_like_json { json_error } else { error })?;
     nodes.into_iter().map(|node| Ok(Document { json: node.to_json()?, source: Some(node), line: 0 })).collect()
 }

@@ -88,6 +88,15 @@ fn an_anchor_that_is_given_twice_is_refused_and_not_misread() {
 }
 
 #[test]
+fn a_number_that_json_lacks_is_refused_and_not_read_as_text() {
+    let with = |value: &str| tasks(format!(r#"{{"commands": [{{"method": "echo", "params": {{"x": {value}}}}}],}}"#));
+    for odd in ["NaN", "Infinity", "-Infinity"] {
+        assert!(with(odd).unwrap_err().cause.contains("no NaN"));
+        assert!(with(&format!("\"{odd}\"")).is_ok());
+    }
+}
+
+#[test]
 fn brackets_in_text_are_not_levels() {
     let text = "\u{1b}[1m".escape_default().to_string().repeat(2_000);
     assert!(tasks(format!("commands: [{{method: echo}}]\ndescription: '{text}'")).unwrap().contains("[1m"));
