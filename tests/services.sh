@@ -1,6 +1,7 @@
 # Installs and starts the servers that tests and benchmarks need. Source it from bash, then:
 #
 #   need PACKAGE:PROGRAM...   install each Debian package whose program is not on PATH
+#   need_python_tools         put those of tests/requirements.txt on PATH, from a virtual environment under target/
 #   start_postgres [ARG...]   start PostgreSQL on a free loopback port, and set $postgres_url
 #   start_redis [ARG...]      the same for Redis, with no persistence, and set $redis_url
 #   stop_services             stop them and remove $services_dir; call it from an EXIT trap
@@ -56,6 +57,30 @@ need() {
         unpack_packages "${missing[@]}"
     fi
     extend_paths
+}
+
+# Debian's Python comes without the part that puts pip into a new environment, so there pip itself does that.
+make_venv() {
+    need python3:python3
+    if python3 -c 'import ensurepip' 2>/dev/null; then
+        python3 -m venv --clear "$1"
+    else
+        need python3-pip:pip3
+        python3 -m venv --clear --without-pip "$1"
+        python3 "$(dirname "$(command -v pip3)")"/../lib/python3/dist-packages/pip --python "$1/bin/python" install --quiet pip
+    fi
+}
+
+need_python_tools() {
+    local venv=$services_cache/python wanted
+    wanted=$(dirname "${BASH_SOURCE[0]}")/requirements.txt
+    if ! cmp -s "$wanted" "$venv/requirements.txt" || ! "$venv/bin/pip" --version &>/dev/null; then
+        echo "installing the Python tools" >&2
+        make_venv "$venv"
+        "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$wanted"
+        cp "$wanted" "$venv"
+    fi
+    PATH=$venv/bin:$PATH
 }
 
 # PostgreSQL refuses to run as root.

@@ -72,6 +72,12 @@ impl Context {
         self.0.traceparent.as_deref().or(self.0.task.traceparent.as_deref())
     }
 
+    /// In a revert: the method of the stage that is undone.
+    pub(crate) fn reverts(&self) -> Option<&str> {
+        let stage = self.0.task.commands.get(self.0.stage as usize);
+        stage.filter(|_| self.action() == Action::Revert).map(|stage| stage.method.as_str())
+    }
+
     /// In a revert: the stage's own result, if it had got that far.
     pub fn result(&self) -> Option<&Json> {
         self.0.result.as_ref()

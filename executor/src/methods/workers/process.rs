@@ -88,7 +88,10 @@ impl Process {
         match timeout(READY_WITHIN, process.ready()).await.unwrap_or(Err(Fault::Silent)) {
             Ok(methods) if methods.is_empty() => Err(format!("{} lists no methods", process.name)),
             Ok(methods) => Ok(Self { methods, ..process }),
-            Err(fault) => Err(format!("cannot start: before it was ready, {}", process.bury(fault).await.message)),
+            Err(fault) => Err(format!(
+                "cannot start: before it sent `ready` (in Python, by `worker.run()`), {}",
+                process.bury(fault).await.message
+            )),
         }
     }
 

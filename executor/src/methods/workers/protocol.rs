@@ -22,6 +22,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         #[serde(skip_serializing_if = "Option::is_none")]
         traceparent: Option<&'a str>,
         #[serde(skip_serializing_if = "Option::is_none")]
+        reverts: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
         result: Option<&'a Json>,
         #[serde(skip_serializing_if = "<[_]>::is_empty")]
         failures: &'a [Failure],
@@ -37,6 +39,7 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         action: context.action(),
         idempotency_key: context.idempotency_key(),
         traceparent: context.traceparent(),
+        reverts: context.reverts(),
         result: context.result(),
         failures: context.failures(),
     });
