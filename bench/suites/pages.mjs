@@ -25,6 +25,10 @@ const PAGES = {
   stats: ["/v1/stats"],
   "dashboard's overview": ["/"],
   "dashboard's tasks": ["/tasks"],
+  "dashboard's failed tasks": ["/tasks?status=FAILED"],
+  "dashboard's search": ["/tasks?id=par"],
+  "dashboard's task with subtasks": ["/tasks/parent"],
+  ...Object.fromEntries(["executors", "schedules", "boards", "types"].map((name) => [`dashboard's ${name}`, [`/${name}`]])),
 };
 
 async function prepareTable(name, rows, size) {
@@ -54,8 +58,6 @@ async function pages(database, { samples }) {
   const { http } = await startManager({ database });
   const figures = {};
   for (const [name, [path, fields]] of Object.entries(PAGES)) {
-    // A build with no dashboard shows as not measured.
-    if (!path.startsWith("/v1/") && (await http.request("GET", path)).status === 404) continue;
     const times = await repeat(2 * samples, () => timed(() => http.call("GET", path)));
     figures[`${name}_ms`] = median(times.slice(samples));
     if (!fields) continue;

@@ -4,8 +4,7 @@ import { celery, installCelery, python, sources } from "../systems/celery.mjs";
 import { startBaton } from "../systems/daemons.mjs";
 
 function startWorkers(size) {
-  const sdk = resolve(sources, "../../sdk/python");
-  const env = { PYTHONPATH: `${sdk}:${sdk}/src`, PYTHONDONTWRITEBYTECODE: "1" };
+  const env = { PYTHONPATH: resolve(sources, "../../sdk/python/src"), PYTHONDONTWRITEBYTECODE: "1" };
   const workers = [{ command: [python(), `${sources}/baton_worker.py`], processes: size.processes, env }];
   return startBaton(size, { method: "work", workers });
 }

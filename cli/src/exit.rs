@@ -10,10 +10,10 @@ use crate::show;
 pub const HELP: &str = "\
 Exit codes:
   0    success; for a command that waits, every task finished
-  1    a task failed or was cancelled
+  1    a task failed or was cancelled, or `doctor` found a fault
   2    a bad argument, file or task
   3    the manager cannot be reached or started, or another fault of the system
-  4    no such task
+  4    no such task or type
   5    the task's status forbids it, or its id belongs to a different task
   6    the token is missing, wrong or not allowed to do it
   130  interrupted";

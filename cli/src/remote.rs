@@ -1,6 +1,9 @@
 //! The flags of every command that talks to a manager.
 
 use baton_client::Client;
+use serde::Serialize;
+
+use crate::{exit::Exit, show};
 
 #[derive(clap::Args)]
 pub struct Remote {
@@ -22,5 +25,21 @@ impl Remote {
             None | Some("") => Ok(client),
             Some(token) => client.with_token(token),
         }
+    }
+
+    /// Prints `value` for scripts, and for people a table, or if it has no rows a hint.
+    pub fn list<R: IntoIterator<Item = String>>(
+        &self,
+        value: &impl Serialize,
+        header: &[&str],
+        rows: impl ExactSizeIterator<Item = R>,
+        hint: &str,
+    ) -> anyhow::Result<Exit> {
+        match (self.json, rows.len()) {
+            (true, _) => show::json(value)?,
+            (false, 0) => show::note(hint),
+            (false, _) => show::print(&show::table(header, rows))?,
+        }
+        Ok(Exit::Success)
     }
 }

@@ -14,14 +14,19 @@
 //! # }
 //! ```
 
+mod boards;
 mod error;
 mod events;
 mod fleet;
+mod notifications;
+mod settings;
 mod tasks;
 mod transport;
 
-pub use baton_shared::{Json, Stage, Status, TaskId, TaskSpec, api};
+pub use baton_shared::{Json, Span, Stage, Status, TaskId, TaskSpec, api};
+pub use boards::{Board, Claim};
 pub use error::{Error, Result};
 pub use events::{Event, EventFilter, Events};
+pub use notifications::NotificationFilter;
 pub use tasks::TaskFilter;
 pub use transport::Client;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use baton_shared::{
     Json, Status, TaskId, TaskSpec,
-    api::{History, HistoryEntry, OverallResults, Task, TaskIds, TaskPage, TaskPatch},
+    api::{History, HistoryEntry, OverallResults, Purge, Purged, Task, TaskIds, TaskPage, TaskPatch},
 };
 use reqwest::Method;
 
@@ -75,6 +75,12 @@ impl Client {
     /// Removes a task that is not running.
     pub async fn delete(&self, id: &TaskId) -> Result<()> {
         self.call(Method::DELETE, &["v1", "tasks", id]).send().await
+    }
+
+    /// Deletes tasks that are done and that nothing needs, and gives how many. Many can take minutes.
+    pub async fn purge(&self, which: &Purge) -> Result<u64> {
+        let call = self.call(Method::POST, &["v1", "purge"]).allow(Duration::from_secs(3_600));
+        call.body(which).read().await.map(|reply: Purged| reply.deleted)
     }
 
     /// Its changes of status, oldest first.

@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use baton_shared::{Span, json};
+use baton_shared::{Span, json, limits};
 use reqwest::{
     Method, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
@@ -110,7 +110,12 @@ impl Call<'_> {
 
     pub fn wait(self, wait: Duration) -> Self {
         let wait = Span::from(wait).get();
-        Self { wait, ..self }.query("wait", Some(wait.as_secs_f64()))
+        self.allow(wait).query("wait", Some(wait.as_secs_f64()))
+    }
+
+    /// Gives the reply this much longer.
+    pub fn allow(self, wait: Duration) -> Self {
+        Self { wait, ..self }
     }
 
     pub fn body(self, body: &impl Serialize) -> Self {
@@ -124,6 +129,23 @@ impl Call<'_> {
         let status = response.status().as_u16();
         let body = response.bytes().await.map_err(|error| client.unreachable(error))?;
         serde_json::from_slice(&body).map_err(|error| client.unexpected(status, error))
+    }
+
+    /// Reads a reply that stays open after its first line.
+    pub async fn first_line<T: DeserializeOwned>(self) -> Result<(T, Response)> {
+        let (client, mut line) = (self.client, Vec::new());
+        let mut response = self.open().await?;
+        while line.len() < limits::REQUEST_BYTES
+            && let Some(chunk) = response.chunk().await.map_err(|error| client.unreachable(error))?
+        {
+            line.extend_from_slice(&chunk);
+            if chunk.contains(&b'\n') {
+                break;
+            }
+        }
+        let value =
+            serde_json::from_slice(&line).map_err(|error| client.unexpected(response.status().as_u16(), error))?;
+        Ok((value, response))
     }
 
     /// For a call whose reply says nothing beyond its status.

@@ -10,8 +10,9 @@ mod scheduler;
 #[cfg(test)]
 mod simulation;
 mod store;
+mod web;
 
-use std::{collections::BTreeSet, net::SocketAddr};
+use std::net::SocketAddr;
 
 use anyhow::Context;
 use baton_shared::{
@@ -52,6 +53,20 @@ impl Manager {
         Self { embedded: true, ..self }
     }
 
+    /// Fails for a config that [`start`](Self::start) would refuse.
+    pub async fn check_config(&self) -> anyhow::Result<()> {
+        self.config.for_manager()?;
+        Webhook::all(&self.config)?;
+        api::addresses(&self.config.http).await.map(drop)
+    }
+
+    /// Changes nothing. Gives the database's name for messages, and how many migrations a start would apply.
+    pub async fn check_database(&self) -> anyhow::Result<(String, usize)> {
+        let database = Database::new(&self.config.database)?;
+        let pending = database.check(&self.config.name, &self.config.env).await?;
+        Ok((database.name, pending))
+    }
+
     /// Returns once the API is listening. Servers that are not up yet are waited for in the background.
     pub async fn start(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<Running> {
         let config = &self.config;
@@ -68,19 +83,14 @@ impl Manager {
             only_creates: listener.scope == Scope::User,
         });
         let sources: Vec<_> = sources.collect();
-        let webhooks = config.notifications.iter().flat_map(|service| &service.webhooks).enumerate();
-        let webhooks = webhooks
-            .map(|(i, hook)| Webhook::new(hook).map_err(|e| e.within(format!("NotificationService.webhooks[{i}]"))));
-        let webhooks: Vec<_> = webhooks.collect::<Result<_, _>>()?;
-        let keys: BTreeSet<_> = webhooks.iter().map(|webhook| webhook.key.clone()).collect();
-        anyhow::ensure!(keys.len() == webhooks.len(), "NotificationService.webhooks: a url is listed twice");
+        let webhooks = Webhook::all(config)?;
         let settings = Settings {
             name: config.name.clone(),
             env: config.env.clone(),
             reply_to: sources[0].consumer.stream.clone(),
             manager: manager.clone(),
             embedded: self.embedded,
-            webhooks: keys.into_iter().collect(),
+            webhooks: webhooks.iter().map(|webhook| webhook.key.clone()).collect(),
         };
         let monitor = manager.monitor_topic.as_ref().map(|topic| config.stream(topic));
         let database = Database::new(&config.database)?;

@@ -46,6 +46,7 @@ CREATE INDEX baton_tasks_unique ON tasks (unique_key) WHERE unique_key IS NOT NU
 CREATE INDEX baton_tasks_next ON tasks (next_task) WHERE next_task IS NOT NULL;
 CREATE INDEX baton_tasks_group ON tasks (group_name, status, seq) WHERE group_name IS NOT NULL;
 CREATE INDEX baton_tasks_parent ON tasks (parent_id, seq) WHERE parent_id IS NOT NULL;
+CREATE INDEX baton_tasks_cron ON tasks (seq) WHERE cron IS NOT NULL;
 CREATE INDEX baton_tasks_type ON tasks (type_name) WHERE type_name IS NOT NULL;
 
 -- Results that follow those in tasks.result, while a task with large results is under way.

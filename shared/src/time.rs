@@ -191,6 +191,18 @@ impl Serialize for Span {
     }
 }
 
+/// A duration in its two largest units at most.
+pub fn brief(duration: Duration) -> String {
+    match duration.as_secs() {
+        0 => format!("{}ms", duration.as_millis()),
+        1..10 => format!("{:.1}s", duration.as_secs_f64()),
+        seconds @ 10..60 => format!("{seconds}s"),
+        seconds @ 60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
+        seconds @ 3600..86_400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
+        seconds => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
 fn number_or_text(description: &str) -> RefOr<Schema> {
     let kinds = SchemaType::from_iter([Type::Number, Type::String]);
     ObjectBuilder::new().schema_type(kinds).description(Some(description)).into()
@@ -232,5 +244,11 @@ mod tests {
         assert_eq!(read("1893456000.5"), "2030-01-01T00:00:00.500Z");
         assert_eq!(read("2030-03-10T02:30:00"), "2030-03-10T07:00:00Z");
         assert!("1893456000000".parse::<TimeInput>().is_err(), "milliseconds are a mistake, not a far future");
+    }
+
+    #[test]
+    fn durations_are_short() {
+        let shown = [20, 1500, 59_999, 61_000, 7_260_000, 90_000_000].map(|ms| brief(Duration::from_millis(ms)));
+        assert_eq!(shown, ["20ms", "1.5s", "59s", "1m 1s", "2h 1m", "1d 1h"]);
     }
 }

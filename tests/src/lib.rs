@@ -22,6 +22,7 @@
 //! ```
 
 mod api;
+mod browser;
 mod certificates;
 pub mod chaos;
 mod daemons;
@@ -40,6 +41,7 @@ mod wait;
 mod world;
 
 pub use api::{Api, Reply, Request};
+pub use browser::Browser;
 pub use certificates::Certificates;
 pub use daemons::{Executor, ExecutorSetup, Manager, ManagerSetup, Setup};
 pub use database::{Backend, Database, Session};

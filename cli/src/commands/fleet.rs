@@ -18,26 +18,25 @@ pub struct Executors {
 impl Executors {
     pub async fn execute(self) -> Result<Exit> {
         let executors = self.remote.client()?.executors().await?;
-        if self.remote.json {
-            show::json(&executors)?;
-        } else if executors.is_empty() {
-            show::note("No executor is alive. Start one with `baton-executor --config FILE`.");
-        } else {
-            let rows = executors.iter().map(|executor| {
-                let methods: Vec<_> = executor.methods.iter().map(|method| method.as_str()).collect();
-                [
-                    executor.id.to_string(),
-                    executor.app_name.to_string(),
-                    format!("{}/{}", executor.running, executor.slots),
-                    text::duration(executor.ping_age.get()),
-                    text::age(executor.joined_at),
-                    executor.version.to_string(),
-                    text::cut(&methods.join(", "), 80),
-                ]
-            });
-            show::print(&show::table(&["ID", "APP", "BUSY", "PING AGE", "UP", "VERSION", "METHODS"], rows))?;
-        }
-        Ok(Exit::Success)
+        let rows = executors.iter().map(|executor| {
+            let methods: Vec<_> = executor.methods.iter().map(|method| method.as_str()).collect();
+            [
+                executor.id.to_string(),
+                executor.app_name.to_string(),
+                format!("{}/{}", executor.running, executor.slots),
+                baton_shared::brief(executor.ping_age.get()),
+                text::age(executor.joined_at),
+                executor.version.to_string(),
+                text::cut(&methods.join(", "), 80),
+            ]
+        });
+        let header = ["ID", "APP", "BUSY", "PING AGE", "UP", "VERSION", "METHODS"];
+        self.remote.list(
+            &executors,
+            &header,
+            rows,
+            "No executor is alive. Start one with `baton-executor --config FILE`.",
+        )
     }
 }
 

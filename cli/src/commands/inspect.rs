@@ -75,13 +75,12 @@ impl List {
                 break;
             }
         }
-        if self.remote.json {
-            show::json(&tasks)?;
-        } else if tasks.is_empty() {
-            show::note("No tasks found.");
-        } else {
-            show::print(&show::table(&["ID", "APP", "STATUS", "STAGES", "AGE", "NOTE"], tasks.iter().map(row)))?;
-        }
+        self.remote.list(
+            &tasks,
+            &["ID", "APP", "STATUS", "STAGES", "AGE", "NOTE"],
+            tasks.iter().map(row),
+            "No tasks found.",
+        )?;
         if filter.cursor.is_some() {
             show::note(format_args!("These are the newest {}; raise --limit for more.", tasks.len()));
         }

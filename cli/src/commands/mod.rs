@@ -4,9 +4,11 @@ mod act;
 mod completions;
 mod cron;
 mod dev;
+mod doctor;
 mod fleet;
 mod inspect;
 mod run;
+mod settings;
 mod submit;
 
 use anyhow::Result;
@@ -81,12 +83,37 @@ enum Command {
   baton message order-7 '{\"approved\": true}'
   baton message order-7 - < answer.json")]
     Message(act::Message),
+    /// Delete tasks that are done, but for cron and system tasks and those that a live task needs
+    #[command(
+        after_help = "Examples:\n  baton purge --older-than 30d\n  baton purge --older-than 0 --status finished --app billing"
+    )]
+    Purge(settings::Purge),
     /// List the live executors
     #[command(after_help = "Example:\n  baton executors --url http://127.0.0.1:7420")]
     Executors(fleet::Executors),
     /// Count tasks by application and status
     #[command(after_help = "Examples:\n  baton stats\n  baton stats --json | jq .tasks.FAILED")]
     Stats(fleet::Stats),
+    /// Show or change the limits of applications
+    #[command(after_help = "Examples:
+  baton apps
+  baton apps billing --pause
+  baton apps billing --resume --max-concurrency 20 --rate-limit 100/1m")]
+    Apps(settings::Apps),
+    /// Show, set or delete types, which are named defaults for tasks
+    #[command(after_help = "Examples:
+  baton types
+  echo '{app_name: mailer, max_retries: 5}' | baton types mail --set -
+  baton types mail --delete")]
+    Types(settings::Types),
+    /// Make a temporary token with fewer rights; this needs the manager's own
+    #[command(after_help = "Example:\n  baton token --scopes read,submit --apps billing --ttl 8h")]
+    Token(settings::Token),
+    /// Check a config and the servers and programs that it names, and say how to fix what is wrong
+    #[command(after_help = "Examples:
+  baton doctor --config manager.yaml
+  baton doctor --config executor.yaml --set main_name=billing")]
+    Doctor(doctor::Doctor),
     /// Print the next times of a cron schedule, in UTC
     #[command(after_help = "Examples:
   baton cron '*/15 * * * *'
@@ -116,6 +143,11 @@ impl Cli {
             Command::Message(command) => command.execute().await,
             Command::Executors(command) => command.execute().await,
             Command::Stats(command) => command.execute().await,
+            Command::Purge(command) => command.execute().await,
+            Command::Apps(command) => command.execute().await,
+            Command::Types(command) => command.execute().await,
+            Command::Token(command) => command.execute().await,
+            Command::Doctor(command) => command.execute().await,
             Command::Cron(command) => command.execute(),
             Command::Completions(command) => command.execute(),
         }

@@ -37,7 +37,7 @@ pub async fn results(client: &Client, task: &Task) -> baton_client::Result<Vec<J
 
 /// A heading, and under it the results or what went wrong.
 pub fn describe(task: &Task, results: &[Json]) -> String {
-    let took = task.finished_at.map(|end| format!(" in {}", text::duration(end.since(task.created_at))));
+    let took = task.finished_at.map(|end| format!(" in {}", baton_shared::brief(end.since(task.created_at))));
     let description = task.description.as_ref().map(|description| format!("  ({})", text::cut(description, 80)));
     let heading =
         format!("{}  {}{}{}", task.id, task.status, took.unwrap_or_default(), description.unwrap_or_default());

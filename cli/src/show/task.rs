@@ -1,7 +1,10 @@
 //! One task in words.
 
-use baton_shared::{Failure, Json, Status, Timestamp, api::Task, json};
-use serde::Deserialize;
+use baton_shared::{
+    Failure, Json, Status, Timestamp,
+    api::{Links, Task},
+    json,
+};
 
 use super::{table, text};
 
@@ -39,25 +42,12 @@ pub fn remark(task: &Task) -> String {
 
 /// A result as its reader would want it: text bare, links and a message as such, and anything else as JSON.
 pub fn result(value: &Json) -> String {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Links {
-        links: Vec<Link>,
-        msg: Option<String>,
-    }
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Link {
-        text: String,
-        url: String,
-    }
-
-    match value.is_object().then(|| value.decode::<Links>()) {
-        Some(Ok(Links { links, msg })) if msg.is_some() || !links.is_empty() => {
+    match Links::of(value) {
+        Some(Links { links, msg }) => {
             let links = links.iter().map(|link| text::line(&format!("{}: {}", link.text, link.url)));
             msg.into_iter().chain(links).collect::<Vec<_>>().join("\n")
         }
-        _ => json::string(value.raw()).unwrap_or_else(|| value.text().to_owned()),
+        None => json::string(value.raw()).unwrap_or_else(|| value.text().to_owned()),
     }
 }
 

@@ -1,8 +1,8 @@
 //! Users' text made safe for a terminal, and values made easy to read.
 
-use std::{fmt::Display, time::Duration};
+use std::fmt::Display;
 
-use baton_shared::Timestamp;
+use baton_shared::{Timestamp, brief};
 
 /// Control characters drive a terminal, and the marks of direction can make a line read as another.
 fn is_unsafe(c: char) -> bool {
@@ -51,20 +51,8 @@ pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
 }
 
-/// A duration in its two largest units at most.
-pub fn duration(duration: Duration) -> String {
-    match duration.as_secs() {
-        0 => format!("{}ms", duration.as_millis()),
-        1..10 => format!("{:.1}s", duration.as_secs_f64()),
-        seconds @ 10..60 => format!("{seconds}s"),
-        seconds @ 60..3600 => format!("{}m {}s", seconds / 60, seconds % 60),
-        seconds @ 3600..86_400 => format!("{}h {}m", seconds / 3600, seconds / 60 % 60),
-        seconds => format!("{}d {}h", seconds / 86_400, seconds / 3600 % 24),
-    }
-}
-
 pub fn age(time: Timestamp) -> String {
-    duration(Timestamp::now().since(time))
+    brief(Timestamp::now().since(time))
 }
 
 #[cfg(test)]
@@ -88,11 +76,5 @@ mod tests {
     #[test]
     fn text_is_cut_between_characters() {
         assert_eq!([cut("日本語", 3), cut("日本語です", 3)], ["日本語", "日本…"]);
-    }
-
-    #[test]
-    fn durations_are_short() {
-        let shown = [20, 1500, 59_999, 61_000, 7_260_000, 90_000_000].map(|ms| duration(Duration::from_millis(ms)));
-        assert_eq!(shown, ["20ms", "1.5s", "59s", "1m 1s", "2h 1m", "1d 1h"]);
     }
 }

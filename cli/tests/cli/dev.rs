@@ -153,3 +153,33 @@ async fn the_client_patches_waits_for_and_deletes_a_task() {
     client.delete(&id).await.unwrap();
     assert_eq!(client.get(&id).await.unwrap_err().problem().unwrap().status, 404);
 }
+
+#[test]
+fn limits_types_tokens_and_purging_are_managed() {
+    let mut sandbox = Sandbox::new();
+    let _dev = sandbox.dev(&["--token", "main"]);
+    let baton = |line: &str, input| {
+        sandbox.baton_with_input(&Vec::from_iter(line.split(' ').chain(["--token", "main"])), input)
+    };
+    baton("apps mailer --pause --max-concurrency 20", "").exits(0).prints("yes");
+    baton("apps mailer --rate-limit 100", "").exits(2).says("COUNT/PERIOD");
+    let limits = json!({"paused": false, "max_concurrency": 20, "rate_limit": {"count": 100, "per": 60}});
+    baton("apps mailer --resume --rate-limit 100/m", "").exits(0).prints("100/1m");
+    assert_eq!(baton("apps --json", "").exits(0).json()["mailer"], limits);
+    assert_eq!(baton("apps mailer --max-concurrency none --json", "").json()["mailer"]["max_concurrency"], json!(null));
+
+    baton("types", "").exits(0).says("no types");
+    baton("types mail --set -", "max_retrys: 5").exits(2).says("line 1").says("max_retries");
+    baton("types mail --set -", "{app_name: mailer, commands: [{method: echo, params: '[kws]'}]}").exits(0);
+    baton("submit - --wait", "{type: mail, kws: {to: ops}}").exits(0).prints(r#"{"to":"ops"}"#);
+    baton("types mail --delete", "").exits(5).says("in use");
+
+    let token = baton("token --scopes read --apps mailer --ttl 1h", "").exits(0).stdout;
+    sandbox.baton(&["list", "--token", token.trim()]).exits(0).prints("FINISHED");
+    sandbox.baton(&["purge", "--older-than", "0", "--token", token.trim()]).exits(6).says("manage");
+    baton("purge", "").exits(2).says("--older-than");
+    baton("purge --older-than 1h", "").exits(0).prints("Deleted 0 tasks.");
+    baton("purge --older-than 0", "").exits(0).prints("Deleted 1 task.");
+    baton("types mail --delete", "").exits(0);
+    baton("types mail", "").exits(4);
+}

@@ -53,6 +53,10 @@ impl Access {
         self.scopes.as_ref().is_none_or(|scopes| scopes.contains(&scope))
     }
 
+    pub fn can_manage(&self) -> bool {
+        self.has(TokenScope::Manage)
+    }
+
     /// `app` is as tasks have it, so `board:NAME` for a job.
     pub fn sees(&self, app: &str) -> bool {
         self.apps
@@ -78,7 +82,7 @@ impl Access {
         }
     }
 
-    fn meets(&self, need: Need) -> Outcome<()> {
+    pub fn meets(&self, need: Need) -> Outcome<()> {
         let (allowed, needed) = match need {
             Need::Nothing => (true, String::new()),
             Need::Scope(scopes) if scopes.iter().any(|scope| self.has(*scope)) => return Ok(()),
@@ -148,16 +152,12 @@ impl Api {
             return Ok(Access::default());
         }
         let access = tokens::verify(main, given).ok_or_else(|| refuse("is not valid"))?;
-        if access.expires_at.is_some_and(|at| at > self.node.clocks.read().wall) {
-            Ok(access)
-        } else {
-            Err(refuse("has expired"))
-        }
+        if access.expires_at.is_some_and(|at| at > self.now()) { Ok(access) } else { Err(refuse("has expired")) }
     }
 
     /// Resolves when a reply that stays open must end: the manager is stopping, or the caller's token has expired.
     pub async fn closing(&self, access: &Access) {
-        let left = access.expires_at.map(|at| at.since(self.node.clocks.read().wall));
+        let left = access.expires_at.map(|at| at.since(self.now()));
         let _ =
             tokio::time::timeout(left.unwrap_or(std::time::Duration::MAX), self.node.shutdown.stop.cancelled()).await;
     }
@@ -184,7 +184,7 @@ fn check_host(headers: &HeaderMap) -> Outcome<()> {
     }
 }
 
-fn check_origin(headers: &HeaderMap) -> Outcome<()> {
+pub fn check_origin(headers: &HeaderMap) -> Outcome<()> {
     let origin = text(headers, header::ORIGIN).map(|origin| origin.split_once("://").map_or("", |(_, host)| host));
     match origin {
         Some(origin) if !text(headers, header::HOST).is_some_and(|host| host.eq_ignore_ascii_case(origin)) => {

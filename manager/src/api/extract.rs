@@ -12,14 +12,16 @@ use serde::de::DeserializeOwned;
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::{
-    Api,
+    Access, Api,
     problem::{Outcome, Problem},
 };
+use crate::store::Filter;
 
 /// Room for four of the largest requests.
 pub const ROOM_KB: usize = 4 * limits::REQUEST_BYTES / 1024;
 /// How long a body may take to arrive, or wait for room.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+const FORM_BYTES: usize = 64 * 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 const LARGEST_PAGE: usize = 1_000;
 
@@ -113,7 +115,32 @@ impl<S: Send + Sync> FromRequestParts<S> for Params {
     }
 }
 
+/// The fields of a posted form.
+pub struct Form(pub Params);
+
+impl<S: Send + Sync> FromRequest<S> for Form {
+    type Rejection = Problem;
+
+    /// A sign-in comes from anybody, so it gets neither much memory nor a share of the room.
+    async fn from_request(request: Request, _: &S) -> Outcome<Self> {
+        let body = timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), FORM_BYTES)).await;
+        let body =
+            body.ok().and_then(Result::ok).ok_or_else(|| Invalid::new("the form is too large, or was cut short"))?;
+        Ok(Self(Params { path: BTreeMap::new(), query: url::form_urlencoded::parse(&body).into_owned().collect() }))
+    }
+}
+
 impl Params {
+    /// The tasks that the query asks for, among those that the caller may see.
+    pub fn filter(&self, caller: &Access) -> Outcome<Filter> {
+        Ok(Filter {
+            statuses: self.all("status")?,
+            apps: caller.narrow(self.get("app_name")?)?,
+            group: self.get("group")?,
+            parent: self.get("parent_id")?,
+        })
+    }
+
     pub fn path<T: FromStr<Err = Invalid>>(&self, name: &str) -> Outcome<T> {
         Ok(self.path.get(name).map_or("", String::as_str).parse().map_err(|error: Invalid| error.within(name))?)
     }
@@ -140,7 +167,7 @@ impl Params {
         Ok(self.values(name).last().map(str::parse).transpose().map_err(|error| Invalid::at(name, error))?)
     }
 
-    fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+    pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         self.query.iter().filter(move |(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
     }
 

@@ -23,10 +23,17 @@ use axum::{
     middleware,
     serve::ListenerExt,
 };
-use baton_shared::config::{HttpSettings, Listen, Secret};
+use baton_shared::{
+    Timestamp,
+    config::{HttpSettings, Listen, Secret},
+};
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use self::problem::Problem;
+pub use self::{
+    access::{Access, Caller, Need, check_origin},
+    extract::{Form, Params},
+    problem::{Outcome, Problem},
+};
 use crate::runtime::Node;
 
 /// How long a stop waits for replies that are on their way.
@@ -40,6 +47,13 @@ pub struct Api {
     room: Arc<Semaphore>,
 }
 
+impl Api {
+    /// By the database's clock.
+    pub fn now(&self) -> Timestamp {
+        self.node.clocks.read().wall
+    }
+}
+
 pub type State = axum::extract::State<Arc<Api>>;
 
 pub struct Server {
@@ -48,19 +62,25 @@ pub struct Server {
     token: Option<Secret>,
 }
 
+/// Where these settings may listen.
+pub async fn addresses(settings: &HttpSettings) -> anyhow::Result<Vec<SocketAddr>> {
+    let Listen::On(listen) = &settings.listen else { return Ok(Vec::new()) };
+    let addresses = tokio::net::lookup_host(listen)
+        .await
+        .with_context(|| format!("HttpService.listen: cannot resolve {listen}"))?;
+    let addresses: Vec<_> = addresses.collect();
+    if settings.token.is_none() && addresses.iter().any(|address| !address.ip().is_loopback()) {
+        bail!(
+            "HttpService.listen: {listen} is beyond loopback, where anyone could submit tasks; set a `token`, or listen on 127.0.0.1"
+        );
+    }
+    Ok(addresses)
+}
+
 impl Server {
     pub async fn bind(settings: &HttpSettings) -> anyhow::Result<Option<Self>> {
         let Listen::On(listen) = &settings.listen else { return Ok(None) };
-        let addresses = tokio::net::lookup_host(listen)
-            .await
-            .with_context(|| format!("HttpService.listen: cannot resolve {listen}"))?;
-        let addresses: Vec<_> = addresses.collect();
-        if settings.token.is_none() && addresses.iter().any(|address| !address.ip().is_loopback()) {
-            bail!(
-                "HttpService.listen: {listen} is beyond loopback, where anyone could submit tasks; set a `token`, or listen on 127.0.0.1"
-            );
-        }
-        let listener = TcpListener::bind(addresses.as_slice())
+        let listener = TcpListener::bind(addresses(settings).await?.as_slice())
             .await
             .with_context(|| format!("HttpService.listen: cannot listen on {listen}"))?;
         Ok(Some(Self { address: listener.local_addr()?, listener, token: settings.token.clone() }))
@@ -84,7 +104,7 @@ impl Server {
 }
 
 fn router(api: Arc<Api>) -> Router {
-    let mut router = Router::new();
+    let mut router = crate::web::router(&api);
     for routes::Route { path, need, query, handler, .. } in routes::table() {
         let guard = move |api: State, request, next| async move {
             access::guard(&api, (path, need, query), request, next).await

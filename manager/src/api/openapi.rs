@@ -41,7 +41,7 @@ fn document() -> Value {
         paths.entry(route.path).or_insert_with(|| json!({}))[route.method.as_str().to_lowercase()] =
             operation(&route, &mut schemas);
     }
-    json!({
+    let mut document = json!({
         "openapi": "3.1.0",
         "info": {"title": "Baton", "version": VERSION, "description": "Submit, follow and manage tasks."},
         "paths": paths,
@@ -49,7 +49,21 @@ fn document() -> Value {
             "schemas": schemas.into_iter().collect::<std::collections::BTreeMap<_, _>>(),
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
-    })
+    });
+    loosen(&mut document);
+    document
+}
+
+/// An optional field is described as one of its type and null, and a null that can be any JSON is both.
+fn loosen(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(loosen),
+        Value::Object(members) => {
+            members.remove("oneOf").map(|choices| members.insert("anyOf".to_owned(), choices));
+            members.values_mut().for_each(loosen);
+        }
+        _ => {}
+    }
 }
 
 fn operation(route: &Route, schemas: &mut Schemas) -> Value {

@@ -205,6 +205,7 @@ fn other_routes() -> Vec<Route> {
             .creates(),
         route(M::GET, "/openapi.json", Scope(&[Read, Submit, Manage, Board]), openapi::serve, "This description")
             .gives(shape::<Json>),
+        route(M::GET, "/metrics", Everywhere(Read), status::metrics, "Prometheus metrics").content("text/plain"),
         route(M::GET, "/healthz", Nothing, status::healthz, "Whether the process is alive").content("text/plain"),
         route(M::GET, "/readyz", Nothing, status::readyz, "Whether it can do its work").content("text/plain"),
     ]

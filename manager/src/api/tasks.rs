@@ -82,12 +82,7 @@ pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
 }
 
 pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
-    let filter = Filter {
-        statuses: params.all("status")?,
-        apps: caller.narrow(params.get("app_name")?)?,
-        group: params.get("group")?,
-        parent: params.get("parent_id")?,
-    };
+    let filter = params.filter(&caller)?;
     let (tasks, next) = api.node.reader().await?.page(&filter, params.get("cursor")?, params.limit()?).await?;
     ok(&TaskPage { tasks: tasks.iter().map(Task::view).collect(), next: next.map(|seq| seq.to_string()) })
 }

@@ -13,7 +13,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use super::{
-    State,
+    Api, State,
     access::Access,
     extract::Body,
     problem::{Outcome, Problem, created},
@@ -27,9 +27,13 @@ fn mac(main: &Secret, claims: &str) -> Option<Hmac<Sha256>> {
     Some(Hmac::new_from_slice(main.expose().as_bytes()).ok()?.chain_update(PREFIX).chain_update(claims))
 }
 
-pub fn sign(main: &Secret, access: &Access) -> Option<String> {
-    let claims = URL_SAFE_NO_PAD.encode(json::to_text(access));
-    Some(format!("{PREFIX}{claims}.{}", URL_SAFE_NO_PAD.encode(mac(main, &claims)?.finalize().into_bytes())))
+impl Api {
+    /// None if there is no main token to sign with.
+    pub fn sign(&self, access: &Access) -> Option<String> {
+        let claims = URL_SAFE_NO_PAD.encode(json::to_text(access));
+        let signature = mac(self.token.as_ref()?, &claims)?.finalize().into_bytes();
+        Some(format!("{PREFIX}{claims}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
 }
 
 pub fn verify(main: &Secret, token: &str) -> Option<Access> {
@@ -50,9 +54,9 @@ pub async fn create(api: State, body: Body) -> Outcome {
     } else if ttl.is_zero() {
         return Err(Invalid::at("ttl", "must be more than 0").into());
     }
-    let expires_at = api.node.clocks.read().wall + ttl;
+    let expires_at = api.now() + ttl;
     let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at) };
-    let token = api.token.as_ref().and_then(|main| sign(main, &access));
+    let token = api.sign(&access);
     let open = || {
         Problem::new(
             StatusCode::CONFLICT,

@@ -27,7 +27,7 @@ impl Task {
             executor_id: self.executor_id.clone(),
             progress: self.progress.clone(),
             parent_id: self.origin.parent.as_ref().map(|parent| parent.id.clone()),
-            waiting_for: self.wait.map(|waiting| wait::describe(self, waiting.on)),
+            waiting_for: self.waiting_for(),
             reverted: self.reverted,
             revert_error: self.revert_error.clone(),
             created_at: Timestamp::from_millis(self.created_at),
@@ -66,6 +66,10 @@ impl Task {
             concurrency_key: spec.concurrency_key,
             traceparent: spec.traceparent,
         }
+    }
+
+    pub fn waiting_for(&self) -> Option<String> {
+        self.wait.map(|waiting| wait::describe(self, waiting.on))
     }
 
     /// None unless it is on a board.

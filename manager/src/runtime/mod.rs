@@ -83,6 +83,17 @@ pub struct Health {
     pub has_redis: AtomicBool,
 }
 
+impl Health {
+    /// What keeps the manager from doing its work.
+    pub fn lack(&self) -> Option<&'static str> {
+        let needs = [
+            (&self.has_leader, "the database does not answer, or no manager has taken the lease yet"),
+            (&self.has_redis, "Redis does not answer"),
+        ];
+        needs.into_iter().find_map(|(is_met, lack)| (!is_met.load(Ordering::Relaxed)).then_some(lack))
+    }
+}
+
 impl Node {
     pub fn new(
         settings: Settings,

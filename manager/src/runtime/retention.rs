@@ -23,10 +23,13 @@ impl Node {
             let found = self.reader().await?.ids(filter, before, BATCH).await?;
             let Some((last, _)) = found.last() else { return Ok(total) };
             before = Some(*last);
-            if let Reply::Count(count) = self.call(request(found.into_iter().map(|(_, id)| id).collect())).await? {
-                total += count;
-            }
+            total += self.count(request(found.into_iter().map(|(_, id)| id).collect())).await?;
         }
+    }
+
+    /// Gives how many tasks the request has changed, if it tells.
+    pub async fn count(&self, request: Request) -> Ruling<u64> {
+        Ok(if let Reply::Count(count) = self.call(request).await? { count } else { 0 })
     }
 }
 

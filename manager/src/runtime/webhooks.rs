@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use baton_shared::{
     Invalid, Timestamp,
     api::Notification,
-    config::{Secret, WebhookSettings},
+    config::{Config, Secret, WebhookSettings},
     json,
     outage::Outage,
 };
@@ -44,7 +44,20 @@ struct Payload<'a> {
 }
 
 impl Webhook {
-    pub fn new(settings: &WebhookSettings) -> Result<Self, Invalid> {
+    pub fn all(config: &Config) -> Result<Vec<Self>, Invalid> {
+        let mut all: Vec<Self> = Vec::new();
+        for (index, settings) in config.notifications.iter().flat_map(|service| &service.webhooks).enumerate() {
+            let place = format!("NotificationService.webhooks[{index}]");
+            let webhook = Self::new(settings).map_err(|error| error.within(&place))?;
+            if all.iter().any(|other| other.key == webhook.key) {
+                return Err(Invalid::at(place, "its url is listed twice"));
+            }
+            all.push(webhook);
+        }
+        Ok(all)
+    }
+
+    fn new(settings: &WebhookSettings) -> Result<Self, Invalid> {
         settings.url.check_http().map_err(|error| error.within("url"))?;
         let secret = settings.secret.expose();
         let key = STANDARD.decode(secret.strip_prefix("whsec_").unwrap_or(secret)).ok().filter(|key| !key.is_empty());

@@ -13,8 +13,6 @@ const LARGEST_STRETCH: u32 = 8_192;
 const STRETCH_BYTES: usize = 32 << 20;
 /// A rate limit's starts are remembered in about this many groups.
 const RATE_BUCKETS: u32 = 32;
-const SAMPLE_MILLIS: i64 = 5_000;
-const SAMPLES: usize = 120;
 
 #[derive(Debug, Default)]
 pub struct App {
@@ -49,6 +47,11 @@ pub struct Sample {
     pub started: u32,
     /// The sum of the times that those that started had been due.
     pub waited_ms: u64,
+}
+
+impl Sample {
+    pub const MILLIS: i64 = 5_000;
+    pub const KEPT: usize = 120;
 }
 
 impl App {
@@ -117,9 +120,9 @@ impl App {
     }
 
     fn sample(&mut self, now: Timestamp) -> &mut Sample {
-        let at = Timestamp::from_millis(now.millis() / SAMPLE_MILLIS * SAMPLE_MILLIS);
+        let at = Timestamp::from_millis(now.millis() / Sample::MILLIS * Sample::MILLIS);
         if self.samples.back().is_none_or(|last| last.at != at) {
-            self.samples.drain(..self.samples.len().saturating_sub(SAMPLES - 1));
+            self.samples.drain(..self.samples.len().saturating_sub(Sample::KEPT - 1));
             self.samples.push_back(Sample { at, ..Sample::default() });
         }
         let last = self.samples.len() - 1;

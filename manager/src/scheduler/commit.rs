@@ -89,6 +89,18 @@ impl<L: Ledger> Scheduler<L> {
         self.tally.add(&app, task.status, 1);
         let first = self.output.changes.len();
         self.output.changes.extend(task.unsaved_changes(&app));
+        for change in &self.output.changes[first..] {
+            let (task_id, job_id, attempt, stage) = (id.as_str(), task.job_id.as_str(), change.attempt, change.stage);
+            tracing::debug!(
+                task_id,
+                job_id,
+                attempt,
+                stage,
+                status = change.status.as_str(),
+                reason = change.reason,
+                "status changed"
+            );
+        }
         if let Some(activity) = task.spec.app_name.as_ref().and_then(|name| self.desk.apps.get_mut(name)) {
             self.output.changes[first..].iter().for_each(|change| activity.record(change.status, self.cx.now));
         }

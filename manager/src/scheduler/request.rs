@@ -33,6 +33,8 @@ pub enum Request {
     /// All or nothing.
     SubmitAll(Vec<Submission>),
     Command(TaskId, Command),
+    /// For those of these that do not refuse it.
+    CommandAll(Vec<TaskId>, Command),
     Delete(TaskId),
     /// Delete those of these that have been done for this long and that nothing needs.
     Purge(Vec<TaskId>, Span),

@@ -59,6 +59,14 @@ impl<L: Ledger> Scheduler<L> {
                 submitted.map(|(ids, is_new)| Answer::Ready(Reply::Ids(ids, is_new)))
             }
             Request::Command(id, command) => self.command(&id, command).await?.map(|()| Answer::Task(id, false)),
+            Request::CommandAll(ids, command) => {
+                self.load(ids.clone()).await?;
+                let mut count = 0;
+                for id in ids {
+                    count += u64::from(self.command(&id, command.clone()).await?.is_ok());
+                }
+                Ok(Answer::Ready(Reply::Count(count)))
+            }
             Request::Delete(id) => self.delete(&id).await?.map(done),
             Request::Purge(mut ids, age) => {
                 self.load(ids.clone()).await?;

@@ -1,6 +1,6 @@
 //! Opens the database.
 
-use std::{str::FromStr, sync::Arc, time::Duration};
+use std::{path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use baton_shared::{Invalid, config::DatabaseSettings};
 use sqlx::{
@@ -143,6 +143,11 @@ impl Database {
 
     pub fn is_sqlite(&self) -> bool {
         matches!(self.pool, Pool::Sqlite(_))
+    }
+
+    pub(super) fn file(&self) -> Option<PathBuf> {
+        let Pool::Sqlite(pool) = &self.pool else { return None };
+        Some(pool.connect_options().get_filename().to_owned())
     }
 
     /// Lets SQLite fold its log into the file.

@@ -116,11 +116,21 @@ impl Session {
     pub async fn open_jobs(&mut self, board: &AppName, limit: usize) -> Result<Vec<Task>> {
         let (low, high) = Target::App(AppName::of_board(board)).bounds();
         let values = [low.as_str().into(), high.as_str().into(), limit.into()];
-        Ok(self
-            .find("queue >= $1 AND queue < $2 ORDER BY queue, due, seq LIMIT $3", &values)
-            .await?
-            .into_iter()
-            .map(shown)
-            .collect())
+        self.show("queue >= $1 AND queue < $2 ORDER BY queue, due, seq LIMIT $3", &values).await
+    }
+
+    pub async fn with_id_starting(&mut self, start: &str, limit: usize) -> Result<Vec<Task>> {
+        let end = format!("{start}{}", char::MAX);
+        self.show("id >= $1 AND id <= $2 ORDER BY id LIMIT $3", &[start.into(), end.as_str().into(), limit.into()])
+            .await
+    }
+
+    /// Tasks that have a schedule, in order of submission.
+    pub async fn with_cron(&mut self, after: i64, limit: usize) -> Result<Vec<Task>> {
+        self.show("cron IS NOT NULL AND seq > $1 ORDER BY seq LIMIT $2", &[after.into(), limit.into()]).await
+    }
+
+    async fn show(&mut self, condition: &str, values: &[Value<'_>]) -> Result<Vec<Task>> {
+        Ok(self.find(condition, values).await?.into_iter().map(shown).collect())
     }
 }

@@ -25,6 +25,13 @@ impl Database {
 
     /// How many migrations it lacks, changing nothing.
     pub async fn check(&self, name: &str, env: &str) -> Result<usize> {
+        // Opening a file would create it.
+        if let Some(file) = self.file().filter(|file| !file.exists()) {
+            return match file.parent().filter(|directory| !directory.as_os_str().is_empty() && !directory.is_dir()) {
+                Some(_) => Err(StoreError::Refused(format!("{}: its directory does not exist", self.name))),
+                None => Ok(baton_migrations::SQLITE.len()),
+            };
+        }
         Ok(self.pending(&mut self.own_session().await?, name, env).await?.len())
     }
 

@@ -140,6 +140,31 @@ pub struct OverallResults {
     pub overall_results: Vec<Json>,
 }
 
+/// A result of this shape is shown as links and a message.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Links {
+    pub links: Vec<Link>,
+    pub msg: Option<String>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub text: String,
+    pub url: String,
+}
+
+impl Links {
+    /// None if showing the result as links would hide any of it.
+    pub fn of(result: &Json) -> Option<Self> {
+        result
+            .is_object()
+            .then(|| result.decode::<Self>().ok())?
+            .filter(|found| found.msg.is_some() || !found.links.is_empty())
+    }
+}
+
 /// A change of status, as the event stream and `monitor_topic` give it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Change {

@@ -34,6 +34,15 @@ pub fn read(path: &Path) -> Result<String, Invalid> {
     decode(bytes)
 }
 
+/// Reads a file that holds one value.
+pub fn load<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, Invalid> {
+    let value = read(path).and_then(|text| match documents(&text)?.as_slice() {
+        [only] if only.json.is_object() => only.json.decode().map_err(|error| only.locate(error)),
+        _ => Err(Invalid::new("expected one map of fields")),
+    });
+    value.map_err(|error| in_file(path, error))
+}
+
 /// One value of a file, as JSON.
 pub(crate) struct Document {
     pub json: Json,

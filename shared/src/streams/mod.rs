@@ -4,7 +4,7 @@ mod connect;
 mod memory;
 mod redis;
 
-use std::{fmt, str::FromStr, sync::Arc, time::Duration};
+use std::{collections::HashMap, fmt, str::FromStr, sync::Arc, time::Duration};
 
 use crate::{Invalid, config::RedisSettings, wire::StreamName};
 
@@ -159,6 +159,19 @@ impl Link {
         match &mut self.0 {
             Inner::Redis(link) => std::mem::take(&mut link.created_group),
             Inner::Memory(_) => false,
+        }
+    }
+
+    /// The rows of `XINFO`, for diagnosis; none if the stream is not there.
+    pub async fn info(
+        &mut self,
+        stream: &str,
+        what: &str,
+        group: Option<&str>,
+    ) -> Result<Vec<HashMap<String, ::redis::Value>>> {
+        match &mut self.0 {
+            Inner::Redis(link) => link.info(stream, what, group).await,
+            Inner::Memory(_) => Ok(Vec::new()),
         }
     }
 

@@ -171,8 +171,7 @@ impl RedisLink {
         if ids.is_empty() { Ok(()) } else { self.query::<Value>(&remove(stream, ids)).await.map(drop) }
     }
 
-    /// The rows of `XINFO`; none if the stream is not there.
-    async fn info(&mut self, stream: &str, what: &str, group: Option<&str>) -> Result<Vec<HashMap<String, Value>>> {
+    pub async fn info(&mut self, stream: &str, what: &str, group: Option<&str>) -> Result<Vec<HashMap<String, Value>>> {
         if !self.query::<bool>(cmd("EXISTS").arg(stream)).await? {
             return Ok(Vec::new());
         }

@@ -14,7 +14,7 @@ use crate::{AppName, Invalid, Json, Label, Span, TaskId, TimeInput, cron, json, 
 
 /// Declares an enum that is written as one word and read in any letter case.
 macro_rules! keyword {
-    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $variant:ident = $word:literal),+ $(,)? }) => {
+    ($(#[$doc:meta])* $name:ident { $($(#[$meta:meta])* $variant:ident = $word:tt),+ $(,)? }) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, ToSchema)]
         pub enum $name {

@@ -1,0 +1,191 @@
+//! The commands for applications' limits, types, tokens and purging.
+
+use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
+
+use anyhow::Result;
+use baton_shared::{
+    AppName, Invalid, Json, Label, Span, Status,
+    api::{self, AppLimits, RateLimit, TokenRequest, TokenScope},
+    document,
+};
+
+use crate::{
+    exit::Exit,
+    remote::Remote,
+    show::{self, text},
+};
+
+/// A limit, or `none`.
+#[derive(Clone)]
+struct Limit<T>(Option<T>);
+
+fn count(text: &str) -> Result<u32, Invalid> {
+    text.parse().ok().filter(|count| *count > 0).ok_or_else(|| Invalid::new("expected a whole number above 0"))
+}
+
+impl FromStr for Limit<u32> {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        (text != "none").then(|| count(text)).transpose().map(Self)
+    }
+}
+
+impl FromStr for Limit<RateLimit> {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let read = || {
+            let (most, per) =
+                text.split_once('/').ok_or_else(|| Invalid::new("expected COUNT/PERIOD, as in 100/1m"))?;
+            Ok(RateLimit {
+                count: count(most)?,
+                per: per.parse().or_else(|error| format!("1{per}").parse().map_err(|_| error))?,
+            })
+        };
+        (text != "none").then(read).transpose().map(Self)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Apps {
+    /// The application to show or change; with none, all are shown
+    name: Option<AppName>,
+    /// Start none of its tasks
+    #[arg(long, requires = "name", conflicts_with = "resume")]
+    pause: bool,
+    /// Start them again
+    #[arg(long, requires = "name")]
+    resume: bool,
+    /// The most tasks at once across all its executors, or `none`
+    #[arg(long, requires = "name", value_name = "N")]
+    max_concurrency: Option<Limit<u32>>,
+    /// The most starts in a period, as in 100/1m, or `none`
+    #[arg(long, requires = "name", value_name = "COUNT/PERIOD")]
+    rate_limit: Option<Limit<RateLimit>>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Apps {
+    pub async fn execute(self) -> Result<Exit> {
+        let client = self.remote.client()?;
+        let apps: BTreeMap<_, _> = match self.name {
+            None => {
+                let apps = client.stats().await?.apps.into_iter().filter(|(name, _)| name.parse::<AppName>().is_ok());
+                apps.map(|(name, app)| (name, app.limits)).collect()
+            }
+            Some(name) => {
+                let old = client.limits(&name).await?;
+                let new = AppLimits {
+                    paused: self.pause || (old.paused && !self.resume),
+                    max_concurrency: self.max_concurrency.map_or(old.max_concurrency, |limit| limit.0),
+                    rate_limit: self.rate_limit.map_or(old.rate_limit, |limit| limit.0),
+                };
+                [(name.to_string(), if new == old { old } else { client.set_limits(&name, &new).await? })].into()
+            }
+        };
+        let row = |(name, limits): (&String, &AppLimits)| {
+            let rate = limits.rate_limit.map(|rate| format!("{}/{}", rate.count, rate.per));
+            [
+                name.clone(),
+                if limits.paused { "yes" } else { "no" }.to_owned(),
+                text::or_dash(limits.max_concurrency),
+                text::or_dash(rate),
+            ]
+        };
+        let header = ["APP", "PAUSED", "MAX CONCURRENCY", "RATE LIMIT"];
+        self.remote.list(&apps, &header, apps.iter().map(row), "No application has a task, an executor or a limit.")
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Types {
+    /// The type to show or change; with none, all are shown
+    name: Option<Label>,
+    /// Create or replace it with the fields in a YAML or JSON file; `-` is standard input
+    #[arg(long, requires = "name", value_name = "FILE", conflicts_with = "delete")]
+    set: Option<PathBuf>,
+    /// Delete it, unless a task has it
+    #[arg(long, requires = "name")]
+    delete: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Types {
+    pub async fn execute(self) -> Result<Exit> {
+        let client = self.remote.client()?;
+        let types = match (self.name, self.set) {
+            (None, _) => client.types().await?,
+            (Some(name), _) if self.delete => return Ok(client.delete_type(&name).await.map(|()| Exit::Success)?),
+            (Some(name), Some(file)) => {
+                [(name.to_string(), client.put_type(&name, &document::load(&file)?).await?)].into()
+            }
+            (Some(name), None) => [(name.to_string(), client.get_type(&name).await?)].into(),
+        };
+        let rows = types.iter().map(|(name, defaults)| [name.clone(), Json::of(defaults).to_string()]);
+        self.remote.list(
+            &types,
+            &["TYPE", "DEFAULTS"],
+            rows,
+            "There are no types. Make one with `baton types NAME --set FILE`.",
+        )
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Token {
+    /// What it may do
+    #[arg(long, alias = "scope", required = true, value_delimiter = ',')]
+    scopes: Vec<TokenScope>,
+    /// The applications and boards that it is for [default: all]
+    #[arg(long, alias = "app", value_delimiter = ',', value_name = "NAMES")]
+    apps: Option<Vec<AppName>>,
+    /// How long it lasts [default: 1h]
+    #[arg(long, value_name = "DURATION")]
+    ttl: Option<Span>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Token {
+    pub async fn execute(self) -> Result<Exit> {
+        let request = TokenRequest { scopes: self.scopes, apps: self.apps, ttl: self.ttl };
+        let token = self.remote.client()?.create_token(&request).await?;
+        if self.remote.json {
+            show::json(&token)?;
+        } else {
+            show::print(&token.token)?;
+            show::note(format_args!("It expires at {}.", token.expires_at));
+        }
+        Ok(Exit::Success)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Purge {
+    /// How long ago they must have ended, as in 30d; 0 for all
+    #[arg(long, value_name = "DURATION")]
+    older_than: Span,
+    /// Only with this status: finished, failed or cancelled
+    #[arg(long)]
+    status: Option<Status>,
+    /// Only of this application
+    #[arg(long, alias = "app-name", value_name = "NAME")]
+    app: Option<Label>,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Purge {
+    pub async fn execute(self) -> Result<Exit> {
+        let which = api::Purge { older_than: self.older_than, status: self.status, app_name: self.app };
+        let deleted = self.remote.client()?.purge(&which).await?;
+        match self.remote.json {
+            true => show::json(&api::Purged { deleted })?,
+            false => show::print(&format!("Deleted {deleted} task{}.", if deleted == 1 { "" } else { "s" }))?,
+        }
+        Ok(Exit::Success)
+    }
+}

@@ -1,0 +1,46 @@
+//! Types, the limits of applications, and tokens.
+
+use std::collections::BTreeMap;
+
+use baton_shared::{
+    TaskSpec,
+    api::{AppLimits, Token, TokenRequest, Types},
+};
+use reqwest::Method;
+
+use crate::{Client, Result};
+
+impl Client {
+    /// Every type's defaults, by name.
+    pub async fn types(&self) -> Result<BTreeMap<String, TaskSpec>> {
+        self.call(Method::GET, &["v1", "types"]).read().await.map(|reply: Types| reply.types)
+    }
+
+    pub async fn get_type(&self, name: &str) -> Result<TaskSpec> {
+        self.call(Method::GET, &["v1", "types", name]).read().await
+    }
+
+    /// Creates or replaces a type. Tasks that exist are not changed.
+    pub async fn put_type(&self, name: &str, defaults: &TaskSpec) -> Result<TaskSpec> {
+        self.call(Method::PUT, &["v1", "types", name]).body(defaults).read().await
+    }
+
+    /// Removes a type that no task has.
+    pub async fn delete_type(&self, name: &str) -> Result<()> {
+        self.call(Method::DELETE, &["v1", "types", name]).send().await
+    }
+
+    pub async fn limits(&self, app: &str) -> Result<AppLimits> {
+        self.call(Method::GET, &["v1", "apps", app]).read().await
+    }
+
+    /// Replaces all of an application's limits.
+    pub async fn set_limits(&self, app: &str, limits: &AppLimits) -> Result<AppLimits> {
+        self.call(Method::PUT, &["v1", "apps", app]).body(limits).read().await
+    }
+
+    /// Makes a temporary token; this needs the main one.
+    pub async fn create_token(&self, request: &TokenRequest) -> Result<Token> {
+        self.call(Method::POST, &["v1", "tokens"]).body(request).read().await
+    }
+}

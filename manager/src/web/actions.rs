@@ -1,0 +1,58 @@
+//! What the buttons do: to one task, to a selection, or to all that match a filter.
+
+use axum::http::StatusCode;
+use baton_shared::{Invalid, Status, TaskId};
+
+use super::{
+    page::{Page, Shown},
+    widgets::counted,
+};
+use crate::{
+    api::{Caller, Form, Params, State},
+    lifecycle::control::Command,
+    scheduler::Request,
+};
+
+const MOST_SELECTED: usize = 1_000;
+
+/// The command, what it has done, and the statuses that it can change.
+fn read_action(name: &str) -> Result<(Command, &'static str, fn(Status) -> bool), Invalid> {
+    Ok(match name {
+        "retry" => (Command::Retry, "Retried", |status| matches!(status, Status::Failed | Status::Cancelled)),
+        "cancel" => (Command::Cancel, "Cancelled", |status| !matches!(status, Status::Finished | Status::Cancelled)),
+        "pause" => (Command::Pause, "Paused", |_| true),
+        "resume" => (Command::Resume, "Resumed", |_| true),
+        "reset" => (Command::Reset, "Reset", |_| true),
+        _ => return Err(Invalid::unknown("action", name, &["retry", "cancel", "pause", "resume", "reset"])),
+    })
+}
+
+pub async fn act(api: State, caller: Caller, params: Params, Form(form): Form) -> Shown {
+    let done = |text: String| Ok(Page::notice(StatusCode::OK, "Done", &text));
+    if let Some(action) = form.get::<String>("all")? {
+        let ((command, verb, applies), mut filter) = (read_action(&action)?, params.filter(&caller)?);
+        let is_chosen = |status: &Status| filter.statuses.is_empty() || filter.statuses.contains(status);
+        filter.statuses = Status::ALL.into_iter().filter(is_chosen).filter(|status| applies(*status)).collect();
+        let count = match filter.statuses.is_empty() {
+            true => 0,
+            false => api.node.in_batches(&filter, |ids| Request::CommandAll(ids, command.clone())).await?,
+        };
+        return done(format!("{verb} {}.", counted(count, "task")));
+    }
+    let (command, verb, _) = read_action(&form.get::<String>("action")?.unwrap_or_default())?;
+    let ids: Vec<TaskId> = form.values("id").map(str::parse).collect::<Result<_, _>>()?;
+    if !(1..=MOST_SELECTED).contains(&ids.len()) {
+        return Err(Invalid::new(format!("Select from 1 to {MOST_SELECTED} tasks first.")).into());
+    }
+    for id in ids.iter().filter(|_| caller.apps.is_some()) {
+        caller.check(api.task(id).await?.app())?;
+    }
+    if let [id] = ids.as_slice() {
+        return done(format!("{verb} {}.", api.command(id.clone(), command).await?.id));
+    }
+    let selected = ids.len() as u64;
+    match api.node.count(Request::CommandAll(ids, command)).await? {
+        count if count == selected => done(format!("{verb} {}.", counted(count, "task"))),
+        count => done(format!("{verb} {count} of {selected} tasks. The status of the others forbids it.")),
+    }
+}

@@ -1,0 +1,85 @@
+//! Each application at a glance.
+
+use std::collections::BTreeMap;
+
+use baton_shared::{Status, Timestamp, api::AppStats, brief};
+use maud::{Markup, html};
+
+use super::{
+    chart::charts,
+    page::{Page, Shown},
+    widgets::{empty, filter_link, number, url},
+};
+use crate::{
+    api::{Caller, State},
+    scheduler::Sample,
+};
+
+pub async fn show(api: State, caller: Caller) -> Shown {
+    let (overview, now) = (api.overview_for(&caller).await?, api.now());
+    let mut apps: Vec<_> = overview.stats.apps.iter().collect();
+    apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), name.starts_with("board:")));
+    let body = html! {
+        h1 { "Overview" }
+        @if apps.is_empty() {
+            (empty("Nothing has run yet", html! {
+                p { "An application appears here when it has a task or an executor. Try this one:" }
+                pre { r#"echo '{"commands": [{"method": "echo"}]}' | baton submit -"# }
+            }))
+        } @else {
+            (counts(&overview.stats.tasks, None))
+        }
+        @for (name, app) in apps {
+            (application(name, app, overview.activity.get(name).map_or(&[], Vec::as_slice), now))
+        }
+    };
+    Ok(Page::live(&api, &caller, "Overview", body))
+}
+
+fn counts(counts: &BTreeMap<Status, u64>, app: Option<&str>) -> Markup {
+    html! {
+        ul.counts {
+            @for (status, count) in counts.iter().filter(|(_, count)| **count > 0) {
+                @let query = app.map(|app| ("app_name", app)).into_iter().chain([("status", status.as_str())]);
+                li { a class={ "status " (status) } href=(url("/tasks", query)) { strong { (number(*count)) } " " (status) } }
+            }
+        }
+    }
+}
+
+fn trouble(name: &str, app: &AppStats) -> Option<String> {
+    if app.limits.paused {
+        Some("It is paused, so no task starts.".to_owned())
+    } else if app.backlog > 0 && name.is_empty() {
+        Some("No live executor has the methods of these tasks.".to_owned())
+    } else if app.backlog > 0 && app.slots == 0 && !name.starts_with("board:") {
+        Some("Tasks are due, and it has no live executor.".to_owned())
+    } else {
+        app.warning.clone()
+    }
+}
+
+fn application(name: &str, app: &AppStats, samples: &[Sample], now: Timestamp) -> Markup {
+    let running = app.tasks.get(&Status::Executed).copied().unwrap_or(0);
+    html! {
+        section.card id={ "app-" (name) } {
+            div.heading {
+                h2 { @if name.is_empty() { "No application" } @else { (filter_link("app_name", name)) } }
+                (counts(&app.tasks, Some(name)))
+            }
+            @if let Some(trouble) = trouble(name, app) { p.why { (trouble) } }
+            ul.figures {
+                li { "Backlog" strong { (number(app.backlog)) } }
+                li { "Oldest due" strong { (app.oldest_due.map_or("–".to_owned(), |due| brief(now.since(due)))) } }
+                li { "Running" strong { (number(running)) } }
+                @if !name.is_empty() && !name.starts_with("board:") {
+                    li { "Executors" strong { (app.executors) } }
+                    li { "Slots" strong { (number(app.slots.into())) } }
+                }
+                @if let Some(most) = app.limits.max_concurrency { li { "At most" strong { (most) " at once" } } }
+                @if let Some(rate) = app.limits.rate_limit { li { "Rate limit" strong { (rate.count) " in " (rate.per) } } }
+            }
+            (charts(samples, now))
+        }
+    }
+}

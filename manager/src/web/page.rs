@@ -1,0 +1,137 @@
+//! What is around every page.
+
+use std::sync::LazyLock;
+
+use axum::{
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use sha2::{Digest, Sha256};
+
+use crate::api::{Access, Api, Problem};
+
+// Inside each page, so that the sign-in page needs no route that is open to all.
+const STYLE: &str = include_str!("style.css");
+const SCRIPT: &str = include_str!("live.js");
+const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E\
+    %3Cpath d='M3 13 13 3' stroke='%232f6fde' stroke-width='4' stroke-linecap='round'/%3E%3C/svg%3E";
+
+const SECTIONS: [(&str, &str); 6] = [
+    ("Overview", "/"),
+    ("Tasks", "/tasks"),
+    ("Executors", "/executors"),
+    ("Schedules", "/schedules"),
+    ("Boards", "/boards"),
+    ("Types", "/types"),
+];
+
+/// Nothing runs or styles but these two, even if some text were ever let through as markup.
+static POLICY: LazyLock<String> = LazyLock::new(|| {
+    let [style, script] = [STYLE, SCRIPT].map(|text| STANDARD.encode(Sha256::digest(text)));
+    format!(
+        "default-src 'none'; style-src 'sha256-{style}'; script-src 'sha256-{script}'; img-src data:; \
+         connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
+    )
+});
+
+pub struct Page {
+    status: StatusCode,
+    title: String,
+    /// With none, there is no navigation.
+    section: Option<&'static str>,
+    /// Which manager this is, and the way out.
+    corner: Markup,
+    is_live: bool,
+    body: Markup,
+}
+
+/// A problem, as a page.
+pub struct Mishap(Problem);
+
+pub type Shown<T = Page> = Result<T, Mishap>;
+
+impl Page {
+    /// A page that keeps itself up to date.
+    pub fn live(api: &Api, access: &Access, section: &'static str, body: Markup) -> Self {
+        let settings = &api.node.settings;
+        let corner = html! {
+            span.faint { (settings.name) " · " (settings.env) }
+            @if access.expires_at.is_some() {
+                form method="post" action="/sign-out" { button { "Sign out" } }
+            }
+        };
+        Self { status: StatusCode::OK, title: section.into(), section: Some(section), corner, is_live: true, body }
+    }
+
+    pub fn bare(status: StatusCode, title: &str, body: Markup) -> Self {
+        Self { status, title: title.into(), section: None, corner: html! {}, is_live: false, body }
+    }
+
+    /// The script takes the text from it; with no script it is shown whole.
+    pub fn notice(status: StatusCode, title: &str, text: &str) -> Self {
+        let body = html! { div.empty { h1 { (title) } p #notice { (text) } a href="/tasks" { "Go to the tasks" } } };
+        Self { section: Some(""), ..Self::bare(status, title, body) }
+    }
+
+    pub fn titled(self, title: &str) -> Self {
+        Self { title: title.into(), ..self }
+    }
+}
+
+impl IntoResponse for Page {
+    fn into_response(self) -> Response {
+        let page = html! {
+            (DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    title { (self.title) " · Baton" }
+                    link rel="icon" href=(ICON);
+                    style { (PreEscaped(STYLE)) }
+                }
+                body {
+                    @if let Some(section) = self.section {
+                        a.skip href="#main" { "Skip to the content" }
+                        header {
+                            a.brand href="/" { "Baton" }
+                            nav {
+                                @for (name, path) in SECTIONS {
+                                    a href=(path) aria-current=[(name == section).then_some("page")] { (name) }
+                                }
+                            }
+                            div.corner { (self.corner) }
+                        }
+                    }
+                    p #stale role="alert" hidden {}
+                    main #main data-live[self.is_live] { (self.body) }
+                    p #toast role="status" {}
+                    script { (PreEscaped(SCRIPT)) }
+                }
+            }
+        };
+        let headers = [
+            (header::CONTENT_TYPE, "text/html; charset=utf-8"),
+            (header::CONTENT_SECURITY_POLICY, POLICY.as_str()),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::REFERRER_POLICY, "same-origin"),
+            (header::CACHE_CONTROL, "no-store"),
+        ];
+        (self.status, headers, page.into_string()).into_response()
+    }
+}
+
+impl<E: Into<Problem>> From<E> for Mishap {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl IntoResponse for Mishap {
+    fn into_response(self) -> Response {
+        let Problem { status, detail } = self.0;
+        Page::notice(status, status.canonical_reason().unwrap_or_default(), &detail).into_response()
+    }
+}

@@ -1,0 +1,145 @@
+//! One task.
+
+use baton_shared::{Stage, Status, Timestamp, api::Links};
+use maud::{Markup, html};
+
+use super::{
+    page::{Page, Shown},
+    timeline::timeline,
+    tree::relatives,
+    why::why_not_running,
+    widgets::{cut, facts, failure, filter_link, links, status, text, time, value},
+};
+use crate::{
+    api::{Caller, Params, State},
+    lifecycle::Task,
+};
+
+/// Of a long task, only the stages this near the current one are shown with their values.
+const NEAR: u32 = 20;
+
+pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
+    let task = api.task(&params.path("id")?).await?;
+    caller.check(task.app())?;
+    let (overview, now) = (api.overview_for(&caller).await?, api.now());
+    let relatives = relatives(&api, &caller, &task).await?;
+    let body = html! {
+        div.heading {
+            h1 { span.id { (task.id) } " " (status(task.status)) }
+            @if caller.can_manage() { (buttons(&task)) }
+        }
+        div #state {
+            @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
+            @if let Some(why) = why_not_running(&task, &overview, now) { p.why { (why) } }
+            @if let Some(progress) = task.progress.as_ref().filter(|_| !task.done) {
+                p.inline { progress value=(progress.fraction) {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message) }
+            }
+            @if let Some(error) = &task.error { (failure("Error", error)) }
+            @if let Some(error) = &task.revert_error { (failure("The revert failed", error)) }
+            @if task.reverted { p.why { "Its stages were reverted." } }
+            @if let Some(found) = task.results.last().and_then(Links::of) { section.card { h2 { "Result" } (links(&found)) } }
+        }
+        div.columns {
+            div {
+                section.card {
+                    h2 { "Stages" }
+                    @for (index, stage) in (0..).zip(task.spec.commands.iter()) { (self::stage(&task, index, stage)) }
+                }
+                (relatives)
+            }
+            section.card { h2 { "Details" } (details(&task, now)) }
+        }
+        (timeline(&task, now))
+    };
+    Ok(Page::live(&api, &caller, "Tasks", body).titled(&task.id))
+}
+
+fn buttons(task: &Task) -> Markup {
+    let is_open = !task.done && task.ending.is_none();
+    let is_at_rest = task.ending.is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
+    let actions = [
+        ("retry", "Retry", task.ending.is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
+        ("pause", "Pause", is_open && !task.pause, None),
+        ("resume", "Resume", task.pause, None),
+        ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
+        ("cancel", "Cancel", is_open, Some("Cancel this task and its subtasks?")),
+    ];
+    html! {
+        form.inline method="post" action="/tasks" data-act {
+            input type="hidden" name="id" value=(task.id);
+            @for (action, label, _, question) in actions.into_iter().filter(|(_, _, is_allowed, _)| *is_allowed) {
+                button.primary[matches!(action, "retry" | "resume")].danger[action == "cancel"]
+                    id=(action) name="action" value=(action) data-confirm=[question] { (label) }
+            }
+        }
+    }
+}
+
+fn stage(task: &Task, index: u32, stage: &Stage) -> Markup {
+    // Stages that a cron task's last run completed are on show until the next begins.
+    let result = task.results.get(index as usize);
+    let (colour, state) = match task.status {
+        _ if task.undo == Some(index) => (Status::Suspended, "being reverted"),
+        _ if task.skipped.contains(&index) => (Status::Idle, "skipped"),
+        _ if result.is_some() && index >= task.reached && task.reverted => (Status::Cancelled, "reverted"),
+        _ if result.is_some() => (Status::Finished, "done"),
+        Status::Executed if index == task.stage => (Status::Executed, "running"),
+        Status::Waiting if index == task.stage => (Status::Waiting, "waiting"),
+        Status::Failed if index == task.stage => (Status::Failed, "failed"),
+        _ => (Status::Idle, "not run"),
+    };
+    html! {
+        details.stage id={ "stage-" (index) } open[task.stages() <= 6 || index == task.stage] {
+            summary {
+                span.faint { (index) } " " strong { (stage.method) } " " span class={ "status " (colour) } { (state) }
+                @if let Some(app) = &stage.app_name { span.faint { " in " (app) } }
+            }
+            @if index.abs_diff(task.stage) <= NEAR {
+                (facts([
+                    ("Condition", stage.condition.as_ref().map(value)),
+                    ("Params", stage.params.as_ref().filter(|params| params.text() != "{}").map(value)),
+                    ("Result", result.map(value)),
+                ]))
+            } @else {
+                p.faint { code { "baton get --json" } " shows its params and result." }
+            }
+        }
+    }
+}
+
+fn details(task: &Task, now: Timestamp) -> Markup {
+    let (spec, at) = (&task.spec, |millis| time(Timestamp::from_millis(millis), now));
+    let out_of = |count: u32, most: u32| text(format!("{count} of {most}"));
+    facts([
+        ("Application", spec.app_name.as_ref().map(|app| filter_link("app_name", app))),
+        ("Group", spec.group.as_ref().map(|group| filter_link("group", group))),
+        ("Type", spec.kind.as_ref().map(text)),
+        ("Priority", spec.priority.map(text)),
+        (
+            "Schedule",
+            spec.cron.as_ref().map(|cron| html! { code { (cron) } " " (spec.timezone.as_deref().unwrap_or("UTC")) }),
+        ),
+        ("Created", Some(at(task.created_at))),
+        ("Due", (!task.done).then(|| time(task.due, now))),
+        ("Ended", task.finished_at.map(at)),
+        ("Exit code", task.exit_code.map(text)),
+        ("Attempt", Some(text(task.attempt))),
+        ("Retries", Some(out_of(task.retries, spec.max_retries()))),
+        ("Restarts", (task.restarts > 0).then(|| text(task.restarts))),
+        ("Timeout", Some(text(spec.max_exec_timeout()))),
+        ("Executor", task.executor_id.as_ref().map(text)),
+        ("Run", Some(html! { span.id { (task.job_id) } })),
+        ("Unique key", spec.unique_key.as_ref().map(text)),
+        ("Concurrency key", spec.concurrency_key.as_ref().map(text)),
+        ("User", spec.user_id.as_ref().map(text)),
+        ("Trace", spec.traceparent.as_ref().map(text)),
+        ("Item", task.origin.inputs.item.as_ref().map(value)),
+        ("kws", spec.kws.as_ref().map(value)),
+        ("meta", spec.meta.as_ref().map(value)),
+        (
+            "Logbook",
+            (!task.logbook.is_empty())
+                .then(|| html! { @for entry in task.logbook.iter().rev().take(20).rev() { (value(entry)) } }),
+        ),
+    ])
+}

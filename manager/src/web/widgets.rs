@@ -1,0 +1,135 @@
+//! The small parts that pages are made of. All text in them is escaped.
+
+use std::fmt::Display;
+
+use baton_shared::{Failure, Json, Status, Timestamp, api::Links, brief, json};
+use maud::{Markup, html};
+use url::form_urlencoded;
+
+/// How much of one value is shown.
+const VALUE_CHARACTERS: usize = 8_000;
+const MEMBERS: usize = 40;
+
+pub fn status(status: Status) -> Markup {
+    html! { span class={ "status " (status) } { (status) } }
+}
+
+pub fn number(count: u64) -> String {
+    let digits = count.to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
+}
+
+pub fn counted(count: u64, thing: &str) -> String {
+    format!("{} {thing}{}", number(count), if count == 1 { "" } else { "s" })
+}
+
+pub fn relative(at: Timestamp, now: Timestamp) -> String {
+    match at.millis() - now.millis() {
+        -999..=0 => "just now".to_owned(),
+        ..0 => format!("{} ago", brief(now.since(at))),
+        _ => format!("in {}", brief(at.since(now))),
+    }
+}
+
+pub fn time(at: Timestamp, now: Timestamp) -> Markup {
+    html! { time datetime=(at) title=(at) { (relative(at, now)) } }
+}
+
+pub fn cut(text: &str, length: usize) -> String {
+    match text.char_indices().nth(length) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text.to_owned(),
+    }
+}
+
+pub fn url<'a>(path: &str, query: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+    if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") }
+}
+
+pub fn task_link(id: &str) -> Markup {
+    let segment = form_urlencoded::byte_serialize(id.as_bytes()).collect::<String>().replace('+', "%20");
+    html! { a.id href={ "/tasks/" (segment) } { (id) } }
+}
+
+/// A link to the tasks that have this value.
+pub fn filter_link(field: &str, value: &str) -> Markup {
+    html! { a href=(url("/tasks", [(field, value)])) { (value) } }
+}
+
+pub fn empty(title: &str, advice: Markup) -> Markup {
+    html! { div.empty { h2 { (title) } (advice) } }
+}
+
+/// Each cell is labelled, so that a narrow screen can show a row as a block.
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [Markup; N]>) -> Markup {
+    html! {
+        table {
+            thead { tr { @for name in header { th scope="col" { (name) } } } }
+            tbody {
+                @for row in rows {
+                    tr { @for (name, cell) in header.iter().zip(row) { td data-label=(name) { (cell) } } }
+                }
+            }
+        }
+    }
+}
+
+pub fn text(value: impl Display) -> Markup {
+    html! { (value.to_string()) }
+}
+
+/// Names and values, less those that have no value.
+pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, Option<Markup>)>) -> Markup {
+    html! { dl { @for (name, value) in facts { @if let Some(value) = value { dt { (name) } dd { (value) } } } } }
+}
+
+/// Links as links, an object by its members, text bare, and anything else as its JSON.
+pub fn value(value: &Json) -> Markup {
+    let plain = |json: &Json| {
+        let text = json::string(json.raw()).filter(|text| !text.is_empty());
+        html! { pre tabindex=[(json.text().len() > 1_000).then_some(0)] { (cut(text.as_deref().unwrap_or(json.text()), VALUE_CHARACTERS)) } }
+    };
+    if let Some(links) = Links::of(value) {
+        return self::links(&links);
+    }
+    match json::members(value.raw()).filter(|members| (1..=MEMBERS).contains(&members.len())) {
+        Some(members) => facts(members.iter().map(|(name, member)| (name.as_str(), Some(plain(&Json::from(*member)))))),
+        None => plain(value),
+    }
+}
+
+/// Only a web address is a link: any other could run a script.
+pub fn links(Links { links, msg }: &Links) -> Markup {
+    let web = |url: &str| url::Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    html! {
+        @if let Some(message) = msg { p { (cut(message, VALUE_CHARACTERS)) } }
+        ul.links {
+            @for link in links.iter().take(100) {
+                @match web(&link.url) {
+                    Some(url) => li { a href=(url) rel="noreferrer" { (cut(&link.text, 300)) } },
+                    None => li { (cut(&link.text, 300)) ": " code { (cut(&link.url, 300)) } },
+                }
+            }
+        }
+    }
+}
+
+pub fn failure(title: &str, failure: &Failure) -> Markup {
+    html! {
+        section.card.failure {
+            h2 { (title) @if let Some(stage) = failure.stage { " in stage " (stage) } ": " (failure.kind) }
+            pre { (failure.message) }
+            @if let Some(details) = &failure.details { (value(details)) }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_are_grouped() {
+        assert_eq!([0, 999, 1_000, 1_234_567].map(super::number), ["0", "999", "1,000", "1,234,567"]);
+    }
+}
