@@ -106,8 +106,9 @@ impl Attempt {
                 }
                 return None;
             };
-            let seq = self.manager.reporter.send(&Message::ExecuteStage(self.place()));
+            // A stage whose method cannot be called has not begun, and so has nothing to revert.
             let call = prepared.map_err(|failure| self.refuse(failure)).ok()?;
+            let seq = self.manager.reporter.send(&Message::ExecuteStage(self.place()));
             self.claim = self.claim_for(&call);
             return Some((call, seq));
         }

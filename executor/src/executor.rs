@@ -44,7 +44,7 @@ impl Executor {
     pub fn from_args() -> anyhow::Result<Self> {
         let Flags { daemon } = Flags::parse();
         daemon::init_logs(daemon.log_format, "info");
-        Ok(Self::new(daemon.load()?))
+        Ok(Self::new(daemon.load(baton_shared::config::Role::Executor)?))
     }
 
     pub fn new(config: Config) -> Self {

@@ -68,6 +68,7 @@ async fn ping(
 ) -> streams::Result<()> {
     let (sent, confirmed) = manager.reporter.marks();
     let ping = Ping {
+        streams: engine.intakes.iter().map(|intake| intake.consumer.stream.clone()).collect(),
         executor_id: engine.id.clone(),
         app_name: engine.app_name.clone(),
         slots: if engine.shutdown.stop.is_cancelled() { 0 } else { engine.slots() },

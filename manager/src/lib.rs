@@ -72,11 +72,10 @@ impl Manager {
         let config = &self.config;
         let (manager, listeners) = config.for_manager()?;
         let sources = listeners.iter().map(|listener| Source {
-            // Only the leader reads, so all managers are one consumer, and each finds what the last left pending.
             consumer: Consumer {
                 stream: config.stream(&listener.topic),
                 group: config.group_of(listener).into(),
-                name: "leader".into(),
+                name: baton_shared::wire::LEADER.into(),
             },
             batch: listener.max_batch_size(),
             parallel_batches: listener.max_parallel_batches.map_or(16, |count| count.get() as usize),

@@ -2,6 +2,7 @@ use std::process::ExitCode;
 
 use baton_manager::Manager;
 use baton_shared::{
+    config::Role,
     daemon::{self, DaemonArgs, Shutdown},
     streams::Streams,
 };
@@ -36,7 +37,7 @@ async fn main() -> ExitCode {
 async fn run(args: DaemonArgs) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals()?;
     daemon::init_logs(args.log_format, "info");
-    let config = args.load()?;
+    let config = args.load(Role::Manager)?;
     let streams = Streams::redis(&config.redis)?;
     let manager = Manager::new(config).start(streams, shutdown.clone()).await?;
     // Whatever is not committed is read again by the next manager, so a second signal need wait for nothing.

@@ -9,7 +9,10 @@ use signal_hook::{
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
-use crate::{Invalid, config::Config};
+use crate::{
+    Invalid,
+    config::{Config, Role},
+};
 
 #[derive(Debug, Clone, clap::Args)]
 #[non_exhaustive]
@@ -38,8 +41,8 @@ pub fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl DaemonArgs {
-    pub fn load(&self) -> Result<Config, Invalid> {
-        Config::load(&self.config, &self.set)
+    pub fn load(&self, role: Role) -> Result<Config, Invalid> {
+        Config::load_for(Some(role), &self.config, &self.set)
     }
 }
 

@@ -41,7 +41,7 @@ impl Invalid {
         Self::new(match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
             Some(near) if likeness(near) > 0.7 => format!("unknown {what} `{name}`; did you mean `{near}`?"),
             Some(_) => format!("unknown {what} `{name}`; expected one of {}", known.join(", ")),
-            None => format!("unknown {what} `{name}`; none is allowed here"),
+            None => format!("unknown {what} `{name}`; there are none"),
         })
     }
 }

@@ -107,6 +107,17 @@ name!(
     Label, "a name", check_text
 );
 
+/// For `deserialize_with`, where ids come from storage: a row that was inserted by SQL keeps even an id that is not valid.
+impl TaskId {
+    pub fn stored<'de, D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        String::deserialize(input).map(|id| Self::unchecked(&id))
+    }
+
+    pub fn all_stored<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Self>, D::Error> {
+        Vec::<String>::deserialize(input).map(|ids| ids.iter().map(|id| Self::unchecked(id)).collect())
+    }
+}
+
 impl AppName {
     /// Jobs are filed under a name that no application can have, so the two never mix.
     const BOARD: &str = "board:";

@@ -16,6 +16,10 @@ use crate::{
 /// The name of a stream.
 pub type StreamName = Arc<str>;
 
+/// The name of the consumer that reads a manager's streams. Only the leader reads, so all managers are one consumer,
+/// and each finds what the last left pending.
+pub const LEADER: &str = "leader";
+
 pub fn stream_name(env: &str, app: &str, topic: &str) -> StreamName {
     format!("{env}.{app}.{topic}").into()
 }
@@ -240,6 +244,9 @@ pub struct Ping {
     pub methods: Vec<Label>,
     pub version: Label,
     pub interval: Span,
+    /// Those that it reads tasks from.
+    #[serde(default)]
+    pub streams: Vec<StreamName>,
     /// Its consumer group.
     #[serde(default)]
     pub group: Option<Label>,

@@ -21,6 +21,7 @@ pub fn activity(task: &Task) -> String {
     match task.status {
         Status::Idle | Status::Suspended | Status::Failed if !task.enabled && !task.done => "disabled".into(),
         Status::Idle if task.next_run > Timestamp::now() => format!("due at {}", task.next_run),
+        Status::Idle if task.app_name.is_none() => "waiting for an executor that has its method".into(),
         Status::Idle => "waiting for its turn".into(),
         Status::Queued => "waiting for an executor".into(),
         Status::Executed => format!("running {}", method(task, task.stage)),

@@ -16,7 +16,7 @@ async fn stages_run_in_order_with_templates_and_conditions() {
     ]);
     rig.send(task("a", commands, json!({"kws": {"n": 5}}))).await;
     rig.expect(&["execute a#1/0", r#"write a#1/0 {"n":5}"#, "write a#1/1 skipped"]).await;
-    rig.expect(&["execute a#1/2", r#"write a#1/2 [5,null,"eu"]"#, "execute a#1/3", "write a#1/3 !template"]).await;
+    rig.expect(&["execute a#1/2", r#"write a#1/2 [5,null,"eu"]"#, "write a#1/3 !template"]).await;
     rig.expect_quiet().await;
 }
 

@@ -4,8 +4,8 @@ use std::{cmp::Reverse, convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{http::header, response::IntoResponse};
 use baton_shared::{
-    AppName, Invalid, Label, Span, Status, TaskId,
-    api::{ClaimCall, ClaimRequest, Claimed, Job, Jobs},
+    AppName, Invalid, Label, Span, Stage, Status, TaskId,
+    api::{ClaimCall, ClaimRequest, Claimed, Job, Jobs, NewJob},
     json,
 };
 use futures_util::{StreamExt, stream};
@@ -61,7 +61,11 @@ impl Api {
 }
 
 pub async fn post(api: State, params: Params, body: Body) -> Outcome {
-    let (job, is_new, _) = api.job_call(Request::PostJob(params.path("board")?, body.fields()?)).await?;
+    let job: NewJob = body.fields()?;
+    if Stage::new(job.name.clone(), None).is_wait() {
+        return Err(Invalid::at("name", format!("`{}` is reserved for a stage of Baton's own", job.name)).into());
+    }
+    let (job, is_new, _) = api.job_call(Request::PostJob(params.path("board")?, job)).await?;
     created(is_new, &job)
 }
 

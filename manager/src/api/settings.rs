@@ -43,8 +43,18 @@ pub async fn put_type(api: State, params: Params, body: Body) -> Outcome {
     if let Some((field, _)) = own_fields.into_iter().find(|(_, is_given)| *is_given) {
         return Err(Invalid::at(field, "belongs to a task, and cannot be a default").into());
     }
+    if has_typed_callback(&spec) {
+        return Err(Invalid::new("a type's callback cannot have a `type`, since that chain might never end").into());
+    }
     api.node.call(Request::PutType(params.path("name")?, Box::new(spec.clone()))).await?;
     ok(&spec)
+}
+
+fn has_typed_callback(spec: &TaskSpec) -> bool {
+    [&spec.on_success, &spec.on_failure]
+        .into_iter()
+        .flatten()
+        .any(|callback| callback.kind.is_some() || has_typed_callback(callback))
 }
 
 pub async fn delete_type(api: State, params: Params) -> Outcome<StatusCode> {

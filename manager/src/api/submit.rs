@@ -78,19 +78,22 @@ async fn check_reach(api: &Api, access: &Access, batch: &[Submission]) -> Outcom
         return Ok(());
     }
     let (mut specs, mut ids, mut keys) =
-        (batch.iter().map(|task| &task.spec).collect::<Vec<_>>(), Vec::new(), Vec::new());
+        (batch.iter().map(|task| task.spec.clone()).collect::<Vec<_>>(), Vec::new(), Vec::new());
+    let types = api.types().await?;
     let own: HashSet<_> = batch.iter().map(|task| &task.id).collect();
     let forbid = |detail| Problem::new(StatusCode::FORBIDDEN, detail);
     let mut followers = Vec::new();
-    while let Some(spec) = specs.pop() {
+    while let Some(mut spec) = specs.pop() {
+        let defaults = spec.kind.as_ref().and_then(|name| types.get(name.as_str()));
+        defaults.into_iter().for_each(|defaults| spec.fill_from(defaults));
         access.check(spec.app_name.as_ref().ok_or_else(|| {
             forbid("app_name: the token is limited to some applications, so each task must name one")
         })?)?;
         check_stages(access, &spec.commands)?;
-        followers.extend(spec.next_task.iter().filter(|id| !own.contains(id)));
+        followers.extend(spec.next_task.iter().filter(|id| !own.contains(id)).cloned());
         ids.extend(spec.depends_on().iter().chain(&spec.next_task).cloned());
         keys.extend(spec.unique_key.clone());
-        specs.extend([&spec.on_success, &spec.on_failure].into_iter().flatten().map(|callback| &**callback));
+        specs.extend([spec.on_success, spec.on_failure].into_iter().flatten().map(|callback| *callback));
     }
     let mut reader = api.node.reader().await?;
     let mut others = reader.tasks(Lookup::Ids(&ids)).await?;

@@ -70,7 +70,9 @@ fn step(task: &mut Task, cx: &mut Context) -> Step {
 
 /// Whether it is enabled, due and free of its last attempt. If it only has to wait, it is woken in time.
 pub(super) fn may_start(task: &mut Task, cx: &Context) -> bool {
-    if !task.spec.enabled() || task.flight.is_some() || !task.chores.is_empty() {
+    // A task that is ending could neither be cancelled nor deleted while it waited to be enabled.
+    let is_held = !task.spec.enabled() && task.ending.is_none();
+    if is_held || task.flight.is_some() || !task.chores.is_empty() {
         return false;
     }
     if task.due > cx.now {

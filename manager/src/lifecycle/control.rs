@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Invalid, Json, Status, api::TaskPatch, limits};
+use baton_shared::{Failure, Invalid, Json, Status, Timestamp, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Refusal, Ruling, Task, create, dispatch, ending, subtasks};
+use super::{Context, Record, Refusal, Ruling, Task, create, dispatch, ending, subtasks};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -69,10 +69,20 @@ fn pause(task: &mut Task, cx: &mut Context) -> Ruling {
 fn resume(task: &mut Task, cx: &mut Context) -> Ruling {
     allow(task, task.pause, "only a paused task can be resumed")?;
     task.pause = false;
-    if task.status == Status::Paused {
+    if let Some(Record(Status::Paused, since, ..)) = task.history.back() {
+        let paused_for = cx.now.since(Timestamp::from_millis(*since));
+        task.wait.iter_mut().for_each(|wait| wait.limit = wait.limit.map(|limit| limit + paused_for));
+        restart_routing(task, cx);
         task.turn(cx, if task.wait.is_some() { Status::Waiting } else { Status::Idle }, "resumed");
     }
     Ok(())
+}
+
+/// The wait for an executor with its method counts from when it is due, and a user's hold is no part of that.
+fn restart_routing(task: &mut Task, cx: &Context) {
+    if task.spec.app_name.is_none() {
+        task.due = task.due.max(cx.now);
+    }
 }
 
 fn check_runnable(task: &Task) -> Ruling {
@@ -97,6 +107,8 @@ fn reset(task: &mut Task, cx: &mut Context) -> Ruling {
     allow(task, !is_busy(task), "a task that is running must be cancelled before it is reset")?;
     check_runnable(task)?;
     create::new_run(task, cx, cx.now, "reset by a user");
+    // An approval of the last run is none of this one.
+    task.mailbox.clear();
     super::retry::begin(task);
     Ok(())
 }
@@ -184,6 +196,9 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Ruling {
     let not_begun = is_open(task) && task.reached == 0 && task.owner().is_none();
     if timed || (new_schedule && not_begun) {
         task.due = create::first_due(&spec, cx.now);
+    }
+    if spec.enabled() && !task.spec.enabled() {
+        restart_routing(task, cx);
     }
     task.spec = spec;
     task.unsaved.definition = true;

@@ -2,7 +2,7 @@
 
 use baton_shared::{Failure, Json, Span, Stage, Status, task::TimerParams, template};
 
-use super::{Awaited, Context, Task, Wait, advance::Step, report, retry, subtasks};
+use super::{Awaited, Chore, Context, Task, Wait, advance::Step, report, retry, subtasks};
 
 /// Begins a stage that the manager runs.
 pub(super) fn enter(task: &mut Task, cx: &mut Context, stage: &Stage) {
@@ -71,7 +71,8 @@ pub(super) fn step(task: &mut Task, cx: &mut Context, wait: Wait) -> Step {
         }
         Awaited::Dependencies => Step::Rests,
     };
-    match (step, wait.limit) {
+    let is_collecting = task.chores.contains(&Chore::CollectResults);
+    match (step, wait.limit.filter(|_| !is_collecting)) {
         (Step::Rests, Some(limit)) if limit <= cx.now => {
             let message = format!("its max_timeout passed while it waited for {}", describe(task, wait.on));
             subtasks::cancel(task);

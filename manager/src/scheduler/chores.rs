@@ -73,7 +73,7 @@ impl<L: Ledger> Scheduler<L> {
                     self.update(other, |task, cx| control::cancel(task, cx, "its parent was stopped"))
                 }
                 Chore::RetrySubtasks { .. } if task.standing() == Standing::Unfinished => {
-                    self.update(other, control::retry)
+                    self.revive(other, control::retry).await?
                 }
                 Chore::RetrySubtasks { .. } => Ok(()),
                 Chore::CollectResults => {

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use baton_shared::{AppName, Label, Status, TaskId};
+use baton_shared::{AppName, Label, Status, TaskId, Timestamp};
 
 use super::{apps::App, lanes::Lanes};
 use crate::{
@@ -196,7 +196,7 @@ impl Desk {
         // A stage may begin and end in one report, so a flight that was never seen owned may have started too.
         let began = !is_owned(&before) && (is_owned(&after) || (can_wait && entry.task.executor_id.is_some()));
         if let Some(flight) = after.flight.as_ref().or(before.flight.as_ref()).filter(|_| began) {
-            let waited = cx.now.since(entry.task.due);
+            let waited = cx.now.since(entry.task.due.max(Timestamp::from_millis(entry.task.created_at)));
             self.app(&flight.app).started(cx.now, waited);
             self.waits.push((flight.app.clone(), waited));
         }

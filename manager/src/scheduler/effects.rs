@@ -4,7 +4,7 @@ use baton_shared::{Json, TaskId};
 
 use super::{Scheduler, Submission};
 use crate::{
-    lifecycle::{self, Effect, dependencies},
+    lifecycle::{self, Effect, Event, dependencies},
     store::{Ledger, Result},
 };
 
@@ -27,9 +27,15 @@ impl<L: Ledger> Scheduler<L> {
             for effect in effects {
                 match effect {
                     Effect::Spawn(draft) => self.create(draft),
-                    Effect::Submit(spec, near) => {
+                    Effect::Submit(mut spec, near) => {
+                        // The callback of an earlier run may have its id.
+                        self.load(spec.id.clone()).await?;
+                        spec.id.take_if(|id| self.desk.get(id).is_some());
                         let submission = Submission::new(*spec, || self.cx.new_id());
                         self.submit_unanswered(submission, near).await?;
+                    }
+                    Effect::Tell(id, event @ Event::Follow) => {
+                        drop(self.revive(&id, |task, cx| lifecycle::hear(task, cx, event)).await?);
                     }
                     Effect::Tell(id, event) => drop(self.update(&id, |task, cx| lifecycle::hear(task, cx, event))),
                     Effect::Link(id) => self.link(&id),

@@ -8,7 +8,7 @@ use std::{
 use baton_shared::{
     AppName, ExecutorId, Label, Span, Timestamp, json,
     streams::Keep,
-    wire::{Confirm, Message, Ping, Sequence},
+    wire::{Confirm, Message, Ping, Sequence, StreamName},
 };
 use serde::{Deserialize, Serialize};
 
@@ -57,6 +57,8 @@ pub struct Profile {
     pub group: Option<Label>,
     pub inbox: Option<Label>,
     pub joined_at: Timestamp,
+    /// The stream that its tasks go to, if it says that it reads only others.
+    pub unread: Option<StreamName>,
 }
 
 /// Where an entry stands among those of its executor.
@@ -77,8 +79,13 @@ impl Fleet {
         self.members.iter().filter(move |(_, member)| member.profile.app_name.as_str() == app)
     }
 
-    /// Executors in different groups are each given every task.
     pub fn warning(&self, app: &str) -> Option<String> {
+        if let Some((id, stream)) = self.of(app).find_map(|(id, member)| Some((id, member.profile.unread.as_ref()?))) {
+            return Some(format!(
+                "the executor {id} does not read {stream}; make its `topic` the manager's `executor_topic`"
+            ));
+        }
+        // Executors in different groups are each given every task.
         let groups: BTreeSet<_> = self.of(app).filter_map(|(_, member)| member.profile.group.as_deref()).collect();
         let names = || groups.iter().copied().collect::<Vec<_>>().join(", ");
         (groups.len() > 1).then(|| {
@@ -147,6 +154,7 @@ impl<L: Ledger> Scheduler<L> {
                 interval,
                 group: None,
                 inbox: None,
+                unread: None,
                 joined_at,
             };
             self.enrol(id.clone(), profile);
@@ -161,7 +169,9 @@ impl<L: Ledger> Scheduler<L> {
             inbox.starts_with(&format!("{}.", self.settings.env)) && inbox.ends_with(&format!(".{id}"))
         });
         let joined_at = known.map_or(self.cx.now, |profile| profile.joined_at);
-        let profile = Profile { app_name, slots, methods, version, interval, group, inbox, joined_at };
+        let unread =
+            Some(self.stream_of(&app_name)).filter(|stream| !ping.streams.is_empty() && !ping.streams.contains(stream));
+        let profile = Profile { app_name, slots, methods, version, interval, group, inbox, joined_at, unread };
         if known != Some(&profile) {
             if known.is_none() {
                 tracing::info!(executor_id = %id, app_name = %profile.app_name, slots, "an executor has joined");

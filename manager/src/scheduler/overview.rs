@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use baton_shared::{AppName, Status, Timestamp, api};
+use baton_shared::{AppName, Label, Status, Timestamp, api};
 
 use super::{Overview, Scheduler};
 use crate::{lifecycle::Target, store::Ledger};
@@ -33,7 +33,11 @@ impl<L: Ledger> Scheduler<L> {
             .collect::<std::collections::BTreeSet<_>>()
         {
             let name = AppName::unchecked(name);
-            let (app, fleet, target) = (self.desk.apps.get(&name), self.fleet_of(&name), Target::App(name.clone()));
+            let (app, fleet) = (self.desk.apps.get(&name), self.fleet_of(&name));
+            let targets = match name.is_empty() {
+                true => self.desk.lanes.targets_from(Target::Method(Label::unchecked(""))).cloned().collect(),
+                false => vec![Target::App(name.clone())],
+            };
             let mut tasks = none.clone();
             for (status, count) in
                 Status::ALL.into_iter().zip(self.tally.counts.get(name.as_str()).copied().unwrap_or_default())
@@ -43,14 +47,19 @@ impl<L: Ledger> Scheduler<L> {
                 *overview.stats.tasks.entry(status).or_default() += count;
             }
             // Jobs are claimed in any order, so the start of their queue says little.
-            let waiting_since =
-                self.desk.lanes.earliest(&target).filter(|_| name.board().is_none()).map(Timestamp::from_millis);
+            let waiting_since = targets
+                .iter()
+                .filter_map(|target| self.desk.lanes.earliest(target))
+                .min()
+                .filter(|_| name.board().is_none())
+                .map(Timestamp::from_millis);
             let has_fleet = !name.is_empty() && name.board().is_none();
             let stats = api::AppStats {
                 tasks,
                 executors: if has_fleet { self.fleet.of(fleet).count() as u32 } else { 0 },
                 slots: if has_fleet { self.fleet.slots(fleet) } else { 0 },
-                backlog: self.desk.lanes.waiting(&target) as u64 + app.map_or(0, |app| u64::from(app.queued)),
+                backlog: targets.iter().map(|target| self.desk.lanes.waiting(target) as u64).sum::<u64>()
+                    + app.map_or(0, |app| u64::from(app.queued)),
                 oldest_due: oldest
                     .get(&name)
                     .copied()

@@ -34,12 +34,12 @@ pub enum Request {
     SubmitAll(Vec<Submission>),
     Command(TaskId, Command),
     /// For those of these that do not refuse it.
-    CommandAll(Vec<TaskId>, Command),
+    CommandAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Command),
     Delete(TaskId),
     /// Delete those of these that have been done for this long and that nothing needs.
-    Purge(Vec<TaskId>, Span),
+    Purge(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Span),
     /// Apply the rules again, as after a change of the manager's `retention`.
-    Review(Vec<TaskId>),
+    Review(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
     PutType(Label, Box<TaskSpec>),
     DeleteType(Label),
     PutApp(AppName, AppLimits),

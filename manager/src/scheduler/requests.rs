@@ -132,16 +132,26 @@ impl<L: Ledger> Scheduler<L> {
     }
 
     async fn command(&mut self, id: &TaskId, command: Command) -> Result<Ruling> {
-        let revived = self.desk.get(id).filter(|task| task.done && command.revives());
-        if let Some(key) = revived.and_then(|task| task.spec.unique_key.clone()) {
+        match command.revives() {
+            true => self.revive(id, |task, cx| control::obey(task, cx, command)).await,
+            false => Ok(self.update(id, |task, cx| control::obey(task, cx, command))),
+        }
+    }
+
+    /// Applies a rule that can make a task live again, unless another has taken its unique key meanwhile.
+    pub(super) async fn revive(
+        &mut self,
+        id: &TaskId,
+        rule: impl FnOnce(&mut Task, &mut Context) -> Ruling,
+    ) -> Result<Ruling> {
+        if let Some(key) = self.desk.get(id).filter(|task| task.done).and_then(|task| task.spec.unique_key.clone()) {
             self.load_keys(vec![key.clone()]).await?;
             if let Some(holder) = self.desk.unique.get(&key) {
-                return Ok(Err(Refusal::Conflict(format!(
-                    "unique_key: the task `{holder}` has the same key and is not done"
-                ))));
+                let cause = format!("unique_key: the task `{holder}` has the same key and is not done");
+                return Ok(Err(Refusal::Conflict(cause)));
             }
         }
-        Ok(self.update(id, |task, cx| control::obey(task, cx, command)))
+        Ok(self.update(id, rule))
     }
 
     async fn delete(&mut self, id: &TaskId) -> Result<Ruling> {

@@ -6,7 +6,7 @@ use baton_shared::{AppName, Invalid, Json, Label, TaskId, TaskSpec};
 
 use super::{Scheduler, Submission};
 use crate::{
-    lifecycle::{Origin, Refusal, Ruling, Task, create, subtasks},
+    lifecycle::{Origin, Refusal, Ruling, Standing, Task, create, subtasks},
     store::{Ledger, Result},
 };
 
@@ -61,6 +61,13 @@ impl<L: Ledger> Scheduler<L> {
 
     /// Fills in what the task's type gives.
     pub(super) fn apply_type(&self, spec: &mut TaskSpec) -> std::result::Result<(), Invalid> {
+        for (place, callback) in [("on_success", &spec.on_success), ("on_failure", &spec.on_failure)] {
+            // Only to check it: a callback takes its defaults when it is made.
+            callback
+                .iter()
+                .try_for_each(|callback| self.apply_type(&mut callback.clone()))
+                .map_err(|error| error.within(place))?;
+        }
         let Some(name) = &spec.kind else { return Ok(()) };
         let known = || self.types.keys().map(Label::as_str).take(50).collect::<Vec<_>>();
         let defaults = self.types.get(name).ok_or_else(|| Invalid::unknown("type", name, &known()).within("type"))?;
@@ -125,7 +132,6 @@ impl<L: Ledger> Scheduler<L> {
         }
     }
 
-    #[expect(clippy::vec_box, reason = "each box moves to the desk as it is")]
     pub(super) async fn vet_subtasks(
         &mut self,
         parent_id: &TaskId,
@@ -141,7 +147,16 @@ impl<L: Ledger> Scheduler<L> {
         let batch =
             subtasks::check_room(parent, subtasks.len()).and_then(|()| subtasks.iter().enumerate().map(read).collect());
         let drafts = match batch {
-            Ok(batch) => self.vet(batch, place).await?.map(|vetted| vetted.drafts),
+            Ok(batch) => self.vet(batch, place).await?.and_then(|vetted| {
+                // One that exists is not made again, and the parent must not pass for finished if it has failed.
+                let mut existing = vetted.ids.iter().filter_map(|id| self.desk.get(id));
+                match existing.find(|task| task.standing() == Standing::Unfinished) {
+                    Some(Task { id, status, .. }) => Err(Refusal::Conflict(format!(
+                        "the subtask `{id}` exists already, and is {status}; retry or delete it"
+                    ))),
+                    None => Ok(vetted.drafts),
+                }
+            }),
             Err(error) => Err(error.into()),
         };
         let adopt = |mut draft: Box<Task>| {

@@ -154,6 +154,7 @@ impl Executor {
     fn ping(&mut self, around: &mut Around) {
         self.next_ping = around.now + PING_MILLIS;
         let ping = Ping {
+            streams: Vec::new(),
             executor_id: self.id.clone(),
             app_name: self.app.clone(),
             slots: self.slots as u32,

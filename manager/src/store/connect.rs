@@ -84,8 +84,7 @@ impl Database {
                 name,
             });
         }
-        let path =
-            url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")).or((!url.contains("://")).then_some(url));
+        let path = url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:"));
         let path =
             path.ok_or_else(|| Invalid::at("DatabaseService.url", "expected postgres://... or sqlite://PATH"))?;
         let path = path.strip_suffix("?mode=rwc").unwrap_or(path);

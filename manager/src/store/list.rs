@@ -119,15 +119,28 @@ impl Session {
         self.show("queue >= $1 AND queue < $2 ORDER BY queue, due, seq LIMIT $3", &values).await
     }
 
-    pub async fn with_id_starting(&mut self, start: &str, limit: usize) -> Result<Vec<Task>> {
+    pub async fn with_id_starting(&mut self, start: &str, apps: Option<&[Label]>, limit: usize) -> Result<Vec<Task>> {
         let end = format!("{start}{}", char::MAX);
-        self.show("id >= $1 AND id <= $2 ORDER BY id LIMIT $3", &[start.into(), end.as_str().into(), limit.into()])
-            .await
+        self.show_among(apps, "id >= $1 AND id <= $2", vec![start.into(), end.as_str().into()], "id", limit).await
     }
 
     /// Tasks that have a schedule, in order of submission.
-    pub async fn with_cron(&mut self, after: i64, limit: usize) -> Result<Vec<Task>> {
-        self.show("cron IS NOT NULL AND seq > $1 ORDER BY seq LIMIT $2", &[after.into(), limit.into()]).await
+    pub async fn with_cron(&mut self, after: i64, apps: Option<&[Label]>, limit: usize) -> Result<Vec<Task>> {
+        self.show_among(apps, "cron IS NOT NULL AND seq > $1", vec![after.into()], "seq", limit).await
+    }
+
+    async fn show_among<'a>(
+        &mut self,
+        apps: Option<&'a [Label]>,
+        condition: &str,
+        mut values: Vec<Value<'a>>,
+        order: &str,
+        limit: usize,
+    ) -> Result<Vec<Task>> {
+        values.extend(apps.map(|apps| Value::texts(apps.iter().map(Label::as_str))));
+        let among =
+            apps.map(|_| format!("AND coalesce(app_name, '') {}", self.among(values.len()))).unwrap_or_default();
+        self.show(&format!("{condition} {among} ORDER BY {order} LIMIT {limit}"), &values).await
     }
 
     async fn show(&mut self, condition: &str, values: &[Value<'_>]) -> Result<Vec<Task>> {

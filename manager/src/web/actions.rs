@@ -53,6 +53,6 @@ pub async fn act(api: State, caller: Caller, params: Params, Form(form): Form) -
     let selected = ids.len() as u64;
     match api.node.count(Request::CommandAll(ids, command)).await? {
         count if count == selected => done(format!("{verb} {}.", counted(count, "task"))),
-        count => done(format!("{verb} {count} of {selected} tasks. The status of the others forbids it.")),
+        count => done(format!("{verb} {count} of {selected} tasks. The others are gone, or their status forbids it.")),
     }
 }

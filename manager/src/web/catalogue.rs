@@ -52,11 +52,13 @@ pub async fn executors(api: State, caller: Caller) -> Shown {
 
 pub async fn schedules(api: State, caller: Caller, params: Params) -> Shown {
     let (after, now) = (params.get("cursor")?.unwrap_or(0), api.now());
-    let mut tasks = api.node.reader().await?.with_cron(after, SCHEDULES).await?;
+    let tasks = api.node.reader().await?.with_cron(after, caller.narrow(None)?.as_deref(), SCHEDULES).await?;
     let next = tasks.get(SCHEDULES - 1).map(|last| last.seq.to_string());
-    tasks.retain(|task| caller.sees(task.app()));
     let row = |task: &Task| {
-        let last = task.history().into_iter().rfind(|entry| ENDED.contains(&entry.status));
+        let last = task
+            .history()
+            .into_iter()
+            .rfind(|entry| ENDED.contains(&entry.status) && (entry.status != Status::Cancelled || task.reached > 0));
         [
             task_link(&task.id),
             text(task.app()),

@@ -57,6 +57,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
 fn buttons(task: &Task) -> Markup {
     let is_open = !task.done && task.ending.is_none();
     let is_at_rest = task.ending.is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
+    if task.stages() == 0 {
+        return html! {};
+    }
     let actions = [
         ("retry", "Retry", task.ending.is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
         ("pause", "Pause", is_open && !task.pause, None),
@@ -85,7 +88,10 @@ fn stage(task: &Task, index: u32, stage: &Stage) -> Markup {
         _ if result.is_some() => (Status::Finished, "done"),
         Status::Executed if index == task.stage => (Status::Executed, "running"),
         Status::Waiting if index == task.stage => (Status::Waiting, "waiting"),
-        Status::Failed if index == task.stage => (Status::Failed, "failed"),
+        Status::Cancelled if index == task.stage && index < task.reached => (Status::Cancelled, "stopped"),
+        Status::Cancelled => (Status::Idle, "not run"),
+        _ if task.error.as_ref().is_some_and(|error| error.stage == Some(index)) => (Status::Failed, "failed"),
+        _ if index < task.reached => (Status::Suspended, "to run again"),
         _ => (Status::Idle, "not run"),
     };
     html! {

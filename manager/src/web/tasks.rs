@@ -22,9 +22,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let (tasks, next) = match &search {
         Some(start) => {
             let start = start.trim().parse::<Label>().map_err(|error| error.within("id"))?;
-            let mut tasks = api.node.reader().await?.with_id_starting(&start, PAGE).await?;
-            tasks.retain(|task| caller.sees(task.app()));
-            (tasks, None)
+            (api.node.reader().await?.with_id_starting(&start, caller.narrow(None)?.as_deref(), PAGE).await?, None)
         }
         None => api.node.reader().await?.page(&filter, cursor, PAGE).await?,
     };
@@ -59,6 +57,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         } @else {
             (empty("No task matches", html! { p { "Try a wider filter. Tasks past their retention have been deleted." } }))
         }
+        @if search.is_some() && tasks.len() == PAGE { p.faint { "These are the first " (PAGE) ". Give more of the id." } }
         nav.inline aria-label="Pages" {
             @if cursor.is_some() { a href=(url("/tasks", given.clone())) { "← Newest" } }
             @if let Some(next) = next.map(|seq| seq.to_string()) {

@@ -16,7 +16,7 @@ pub fn why_not_running(task: &Task, overview: &Overview, now: Timestamp) -> Opti
         _ if task.done || task.status == Status::Executed => return None,
         _ if task.status == Status::Paused => "Paused, until it is resumed.".to_owned(),
         _ if task.wait.is_some() => format!("Waiting for {}.", task.waiting_for()?),
-        _ if !task.spec.enabled() => "Disabled.".to_owned(),
+        _ if !task.spec.enabled() && task.ending.is_none() => "Disabled.".to_owned(),
         (Some(Target::Key(key)), _) => {
             format!("Limit reached: the concurrency key “{key}” allows {} at once.", task.spec.concurrency_limit())
         }

@@ -11,6 +11,7 @@ use crate::{
 /// A task: what its user gave, with defaults filled in, and what the manager adds.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Task {
+    #[serde(deserialize_with = "TaskId::stored")]
     pub id: TaskId,
     /// Null until it is routed; `board:NAME` for a job.
     pub app_name: Option<String>,
@@ -168,6 +169,7 @@ impl Links {
 /// A change of status, as the event stream and `monitor_topic` give it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Change {
+    #[serde(deserialize_with = "TaskId::stored")]
     pub task_id: TaskId,
     #[schema(value_type = Option<String>)]
     pub app_name: Option<Label>,

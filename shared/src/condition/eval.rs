@@ -96,13 +96,16 @@ fn equal(a: &RawValue, b: &RawValue) -> bool {
     a.get() == b.get() || order(a, b) == Some(Ordering::Equal)
 }
 
-/// Text is ordered with text and numbers with numbers; integers exactly, up to 38 digits.
+/// Text is ordered with text and numbers with numbers; integers exactly.
 fn order(a: &RawValue, b: &RawValue) -> Option<Ordering> {
     if let (Some(a), Some(b)) = (json::string(a), json::string(b)) {
         return Some(a.cmp(&b));
     }
-    if let (Ok(a), Ok(b)) = (a.get().parse::<i128>(), b.get().parse::<i128>()) {
-        return Some(a.cmp(&b));
+    let [(a_sign, a_digits), (b_sign, b_digits)] =
+        [a, b].map(|n| n.get().split_at(usize::from(n.get().starts_with('-'))));
+    if a_sign == b_sign && a_digits.bytes().chain(b_digits.bytes()).all(|byte| byte.is_ascii_digit()) {
+        let order = (a_digits.len(), a_digits).cmp(&(b_digits.len(), b_digits));
+        return Some(if a_sign.is_empty() { order } else { order.reverse() });
     }
     a.get().parse::<f64>().ok()?.partial_cmp(&b.get().parse().ok()?)
 }
@@ -121,6 +124,7 @@ fn aggregate(kind: Aggregate, rule: &Test, value: &RawValue, scope: &Scope) -> R
                 json::members(value).map(|all| all.len()).or(json::string(value).map(|text| text.chars().count()));
             Some(Json::of(&other.unwrap_or(items.len())))
         }
+        Aggregate::All if !value.get().starts_with('[') => return Ok(false),
         Aggregate::All if asks_for_truth(rule) => Some(Json::of(&items.iter().all(|item| truthy(item)))),
         Aggregate::Any if asks_for_truth(rule) => Some(Json::of(&items.iter().any(|item| truthy(item)))),
         Aggregate::All => return none_gives(false, each()),
@@ -146,4 +150,18 @@ fn asks_for_truth(rule: &Test) -> bool {
 
 fn truthy(value: &RawValue) -> bool {
     !matches!(value.get(), "null" | "false" | "\"\"" | "[]" | "{}") && value.get().parse::<f64>() != Ok(0.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn integers_of_any_size_are_ordered_exactly() {
+        let huge = |sign, last| format!("{sign}1{}{last}", "0".repeat(400));
+        let rising =
+            [huge("-", 1), huge("-", 0), "-9".into(), "0".into(), "9".into(), "10".into(), huge("", 0), huge("", 1)];
+        let rising = rising.map(|text| text.parse::<Json>().unwrap());
+        assert!(rising.windows(2).all(|pair| order(pair[0].raw(), pair[1].raw()) == Some(Ordering::Less)));
+    }
 }

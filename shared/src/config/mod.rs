@@ -12,6 +12,13 @@ pub use settings::*;
 
 use crate::{AppName, Invalid, document, wire};
 
+/// The program that reads a config.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Manager,
+    Executor,
+}
+
 /// A whole config file, with every default filled in. A service that is absent or turned off is `None`.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -48,7 +55,13 @@ impl Config {
 
     /// Reads a file, with variables from `set`, then the environment, then the file's `vars`.
     pub fn load(path: &Path, set: &[(String, String)]) -> Result<Self, Invalid> {
-        let config = document::read(path).and_then(|text| Self::parse(&text, set, &|name| std::env::var(name).ok()));
+        Self::load_for(None, path, set)
+    }
+
+    /// As `load`, but with a `role` a fault in one of the other program's services is none.
+    pub(crate) fn load_for(role: Option<Role>, path: &Path, set: &[(String, String)]) -> Result<Self, Invalid> {
+        let config =
+            document::read(path).and_then(|text| services::read(&text, role, set, &|name| std::env::var(name).ok()));
         config.map_err(|error| document::in_file(path, error))
     }
 
@@ -57,7 +70,7 @@ impl Config {
         set: &[(String, String)],
         environment: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self, Invalid> {
-        services::read(text, set, environment)
+        services::read(text, None, set, environment)
     }
 
     /// One of this application's own streams.

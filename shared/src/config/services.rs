@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, de::DeserializeOwned};
 
-use super::{Config, Listen, Scope, variables::Variables};
+use super::{Config, Listen, Role, Scope, variables::Variables};
 use crate::{
     AppName, Invalid, Json,
     document::{self, Member, Node},
@@ -33,6 +33,7 @@ const FALLBACKS: [(&str, &str, &str); 5] = [
 
 pub(super) fn read(
     text: &str,
+    role: Option<Role>,
     set: &[(String, String)],
     environment: &dyn Fn(&str) -> Option<String>,
 ) -> Result<Config, Invalid> {
@@ -63,6 +64,9 @@ pub(super) fn read(
         };
         for (index, service) in services.iter().enumerate() {
             let added = add_service(&mut config, service, &variables, &mut listed);
+            if role.zip(owner(service)).is_some_and(|(role, owner)| role != owner) {
+                continue;
+            }
             added.map_err(|error| document::locate(Some(root), 0, error.within(format!("{place}[{index}]"))))?;
         }
     }
@@ -74,6 +78,16 @@ pub(super) fn read(
         config.http.listen = Listen::Off;
     }
     Ok(config)
+}
+
+/// The one program that uses this service, if it is not both.
+fn owner(service: &Node) -> Option<Role> {
+    let Node::Text(cls) = service.get("cls")? else { return None };
+    match cls.trim().to_lowercase().as_str() {
+        "taskexecutor" => Some(Role::Executor),
+        "taskmanager" | "databaseservice" | "httpservice" | "notificationservice" => Some(Role::Manager),
+        _ => None,
+    }
 }
 
 fn members<'a>(node: &'a Node, known: &[&str]) -> Result<&'a [Member], Invalid> {

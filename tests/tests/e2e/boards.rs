@@ -48,6 +48,7 @@ async fn jobs_are_listed_by_priority_and_age_and_can_be_waited_for(world: World)
     call(&manager, "c", "trash", own.with(json!({"reason": "torn"}))).await.expect(200);
     assert_eq!(column(&list(&manager, "unclaimed=true").await, "id"), json!(["a", "b"]));
     assert_fields(&manager.task("c").await, json!({"status": "FAILED", "done": true, "error": {"message": "torn"}}));
+    manager.post(JOBS, json!({"name": "_MESSAGE_"})).await.problem(422, &["name", "reserved"]);
     manager.get("/v1/boards/other/jobs/a").await.problem(404, &["other"]);
 }
 

@@ -84,3 +84,25 @@ async fn a_callback_is_made_once_when_the_whole_tree_has_ended(world: World) {
         assert_eq!(manager.finished(id_of(&made[0])).await["result"][0], json!([7, told]));
     }
 }
+
+#[tokio::test]
+async fn a_later_run_gets_its_callback_though_the_id_is_taken() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let callback = task([echo(1)]).with(json!({"id": "callback", "group": "callbacks"}));
+    let id = manager.submit(task([stage("_TIMER_", json!({"timer": 0}))]).with(json!({"on_success": callback}))).await;
+    manager.act(&id, "reset").await.expect(200);
+    let made = manager.list("/v1/tasks?group=callbacks", "tasks").await;
+    assert_eq!((made.len(), id_of(&made[1])), (2, "callback"));
+}
+
+#[tokio::test]
+async fn next_task_does_not_revive_a_task_whose_unique_key_is_taken() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let instant = task([stage("_TIMER_", json!({"timer": 0}))]);
+    let first = manager.run(instant.clone().with(json!({"unique_key": "k"}))).await;
+    manager.submit(instant.clone().with(json!({"unique_key": "k", "delay": "1h"}))).await;
+    manager.run(instant.with(json!({"next_task": first["id"]}))).await;
+    assert_eq!(manager.task(id_of(&first)).await, first);
+}

@@ -215,3 +215,22 @@ async fn tasks_in_the_config_are_kept_in_step_with_it(world: World) {
     assert_eq!(second.task("submitted").await["status"], "IDLE");
     assert_eq!((second.task("once").await, world.stages_begun("once")), (finished, vec![0]));
 }
+
+#[tokio::test]
+async fn an_executor_on_another_topic_is_reported() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor =
+        world.executor(APP).service("RedisListener", json!({"topic": "work"})).patient().join(&manager).await;
+    let stats = manager.get("/v1/stats").await.expect(200);
+    assert_contains(stats["apps"][APP]["warning"].as_str().unwrap(), "does not read dev.app.executor");
+}
+
+#[tokio::test]
+async fn a_daemon_needs_none_of_the_other_ones_variables() {
+    let world = World::any().await;
+    let manager = world.manager().service("TaskExecutor", json!({"data": "[not_here]"})).start().await;
+    let executor = world.executor(APP).service("TaskManager", json!({"lease": "[not_here]"}));
+    let _executor = executor.service("DatabaseService", json!({"url": "[not_here]"})).patient().join(&manager).await;
+    assert_eq!(manager.run(task([echo(1)])).await["status"], "FINISHED");
+}

@@ -202,6 +202,7 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
         [50, 10, 10]
     );
     assert_eq!((rows(&page(&manager, "/schedules").await), rows(&page(&reader, "/tasks?id=t").await)), (100, 0));
+    assert_eq!(rows(&page(&reader, "/schedules").await), 60);
     for path in PAGES {
         assert_eq!(manager.with_token(None).get(path).await.status, 401, "{path}");
         assert!(!reader.get(path).await.text.contains("theirs"), "{path}");

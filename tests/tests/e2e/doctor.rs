@@ -62,6 +62,7 @@ async fn each_fault_is_named_with_its_fix() {
             executor().set("redis_url", &format!("redis://:hunter2@{}", down.address())).command(),
             ["refused", "redis_url"],
         ),
+        (world.manager().set("database_url", "host=db password=hunter2").command(), ["postgres://", "sqlite://"]),
         (world.manager().set("database_url", &postgres).command(), ["refused", "DatabaseService.url"]),
         (
             executor().setting("manager_namespace", "boss").command(),

@@ -127,3 +127,14 @@ async fn a_user_listener_accepts_only_create_task() {
     manager.reaches("second", "QUEUED").await;
     assert_eq!((manager.task("first").await, manager.executors().await), (queued, vec![]));
 }
+
+#[tokio::test]
+async fn a_row_whose_id_is_not_valid_can_be_listed_and_purged_through_any_manager() {
+    let world = World::any().await;
+    let (_leader, standby) = (world.manager().start().await, world.manager().start().await);
+    world.database.query("INSERT INTO tasks (id, commands) VALUES ('a\nb', '[]')").await;
+    standby.counts("FAILED", 1).await;
+    let client = baton_client::Client::new(&standby.url).unwrap();
+    assert_eq!(client.list(&Default::default()).await.unwrap().tasks[0].id.as_str(), "a\nb");
+    assert_eq!(client.purge(&Default::default()).await.unwrap(), 1);
+}

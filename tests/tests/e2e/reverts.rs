@@ -79,3 +79,27 @@ async fn an_interrupted_stage_can_be_reverted_before_it_runs_again(world: World)
     assert_eq!(manager.finished(&id).await["reverted"], false);
     assert_eq!(calls(&world, &id), ["run 0", "run 1", "revert 1", "run 1"]);
 }
+
+#[tokio::test]
+async fn a_stage_whose_method_was_never_called_is_not_reverted() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    for never in [revertible(json!({"a": "[kws.missing]"})), json!({"method": "unknown", "revert": true})] {
+        let task = manager.run(task([revertible(json!({})), never])).await;
+        assert_fields(&task, json!({"reverted": true, "error": {"stage": 1}}));
+        assert_eq!(calls(&world, id_of(&task)), ["run 0", "revert 0"]);
+    }
+}
+
+#[tokio::test]
+async fn a_disabled_task_that_is_cancelled_is_still_reverted() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let id = manager.submit(task([revertible(json!({})), json!({"method": "_MESSAGE_"})])).await;
+    manager.reaches(&id, "WAITING").await;
+    manager.patch(&format!("/v1/tasks/{id}"), json!({"enabled": false})).await.expect(200);
+    manager.act(&id, "cancel").await.expect(200);
+    assert_fields(&manager.done(&id).await, json!({"status": "CANCELLED", "reverted": true}));
+}

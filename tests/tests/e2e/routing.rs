@@ -20,6 +20,8 @@ async fn a_task_waits_for_an_executor_that_has_its_method(world: World) {
     assert_fields(&hopeless, json!({"status": "FAILED", "exit_code": 130, "error": {"type": "timeout"}}));
     manager.restart().await;
     assert_fields(&manager.task(&id).await, json!({"status": "IDLE", "app_name": null}));
+    let unplaced = manager.get("/v1/stats").await.expect(200)["apps"][""].take();
+    assert!(unplaced["backlog"] == 1 && unplaced["oldest_due"].is_string(), "{unplaced}");
 
     let _images = world.executor("images").env("PROBE_METHODS", "resize").patient().spawn();
     assert_eq!(manager.finished(&id).await["app_name"], "images");
@@ -52,6 +54,7 @@ async fn a_type_gives_defaults_and_stays_while_a_task_has_it(world: World) {
     assert_fields(&task, json!({"result": [{"a": 1, "b": 2}], "max_retries": 0, "priority": 3}));
     manager.post("/v1/tasks", json!({"type": "mial"})).await.problem(422, &["type", "mail"]);
     manager.put("/v1/types/bad", json!({"cron": "never"})).await.problem(422, &["cron"]);
+    manager.put("/v1/types/ring", json!({"on_success": {"type": "ring"}})).await.problem(422, &["callback", "type"]);
     manager.delete("/v1/types/mail").await.problem(409, &[id_of(&task)]);
     manager.delete(&format!("/v1/tasks/{}", id_of(&task))).await.expect(204);
     manager.delete("/v1/types/mail").await.expect(204);

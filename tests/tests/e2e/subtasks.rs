@@ -121,3 +121,14 @@ async fn overall_results_are_those_of_the_marked_tasks_in_spawn_order(world: Wor
         assert_eq!(json!(manager.list(&path, "overall_results").await), expected);
     }
 }
+
+#[tokio::test]
+async fn a_parent_does_not_finish_by_spawning_a_task_that_has_already_failed() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let subtask = task([stage("fail", json!({"message": "no"}))]).with(json!({"id": "kid"}));
+    let again = json!({"restart_policy": "FIRST", "max_retries": 1, "retry_delay": 0});
+    let parent = manager.run(task([probe(json!({"spawn": [subtask]}))]).with(again)).await;
+    assert_contains(parent["error"]["message"].as_str().unwrap(), "`kid` exists already, and is FAILED");
+}

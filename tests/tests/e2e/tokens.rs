@@ -93,7 +93,12 @@ async fn a_token_neither_sees_nor_touches_other_applications_on_any_route() {
         assert_eq!(status(&ours, "GET", path).await, 403, "{path}");
     }
     let elsewhere = echo(1).with(json!({"app_name": "theirs"}));
+    manager
+        .put("/v1/types/astray", json!({"on_success": {"app_name": "ours", "commands": [elsewhere]}}))
+        .await
+        .expect(200);
     for fields in [
+        json!({"type": "astray"}),
         json!({"app_name": "theirs"}),
         json!({"app_name": null}),
         json!({"commands": [elsewhere]}),

@@ -71,6 +71,7 @@ async fn a_condition_skips_its_stage_unless_it_holds(world: World) {
         (json!({"0.items.price": {"agg": {"sum": {"ne": 60}}}}), false),
         (json!({"kws.mode": {"in": ["fast", "safe"], "like": "f%t", "match": "^fa"}}), true),
         (json!({"0.items.price": {"not": {"has": 20}}}), false),
+        (json!({"0.total": {"agg": {"all": {"gt": 1000}}}}), false),
         (json!({"executor.zone": "eu"}), true),
         (json!({"executor.zone": "us"}), false),
     ];
@@ -111,10 +112,40 @@ async fn a_workflow_that_cannot_work_is_refused_with_its_place() {
         (map(json!([echo("[0]")])), ["commands[0].params.commands[0].params", "[0]"]),
         (task([stage("_TIMER_", json!({"timer": "soon"}))]), ["commands[0].params.timer", "soon"]),
         (task([echo(1)]).with(json!({"on_failure": {"commands": []}})), ["on_failure.commands", "stage"]),
+        (task([echo(1)]).with(json!({"on_success": {"type": "nope"}})), ["on_success.type", "nope"]),
         (json!([task([echo(1)]), after("a", "nobody")]), ["[1].depends_on", "nobody"]),
         (json!([after("a", "b"), after("b", "c"), after("c", "a")]), ["].depends_on", "cycle"]),
     ] {
         manager.post("/v1/tasks", body).await.problem(422, &parts);
     }
     assert_eq!(world.database.count("SELECT count(*) FROM tasks").await, 0);
+}
+
+#[tokio::test]
+async fn a_users_hold_counts_towards_no_wait() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let unrouted = json!({"commands": [{"method": "later"}], "max_exec_timeout": 2});
+    let disabled = manager.submit(unrouted.clone().with(json!({"enabled": false}))).await;
+    let paused = manager.submit_all([unrouted, task([message().with(json!({"max_timeout": 2}))])]).await;
+    for id in &paused {
+        manager.act(id, "pause").await.expect(200);
+    }
+    manager.gets_past(now() + 2_500).await;
+    for (id, status) in paused.iter().zip(["IDLE", "WAITING"]) {
+        assert_eq!(manager.act(id, "resume").await.expect(200)["status"], status);
+    }
+    assert_eq!(
+        manager.patch(&format!("/v1/tasks/{disabled}"), json!({"enabled": true})).await.expect(200)["status"],
+        "IDLE"
+    );
+}
+
+#[tokio::test]
+async fn a_reset_drops_unread_messages() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let id = manager.submit(task([message()]).with(json!({"delay": "1h"}))).await;
+    manager.post(&format!("/v1/tasks/{id}/message"), json!("stale")).await.expect(200);
+    assert_eq!(manager.act(&id, "reset").await.expect(200)["status"], "WAITING");
 }

@@ -111,7 +111,7 @@ async fn examine(config: &Config, findings: &mut Findings) {
                 findings.fault(
                     "database",
                     format!("{error:#}"),
-                    "see that it is running, and that DatabaseService.url names the right one",
+                    "make DatabaseService.url name this manager's own database, and see that it can be reached",
                 );
             }
         }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use baton_shared::{
     config::Config,
     streams::{Link, Result, Streams},
+    wire::LEADER,
 };
 use redis::{FromRedisValue, Value, cmd};
 
@@ -88,14 +89,14 @@ async fn groups(link: &mut Link, stream: &str) -> Result<Vec<String>> {
     Ok(link.info(stream, "GROUPS", None).await?.iter().map(|group| field(group, "name")).collect())
 }
 
-/// Whether some consumer of the stream has been busy lately.
+/// Whether a manager has read the stream lately.
 async fn is_read(link: &mut Link, stream: &str) -> Result<bool> {
     for group in groups(link, stream).await? {
         if link
             .info(stream, "CONSUMERS", Some(&group))
             .await?
             .iter()
-            .any(|consumer| field::<u64>(consumer, "idle") < SILENT)
+            .any(|consumer| field::<String>(consumer, "name") == LEADER && field::<u64>(consumer, "idle") < SILENT)
         {
             return Ok(true);
         }
