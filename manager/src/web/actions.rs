@@ -15,8 +15,10 @@ use crate::{
 
 const MOST_SELECTED: usize = 1_000;
 
-/// The command, what it has done, and the statuses that it can change.
-fn read_action(name: &str) -> Result<(Command, &'static str, fn(Status) -> bool), Invalid> {
+/// A command, what it has done, and the statuses that it can change.
+type Action = (Command, &'static str, fn(Status) -> bool);
+
+fn read_action(name: &str) -> Result<Action, Invalid> {
     Ok(match name {
         "retry" => (Command::Retry, "Retried", |status| matches!(status, Status::Failed | Status::Cancelled)),
         "cancel" => (Command::Cancel, "Cancelled", |status| !matches!(status, Status::Finished | Status::Cancelled)),

@@ -27,7 +27,7 @@ pub fn counted(count: u64, thing: &str) -> String {
 pub fn relative(at: Timestamp, now: Timestamp) -> String {
     match at.millis() - now.millis() {
         -999..=0 => "just now".to_owned(),
-        ..0 => format!("{} ago", brief(now.since(at))),
+        ..-999 => format!("{} ago", brief(now.since(at))),
         _ => format!("in {}", brief(at.since(now))),
     }
 }

@@ -5,8 +5,6 @@
 
 use std::{collections::HashMap, ffi::CStr, marker::PhantomData, mem::MaybeUninit};
 
-use unsafe_libyaml as libyaml;
-
 use crate::{Invalid, limits};
 
 /// A file wraps each task in up to two levels of its own; the exact limit is applied to the task.
@@ -92,19 +90,19 @@ enum Kind {
 
 struct Events<'a> {
     /// From a `Box`. The parser points to itself, so it must not move.
-    parser: *mut MaybeUninit<libyaml::yaml_parser_t>,
+    parser: *mut MaybeUninit<unsafe_libyaml::yaml_parser_t>,
     text: PhantomData<&'a str>,
 }
 
 impl<'a> Events<'a> {
     fn new(text: &'a str) -> Self {
-        let parser = Box::into_raw(Box::<libyaml::yaml_parser_t>::new_uninit());
+        let parser = Box::into_raw(Box::<unsafe_libyaml::yaml_parser_t>::new_uninit());
         // SAFETY: the parser is initialized before any other use, which cannot fail, since the library aborts when it
         // is out of memory. `text` outlives it.
         unsafe {
-            let _ = libyaml::yaml_parser_initialize(parser.cast());
-            libyaml::yaml_parser_set_encoding(parser.cast(), libyaml::YAML_UTF8_ENCODING);
-            libyaml::yaml_parser_set_input_string(parser.cast(), text.as_ptr(), text.len() as u64);
+            let _ = unsafe_libyaml::yaml_parser_initialize(parser.cast());
+            unsafe_libyaml::yaml_parser_set_encoding(parser.cast(), unsafe_libyaml::YAML_UTF8_ENCODING);
+            unsafe_libyaml::yaml_parser_set_input_string(parser.cast(), text.as_ptr(), text.len() as u64);
         }
         Self { parser, text: PhantomData }
     }
@@ -114,30 +112,30 @@ impl Iterator for Events<'_> {
     type Item = Event;
 
     fn next(&mut self) -> Option<Event> {
-        let mut raw = MaybeUninit::<libyaml::yaml_event_t>::uninit();
+        let mut raw = MaybeUninit::<unsafe_libyaml::yaml_event_t>::uninit();
         // SAFETY: a parse that does not fail initializes the event, whose type says which member of the union is set.
         // An anchor is null or a C string, and is copied before the event is deleted.
         unsafe {
-            if libyaml::yaml_parser_parse(self.parser.cast(), raw.as_mut_ptr()).fail {
+            if unsafe_libyaml::yaml_parser_parse(self.parser.cast(), raw.as_mut_ptr()).fail {
                 return None;
             }
             let raw = raw.assume_init_mut();
             let (kind, anchor) = match raw.type_ {
-                libyaml::YAML_STREAM_END_EVENT | libyaml::YAML_NO_EVENT => return None,
-                libyaml::YAML_SCALAR_EVENT => {
+                unsafe_libyaml::YAML_STREAM_END_EVENT | unsafe_libyaml::YAML_NO_EVENT => return None,
+                unsafe_libyaml::YAML_SCALAR_EVENT => {
                     (Kind::Scalar { bytes: raw.data.scalar.length as usize }, raw.data.scalar.anchor)
                 }
-                libyaml::YAML_ALIAS_EVENT => (Kind::Alias, raw.data.alias.anchor),
-                libyaml::YAML_SEQUENCE_START_EVENT => (Kind::Open, raw.data.sequence_start.anchor),
-                libyaml::YAML_MAPPING_START_EVENT => (Kind::Open, raw.data.mapping_start.anchor),
-                libyaml::YAML_SEQUENCE_END_EVENT | libyaml::YAML_MAPPING_END_EVENT => {
+                unsafe_libyaml::YAML_ALIAS_EVENT => (Kind::Alias, raw.data.alias.anchor),
+                unsafe_libyaml::YAML_SEQUENCE_START_EVENT => (Kind::Open, raw.data.sequence_start.anchor),
+                unsafe_libyaml::YAML_MAPPING_START_EVENT => (Kind::Open, raw.data.mapping_start.anchor),
+                unsafe_libyaml::YAML_SEQUENCE_END_EVENT | unsafe_libyaml::YAML_MAPPING_END_EVENT => {
                     (Kind::Close, std::ptr::null_mut())
                 }
                 _ => (Kind::Boundary, std::ptr::null_mut()),
             };
             let anchor = (!anchor.is_null()).then(|| CStr::from_ptr(anchor.cast()).to_string_lossy().into_owned());
             let line = raw.start_mark.line + 1;
-            libyaml::yaml_event_delete(raw);
+            unsafe_libyaml::yaml_event_delete(raw);
             Some(Event { kind, anchor, line })
         }
     }
@@ -147,7 +145,7 @@ impl Drop for Events<'_> {
     fn drop(&mut self) {
         // SAFETY: `new` made the box and initialized the parser, and nothing uses either after this.
         unsafe {
-            libyaml::yaml_parser_delete(self.parser.cast());
+            unsafe_libyaml::yaml_parser_delete(self.parser.cast());
             drop(Box::from_raw(self.parser));
         }
     }

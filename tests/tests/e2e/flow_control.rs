@@ -47,7 +47,8 @@ async fn keys_and_max_concurrency_hold_across_executors_and_through_crashes(worl
     standby.put("/v1/apps/app", json!({"max_concurrency": 5})).await.expect(200);
     // Key 0 is no key, and the others have their own number as their limit.
     let keyed = |n: u32| {
-        let key = (n % 3 > 0).then(|| json!({"concurrency_key": format!("k{}", n % 3), "concurrency_limit": n % 3}));
+        let key = (!n.is_multiple_of(3))
+            .then(|| json!({"concurrency_key": format!("k{}", n % 3), "concurrency_limit": n % 3}));
         task([probe(json!({"sleep": "40ms", "key": n % 3, "n": n}))]).with(key.unwrap_or(json!({})))
     };
     leader.submit_all((0..150).map(keyed)).await;
