@@ -24,7 +24,7 @@ groups:
           > 0.05 * sum by (app) (rate(baton_manager_status_changes_total{status="EXECUTED"}[10m]))
         for: 10m
         annotations: {summary: "Over 5% of the attempts of {{ $labels.app }} fail."}
-      - alert: BatonLoopIsBusy
-        expr: rate(baton_manager_commit_seconds_sum[5m]) > 0.9 and on (instance) sum by (instance) (baton_manager_backlog) > 10000
+      - alert: BatonDatabaseIsTheLimit
+        expr: rate(baton_manager_commit_seconds_sum[5m]) > 0.7 and on (instance) sum by (instance) (baton_manager_backlog) > 10000
         for: 15m
-        annotations: {summary: "The leader's loop is seldom idle, and has a backlog: it may be the limit."}
+        annotations: {summary: "The leader is nearly always waiting for a commit, and has a backlog."}

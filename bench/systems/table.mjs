@@ -52,7 +52,7 @@ async function recount(sql, statuses) {
   const tally = {};
   const { rows } = await sql.query("SELECT app_name, status, count(*)::int FROM tasks GROUP BY 1, 2");
   for (const { app_name, status, count } of rows) {
-    (tally[app_name] ??= statuses.map(() => 0))[statuses.indexOf(status)] = count;
+    (tally[app_name] ??= { tasks: statuses.map(() => 0) }).tasks[statuses.indexOf(status)] = count;
   }
   await sql.query("TRUNCATE baton_tallies");
   await sql.query("INSERT INTO baton_tallies (number, body) VALUES (0, $1)", [JSON.stringify(tally)]);

@@ -4,7 +4,6 @@ use std::{
     collections::HashSet,
     fmt,
     sync::{Mutex, PoisonError, atomic::AtomicU64},
-    time::Duration,
 };
 
 use baton_shared::{Status, Timestamp, api::Stats};
@@ -25,7 +24,7 @@ use crate::scheduler::Output;
 const MOST_APPS: usize = 200;
 const OTHER: &str = "(other)";
 const WAIT_BUCKETS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 300.0, 1800.0, 7200.0];
-const CYCLE_BUCKETS: [f64; 8] = [0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
+const COMMIT_BUCKETS: [f64; 8] = [0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0];
 
 type Labels<const N: usize> = [(&'static str, String); N];
 
@@ -33,7 +32,7 @@ pub struct Metrics {
     pub dropped_messages: Counter,
     changes: Family<Labels<2>, Counter>,
     waits: Family<Labels<1>, Histogram>,
-    commits: Histogram,
+    pub commits: Histogram,
     apps: Mutex<HashSet<String>>,
 }
 
@@ -41,17 +40,13 @@ impl Default for Metrics {
     fn default() -> Self {
         let (dropped_messages, changes, apps) = Default::default();
         let waits: Family<_, _> = Family::new_with_constructor(|| Histogram::new(WAIT_BUCKETS));
-        Self { dropped_messages, changes, waits, commits: Histogram::new(CYCLE_BUCKETS), apps }
+        Self { dropped_messages, changes, waits, commits: Histogram::new(COMMIT_BUCKETS), apps }
     }
 }
 
 impl Metrics {
-    /// Takes note of a cycle, and of how long it took.
-    pub fn record(&self, output: &Output, took: Duration) {
+    pub fn record(&self, output: &Output) {
         self.dropped_messages.inc_by(output.dropped);
-        if output.committed {
-            self.commits.observe(took.as_secs_f64());
-        }
         for run in output.changes.chunk_by(|a, b| a.app_name == b.app_name) {
             let (app, mut counts) = (run[0].app_name.as_deref().unwrap_or_default(), [0; Status::ALL.len()]);
             run.iter().for_each(|change| counts[change.status as usize] += 1);
@@ -83,7 +78,7 @@ impl Metrics {
         registry.register("leader", "Whether it holds the lease", ConstGauge::new(i64::from(stats.is_some())));
         registry.register("status_changes", "Changes of tasks to a status", self.changes.clone());
         registry.register("wait_seconds", "How long attempts had been due when they began", self.waits.clone());
-        registry.register("commit_seconds", "How long cycles of the loop that committed took", self.commits.clone());
+        registry.register("commit_seconds", "How long commits took", self.commits.clone());
         registry.register(
             "dropped_messages",
             "Messages on its streams that it could not use",

@@ -22,6 +22,7 @@ CREATE TABLE tasks (
 
     -- These are the manager's own.
     seq         bigint NOT NULL DEFAULT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint,
+    shelf       smallint,
     due         bigint,
     wake_at     bigint,
     spilled     bigint,
@@ -34,17 +35,20 @@ CREATE TABLE tasks (
     type_name   text COLLATE "C",
     options     text,
     state       text
-) WITH (autovacuum_vacuum_scale_factor = 0.05);
+) WITH (fillfactor = 42, autovacuum_vacuum_scale_factor = 0.05);
 
 -- A plain task is in the primary key and in this index; the partial ones cost only the tasks that use them.
-CREATE INDEX baton_tasks_listed ON tasks (app_name, status, seq);
+-- `shelf` is the status as a number, but for QUEUED and EXECUTED, which have that of FINISHED. So a task that
+-- finishes changes no indexed column, and with the room that `fillfactor` leaves, its update touches no index.
+-- It is null in a row that an application has just inserted.
+CREATE INDEX baton_tasks_listed ON tasks (app_name, shelf, seq);
 CREATE INDEX baton_tasks_ready ON tasks (queue, due, seq) WHERE queue IS NOT NULL;
 CREATE INDEX baton_tasks_asleep ON tasks (wake_at, seq) WHERE wake_at IS NOT NULL;
-CREATE INDEX baton_tasks_inserted ON tasks (seq) WHERE state IS NULL;
+CREATE INDEX baton_tasks_inserted ON tasks (seq) WHERE shelf IS NULL;
 CREATE INDEX baton_tasks_permit ON tasks (permit) WHERE permit IS NOT NULL;
 CREATE INDEX baton_tasks_unique ON tasks (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX baton_tasks_next ON tasks (next_task) WHERE next_task IS NOT NULL;
-CREATE INDEX baton_tasks_group ON tasks (group_name, status, seq) WHERE group_name IS NOT NULL;
+CREATE INDEX baton_tasks_group ON tasks (group_name, shelf, seq) WHERE group_name IS NOT NULL;
 CREATE INDEX baton_tasks_parent ON tasks (parent_id, seq) WHERE parent_id IS NOT NULL;
 CREATE INDEX baton_tasks_cron ON tasks (seq) WHERE cron IS NOT NULL;
 CREATE INDEX baton_tasks_type ON tasks (type_name) WHERE type_name IS NOT NULL;

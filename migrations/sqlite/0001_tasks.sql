@@ -20,6 +20,7 @@ CREATE TABLE tasks (
     error       text,
 
     seq         integer NOT NULL DEFAULT 0,
+    shelf       integer,
     due         integer,
     wake_at     integer,
     spilled     integer,
@@ -34,14 +35,14 @@ CREATE TABLE tasks (
     state       text
 );
 
-CREATE INDEX baton_tasks_listed ON tasks (app_name, status, seq);
+CREATE INDEX baton_tasks_listed ON tasks (app_name, shelf, seq);
 CREATE INDEX baton_tasks_ready ON tasks (queue, due, seq) WHERE queue IS NOT NULL;
 CREATE INDEX baton_tasks_asleep ON tasks (wake_at, seq) WHERE wake_at IS NOT NULL;
-CREATE INDEX baton_tasks_inserted ON tasks (seq) WHERE state IS NULL;
+CREATE INDEX baton_tasks_inserted ON tasks (seq) WHERE shelf IS NULL;
 CREATE INDEX baton_tasks_permit ON tasks (permit) WHERE permit IS NOT NULL;
 CREATE INDEX baton_tasks_unique ON tasks (unique_key) WHERE unique_key IS NOT NULL;
 CREATE INDEX baton_tasks_next ON tasks (next_task) WHERE next_task IS NOT NULL;
-CREATE INDEX baton_tasks_group ON tasks (group_name, status, seq) WHERE group_name IS NOT NULL;
+CREATE INDEX baton_tasks_group ON tasks (group_name, shelf, seq) WHERE group_name IS NOT NULL;
 CREATE INDEX baton_tasks_parent ON tasks (parent_id, seq) WHERE parent_id IS NOT NULL;
 CREATE INDEX baton_tasks_cron ON tasks (seq) WHERE cron IS NOT NULL;
 CREATE INDEX baton_tasks_type ON tasks (type_name) WHERE type_name IS NOT NULL;

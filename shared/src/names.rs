@@ -12,7 +12,7 @@ fn check_text(what: &str, text: &str) -> Result<(), Invalid> {
         Err(Invalid::new(format!("{what} cannot be empty")))
     } else if text.len() > limits::NAME_BYTES {
         Err(Invalid::new(format!("{what} is longer than the limit of {} bytes", limits::NAME_BYTES)))
-    } else if text.bytes().any(|byte| byte.is_ascii_control()) {
+    } else if text.bytes().fold(false, |found, byte| found | byte.is_ascii_control()) {
         Err(Invalid::new(format!("{what} cannot hold control characters")))
     } else {
         Ok(())

@@ -22,6 +22,7 @@ pub enum Status {
 }
 
 impl Status {
+    /// Rows store a status as its place here, so a new one goes at the end.
     pub const ALL: [Self; 9] = [
         Self::Idle,
         Self::Queued,

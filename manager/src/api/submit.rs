@@ -31,10 +31,12 @@ fn submission(text: &str, traceparent: Option<&Label>) -> Result<Submission, Inv
 }
 
 fn batch(text: &str, traceparent: Option<&Label>) -> Result<Vec<Submission>, Invalid> {
-    let tasks = split_batch(text)?.into_iter().enumerate();
-    tasks
-        .map(|(index, task)| submission(task.get(), traceparent).map_err(|error| error.within(format!("[{index}]"))))
-        .collect()
+    let tasks = split_batch(text)?;
+    let mut batch = Vec::with_capacity(tasks.len());
+    for (index, task) in tasks.into_iter().enumerate() {
+        batch.push(submission(task.get(), traceparent).map_err(|error| error.within(format!("[{index}]")))?);
+    }
+    Ok(batch)
 }
 
 pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderMap, body: Body) -> Outcome {
@@ -104,7 +106,7 @@ async fn check_reach(api: &Api, access: &Access, batch: &[Submission]) -> Outcom
         ));
     }
     others.extend(reader.tasks(Lookup::UniqueKeys(&keys)).await?);
-    others.iter().try_for_each(|other| access.check(other.row.app_name.as_deref().unwrap_or_default()))
+    others.iter().try_for_each(|other| access.check(other.row.place.app_name.as_deref().unwrap_or_default()))
 }
 
 fn check_stages(access: &Access, stages: &[Stage]) -> Outcome<()> {

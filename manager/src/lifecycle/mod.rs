@@ -8,6 +8,7 @@ pub mod create;
 pub mod dependencies;
 pub mod dispatch;
 mod ending;
+mod history;
 mod queue;
 pub mod report;
 mod retry;
@@ -18,6 +19,7 @@ mod view;
 mod wait;
 
 use baton_shared::{AppName, ExecutorId, Invalid, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
+pub use history::Record;
 pub use queue::{Queue, Target};
 pub use routing::Routing;
 use serde::{Deserialize, Serialize};

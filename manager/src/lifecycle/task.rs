@@ -11,7 +11,7 @@ use baton_shared::{
 };
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Context, Queue};
+use super::{Context, Queue, Record};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default)]
@@ -51,6 +51,8 @@ pub struct Task {
     #[serde(skip)]
     pub scratch: Option<Box<Scratch>>,
 
+    // Fields that every row has go by short names.
+    #[serde(rename = "job")]
     pub job_id: Label,
     #[serde(skip_serializing_if = "is_default")]
     pub done: bool,
@@ -70,12 +72,13 @@ pub struct Task {
     #[serde(skip_serializing_if = "is_default")]
     pub restarts: u32,
     /// Milliseconds, like the two below: they are written with every change, and numbers are short and quick.
+    #[serde(rename = "made")]
     pub created_at: i64,
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(rename = "sent", skip_serializing_if = "is_default")]
     pub queued_at: Option<i64>,
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(rename = "ended", skip_serializing_if = "is_default")]
     pub finished_at: Option<i64>,
-    #[serde(skip_serializing_if = "is_default")]
+    #[serde(rename = "by", skip_serializing_if = "is_default")]
     pub executor_id: Option<ExecutorId>,
     #[serde(skip_serializing_if = "is_default")]
     pub progress: Option<Progress>,
@@ -115,6 +118,7 @@ pub struct Task {
     pub spared_until: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
     pub logbook: Vec<Json>,
+    #[serde(rename = "log", with = "super::history")]
     pub history: VecDeque<Record>,
 }
 
@@ -251,10 +255,6 @@ pub enum Chore {
         status: Status,
     },
 }
-
-/// An entry of history: status, time, stage, attempt, executor and reason.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Record(pub Status, pub i64, pub u32, pub u32, pub Option<ExecutorId>, pub Option<Cow<'static, str>>);
 
 impl Default for Task {
     fn default() -> Self {

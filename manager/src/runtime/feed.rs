@@ -61,9 +61,12 @@ impl Feed {
         self.waiters().contains_key(id)
     }
 
-    pub fn ended(&self, id: &TaskId, task: Ended) {
-        if let Some(waiters) = self.waiters().get(id) {
-            waiters.send_replace(task);
+    /// Wakes those who wait for a task that `changes` end, and hands it to them if it is among `tasks`.
+    pub fn ended(&self, tasks: Vec<api::Task>, changes: &[Change]) {
+        let waiters = self.waiters();
+        let mut tasks: HashMap<_, _> = tasks.into_iter().map(|task| (task.id.clone(), Arc::new(task))).collect();
+        for change in changes.iter().filter(|change| change.done) {
+            waiters.get(&change.task_id).map(|waiter| waiter.send_replace(tasks.remove(&change.task_id)));
         }
     }
 

@@ -9,6 +9,7 @@ mod retention;
 mod standby;
 mod term;
 mod webhooks;
+mod writer;
 
 use std::{
     sync::{

@@ -117,7 +117,7 @@ async fn relay(node: Arc<Node>, inbox: Label) {
             position = Some((batch.epoch, batch.after.saturating_add(batch.changes.len() as u64)));
             node.feed.skip(batch.after.saturating_sub(expected));
             node.feed.publish(&batch.changes);
-            batch.changes.iter().filter(|change| change.done).for_each(|change| node.feed.ended(&change.task_id, None));
+            node.feed.ended(Vec::new(), &batch.changes);
         }
     }
 }

@@ -7,18 +7,27 @@ use std::{
 
 use baton_shared::outage::Outage;
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::mpsc,
     task::JoinSet,
     time::{Instant, timeout},
 };
 
-use super::{Call, Node, listener, publisher::Publisher, retention};
+use super::{
+    Call, Node, listener,
+    publisher::Publisher,
+    retention,
+    writer::{self, Callers, Cycle, Deferred},
+};
 use crate::{
-    lifecycle::{Refusal, Ruling},
-    scheduler::{Input, Reply, Request, Scheduler},
-    store::{Result, Session},
+    scheduler::{Input, Request, Scheduler},
+    store::{Result, Session, StoreError},
 };
 
+/// While a commit is under way, the next cycle begins only for this many tasks or reports. Fewer wait for the commit,
+/// and share the next with all that come meanwhile.
+const WORTH_A_COMMIT: usize = 500;
+/// Cycles that have nothing to commit, and whose output waits for a commit before them.
+const CYCLES_BEHIND: usize = 16;
 /// One cycle takes up requests until they hold about this many tasks.
 const TASKS_IN_A_CYCLE: usize = 4_000;
 /// How long a stop waits for each of its last steps.
@@ -29,11 +38,13 @@ const PROBATION: Duration = Duration::from_secs(1);
 struct Term<'a> {
     node: &'a Arc<Node>,
     epoch: i64,
-    scheduler: Scheduler<Session>,
-    publisher: Publisher,
+    scheduler: Scheduler<Deferred>,
+    cycles: mpsc::Sender<Cycle>,
     inputs: Vec<Input>,
-    /// By ticket.
-    callers: Vec<Option<oneshot::Sender<Ruling<Reply>>>>,
+    callers: Callers,
+    /// In `inputs`: tasks that requests hold, and messages.
+    tasks: usize,
+    messages: usize,
     renew_at: Instant,
 }
 
@@ -44,9 +55,9 @@ pub async fn lead(
     calls: &mut mpsc::Receiver<Call>,
     outage: &mut Outage,
 ) -> Result<()> {
-    let renew_at = Instant::now() + node.settings.manager.lease.get() / 4;
+    let (renew_at, ledger) = (Instant::now() + node.settings.manager.lease.get() / 4, Deferred::new(session));
     let scheduler =
-        Scheduler::recover(node.settings.clone(), session, epoch, fastrand::u64(..), node.clocks.read()).await?;
+        Scheduler::recover(node.settings.clone(), ledger, epoch, fastrand::u64(..), node.clocks.read()).await?;
     let (events, heard) = mpsc::channel(node.sources.iter().map(|source| source.parallel_batches).sum());
     // These stop when the term does.
     let mut duties = JoinSet::new();
@@ -57,28 +68,28 @@ pub async fn lead(
         duties.spawn(webhook.clone().deliver(node.clone()));
     }
     duties.spawn(retention::follow_setting(node.clone()));
-    let publisher = Publisher::start(node.clone(), epoch, events);
-    let mut term = Term { node, epoch, scheduler, publisher, inputs: Vec::new(), callers: Vec::new(), renew_at };
+    let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
+    let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
+    let (inputs, callers, tasks, messages) = Default::default();
+    let mut term = Term { node, epoch, scheduler, cycles, inputs, callers, tasks, messages, renew_at };
 
-    let outcome = term.serve(calls, heard, outage).await;
+    let served = term.serve(calls, heard, outage).await;
     node.health.is_leader.store(false, Ordering::Relaxed);
     duties.abort_all();
-    if let Err(error) = &outcome {
-        let unknown =
-            format!("the request may or may not have been carried out ({error}); with an `id` it is safe to repeat");
-        term.callers
-            .drain(..)
-            .flatten()
-            .for_each(|caller| drop(caller.send(Err(Refusal::Unavailable(unknown.clone())))));
-        return outcome;
-    }
-    let _ = timeout(PARTING, term.publisher.finish()).await;
-    let _ = timeout(PARTING, term.scheduler.ledger().release_lease(epoch)).await;
+    let Term { mut scheduler, cycles, callers, .. } = term;
+    drop(cycles);
+    // If the writer has failed, the loop only knows that it has.
+    let written = writer.await.unwrap_or_else(|panic| Err(StoreError::Unavailable(panic.to_string())));
+    let mut publisher =
+        written.and_then(|publisher| served.map(|()| publisher)).inspect_err(|error| writer::refuse(callers, error))?;
+    let _ = timeout(PARTING, publisher.finish()).await;
+    let _ = timeout(PARTING, scheduler.ledger().session().await?.release_lease(epoch)).await;
     tracing::info!("gave up the lease");
     Ok(())
 }
 
 impl Term<'_> {
+    /// It also ends, with no error of its own, when the writer has failed.
     async fn serve(
         &mut self,
         calls: &mut mpsc::Receiver<Call>,
@@ -86,31 +97,25 @@ impl Term<'_> {
         outage: &mut Outage,
     ) -> Result<()> {
         self.cycle().await?;
+        drop(self.scheduler.ledger().session().await?);
         let began = Instant::now();
         self.node.health.is_leader.store(true, Ordering::Relaxed);
         self.node.health.has_leader.store(true, Ordering::Relaxed);
         loop {
             let wake_at = self.renew_at.min(Instant::now() + self.scheduler.patience(self.node.clocks.read()));
-            let mut tasks = 0;
+            let cycles = self.cycles.clone();
             tokio::select! {
                 biased;
-                () = self.node.shutdown.stop.cancelled() => self.scheduler.settle_now(),
-                Some(inputs) = heard.recv() => self.inputs.extend(inputs),
-                Some(call) = calls.recv() => tasks = self.take(call),
+                () = cycles.closed() => return Ok(()),
+                () = self.node.shutdown.stop.cancelled() => {}
+                Some(inputs) = heard.recv() => self.hear(inputs),
+                Some(call) = calls.recv() => self.take(call),
                 () = sleep_until(wake_at) => {}
             }
             let is_last = self.node.shutdown.stop.is_cancelled();
             // Before the calls are taken: if the lease has gone, they can still be passed to whoever has it.
             self.renew().await?;
-            // Whatever is waiting shares the commit, and nothing waits for more.
-            for _ in 0..heard.len() {
-                self.inputs.extend(heard.try_recv().unwrap_or_default());
-            }
-            while tasks < TASKS_IN_A_CYCLE
-                && let Ok(call) = calls.try_recv()
-            {
-                tasks += self.take(call);
-            }
+            self.gather(calls, &mut heard).await?;
             if is_last {
                 self.scheduler.settle_now();
                 return self.cycle().await;
@@ -122,42 +127,63 @@ impl Term<'_> {
         }
     }
 
-    /// Gives how many tasks the call holds.
-    fn take(&mut self, Call { request, reply }: Call) -> usize {
-        let tasks = if let Request::SubmitAll(batch) = &request { batch.len() } else { 1 };
+    /// Whatever is waiting shares the cycle, and nothing waits for more unless it would wait for the database anyway.
+    async fn gather(&mut self, calls: &mut mpsc::Receiver<Call>, heard: &mut mpsc::Receiver<Vec<Input>>) -> Result<()> {
+        while self.tasks + self.messages < WORTH_A_COMMIT {
+            tokio::select! {
+                biased;
+                free = self.scheduler.ledger().session() => {
+                    drop(free?);
+                    break;
+                }
+                Some(inputs) = heard.recv() => self.hear(inputs),
+                Some(call) = calls.recv() => self.take(call),
+            }
+        }
+        for _ in 0..heard.len() {
+            self.hear(heard.try_recv().unwrap_or_default());
+        }
+        while self.tasks < TASKS_IN_A_CYCLE
+            && let Ok(call) = calls.try_recv()
+        {
+            self.take(call);
+        }
+        Ok(())
+    }
+
+    fn hear(&mut self, inputs: Vec<Input>) {
+        let count = |input: &Input| if let Input::Entry(_, messages) = input { messages.len() } else { 1 };
+        self.messages += inputs.iter().map(count).sum::<usize>();
+        self.inputs.extend(inputs);
+    }
+
+    fn take(&mut self, Call { request, reply }: Call) {
+        self.tasks += if let Request::SubmitAll(batch) = &request { batch.len().max(1) } else { 1 };
         self.inputs.push(Input::Request(self.callers.len(), request));
         self.callers.push(Some(reply));
-        tasks
     }
 
     /// In the loop itself, so that a loop that is stuck loses the lease.
     async fn renew(&mut self) -> Result<()> {
         if Instant::now() >= self.renew_at {
-            let lease = self.node.settings.manager.lease.get();
+            let (lease, mut session) =
+                (self.node.settings.manager.lease.get(), self.scheduler.ledger().session().await?);
             self.renew_at = Instant::now() + lease / 4;
-            self.node.clocks.follow(self.scheduler.ledger().renew_lease(self.epoch, lease).await?);
-            self.scheduler.ledger().prune_requests().await?;
+            self.node.clocks.follow(session.renew_lease(self.epoch, lease).await?);
+            session.prune_requests().await?;
         }
         Ok(())
     }
 
     async fn cycle(&mut self) -> Result<()> {
         let (feed, inputs) = (&self.node.feed, std::mem::take(&mut self.inputs));
-        let clock = self.node.clocks.read();
-        let mut output = self.scheduler.cycle(inputs, clock, &|id| feed.is_watched(id)).await?;
-        let (replies, ended) = (std::mem::take(&mut output.replies), std::mem::take(&mut output.ended));
-        self.node.metrics.record(&output, clock.steady.abs_diff(self.node.clocks.read().steady));
-        feed.publish(&output.changes);
-        if output.notified {
-            self.node.notified.notify_waiters();
-        }
-        self.publisher.send(output);
-        for (ticket, reply) in replies {
-            self.callers.get_mut(ticket).and_then(Option::take).map(|caller| caller.send(reply));
-        }
-        self.callers.clear();
-        for task in ended {
-            feed.ended(&task.id.clone(), Some(Arc::new(task)));
+        (self.tasks, self.messages) = (0, 0);
+        let output = self.scheduler.cycle(inputs, self.node.clocks.read(), &|id| feed.is_watched(id)).await?;
+        let write = self.scheduler.ledger().take().await;
+        if let Ok(place) = self.cycles.reserve().await {
+            place.send(Cycle { write, output, callers: std::mem::take(&mut self.callers) });
+            // Tokio runs the woken writer on this thread, which the next cycle would otherwise keep from it.
+            tokio::task::yield_now().await;
         }
         Ok(())
     }

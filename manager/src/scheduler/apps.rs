@@ -99,6 +99,11 @@ impl App {
         self.is_dirty = true;
     }
 
+    /// Whether its tasks end several times within a tick of starting.
+    pub fn is_quick(&self) -> bool {
+        self.ended[0].max(self.ended[1]) / 4 >= self.in_flight.max(4)
+    }
+
     pub fn ended(&mut self) {
         self.ended[0] = self.ended[0].saturating_add(1);
     }

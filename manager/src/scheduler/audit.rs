@@ -5,7 +5,7 @@
 //! report all that it has read. Both halves are needed, or a task that is merely slow would run twice.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     time::Duration,
 };
 
@@ -92,17 +92,18 @@ impl<L: Ledger> Scheduler<L> {
             Some(_) => self.steady >= books.last + PATIENCE,
             None => books.wanted,
         };
-        for fleet in self
-            .audits
-            .fleets
-            .iter()
-            .filter(|(_, books)| is_due(books))
-            .map(|(fleet, _)| fleet.clone())
-            .collect::<Vec<_>>()
-        {
-            let tasks = || self.unbegun().filter(|(of, _)| **of == fleet).map(|(_, entry)| &entry.task);
-            let suspects = tasks().map(|task| (task.id.clone(), task.attempt)).collect();
-            let keep = tasks().filter(|task| task.is_running()).map(|task| (task.id.clone(), task.attempt)).collect();
+        let due = self.audits.fleets.iter().filter(|(_, books)| is_due(books));
+        let mut due: BTreeMap<_, (Vec<_>, HashSet<_>)> =
+            due.map(|(fleet, _)| (fleet.clone(), Default::default())).collect();
+        if due.is_empty() {
+            return;
+        }
+        for (fleet, Entry { task, .. }) in self.unbegun() {
+            let Some((suspects, keep)) = due.get_mut(fleet) else { continue };
+            suspects.push((task.id.clone(), task.attempt));
+            keep.extend(task.is_running().then(|| (task.id.clone(), task.attempt)));
+        }
+        for (fleet, (suspects, keep)) in due {
             let stream = self.stream_of(&fleet);
             self.audits.round += 1;
             let (round, books) = (self.audits.round, self.audits.fleets.entry(fleet.clone()).or_default());

@@ -41,8 +41,8 @@ impl<L: Ledger> Scheduler<L> {
         }
         // A deposed manager takes its successor's reports for stale ones. It must find out before it acknowledges them.
         if !commit.is_empty() || (settles && self.unfenced) {
-            self.ledger.commit(self.epoch, &commit).await?;
-            (self.output.committed, self.unfenced) = (true, false);
+            self.ledger.commit(self.epoch, commit).await?;
+            self.unfenced = false;
         }
         self.clear_desk(touched, watched);
         self.output.waits = std::mem::take(&mut self.desk.waits);
@@ -55,8 +55,8 @@ impl<L: Ledger> Scheduler<L> {
         let is_stored = entry.saved.is_some();
         let mut saved = entry.saved.take().unwrap_or_default();
         entry.dirty = Dirty::No;
-        if let Some((app, status)) = &saved.counted_as {
-            self.tally.add(app, *status, -1);
+        if let Some(counted) = &saved.counted_as {
+            self.tally.add(counted, -1);
         }
         let is_deleted = entry.deleted == Some(true);
         if entry.deleted.is_some() {
@@ -79,16 +79,16 @@ impl<L: Ledger> Scheduler<L> {
             let new = (0..).zip(&task.results).skip(saved.results);
             commit.spills.extend(new.map(|(stage, result)| (id.clone(), stage, result.clone())));
         }
-        if is_stored { &mut commit.updates } else { &mut commit.inserts }.push(TaskRow::of(
-            task,
-            rewrites,
-            saved.inline,
-        ));
+        let row = TaskRow::of(task, saved.place.as_ref(), rewrites, saved.inline);
+        if row.has_moved {
+            saved.place = Some(row.place.clone());
+        }
+        if is_stored { &mut commit.updates } else { &mut commit.inserts }.push(row);
 
-        let app = self.tally.name(task.app());
-        self.tally.add(&app, task.status, 1);
+        let counted = self.tally.counted(task.app(), task.status, task.seq);
+        self.tally.add(&counted, 1);
         let first = self.output.changes.len();
-        self.output.changes.extend(task.unsaved_changes(&app));
+        self.output.changes.extend(task.unsaved_changes(&counted.app));
         for change in &self.output.changes[first..] {
             let (task_id, job_id, attempt, stage) = (id.as_str(), task.job_id.as_str(), change.attempt, change.stage);
             tracing::debug!(
@@ -107,7 +107,7 @@ impl<L: Ledger> Scheduler<L> {
         self.next_wake = self.next_wake.into_iter().chain(task.wake_at.map(|at| (at.millis(), task.seq))).min();
         task.unsaved = Default::default();
         entry.deleted = None;
-        entry.saved = Some(Saved { counted_as: Some((app, task.status)), results: task.results.len(), ..saved });
+        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), ..saved });
     }
 
     fn clear_desk(&mut self, touched: Vec<TaskId>, watched: &dyn Fn(&TaskId) -> bool) {

@@ -8,17 +8,17 @@ use std::{
     time::Duration,
 };
 
-use baton_shared::{AppName, Label, Status, TaskId, Timestamp};
+use baton_shared::{AppName, Label, TaskId, Timestamp};
 
 use super::{apps::App, lanes::Lanes};
 use crate::{
     lifecycle::{Context, Mode, Queue, Refusal, Ruling, Target, Task},
-    store::Position,
+    store::{Counted, Place, Position},
 };
 
 #[derive(Default)]
 pub struct Desk {
-    pub entries: HashMap<TaskId, Entry>,
+    pub entries: foldhash::HashMap<TaskId, Entry>,
     /// Ids that this cycle has found not to be in SQL.
     pub absent: HashSet<TaskId>,
     /// Unique keys that this cycle has looked up.
@@ -71,7 +71,9 @@ pub struct Entry {
 /// What its row holds.
 #[derive(Debug, Clone, Default)]
 pub struct Saved {
-    pub counted_as: Option<(Label, Status)>,
+    pub counted_as: Option<Counted>,
+    /// None until this manager has written the row.
+    pub place: Option<Place>,
     /// How many results are in the row, and how many are stored in all.
     pub inline: usize,
     pub results: usize,

@@ -29,8 +29,9 @@ impl<L: Ledger> Scheduler<L> {
         if !reads.is_empty() {
             let mut found = HashMap::new();
             for mut row in self.ledger.tasks(Lookup::Lanes(&reads)).await? {
-                let position = (row.row.due, row.row.definition.as_mut().map_or(0, |definition| definition.seq));
-                let (count, last) = found.entry(row.row.queue.clone().unwrap_or_default()).or_insert((0, position));
+                let position = (row.row.place.due, row.row.definition.as_mut().map_or(0, |definition| definition.seq));
+                let (count, last) =
+                    found.entry(row.row.place.queue.clone().unwrap_or_default()).or_insert((0, position));
                 (*count, *last) = (*count + 1, position.max(*last));
                 self.take_row(row);
             }
@@ -96,11 +97,13 @@ impl<L: Ledger> Scheduler<L> {
         for ((target, _), ids) in wanted.iter().zip(self.heads(&wanted).await?) {
             let Target::App(app) = target else { continue };
             let (stream, mut largest) = (self.stream_of(app), 0);
+            // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
+            let keep = if ids.len() > 1 && self.desk.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
             for id in ids {
                 if let Ok(run) = self.update(&id, |task, cx| dispatch::queue(task, cx, &reply_to)) {
                     let body = Message::RunTask(Box::new(run)).encode();
                     largest = body.len().max(largest);
-                    self.output.entries.push(Outgoing { stream: stream.clone(), body, keep: Keep::UntilHandled });
+                    self.output.entries.push(Outgoing { stream: stream.clone(), body, keep });
                 }
             }
             self.desk.app(app).sent(largest);

@@ -23,6 +23,9 @@ const INBOX_LENGTH: usize = 10_000;
 /// Time for a resend to arrive, before it is asked for again.
 const RESEND_PAUSE: Duration = Duration::from_millis(500);
 
+/// A confirmation only lets an executor forget its entries, so it waits for this long or this many, unless it is leaving.
+const CONFIRM_AFTER: (Duration, u64) = (Duration::from_secs(1), 16);
+
 #[derive(Default)]
 pub struct Fleet {
     pub members: BTreeMap<ExecutorId, Member>,
@@ -43,6 +46,8 @@ pub struct Member {
     received: u64,
     sent: u64,
     owed_confirm: bool,
+    /// When it was last sent one, and of which entry.
+    confirmed: (Duration, u64),
     resend_at: Duration,
 }
 
@@ -133,6 +138,7 @@ impl<L: Ledger> Scheduler<L> {
                     received: 0,
                     sent: 0,
                     owed_confirm: false,
+                    confirmed: Default::default(),
                     resend_at,
                 };
                 self.fleet.members.insert(id, member);
@@ -247,7 +253,12 @@ impl<L: Ledger> Scheduler<L> {
             if resend {
                 member.resend_at = self.steady + RESEND_PAUSE;
             }
-            if std::mem::take(&mut member.owed_confirm) || resend {
+            let (at, seq) = member.confirmed;
+            let is_due = member.profile.slots == 0
+                || self.steady >= at + CONFIRM_AFTER.0
+                || member.received - seq >= CONFIRM_AFTER.1;
+            if (member.owed_confirm && is_due) || resend {
+                (member.owed_confirm, member.confirmed) = (false, (self.steady, member.received));
                 confirms.push((
                     id.clone(),
                     Confirm { reply_to: self.settings.reply_to.clone(), seq: member.received, resend },

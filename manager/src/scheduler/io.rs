@@ -55,7 +55,6 @@ pub struct Output {
     /// How long each task that began had been due.
     pub waits: Vec<(AppName, Duration)>,
     pub notified: bool,
-    pub committed: bool,
     /// Messages that a manager has no use for.
     pub dropped: u64,
 }

@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(Default)]
 pub struct Lanes {
-    lanes: HashMap<Queue, Lane>,
+    lanes: foldhash::HashMap<Queue, Lane>,
     /// For each target, its queues in the order in which they are served.
     order: BTreeMap<Target, Line>,
     turns: u64,

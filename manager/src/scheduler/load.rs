@@ -23,10 +23,10 @@ impl<L: Ledger> Scheduler<L> {
             return id;
         }
         let Loaded { task, kind } = row.load();
-        let counted_as = Some((self.tally.name(task.app()), task.status));
+        let counted_as = Some(self.tally.counted(task.app(), task.status, task.seq));
         let invalid = match kind {
             RowKind::Task { inline } => {
-                let saved = Saved { counted_as, inline, results: task.results.len() };
+                let saved = Saved { counted_as, place: None, inline, results: task.results.len() };
                 self.desk.put(task, Some(saved));
                 return id;
             }
@@ -35,7 +35,7 @@ impl<L: Ledger> Scheduler<L> {
                 outcome.err()
             }
             RowKind::Damaged(error) => {
-                self.desk.put(task, Some(Saved { counted_as, inline: 0, results: 1 }));
+                self.desk.put(task, Some(Saved { counted_as, place: None, inline: 0, results: 1 }));
                 Some(error.within("the row was changed from outside"))
             }
         };
@@ -94,7 +94,7 @@ impl<L: Ledger> Scheduler<L> {
         self.load_for(submissions).await
     }
 
-    /// Takes up rows that applications have inserted. They are found by having no state, so a late commit is no harm.
+    /// Takes up rows that applications have inserted. They are found by having no shelf, so a late commit is no harm.
     pub(super) async fn refresh(&mut self) -> Result<()> {
         if self.steady >= self.next_refresh {
             let more = self.fetch(Lookup::Inserted { limit: STEP }).await?.len() == STEP;

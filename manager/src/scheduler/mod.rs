@@ -95,7 +95,7 @@ impl<L: Ledger> Scheduler<L> {
         &mut self.ledger
     }
 
-    /// `watched` says whose ends somebody is waiting for; it is asked after the commit.
+    /// `watched` says whose ends somebody is waiting for.
     pub async fn cycle(
         &mut self,
         inputs: Vec<Input>,

@@ -39,8 +39,9 @@ impl<L: Ledger> Scheduler<L> {
                 false => vec![Target::App(name.clone())],
             };
             let mut tasks = none.clone();
-            for (status, count) in
-                Status::ALL.into_iter().zip(self.tally.counts.get(name.as_str()).copied().unwrap_or_default())
+            for (status, count) in Status::ALL
+                .into_iter()
+                .zip(self.tally.counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default())
             {
                 let count = count.max(0).unsigned_abs();
                 tasks.insert(status, count);

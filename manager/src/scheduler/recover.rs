@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use baton_shared::{AppName, ExecutorId, Label, Status, TaskId, json};
+use baton_shared::{AppName, ExecutorId, Label, TaskId, json};
 
 use super::{Clock, Scheduler, Settings, Submission, desk::Permits, hearing::Hearing, kind};
 use crate::{
     lifecycle::{Context, Queue, Routing, Target, control, create},
-    store::{Ledger, Lookup, Result, Tally},
+    store::{IN_FLIGHT, Ledger, Lookup, Result, Tally},
 };
 
 impl<L: Ledger> Scheduler<L> {
@@ -89,10 +89,7 @@ impl<L: Ledger> Scheduler<L> {
     }
 
     async fn recover_flights(&mut self) -> Result<()> {
-        let busy = self.tally.pairs().filter(|(_, status)| matches!(status, Status::Queued | Status::Executed));
-        let mut apps: Vec<_> = busy.map(|(app, _)| app.clone()).collect();
-        apps.dedup();
-        for id in self.fetch(Lookup::InFlight(&apps)).await? {
+        for id in self.fetch(Lookup::InFlight(&self.tally.blocks(&IN_FLIGHT))).await? {
             let flight =
                 self.desk.get(&id).and_then(|task| task.flight.clone()).filter(|flight| flight.claim.is_none());
             if let Some((owner, app)) = flight.and_then(|flight| Some((flight.owner?, flight.app))) {

@@ -118,7 +118,7 @@ impl Checks {
         }
         let tally = Tally::read(&db.tallies);
         let tallied =
-            tally.pairs().map(|(app, status)| ((app.to_string(), status), tally.counts[app][status as usize]));
+            tally.pairs().map(|(app, status)| ((app.to_string(), status), tally.counts[app].tasks[status as usize]));
         assert_eq!(tallied.collect::<BTreeMap<_, _>>(), counts, "the tally is wrong");
         assert!(db.spills.is_empty(), "results are left beside their rows");
     }

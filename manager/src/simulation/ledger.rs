@@ -62,7 +62,8 @@ impl Tables {
             let row = self.tasks.get_mut(&new.id).expect("an update of a row that is there");
             let (definition, result) =
                 (new.definition.clone().or(row.definition.take()), new.result.clone().or(row.result.take()));
-            *row = TaskRow { definition, result, ..new.clone() };
+            let place = if new.has_moved { new.place.clone() } else { row.place.clone() };
+            *row = TaskRow { definition, result, place, ..new.clone() };
         }
         self.written.extend(commit.inserts.iter().chain(&commit.updates).map(|row| row.id.clone()));
         self.spills.extend(commit.spills.iter().map(|(id, stage, result)| ((id.clone(), *stage), result.clone())));
@@ -90,28 +91,34 @@ impl Ledger for Memory {
         let db = self.0.lock().unwrap();
         Ok(match lookup {
             Lookup::Ids(ids) => db.filter(|row| ids.contains(&row.id)),
-            Lookup::UniqueKeys(keys) => db.filter(|row| row.unique_key.as_ref().is_some_and(|key| keys.contains(key))),
-            Lookup::NextTasks(ids) => db.filter(|row| row.next_task.as_ref().is_some_and(|id| ids.contains(id))),
+            Lookup::UniqueKeys(keys) => {
+                db.filter(|row| row.place.unique_key.as_ref().is_some_and(|key| keys.contains(key)))
+            }
+            Lookup::NextTasks(ids) => db.filter(|row| row.place.next_task.as_ref().is_some_and(|id| ids.contains(id))),
             Lookup::Type(name) => db.filter(|row| definition(row).kind.as_ref() == Some(name)),
             Lookup::Lanes(reads) => {
                 let lane = |read: &crate::store::LaneRead| {
-                    let place = |row: &TaskRow| Some((row.due, definition(row).seq)).filter(|at| *at >= read.from);
-                    db.select(read.limit, |row| place(row).filter(|_| row.queue.as_ref() == Some(&read.queue)))
+                    let place =
+                        |row: &TaskRow| Some((row.place.due, definition(row).seq)).filter(|at| *at >= read.from);
+                    db.select(read.limit, |row| place(row).filter(|_| row.place.queue.as_ref() == Some(&read.queue)))
                 };
                 reads.iter().flat_map(lane).collect()
             }
             Lookup::Woken { from, until, limit } => db.select(limit, |row| {
-                Some((row.wake_at?, definition(row).seq)).filter(|at| *at >= from && at.0 <= until.millis())
+                Some((row.place.wake_at?, definition(row).seq)).filter(|at| *at >= from && at.0 <= until.millis())
             }),
             Lookup::Subtasks { parent, after, limit } => db.select(limit, |row| {
                 let Definition { seq, parent_id, .. } = definition(row);
                 (parent_id.as_ref() == Some(parent) && *seq > after).then_some((*seq, 0))
             }),
             Lookup::Inserted { .. } => db.filter(|row| row.state.is_empty()),
-            Lookup::InFlight(apps) => db.filter(|row| {
-                let is_listed = apps.iter().any(|app| app.as_str() == row.app_name.as_deref().unwrap_or_default());
+            Lookup::InFlight(blocks) => db.filter(|row| {
+                let is_listed = blocks.iter().any(|(app, seqs)| {
+                    app.as_str() == row.place.app_name.as_deref().unwrap_or_default()
+                        && seqs.contains(&definition(row).seq)
+                });
                 (is_listed && matches!(row.status.as_str(), "QUEUED" | "EXECUTED"))
-                    || row.queue.as_deref() == Some(STOPPING)
+                    || row.place.queue.as_deref() == Some(STOPPING)
             }),
         })
     }
@@ -121,7 +128,7 @@ impl Ledger for Memory {
         Ok(db
             .tasks
             .values()
-            .filter_map(|row| Some((row.wake_at.filter(|at| *at > after.millis())?, definition(row).seq)))
+            .filter_map(|row| Some((row.place.wake_at.filter(|at| *at > after.millis())?, definition(row).seq)))
             .min())
     }
 
@@ -140,11 +147,11 @@ impl Ledger for Memory {
         let db = self.0.lock().unwrap();
         let (mut queues, mut permits) = (BTreeMap::new(), BTreeMap::new());
         for row in db.tasks.values() {
-            if let Some(queue) = &row.queue {
-                let (count, earliest) = queues.entry(queue.clone()).or_insert((0, row.due));
-                (*count, *earliest) = (*count + 1, row.due.min(*earliest));
+            if let Some(queue) = &row.place.queue {
+                let (count, earliest) = queues.entry(queue.clone()).or_insert((0, row.place.due));
+                (*count, *earliest) = (*count + 1, row.place.due.min(*earliest));
             }
-            row.permit.iter().for_each(|key| *permits.entry(key.to_string()).or_default() += 1);
+            row.place.permit.iter().for_each(|key| *permits.entry(key.to_string()).or_default() += 1);
         }
         Ok(Survey {
             queues: queues.into_iter().map(|(queue, (count, earliest))| (queue, count, earliest)).collect(),
@@ -158,14 +165,14 @@ impl Ledger for Memory {
         })
     }
 
-    async fn commit(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
+    async fn commit(&mut self, epoch: i64, commit: Commit) -> Result<()> {
         let mut db = self.0.lock().unwrap();
         if epoch != db.epoch {
             return Err(StoreError::Deposed);
         }
         let failure = db.failure.take();
         if failure != Some(false) {
-            db.apply(commit);
+            db.apply(&commit);
         }
         failure.map_or(Ok(()), |_| Err(StoreError::Unavailable("a simulated fault".into())))
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
 
-use super::{Result, StoredRow, TaskRow};
+use super::{Block, Result, StoredRow, TaskRow};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -39,8 +39,8 @@ pub enum Lookup<'a> {
     Inserted {
         limit: usize,
     },
-    /// The `QUEUED` and `EXECUTED` tasks of these applications, and all that are stopping.
-    InFlight(&'a [Label]),
+    /// The `QUEUED` and `EXECUTED` tasks in these blocks, and all that are stopping.
+    InFlight(&'a [Block]),
 }
 
 /// The first tasks of a queue. Starting `from` a position skips the dead index entries of those already taken.
@@ -118,6 +118,7 @@ pub trait Ledger {
 
     fn survey(&mut self) -> impl Future<Output = Result<Survey>> + Send;
 
-    /// Writes all of it durably, or none of it if the lease has passed to a later `epoch`.
-    fn commit(&mut self, epoch: i64, commit: &Commit) -> impl Future<Output = Result<()>> + Send;
+    /// Writes all of it durably, or none of it if the lease has passed to a later `epoch`. It may return sooner, if
+    /// later calls find it written or fail, and the cycle's output is held back until it is.
+    fn commit(&mut self, epoch: i64, commit: Commit) -> impl Future<Output = Result<()>> + Send;
 }

@@ -1,12 +1,16 @@
 //! The API's reads. None costs more as the table grows.
 
+use std::{collections::BTreeSet, ops::Range};
+
 use baton_shared::{AppName, Label, Status, TaskId, limits};
 
-use super::{Ledger, Lookup, Result, RowKind, Session, StoredRow, Tally, session::Value};
+use super::{IN_FLIGHT, Ledger, Lookup, Result, RowKind, Session, StoredRow, Tally, session::Value, shelf};
 use crate::lifecycle::{Target, Task};
 
 /// Tasks are read this many at a time, so that a page of large ones can stop early.
 const CHUNK: usize = 64;
+/// The same for blocks of tasks in flight.
+const BLOCKS: usize = 32;
 
 #[derive(Debug, Clone, Default)]
 pub struct Filter {
@@ -15,6 +19,15 @@ pub struct Filter {
     pub apps: Option<Vec<Label>>,
     pub group: Option<Label>,
     pub parent: Option<TaskId>,
+}
+
+/// A stretch of an index: an application or any, a shelf, and the `seq` of its tasks.
+type Stretch<'a> = (Option<&'a Label>, i64, Range<i64>);
+
+fn keep_newest(found: &mut Vec<(i64, TaskId)>, limit: usize) {
+    found.sort_by(|a, b| b.cmp(a));
+    found.dedup();
+    found.truncate(limit);
 }
 
 /// A row that the loop has not yet taken up is shown as the `IDLE` task that it will be.
@@ -64,51 +77,76 @@ impl Session {
         Ok((tasks, found.get(read).and(found[..read].last()).map(|(seq, _)| *seq)))
     }
 
-    /// The `seq` and id of up to `limit` tasks, newest first. The index is by status, so the start of each status is
+    /// The `seq` and id of up to `limit` tasks, newest first. The indexes are by shelf, so the start of each shelf is
     /// read and these are merged.
     pub async fn ids(&mut self, filter: &Filter, before: Option<i64>, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        let statuses = if filter.statuses.is_empty() { Status::ALL.to_vec() } else { filter.statuses.clone() };
-        let before = before.unwrap_or(i64::MAX);
-        let tally = match (&filter.parent, &filter.group, &filter.apps) {
-            (None, None, None) => Tally::read(&self.tallies().await?),
-            _ => Tally::default(),
-        };
-        // Each shelf is a group or none, an application or none, and a status.
-        let apps: Vec<_> =
-            filter.apps.as_ref().map_or(vec![None], |apps| apps.iter().map(|app| Some(app.as_str())).collect());
-        let shelves: Vec<_> = match (&filter.parent, &filter.group, &filter.apps) {
-            (None, None, None) => tally
-                .pairs()
-                .filter(|(_, s)| statuses.contains(s))
-                .map(|(app, s)| (Some(app.as_str()), Some(s)))
-                .collect(),
-            (Some(_), ..) if filter.statuses.is_empty() => apps.iter().map(|app| (*app, None)).collect(),
-            _ => apps.iter().flat_map(|app| statuses.iter().map(|status| (*app, Some(*status)))).collect(),
-        };
+        let statuses = if filter.statuses.is_empty() { &Status::ALL[..] } else { &filter.statuses };
+        let seqs = i64::MIN..before.unwrap_or(i64::MAX);
+        if filter.parent.is_some() {
+            let apps = filter.apps.as_ref().map_or(vec![None], |apps| apps.iter().map(Some).collect());
+            let stretches: Vec<_> = apps.into_iter().map(|app| (app, 0, seqs.clone())).collect();
+            return self.read_stretches(filter, statuses, &stretches, limit).await;
+        }
+        let tally = Tally::read(&self.tallies().await?);
+        let is_wanted = |app: &Label| filter.apps.as_ref().is_none_or(|apps| apps.contains(app));
+        // Without those that have finished, the ones in flight would be a few among all the rest of their shelf.
+        let by_blocks = !statuses.contains(&Status::Finished);
+        let is_on_shelf = |status: &Status| statuses.contains(status) && !(by_blocks && IN_FLIGHT.contains(status));
+        // A group's index is not by application.
+        let is_one_shelf = filter.group.is_some() && filter.apps.is_none();
+        let pairs = tally.pairs().filter(|(app, status)| is_wanted(app) && is_on_shelf(status));
+        let shelves: BTreeSet<_> = pairs.map(|(app, status)| ((!is_one_shelf).then_some(app), shelf(status))).collect();
+        let stretches: Vec<_> = shelves.into_iter().map(|(app, shelf)| (app, shelf, seqs.clone())).collect();
+        let mut found = self.read_stretches(filter, statuses, &stretches, limit).await?;
+
+        let mut blocks = if by_blocks { tally.blocks(statuses) } else { Vec::new() };
+        blocks.retain(|(app, block)| is_wanted(app) && block.start < seqs.end);
+        for blocks in blocks.chunks(BLOCKS) {
+            if found.get(limit - 1).is_some_and(|(seq, _)| *seq >= blocks[0].1.end) {
+                break;
+            }
+            let stretches = blocks
+                .iter()
+                .map(|(app, block)| (Some(app), shelf(Status::Finished), block.start..block.end.min(seqs.end)));
+            found.extend(self.read_stretches(filter, statuses, &stretches.collect::<Vec<_>>(), limit).await?);
+            keep_newest(&mut found, limit);
+        }
+        Ok(found)
+    }
+
+    async fn read_stretches(
+        &mut self,
+        filter: &Filter,
+        statuses: &[Status],
+        stretches: &[Stretch<'_>],
+        limit: usize,
+    ) -> Result<Vec<(i64, TaskId)>> {
         // What is not to be looked up in an index is wrapped in a function.
         let condition = match (&filter.parent, &filter.group) {
             (Some(_), _) => {
-                "parent_id = {5} AND coalesce(app_name = {0}, true) AND coalesce(status = {1}, true)
-                AND ({4} IS NULL OR coalesce(group_name, '') = {4})"
+                "parent_id = {5} AND coalesce(app_name = {0}, true) AND ({4} IS NULL OR coalesce(group_name, '') = {4})"
             }
-            (None, Some(_)) => "group_name = {4} AND status = {1} AND coalesce(app_name = {0}, true) AND {5} IS NULL",
-            (None, None) => "app_name = {0} AND status = {1} AND {4} IS NULL AND {5} IS NULL",
+            (None, Some(_)) => "group_name = {4} AND shelf = {1} AND coalesce(app_name = {0}, true)",
+            (None, None) => "app_name = {0} AND shelf = {1}",
         };
-        let each = |text| Value::Texts(vec![text; shelves.len()]);
+        let statuses: String = statuses.iter().map(|status| status.as_str()).collect();
+        let each = |text| Value::Texts(vec![text; stretches.len()]);
         let columns = [
-            Value::Texts(shelves.iter().map(|(app, _)| *app).collect()),
-            Value::Texts(shelves.iter().map(|(_, status)| status.map(Status::as_str)).collect()),
-            Value::ints(vec![before; shelves.len()]),
-            Value::ints(vec![limit as i64; shelves.len()]),
+            Value::Texts(stretches.iter().map(|(app, ..)| app.map(Label::as_str)).collect()),
+            Value::ints(stretches.iter().map(|(_, shelf, _)| *shelf)),
+            Value::ints(stretches.iter().map(|(.., seqs)| seqs.start)),
+            Value::ints(stretches.iter().map(|(.., seqs)| seqs.end)),
             each(filter.group.as_deref()),
             each(filter.parent.as_deref()),
+            each(Some(&statuses)),
         ];
-        let sql = format!("SELECT seq, id FROM tasks WHERE {condition} AND seq < {{2}} ORDER BY seq DESC LIMIT {{3}}");
+        let sql = format!(
+            "SELECT seq, id FROM tasks WHERE {condition} AND seq >= {{2}} AND seq < {{3}} AND {{6}} LIKE '%' || status || '%'
+             ORDER BY seq DESC LIMIT {limit}"
+        );
         let rows = self.query_each(&sql, &columns).await?;
-        let mut found: Vec<_> = rows.iter().map(|row| (row.int(0), TaskId::unchecked(&row.text(1)))).collect();
-        found.sort_by(|a, b| b.cmp(a));
-        found.dedup();
-        found.truncate(limit);
+        let mut found = rows.iter().map(|row| (row.int(0), TaskId::unchecked(&row.text(1)))).collect();
+        keep_newest(&mut found, limit);
         Ok(found)
     }
 

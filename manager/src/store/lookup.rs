@@ -1,10 +1,12 @@
 //! The scheduler's reads.
 
-use baton_shared::{AppName, Label, TaskId, Timestamp};
+use baton_shared::{AppName, Label, Status, TaskId, Timestamp};
 
 use super::{
-    Commit, Definition, FULL_EVERY, Ledger, Lookup, Position, Result, STOPPING, Session, StoredRow, Survey, TaskRow,
+    Commit, Definition, FULL_EVERY, Ledger, Lookup, Place, Position, Result, STOPPING, Session, StoredRow, Survey,
+    TaskRow,
     session::{Row, Value},
+    shelf,
 };
 
 impl Session {
@@ -64,20 +66,23 @@ fn task_row(row: &Row) -> Option<StoredRow> {
         options: text(17),
         ..Definition::default()
     };
-    let task = TaskRow {
-        id: TaskId::unchecked(row.maybe_text(0)?),
-        definition: Some(Box::new(definition)),
+    let place = Place {
         app_name: row.maybe_text(1).map(AppName::unchecked),
-        status: row.maybe_text(2).and_then(|status| status.parse().ok()).unwrap_or_default(),
-        exit_code: row.maybe_int(3),
-        error: text(4),
-        result: text(5),
         due: row.int(6),
         queue: text(7),
         wake_at: row.maybe_int(8),
         permit: row.maybe_text(9).map(Label::unchecked),
-        unique_key: None,
-        next_task: None,
+        ..Place::default()
+    };
+    let task = TaskRow {
+        id: TaskId::unchecked(row.maybe_text(0)?),
+        definition: Some(Box::new(definition)),
+        place,
+        has_moved: false,
+        status: row.maybe_text(2).and_then(|status| status.parse().ok()).unwrap_or_default(),
+        exit_code: row.maybe_int(3),
+        error: text(4),
+        result: text(5),
         spilled: 0,
         state: row.text(10),
     };
@@ -115,10 +120,20 @@ impl Ledger for Session {
                 )
                 .await
             }
-            Lookup::Inserted { limit } => self.find("state IS NULL ORDER BY seq LIMIT $1", &[limit.into()]).await,
-            Lookup::InFlight(apps) => {
-                let busy = format!("app_name {} AND status IN ('QUEUED', 'EXECUTED')", self.among(1));
-                let mut rows = self.find(&busy, &[Value::texts(apps.iter().map(Label::as_str))]).await?;
+            Lookup::Inserted { limit } => self.find("shelf IS NULL ORDER BY seq LIMIT $1", &[limit.into()]).await,
+            Lookup::InFlight(blocks) => {
+                let sql = format!(
+                    "{} WHERE app_name = {{0}} AND shelf = {} AND seq >= {{1}} AND seq < {{2}} AND status <> 'FINISHED'
+                     ORDER BY seq",
+                    self.select_tasks(),
+                    shelf(Status::Finished)
+                );
+                let columns = [
+                    Value::texts(blocks.iter().map(|(app, _)| app.as_str())),
+                    Value::ints(blocks.iter().map(|(_, seqs)| seqs.start)),
+                    Value::ints(blocks.iter().map(|(_, seqs)| seqs.end)),
+                ];
+                let mut rows: Vec<_> = self.query_each(&sql, &columns).await?.iter().filter_map(task_row).collect();
                 rows.extend(self.find("queue = $1", &[STOPPING.into()]).await?);
                 Ok(rows)
             }
@@ -156,7 +171,7 @@ impl Ledger for Session {
         })
     }
 
-    async fn commit(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
-        self.write(epoch, commit).await
+    async fn commit(&mut self, epoch: i64, commit: Commit) -> Result<()> {
+        self.write(epoch, &commit).await
     }
 }

@@ -20,7 +20,7 @@ pub use list::Filter;
 pub use notifications::{Delivery, NotificationFilter};
 pub use row::*;
 pub use session::Session;
-pub use tally::{FULL_EVERY, Tally};
+pub use tally::{Block, Counted, FULL_EVERY, IN_FLIGHT, Tally};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

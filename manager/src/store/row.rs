@@ -3,7 +3,7 @@
 use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, Timestamp, json, wire::is_default};
 use serde::{Deserialize, Serialize};
 
-use super::STOPPING;
+use super::{IN_FLIGHT, STOPPING};
 use crate::lifecycle::{Origin, Task, create};
 
 /// The columns that change as a task runs.
@@ -12,7 +12,9 @@ pub struct TaskRow {
     pub id: TaskId,
     /// In an update, none leaves those columns as they are.
     pub definition: Option<Box<Definition>>,
-    pub app_name: Option<AppName>,
+    pub place: Place,
+    /// If not, an update leaves the columns of `place` as they are.
+    pub has_moved: bool,
     pub status: Status,
     pub exit_code: Option<i64>,
     pub error: Option<String>,
@@ -20,14 +22,26 @@ pub struct TaskRow {
     pub result: Option<String>,
     /// How many more results are stored beside the row.
     pub spilled: i64,
+    /// Empty in a row that an application has just inserted.
+    pub state: String,
+}
+
+/// The columns that change and are indexed. They cost more to write than all the rest.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Place {
+    pub app_name: Option<AppName>,
+    pub shelf: i64,
     pub due: i64,
     pub queue: Option<String>,
     pub wake_at: Option<i64>,
     pub permit: Option<Label>,
     pub unique_key: Option<Label>,
     pub next_task: Option<TaskId>,
-    /// Empty in a row that an application has just inserted.
-    pub state: String,
+}
+
+/// What a task is listed under. One in flight is already where it will be if it finishes, as most do.
+pub fn shelf(status: Status) -> i64 {
+    if IN_FLIGHT.contains(&status) { Status::Finished as i64 } else { status as i64 }
 }
 
 /// The columns that are written once, or seldom.
@@ -64,24 +78,30 @@ struct Options {
 }
 
 impl TaskRow {
-    pub fn of(task: &Task, with_result: bool, inline: usize) -> Self {
+    /// `stored` is the place that its row has, if that is known.
+    pub fn of(task: &Task, stored: Option<&Place>, with_result: bool, inline: usize) -> Self {
         let stopping = task.flight.is_some() && !task.is_running();
-        Self {
-            id: task.id.clone(),
-            definition: task.unsaved.definition.then(|| Box::new(Definition::of(task))),
+        let place = Place {
             app_name: task.spec.app_name.clone(),
-            status: task.status,
-            exit_code: task.exit_code.map(i64::from),
-            error: task.error.as_ref().map(json::to_text),
-            result: with_result.then(|| json::to_text(&task.results)),
-            spilled: (task.results.len() - inline) as i64,
+            shelf: shelf(task.status),
             due: task.due.millis(),
             queue: if stopping { Some(STOPPING.to_owned()) } else { task.queue.as_ref().map(ToString::to_string) },
             wake_at: task.wake_at.map(Timestamp::millis),
             permit: task.held_key().cloned(),
             unique_key: task.unique_key().cloned(),
             next_task: task.next_task().cloned(),
-            state: json::to_text(task),
+        };
+        Self {
+            id: task.id.clone(),
+            definition: task.unsaved.definition.then(|| Box::new(Definition::of(task))),
+            has_moved: task.unsaved.definition || stored != Some(&place),
+            place,
+            status: task.status,
+            exit_code: task.exit_code.map(i64::from),
+            error: task.error.as_ref().map(json::to_text),
+            result: with_result.then(|| json::to_text(&task.results)),
+            spilled: (task.results.len() - inline) as i64,
+            state: json::to_text_of_about(256, task),
         }
     }
 }
@@ -146,17 +166,17 @@ impl StoredRow {
             Ok((task, inline)) => (task, RowKind::Task { inline }),
             Err(error) => {
                 let mut task = Box::<Task>::default();
-                task.spec.concurrency_key = row.permit.clone();
+                task.spec.concurrency_key = row.place.permit.clone();
                 (task, RowKind::Damaged(error))
             }
         };
         (task.id, task.seq, task.status) = (row.id, definition.seq, row.status);
-        task.spec.app_name = row.app_name.filter(|app| !app.is_empty());
+        task.spec.app_name = row.place.app_name.filter(|app| !app.is_empty());
         task.exit_code = row.exit_code.and_then(|code| code.try_into().ok());
-        task.due = Timestamp::from_millis(row.due);
-        task.queue = row.queue.and_then(|queue| queue.parse().ok());
-        task.wake_at = row.wake_at.map(Timestamp::from_millis);
-        task.permit = row.permit.is_some();
+        task.due = Timestamp::from_millis(row.place.due);
+        task.queue = row.place.queue.and_then(|queue| queue.parse().ok());
+        task.wake_at = row.place.wake_at.map(Timestamp::from_millis);
+        task.permit = row.place.permit.is_some();
         Loaded { task, kind }
     }
 }
@@ -182,7 +202,7 @@ fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Resu
 
 fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>) -> Loaded {
     let columns = create::Inserted {
-        app_name: row.app_name.as_deref(),
+        app_name: row.place.app_name.as_deref(),
         commands: &definition.commands,
         kws: definition.kws.as_deref(),
         next_run,
@@ -194,7 +214,7 @@ fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>) -> Lo
         Ok(spec) => (spec, Ok(())),
         Err(error) => {
             let mut spec = TaskSpec::default();
-            spec.app_name = row.app_name.and_then(|app| app.parse().ok());
+            spec.app_name = row.place.app_name.and_then(|app| app.parse().ok());
             (spec, Err(error))
         }
     };

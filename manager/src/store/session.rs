@@ -45,11 +45,11 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// One item of a list.
+    /// One item of a list; past its end, null.
     pub fn at(&self, index: usize) -> Self {
         match self {
-            Self::Ints(ints) => Self::Int(ints[index]),
-            Self::Texts(texts) => Self::Text(texts[index]),
+            Self::Ints(ints) => Self::Int(ints.get(index).copied().flatten()),
+            Self::Texts(texts) => Self::Text(texts.get(index).copied().flatten()),
             single => single.clone(),
         }
     }

@@ -7,7 +7,7 @@ use std::fmt::Write as _;
 
 use baton_shared::json;
 
-use super::{Commit, Definition, FULL_EVERY, Result, Session, StoreError, TaskRow, session::Value};
+use super::{Commit, Definition, FULL_EVERY, Place, Result, Session, StoreError, TaskRow, session::Value};
 
 /// The most rows in one of SQLite's statements. Smaller ones have a power of two, so few need preparing.
 const SQLITE_ROWS: usize = 256;
@@ -31,32 +31,45 @@ enum Action {
     Delete,
 }
 
+/// Nulls at its end are left out, so that a column that no row uses costs nothing.
+fn column<'a, T, V>(rows: &[&'a T], get: impl Fn(&'a T) -> Option<V>) -> Vec<Option<V>> {
+    let end = rows.iter().rposition(|row| get(row).is_some()).map_or(0, |last| last + 1);
+    rows[..end].iter().map(|row| get(row)).collect()
+}
+
 fn text<'a, T>(rows: &[&'a T], get: impl Fn(&'a T) -> Option<&'a str>) -> Value<'a> {
-    Value::Texts(rows.iter().map(|row| get(row)).collect())
+    Value::Texts(column(rows, get))
 }
 
 fn int<'a, T>(rows: &[&'a T], get: impl Fn(&'a T) -> Option<i64>) -> Value<'a> {
-    Value::Ints(rows.iter().map(|row| get(row)).collect())
+    Value::Ints(column(rows, get))
 }
 
+/// All the rows have moved or none has, and all have a definition or none has.
 fn task_columns<'a>(rows: &[&'a TaskRow]) -> Columns<'a> {
     let mut columns = vec![
         ("id", text(rows, |row| Some(&row.id))),
-        // Empty, not null, so that one index lists the tasks that have no application too.
-        ("app_name", text(rows, |row| Some(row.app_name.as_deref().unwrap_or_default()))),
         ("status", text(rows, |row| Some(row.status.as_str()))),
         ("exit_code", int(rows, |row| row.exit_code)),
         ("error", text(rows, |row| row.error.as_deref())),
         ("result", text(rows, |row| row.result.as_deref())),
         ("spilled", int(rows, |row| Some(row.spilled).filter(|count| *count > 0))),
-        ("due", int(rows, |row| Some(row.due))),
-        ("queue", text(rows, |row| row.queue.as_deref())),
-        ("wake_at", int(rows, |row| row.wake_at)),
-        ("permit", text(rows, |row| row.permit.as_deref())),
-        ("unique_key", text(rows, |row| row.unique_key.as_deref())),
-        ("next_task", text(rows, |row| row.next_task.as_deref())),
         ("state", text(rows, |row| Some(&row.state))),
     ];
+    let places: Vec<&Place> = rows.iter().filter(|row| row.has_moved).map(|row| &row.place).collect();
+    if !places.is_empty() {
+        columns.extend([
+            // Empty, not null, so that one index lists the tasks that have no application too.
+            ("app_name", text(&places, |row| Some(row.app_name.as_deref().unwrap_or_default()))),
+            ("shelf", int(&places, |row| Some(row.shelf))),
+            ("due", int(&places, |row| Some(row.due))),
+            ("queue", text(&places, |row| row.queue.as_deref())),
+            ("wake_at", int(&places, |row| row.wake_at)),
+            ("permit", text(&places, |row| row.permit.as_deref())),
+            ("unique_key", text(&places, |row| row.unique_key.as_deref())),
+            ("next_task", text(&places, |row| row.next_task.as_deref())),
+        ]);
+    }
     let rows: Vec<&Definition> = rows.iter().filter_map(|row| row.definition.as_deref()).collect();
     if !rows.is_empty() {
         columns.extend([
@@ -91,9 +104,10 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Stateme
     add("baton_notifications", Delete, vec![("task_id", ids(&commit.forget))]);
 
     add("tasks", Insert, task_columns(&commit.inserts.iter().collect::<Vec<_>>()));
-    let (whole, partial): (Vec<_>, Vec<_>) = commit.updates.iter().partition(|row| row.definition.is_some());
-    add("tasks", Update, task_columns(&whole));
-    add("tasks", Update, task_columns(&partial));
+    for extent in [(true, true), (true, false), (false, false)] {
+        let rows = commit.updates.iter().filter(|row| (row.has_moved, row.definition.is_some()) == extent);
+        add("tasks", Update, task_columns(&rows.collect::<Vec<_>>()));
+    }
 
     let rows: Vec<_> = commit.spills.iter().collect();
     let (task, stage) = (text(&rows, |row| Some(&row.0)), int(&rows, |row| Some(row.1.into())));
@@ -174,7 +188,7 @@ impl Statement<'_> {
         let written = self.names().into_iter().skip(usize::from(self.action == Action::Update));
         written
             .map(|name| (name, value(name)))
-            .chain((self.table == "tasks").then(|| ("next_run", time.to_owned())))
+            .chain((self.table == "tasks" && self.names().contains(&"due")).then(|| ("next_run", time.to_owned())))
             .unzip()
     }
 
@@ -198,24 +212,32 @@ impl Statement<'_> {
         const FENCED: &str = "EXISTS (SELECT FROM fence)";
         let (table, names) = (self.table, self.names());
         let arrays: Vec<_> = self.columns.iter().enumerate().map(|(i, (_, column))| column.array(first + i)).collect();
-        let rows = format!("FROM unnest({}) AS u({}) WHERE {FENCED}", arrays.join(", "), names.join(", "));
+        // In a select list, `unnest` fills short arrays with nulls just as in FROM, but stores none of them on the way.
+        let lists: Vec<_> =
+            arrays.iter().zip(&names).map(|(array, name)| format!("unnest({array}) AS {name}")).collect();
+        let rows = format!("(SELECT {} WHERE {FENCED}) u", lists.join(", "));
         // Each row is found by its key and then reached by its address, which leaves the planner no join to get wrong.
         let located = |key: &[&str]| {
             let key: Vec<_> = key.iter().map(|name| format!("k.{name} = u.{name}")).collect();
-            format!("(SELECT u.*, (SELECT ctid FROM {table} k WHERE {}) AS place {rows} OFFSET 0) u", key.join(" AND "))
+            format!(
+                "(SELECT u.*, (SELECT ctid FROM {table} k WHERE {}) AS place FROM {rows} OFFSET 0) u",
+                key.join(" AND ")
+            )
         };
         let time = "to_timestamp(u.due::float8 / 1000)";
         match (self.action, names.as_slice()) {
             (Action::Delete, [key]) => format!("DELETE FROM {table} WHERE {key} = ANY({}) AND {FENCED}", arrays[0]),
             (Action::Delete, key) => format!("DELETE FROM {table} t USING {} WHERE t.ctid = u.place", located(key)),
             (Action::Update, _) => self.sql(&located(&names[..1]), time, "t.ctid = u.place"),
-            _ => self.sql(&format!("(SELECT * {rows}) u"), time, ""),
+            _ => self.sql(&rows, time, ""),
         }
     }
 
     fn sqlite(&self, count: usize) -> String {
         let (table, names) = (self.table, self.names().join(", "));
-        let row = format!("({})", vec!["?"; self.columns.len()].join(","));
+        let marks: Vec<_> =
+            self.columns.iter().map(|(_, column)| if column.len() == 0 { "NULL" } else { "?" }).collect();
+        let row = format!("({})", marks.join(","));
         let statement = match self.action {
             Action::Delete => format!("DELETE FROM {table} WHERE ({names}) IN (SELECT * FROM u)"),
             _ => self.sql("u", "strftime('%Y-%m-%dT%H:%M:%fZ', u.due / 1000.0, 'unixepoch')", "t.id = u.id"),
@@ -225,7 +247,7 @@ impl Statement<'_> {
 }
 
 impl Session {
-    pub(super) async fn write(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
+    pub async fn write(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
         let notes: Vec<_> = commit
             .notifications
             .iter()
@@ -257,11 +279,12 @@ impl Session {
             return self.query("ROLLBACK", &[]).await.map(|_| false);
         }
         for statement in statements {
+            let used: Vec<_> =
+                statement.columns.iter().map(|(_, column)| column).filter(|column| column.len() > 0).collect();
             let (mut start, end) = (0, statement.columns[0].1.len());
             while start < end {
                 let count = SQLITE_ROWS.min(1 << (end - start).ilog2());
-                let rows = (start..start + count)
-                    .flat_map(|row| statement.columns.iter().map(move |(_, column)| column.at(row)));
+                let rows = (start..start + count).flat_map(|row| used.iter().map(move |column| column.at(row)));
                 let values: Vec<_> = rows.collect();
                 self.query(statement.sqlite(count), &values).await?;
                 start += count;

@@ -125,7 +125,16 @@ pub fn child<'a>(value: &'a RawValue, key: &str) -> Option<&'a RawValue> {
 
 /// Encodes one of Baton's own types.
 pub fn to_text(value: &impl Serialize) -> String {
-    serde_json::to_string(value).unwrap_or_else(|_| "null".to_owned())
+    to_text_of_about(128, value)
+}
+
+/// With room for so many bytes from the start, where it is called for every task.
+pub fn to_text_of_about(bytes: usize, value: &impl Serialize) -> String {
+    let mut text = Vec::with_capacity(bytes);
+    serde_json::to_writer(&mut text, value)
+        .ok()
+        .and_then(|()| String::from_utf8(text).ok())
+        .unwrap_or_else(|| "null".to_owned())
 }
 
 impl Default for Json {

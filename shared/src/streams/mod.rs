@@ -55,11 +55,13 @@ pub struct Outgoing {
     pub keep: Keep,
 }
 
-/// What bounds a stream.
+/// How an entry is added, and what bounds its stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Keep {
     /// Its reader removes what it has handled.
     UntilHandled,
+    /// The same, and a reader that is waiting gets it together with its like before and after it, not by itself.
+    Together,
     /// About this many of the newest entries stay.
     Newest(usize),
     /// As `Newest`, and the stream goes away when nothing more is added.

@@ -13,6 +13,8 @@ use super::{
 const PATIENCE: Duration = Duration::from_secs(3);
 /// The most patience that is given, doubling from `PATIENCE`, to a large reply on a slow link.
 const MOST_DOUBLINGS: u32 = 4;
+/// Entries in one transaction.
+const MOST_TOGETHER: usize = 32;
 
 pub(super) struct RedisLink {
     target: Arc<Target>,
@@ -45,7 +47,9 @@ impl RedisLink {
         };
         self.timeouts = 0;
         let replies = replies?;
-        if let Some(Value::ServerError(error)) = replies.iter().find(|reply| matches!(reply, Value::ServerError(_))) {
+        if let Some(Value::ServerError(error)) =
+            replies.iter().flat_map(parts).find(|reply| matches!(reply, Value::ServerError(_)))
+        {
             return Err(error.clone().into());
         }
         self.connection = Some(connection);
@@ -68,17 +72,16 @@ impl RedisLink {
         let mut last = Value::Nil;
         for run in entries.chunk_by(|a, b| !is_cluster || a.stream == b.stream) {
             let mut commands = Pipeline::with_capacity(run.len());
-            for Outgoing { stream, body, keep } in run {
-                let mut add = Cmd::with_capacity(8, 32 + stream.len() + body.len());
-                add.arg("XADD").arg(&**stream);
-                if let Keep::Newest(most) | Keep::Inbox(most) = keep {
-                    add.arg("MAXLEN").arg("~").arg(most);
+            for group in run.chunk_by(|a, b| a.keep == b.keep && a.stream == b.stream) {
+                // Redis wakes a blocked reader after each command. A long group keeps its readers busy by itself.
+                let together =
+                    if group[0].keep == Keep::Together && !is_cluster { group.len().min(MOST_TOGETHER) } else { 0 };
+                if together > 0 {
+                    commands.cmd("MULTI");
+                    group[..together].iter().for_each(|entry| add(&mut commands, entry));
+                    commands.cmd("EXEC");
                 }
-                add.arg("*").arg("rpc").arg(body);
-                commands.add_command(add);
-                if let Keep::Inbox(_) = keep {
-                    commands.cmd("EXPIRE").arg(&**stream).arg(INBOX_LIFE.as_secs());
-                }
+                group[together..].iter().for_each(|entry| add(&mut commands, entry));
             }
             let replies = self.run(&commands, Duration::ZERO).await.map_err(|error| self.error(error))?;
             last = replies.into_iter().rfind(|reply| matches!(reply, Value::BulkString(_))).unwrap_or(Value::Nil);
@@ -204,9 +207,27 @@ impl RedisLink {
     }
 }
 
+fn add(commands: &mut Pipeline, Outgoing { stream, body, keep }: &Outgoing) {
+    let mut add = Cmd::with_capacity(8, 32 + stream.len() + body.len());
+    add.arg("XADD").arg(&**stream);
+    if let Keep::Newest(most) | Keep::Inbox(most) = keep {
+        add.arg("MAXLEN").arg("~").arg(most);
+    }
+    add.arg("*").arg("rpc").arg(body);
+    commands.add_command(add);
+    if let Keep::Inbox(_) = keep {
+        commands.cmd("EXPIRE").arg(&**stream).arg(INBOX_LIFE.as_secs());
+    }
+}
+
 /// `BLOCK 0` would mean for ever.
 fn block(read: &mut Cmd, wait: Duration) -> &mut Cmd {
     if wait.as_millis() == 0 { read } else { read.arg("BLOCK").arg(wait.as_millis() as u64) }
+}
+
+/// A transaction's errors are inside its reply.
+fn parts(reply: &Value) -> &[Value] {
+    if let Value::Array(parts) = reply { parts } else { std::slice::from_ref(reply) }
 }
 
 fn texts(ids: &[EntryId]) -> Vec<String> {

@@ -3,6 +3,7 @@
 use baton_tests::prelude::*;
 
 on_both_databases!(
+    tasks_in_flight_are_listed_and_recovered_wherever_they_lie_among_finished_ones,
     the_same_id_again_gives_the_same_task_or_a_conflict,
     a_batch_is_all_or_nothing,
     an_id_is_any_text,
@@ -156,4 +157,52 @@ async fn a_manager_without_redis_is_alive_but_not_ready() {
 
     world.redis.restart().await;
     manager.ready().await;
+}
+
+async fn tasks_in_flight_are_listed_and_recovered_wherever_they_lie_among_finished_ones(world: World) {
+    let mut manager = world.manager().start().await;
+    let _executor = world.executor(APP).setting("concurrency", 3).patient().join(&manager).await;
+    for n in 0..6 {
+        let fields = json!({"id": n.to_string(), "group": if n % 2 == 0 { "even" } else { "odd" }});
+        manager.submit(task([probe(json!({"wait_for": "gate"}))]).with(fields)).await;
+        manager.counts("EXECUTED", (n + 1).min(3)).await;
+        manager.submit_all(vec![task([stage("_TIMER_", json!({"timer": 0}))]); 600]).await;
+    }
+    for (query, expected) in [
+        ("status=EXECUTED", "210"),
+        ("status=QUEUED&app_name=app", "543"),
+        ("status=QUEUED,EXECUTED,IDLE", "543210"),
+        ("status=QUEUED,EXECUTED&group=odd", "531"),
+        ("group=even", "420"),
+        ("status=FINISHED&group=even", ""),
+        ("status=EXECUTED&app_name=other", ""),
+    ] {
+        let (mut found, mut cursor) = (String::new(), Some(String::new()));
+        while let Some(from) = cursor {
+            let page = manager.get(&format!("/v1/tasks?{query}&limit=2&cursor={from}")).await.expect(200);
+            found.extend(page["tasks"].as_array().unwrap().iter().map(id_of));
+            cursor = page["next"].as_str().map(str::to_owned);
+        }
+        assert_eq!(found, expected, "{query}");
+    }
+    manager.restart().await;
+    world.open("gate");
+    manager.counts("FINISHED", 3_606).await;
+    crate::faults::assert_no_stage_ran_twice(&world);
+}
+
+#[tokio::test]
+async fn a_plain_task_finishes_with_an_update_that_touches_no_index() {
+    let world = World::new(Backend::Postgres).await;
+    let mut manager = world.manager().start().await;
+    let _executor = world.executor(APP).setting("concurrency", 200).patient().join(&manager).await;
+    manager.submit_all(vec![task([echo(1)]); 200]).await;
+    manager.counts("FINISHED", 200).await;
+    // A session's counts are published when it ends.
+    manager.process.stop().await;
+    let count = async |column| {
+        world.database.count(&format!("SELECT {column} FROM pg_stat_user_tables WHERE relname = 'tasks'")).await
+    };
+    eventually("the updates are counted", async || count("n_tup_upd").await >= 200).await;
+    assert!(count("n_tup_hot_upd").await >= 150);
 }

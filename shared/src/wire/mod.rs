@@ -1,8 +1,15 @@
 //! The messages on streams, as `docs/protocol.md` describes them.
 
+mod decode;
+
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize, Serializer, ser::SerializeStruct};
+pub use decode::decode;
+use serde::{
+    Deserialize, Serialize, Serializer,
+    de::{Error, MapAccess},
+    ser::SerializeStruct,
+};
 use serde_json::value::RawValue;
 
 use crate::{
@@ -42,6 +49,14 @@ macro_rules! messages {
                 match method {
                     $($method => json::parse(params.get()).map(Self::$variant).map_err(|error| error.within(method)),)+
                     _ => Err(Invalid::new(format!("unknown method `{method:.64}`"))),
+                }
+            }
+
+            /// As `read`, for params that are next in a map.
+            fn read_next<'de, A: MapAccess<'de>>(method: &str, call: &mut A) -> Result<Self, A::Error> {
+                match method {
+                    $($method => call.next_value().map(Self::$variant),)+
+                    _ => Err(A::Error::custom("unknown method")),
                 }
             }
         }
@@ -85,39 +100,16 @@ messages! {
 
 impl Message {
     pub fn encode(&self) -> String {
-        json::to_text(self)
-    }
-}
-
-/// Reads an entry's `rpc` field. A bad message in a list does not spoil the others.
-pub fn decode(body: &[u8]) -> Vec<Result<Message, Invalid>> {
-    #[derive(Deserialize)]
-    struct Call<'a> {
-        #[serde(borrow)]
-        method: std::borrow::Cow<'a, str>,
-        #[serde(borrow)]
-        params: &'a RawValue,
-    }
-
-    let read = |call: Call| Message::read(&call.method, call.params);
-    let one = |text: &str| json::parse(text).and_then(read);
-    let Ok(text) = std::str::from_utf8(body) else { return vec![Err(Invalid::new("not UTF-8"))] };
-    if !text.trim_start().starts_with('[') {
-        return vec![one(text)];
-    }
-    if let Ok(calls) = serde_json::from_str::<Vec<Call>>(text) {
-        return calls.into_iter().map(read).collect();
-    }
-    match json::parse::<Vec<&RawValue>>(text) {
-        Ok(calls) => calls.into_iter().map(|call| one(call.get())).collect(),
-        Err(error) => vec![Err(error)],
+        json::to_text_of_about(512, self)
     }
 }
 
 /// Run the stages from `stage` up to, not including, `until`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct RunTask {
+    #[serde(deserialize_with = "decode::name")]
     pub task_id: TaskId,
+    #[serde(deserialize_with = "decode::name")]
     pub job_id: Label,
     pub attempt: u32,
     pub stage: u32,
@@ -192,18 +184,22 @@ pub struct Synced {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StageRef {
+    #[serde(deserialize_with = "decode::name")]
     pub task_id: TaskId,
     pub attempt: u32,
     pub stage: u32,
+    #[serde(deserialize_with = "decode::name")]
     pub executor_id: ExecutorId,
 }
 
 /// A stage has ended: with `error`, as `skipped`, or else with `result`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct WriteStage {
+    #[serde(deserialize_with = "decode::name")]
     pub task_id: TaskId,
     pub attempt: u32,
     pub stage: u32,
+    #[serde(deserialize_with = "decode::name")]
     pub executor_id: ExecutorId,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub result: Option<Json>,
@@ -289,19 +285,4 @@ pub struct Changes {
     /// How many changes came before these in this epoch.
     pub after: u64,
     pub changes: Vec<Change>,
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bad_message_in_a_list_fails_alone() {
-        let leaving = Message::SuspendExecutor(SuspendExecutor { executor_id: "e".parse().unwrap() });
-        let body =
-            format!(r#"[7,{{"method":"nope","params":1}},{{"method":"ping","params":{{}}}},{}]"#, leaving.encode());
-        let decoded = decode(body.as_bytes());
-        assert_eq!(decoded.iter().map(Result::is_ok).collect::<Vec<_>>(), [false, false, false, true]);
-        assert_eq!(decoded[3], Ok(leaving));
-    }
 }

@@ -1,0 +1,140 @@
+//! Writes each cycle's commit and then lets its output go, while the loop is already working on the next cycle.
+//!
+//! Commits are made in order on one connection, a read waits for the commit before it, and after a failure nothing
+//! more is written or told. So all that anybody can see is what a loop that waited for each commit would have done.
+
+use std::sync::Arc;
+
+use baton_shared::{TaskId, Timestamp};
+use tokio::{
+    sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, mpsc, oneshot},
+    time::Instant,
+};
+
+use super::{Node, publisher::Publisher};
+use crate::{
+    lifecycle::{Refusal, Ruling},
+    scheduler::{Output, Reply},
+    store::{Commit, Ledger, Lookup, Position, Result, Session, StoreError, StoredRow, Survey},
+};
+
+/// By ticket.
+pub type Callers = Vec<Option<oneshot::Sender<Ruling<Reply>>>>;
+
+/// The session is gone once a commit has failed.
+type Turn = OwnedMutexGuard<Option<Session>>;
+
+/// A ledger that only keeps the cycle's commit, for [`Deferred::take`].
+pub struct Deferred {
+    session: Arc<Mutex<Option<Session>>>,
+    commit: Option<(i64, Commit)>,
+}
+
+pub struct Write {
+    turn: Turn,
+    epoch: i64,
+    commit: Commit,
+}
+
+pub struct Cycle {
+    pub write: Option<Write>,
+    pub output: Output,
+    pub callers: Callers,
+}
+
+fn abandoned() -> StoreError {
+    StoreError::Unavailable("an earlier commit has failed".to_owned())
+}
+
+impl Deferred {
+    pub fn new(session: Session) -> Self {
+        Self { session: Arc::new(Mutex::new(Some(session))), commit: None }
+    }
+
+    /// Waits until no commit is under way.
+    pub async fn session(&self) -> Result<OwnedMappedMutexGuard<Option<Session>, Session>> {
+        OwnedMutexGuard::try_map(self.session.clone().lock_owned().await, Option::as_mut).map_err(|_| abandoned())
+    }
+
+    /// The cycle's commit, if it has one, once it is its turn.
+    pub async fn take(&mut self) -> Option<Write> {
+        let (epoch, commit) = self.commit.take()?;
+        Some(Write { turn: self.session.clone().lock_owned().await, epoch, commit })
+    }
+}
+
+impl Ledger for Deferred {
+    async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
+        self.session().await?.tasks(lookup).await
+    }
+
+    async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
+        self.session().await?.next_wake(after).await
+    }
+
+    async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
+        self.session().await?.dependents(id, after, limit).await
+    }
+
+    async fn requests(&mut self, limit: usize) -> Result<Vec<(String, String)>> {
+        self.session().await?.requests(limit).await
+    }
+
+    async fn survey(&mut self) -> Result<Survey> {
+        self.session().await?.survey().await
+    }
+
+    async fn commit(&mut self, epoch: i64, commit: Commit) -> Result<()> {
+        self.commit = Some((epoch, commit));
+        Ok(())
+    }
+}
+
+impl Write {
+    /// Gives the commit back, so that freeing it can wait until the output has gone.
+    async fn make(mut self, node: &Node) -> Result<Commit> {
+        let (mut session, began) = (self.turn.take().ok_or_else(abandoned)?, Instant::now());
+        session.write(self.epoch, &self.commit).await?;
+        node.metrics.commits.observe(began.elapsed().as_secs_f64());
+        *self.turn = Some(session);
+        Ok(self.commit)
+    }
+}
+
+/// Runs until the loop has no more cycles, or a commit fails.
+pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publisher: Publisher) -> Result<Publisher> {
+    while let Some(Cycle { write, mut output, mut callers }) = cycles.recv().await {
+        let _commit = match write {
+            None => None,
+            Some(write) => match write.make(&node).await {
+                Ok(commit) => Some(commit),
+                Err(error) => {
+                    cycles.close();
+                    while let Some(later) = cycles.recv().await {
+                        callers.extend(later.callers);
+                    }
+                    refuse(callers, &error);
+                    return Err(error);
+                }
+            },
+        };
+        let replies = std::mem::take(&mut output.replies);
+        node.feed.ended(std::mem::take(&mut output.ended), &output.changes);
+        node.feed.publish(&output.changes);
+        node.metrics.record(&output);
+        if output.notified {
+            node.notified.notify_waiters();
+        }
+        publisher.send(output);
+        for (ticket, reply) in replies {
+            callers.get_mut(ticket).and_then(Option::take).map(|caller| caller.send(reply));
+        }
+    }
+    Ok(publisher)
+}
+
+pub fn refuse(callers: Callers, error: &StoreError) {
+    let unknown =
+        format!("the request may or may not have been carried out ({error}); with an `id` it is safe to repeat");
+    callers.into_iter().flatten().for_each(|caller| drop(caller.send(Err(Refusal::Unavailable(unknown.clone())))));
+}
