@@ -105,7 +105,7 @@ impl Manager {
 
         let address = server.as_ref().map(|server| server.address);
         let task = tokio::spawn(async move {
-            let serving = server.map(|server| tokio::spawn(server.serve(node.clone())));
+            let serving = server.map(|server| tokio::spawn(server.serve(node.clone(), web::router)));
             let outcome = tokio::spawn(runtime::run(node.clone(), calls)).await;
             node.shutdown.stop.cancel();
             if let Some(serving) = serving {

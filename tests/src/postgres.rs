@@ -19,7 +19,7 @@ pub(crate) const NOBODY: u32 = 65534;
 pub struct PostgresServer {
     pub process: Process,
     pub port: Port,
-    directory: TempDir,
+    _directory: TempDir,
 }
 
 impl PostgresServer {
@@ -40,7 +40,7 @@ impl PostgresServer {
         let mut postgres = unprivileged("postgres", directory.path());
         postgres.args(["-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
         postgres.args(settings.iter().flat_map(|setting| ["-c", setting]));
-        let mut server = Self { process: Process::spawn("postgres", postgres), port, directory };
+        let mut server = Self { process: Process::spawn("postgres", postgres), port, _directory: directory };
         server.ready().await;
         server
     }
@@ -48,10 +48,6 @@ impl PostgresServer {
     /// The URL of the database `postgres`.
     pub fn url(&self) -> String {
         format!("postgres://baton@{}/postgres", self.port.address())
-    }
-
-    pub fn data_directory(&self) -> &Path {
-        self.directory.path()
     }
 
     /// Ends it as a crash would: with no checkpoint, and no goodbye to its clients.

@@ -84,9 +84,9 @@ enum Command {
   baton message order-7 - < answer.json")]
     Message(act::Message),
     /// Delete tasks that are done, but for cron and system tasks and those that a live task needs
-    #[command(
-        after_help = "Examples:\n  baton purge --older-than 30d\n  baton purge --older-than 0 --status finished --app billing"
-    )]
+    #[command(after_help = "Examples:
+  baton purge --older-than 30d
+  baton purge --older-than 0 --status finished --app billing")]
     Purge(settings::Purge),
     /// List the live executors
     #[command(after_help = "Example:\n  baton executors --url http://127.0.0.1:7420")]

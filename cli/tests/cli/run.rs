@@ -100,3 +100,9 @@ fn a_proxy_is_not_used_for_loopback() {
     Process::start(command, "commands: [{method: echo}]").end().exits(0);
     assert!(proxy.accept().is_err());
 }
+
+#[test]
+fn a_method_with_a_reserved_name_is_bad_input() {
+    let sandbox = Sandbox::with_tasks("{methods: {echo: {command: [cat]}}, tasks: [{commands: [{method: echo}]}]}");
+    sandbox.baton(&["run", "tasks.yaml"]).exits(2).says("reserved");
+}

@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
 
 use anyhow::{Context as _, bail};
 use baton_shared::{
-    Failure, Json, Label, Stage,
+    Failure, Invalid, Json, Label, Stage,
     config::{ExecutorSettings, MethodConfig},
 };
 use futures_util::future::BoxFuture;
@@ -61,7 +61,7 @@ impl Methods {
     fn add(&mut self, name: &str, method: Arc<dyn Method>) -> anyhow::Result<()> {
         let label: Label = name.parse().with_context(|| format!("{name:?} cannot name a method"))?;
         if Stage::new(label.clone(), None).is_wait() || builtin::ALL.iter().any(|(builtin, _)| *builtin == name) {
-            bail!("the method name `{name}` is reserved for one of Baton's own; choose another");
+            bail!(Invalid::new(format!("the method name `{name}` is reserved for one of Baton's own; choose another")));
         }
         if self.0.insert(label, method).is_some() {
             bail!("the method `{name}` is registered twice");

@@ -86,12 +86,14 @@ impl Server {
         Ok(Some(Self { address: listener.local_addr()?, listener, token: settings.token.clone() }))
     }
 
-    pub async fn serve(self, node: Arc<Node>) {
+    /// `pages` gives the routes that are served beside the API's.
+    pub async fn serve(self, node: Arc<Node>, pages: fn(&Arc<Api>) -> Router<Arc<Api>>) {
         tracing::info!(address = %self.address, "listening");
         let stop = node.shutdown.stop.clone();
         let api = Arc::new(Api { node, token: self.token, room: Arc::new(Semaphore::new(extract::ROOM_KB)) });
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let serving = axum::serve(listener, router(api)).with_graceful_shutdown(stop.clone().cancelled_owned());
+        let serving =
+            axum::serve(listener, router(pages(&api), api)).with_graceful_shutdown(stop.clone().cancelled_owned());
         let overdue = async {
             stop.cancelled().await;
             tokio::time::sleep(PARTING).await;
@@ -103,8 +105,7 @@ impl Server {
     }
 }
 
-fn router(api: Arc<Api>) -> Router {
-    let mut router = crate::web::router(&api);
+fn router(mut router: Router<Arc<Api>>, api: Arc<Api>) -> Router {
     for routes::Route { path, need, query, handler, .. } in routes::table() {
         let guard = move |api: State, request, next| async move {
             access::guard(&api, (path, need, query), request, next).await

@@ -99,9 +99,9 @@ impl App {
         self.is_dirty = true;
     }
 
-    /// Whether its tasks end several times within a tick of starting.
+    /// Whether its tasks end within a tick of being queued.
     pub fn is_quick(&self) -> bool {
-        self.ended[0].max(self.ended[1]) / 4 >= self.in_flight.max(4)
+        self.ended[0].max(self.ended[1]) >= self.in_flight.max(8)
     }
 
     pub fn ended(&mut self) {

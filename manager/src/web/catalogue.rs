@@ -9,7 +9,7 @@ use maud::html;
 
 use super::{
     page::{Page, Shown},
-    widgets::{cut, empty, filter_link, number, status, table, task_link, text, time, url, value},
+    widgets::{cut, empty, filter_link, number, schedule, status, table, task_link, text, time, url, value},
 };
 use crate::{
     api::{Caller, Need, Params, State},
@@ -25,11 +25,12 @@ pub async fn executors(api: State, caller: Caller) -> Shown {
     let (mut executors, now) = (api.overview_for(&caller).await?.executors, api.now());
     executors.sort_by(|a, b| (&a.app_name, a.joined_at).cmp(&(&b.app_name, b.joined_at)));
     let row = |executor: &Executor| {
+        let Executor { running, slots, .. } = *executor;
         let is_late = executor.ping_age.get() > executor.ping_interval.get() * 3 / 2;
         [
             html! { span.id { (executor.id) } },
             filter_link("app_name", &executor.app_name),
-            html! { span.inline { progress value=(executor.running) max=(executor.slots.max(1)) {} (executor.running) " of " (executor.slots) } },
+            html! { span.inline { progress value=(running) max=(slots.max(1)) {} (running) " of " (slots) } },
             html! { span.bad[is_late] { (brief(executor.ping_age.get())) @if is_late { ", late" } } },
             time(executor.joined_at, now),
             text(&executor.version),
@@ -44,7 +45,8 @@ pub async fn executors(api: State, caller: Caller) -> Shown {
                     code { "baton doctor --config FILE" } " says why it is not heard." }
             }))
         } @else {
-            (table(["Id", "Application", "Slots in use", "Ping age", "Joined", "Version", "Methods"], executors.iter().map(row)))
+            (table(["Id", "Application", "Slots in use", "Ping age", "Joined", "Version", "Methods"],
+                executors.iter().map(row)))
         }
     };
     Ok(Page::live(&api, &caller, "Executors", body))
@@ -62,7 +64,7 @@ pub async fn schedules(api: State, caller: Caller, params: Params) -> Shown {
         [
             task_link(&task.id),
             text(task.app()),
-            html! { code { (task.spec.cron.as_deref().unwrap_or_default()) } " " span.faint { (task.spec.timezone.as_deref().unwrap_or("UTC")) } },
+            schedule(&task.spec).unwrap_or_default(),
             last.map_or(
                 html! { span.faint { "never" } },
                 |last| html! { (status(last.status)) " " (time(last.at, now)) },
@@ -78,7 +80,8 @@ pub async fn schedules(api: State, caller: Caller, params: Params) -> Shown {
         h1 { "Schedules" }
         @if tasks.is_empty() {
             (empty("No task has a schedule", html! {
-                p { "Give one " code { "cron: \"0 3 * * *\"" } ", or list it under " code { "tasks" } " in the manager's config." }
+                p { "Give one " code { "cron: \"0 3 * * *\"" }
+                    ", or list it under " code { "tasks" } " in the manager's config." }
             }))
         } @else {
             (table(["Task", "Application", "Schedule", "Last run", "Next run"], tasks.iter().map(row)))
@@ -114,11 +117,14 @@ pub async fn boards(api: State, caller: Caller) -> Shown {
                 div.heading {
                     h2 { (board) }
                     span {
-                        (number(app.backlog)) " unclaimed · " (count(Status::Executed)) " claimed · " (count(Status::Finished)) " finished · "
+                        (number(app.backlog)) " unclaimed · " (count(Status::Executed)) " claimed · "
+                        (count(Status::Finished)) " finished · "
                         a href=(url("/tasks", [("app_name", name.as_str())])) { "All its jobs" }
                     }
                 }
-                @if !jobs.is_empty() { (table(["Job", "Name", "Owner", "Priority", "Posted", "Details"], jobs.iter().map(row))) }
+                @if !jobs.is_empty() {
+                    (table(["Job", "Name", "Owner", "Priority", "Posted", "Details"], jobs.iter().map(row)))
+                }
             }
         }
     };
@@ -132,7 +138,8 @@ pub async fn types(api: State, caller: Caller) -> Shown {
         h1 { "Types" }
         @if types.is_empty() {
             (empty("There are no types", html! {
-                p { "A type is a named set of defaults for tasks. Make one with " code { "baton types NAME --set FILE" } "." }
+                p { "A type is a named set of defaults for tasks. Make one with "
+                    code { "baton types NAME --set FILE" } "." }
             }))
         }
         @for (name, defaults) in &types { section.card { h2 { (name) } (value(&Json::of(defaults))) } }

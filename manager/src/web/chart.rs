@@ -26,7 +26,8 @@ pub fn charts(samples: &[Sample], now: Timestamp) -> Markup {
         |of: &dyn Fn(&Sample) -> f64| recent.iter().map(|(age, sample)| (*age, of(sample))).collect::<Vec<_>>();
     html! {
         div.charts {
-            (chart("Finished", "FINISHED", number(total(|s| s.finished.into())), &series(&|s| per_second(s.finished)), rate))
+            (chart("Finished", "FINISHED", number(total(|s| s.finished.into())),
+                &series(&|s| per_second(s.finished)), rate))
             (chart("Failures", "FAILED", number(total(|s| s.failed.into())), &series(&|s| per_second(s.failed)), rate))
             (chart(
                 "Mean wait to start",
@@ -49,7 +50,9 @@ fn chart(name: &str, colour: &str, summary: String, bars: &[(usize, f64)], unit:
     html! {
         figure class=(colour) {
             figcaption { (name) " " strong { (summary) } @if peak > 0.0 { span { "peak " (unit(peak)) } } }
-            svg viewBox={ "0 0 " (Sample::KEPT) " " (HEIGHT) } preserveAspectRatio="none" aria-hidden="true" { path d=(path) {} }
+            svg viewBox={ "0 0 " (Sample::KEPT) " " (HEIGHT) } preserveAspectRatio="none" aria-hidden="true" {
+                path d=(path) {}
+            }
             div.axis { span { "10m ago" } span { "now" } }
         }
     }

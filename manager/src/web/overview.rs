@@ -41,7 +41,9 @@ fn counts(counts: &BTreeMap<Status, u64>, app: Option<&str>) -> Markup {
         ul.counts {
             @for (status, count) in counts.iter().filter(|(_, count)| **count > 0) {
                 @let query = app.map(|app| ("app_name", app)).into_iter().chain([("status", status.as_str())]);
-                li { a class={ "status " (status) } href=(url("/tasks", query)) { strong { (number(*count)) } " " (status) } }
+                li {
+                    a class={ "status " (status) } href=(url("/tasks", query)) { strong { (number(*count)) } " " (status) }
+                }
             }
         }
     }

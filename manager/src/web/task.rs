@@ -8,7 +8,7 @@ use super::{
     timeline::timeline,
     tree::relatives,
     why::why_not_running,
-    widgets::{cut, facts, failure, filter_link, links, status, text, time, value},
+    widgets::{cut, facts, failure, filter_link, links, schedule, status, text, time, value},
 };
 use crate::{
     api::{Caller, Params, State},
@@ -32,12 +32,16 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
             @if let Some(why) = why_not_running(&task, &overview, now) { p.why { (why) } }
             @if let Some(progress) = task.progress.as_ref().filter(|_| !task.done) {
-                p.inline { progress value=(progress.fraction) {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message) }
+                p.inline {
+                    progress value=(progress.fraction) {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message)
+                }
             }
             @if let Some(error) = &task.error { (failure("Error", error)) }
             @if let Some(error) = &task.revert_error { (failure("The revert failed", error)) }
             @if task.reverted { p.why { "Its stages were reverted." } }
-            @if let Some(found) = task.results.last().and_then(Links::of) { section.card { h2 { "Result" } (links(&found)) } }
+            @if let Some(found) = task.results.last().and_then(Links::of) {
+                section.card { h2 { "Result" } (links(&found)) }
+            }
         }
         div.columns {
             div {
@@ -121,10 +125,7 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Group", spec.group.as_ref().map(|group| filter_link("group", group))),
         ("Type", spec.kind.as_ref().map(text)),
         ("Priority", spec.priority.map(text)),
-        (
-            "Schedule",
-            spec.cron.as_ref().map(|cron| html! { code { (cron) } " " (spec.timezone.as_deref().unwrap_or("UTC")) }),
-        ),
+        ("Schedule", schedule(spec)),
         ("Created", Some(at(task.created_at))),
         ("Due", (!task.done).then(|| time(task.due, now))),
         ("Ended", task.finished_at.map(at)),

@@ -53,7 +53,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 (list(&tasks, &overview, now, caller.can_manage()))
             }
         } @else if given.is_empty() && search.is_none() && cursor.is_none() {
-            (empty("No tasks yet", html! { p { "Submit some with " code { "baton submit FILE" } " or " code { "POST /v1/tasks" } "." } }))
+            (empty("No tasks yet", html! {
+                p { "Submit some with " code { "baton submit FILE" } " or " code { "POST /v1/tasks" } "." }
+            }))
         } @else {
             (empty("No task matches", html! { p { "Try a wider filter. Tasks past their retention have been deleted." } }))
         }
@@ -89,9 +91,13 @@ fn buttons(for_the_filter: bool) -> Markup {
             @if for_the_filter {
                 span.gap {}
                 button name="all" value="retry"
-                    data-confirm="Retry every failed or cancelled task that matches the filter, on all pages?" { "Retry all matching" }
+                    data-confirm="Retry every failed or cancelled task that matches the filter, on all pages?" {
+                        "Retry all matching"
+                    }
                 button.danger name="all" value="cancel"
-                    data-confirm="Cancel every unfinished task that matches the filter, on all pages?" { "Cancel all matching" }
+                    data-confirm="Cancel every unfinished task that matches the filter, on all pages?" {
+                        "Cancel all matching"
+                    }
             }
         }
     }

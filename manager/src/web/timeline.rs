@@ -50,7 +50,8 @@ pub fn timeline(task: &Task, now: Timestamp) -> Markup {
     html! {
         section #timeline {
             h2 { "Timeline" }
-            (table(["Status", "At (UTC)", "Attempt", "Stage", "Lasted", "Reason or executor"], history.iter().enumerate().map(row)))
+            (table(["Status", "At (UTC)", "Attempt", "Stage", "Lasted", "Reason or executor"],
+                history.iter().enumerate().map(row)))
         }
     }
 }

@@ -55,7 +55,9 @@ async fn subtasks(reader: &mut Session, access: &Access, parent: &Task, room: &m
     Ok(html! {
         ul.tree {
             @for item in items { li { (item) } }
-            @if found.len() > most { li { a href=(url("/tasks", [("parent_id", parent.id.as_str())])) { "All its subtasks" } } }
+            @if found.len() > most {
+                li { a href=(url("/tasks", [("parent_id", parent.id.as_str())])) { "All its subtasks" } }
+            }
         }
     })
 }

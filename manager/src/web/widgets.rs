@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use baton_shared::{Failure, Json, Status, Timestamp, api::Links, brief, json};
+use baton_shared::{Failure, Json, Status, TaskSpec, Timestamp, api::Links, brief, json};
 use maud::{Markup, html};
 use url::form_urlencoded;
 
@@ -58,6 +58,10 @@ pub fn filter_link(field: &str, value: &str) -> Markup {
     html! { a href=(url("/tasks", [(field, value)])) { (value) } }
 }
 
+pub fn schedule(spec: &TaskSpec) -> Option<Markup> {
+    Some(html! { code { (spec.cron.as_ref()?) } " " span.faint { (spec.timezone.as_deref().unwrap_or("UTC")) } })
+}
+
 pub fn empty(title: &str, advice: Markup) -> Markup {
     html! { div.empty { h2 { (title) } (advice) } }
 }
@@ -89,7 +93,9 @@ pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, Option<Markup>)>) -> 
 pub fn value(value: &Json) -> Markup {
     let plain = |json: &Json| {
         let text = json::string(json.raw()).filter(|text| !text.is_empty());
-        html! { pre tabindex=[(json.text().len() > 1_000).then_some(0)] { (cut(text.as_deref().unwrap_or(json.text()), VALUE_CHARACTERS)) } }
+        html! {
+            pre tabindex=[(json.text().len() > 1_000).then_some(0)] { (cut(text.as_deref().unwrap_or(json.text()), VALUE_CHARACTERS)) }
+        }
     };
     if let Some(links) = Links::of(value) {
         return self::links(&links);

@@ -68,7 +68,7 @@ impl<'de> Deserialize<'de> for Usual {
     }
 }
 
-/// For the names that each task's messages have. They are always text, which is quicker to read than any scalar.
+/// For the names that each task's messages have. It is quicker than their own way, which keeps any number's digits.
 pub(super) fn name<'de, D: Deserializer<'de>, T: FromStr<Err = Invalid>>(input: D) -> Result<T, D::Error> {
     struct Name<T>(PhantomData<T>);
 
@@ -82,9 +82,13 @@ pub(super) fn name<'de, D: Deserializer<'de>, T: FromStr<Err = Invalid>>(input: 
         fn visit_str<E: Error>(self, text: &str) -> Result<T, E> {
             text.parse().map_err(E::custom)
         }
+
+        fn visit_u64<E: Error>(self, number: u64) -> Result<T, E> {
+            self.visit_str(&number.to_string())
+        }
     }
 
-    input.deserialize_str(Name(PhantomData))
+    input.deserialize_any(Name(PhantomData))
 }
 
 #[cfg(test)]

@@ -67,7 +67,8 @@ async fn schemathesis_finds_no_server_error_and_no_reply_that_departs_from_the_d
         .arg("run")
         .arg(world.write("openapi.json", description.to_string()));
     command.args(["--url", &manager.url, "--header", "Authorization: Bearer main", "--checks", checks]);
-    command.args("--exclude-path /v1/events --seed 1 --max-examples 10 --phases examples,coverage,fuzzing --suppress-health-check all".split(' '));
+    command.args("--exclude-path /v1/events --seed 1 --max-examples 10".split(' '));
+    command.args("--phases examples,coverage,fuzzing --suppress-health-check all".split(' '));
     let mut run = Process::spawn("schemathesis", command);
     let status = eventually_within(10 * PATIENCE, "schemathesis has ended", async || run.status()).await;
     assert!(status.success() && run.log().contains("passed"), "{}", run.log());

@@ -107,7 +107,8 @@ async fn markup_is_text_on_every_page_and_every_page_fits_a_phone() {
     for path in PAGES.into_iter().chain(own.iter().map(String::as_str)) {
         browser.open(&format!("{}{path}", manager.url)).await;
         browser.shows(if path == "/" { "Overview" } else { MARKUP }).await;
-        let facts = "[window.ran, document.images.length, document.scripts.length, document.documentElement.scrollWidth <= innerWidth, \
+        let facts = "[window.ran, document.images.length, document.scripts.length, \
+            document.documentElement.scrollWidth <= innerWidth, \
             [...document.links].filter((link) => !/^https?:/.test(link.href)).length]";
         assert_eq!(browser.evaluate(facts).await, json!([null, 0, 1, true, 0]), "{path}");
     }

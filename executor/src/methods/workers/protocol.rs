@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use baton_shared::{Failure, Invalid, Json, Span, json, task::Action};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::process::Fault;
 use crate::{Context, methods::Outcome};
 
 pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> String {
@@ -120,15 +119,6 @@ impl Said {
                 },
             },
         })
-    }
-
-    /// For a line that is not about the running call. A thread that outlives its call may still report, harmlessly.
-    pub fn outside_a_call(self) -> Result<(), Fault> {
-        match self {
-            Self::Progress { .. } | Self::Spawn { .. } => Ok(()),
-            Self::Ready(_) => Err(Fault::Garbage("`ready` for a second time".to_owned())),
-            Self::Answer { id, .. } => Err(Fault::Garbage(format!("an answer to call {id}, which is not running"))),
-        }
     }
 }
 

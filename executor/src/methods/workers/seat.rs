@@ -55,7 +55,7 @@ async fn serve(pool: &Pool, process: &mut Process, begun: &mut u64) -> Option<St
         let job = tokio::select! {
             biased;
             // First, so that no call goes to a process that is known to be lost.
-            said = process.hear() => match said.and_then(|said| said.outside_a_call()) {
+            said = process.hear() => match said.and_then(outside_a_call) {
                 Ok(()) => continue,
                 Err(fault) => return Some(process.bury(fault).await.message),
             },
@@ -104,7 +104,16 @@ async fn converse(process: &mut Process, call: u64, job: &Job) -> Result<Outcome
                 let spawn = |()| job.context.spawn(TaskSpec::parse_unchecked(task.text()).map_err(refuse)?);
                 spawned = spawned.and_then(spawn);
             }
-            other => other.outside_a_call()?,
+            other => outside_a_call(other)?,
         }
+    }
+}
+
+/// For a line that is not about the running call. A thread that outlives its call may still report, harmlessly.
+fn outside_a_call(said: Said) -> Result<(), Fault> {
+    match said {
+        Said::Progress { .. } | Said::Spawn { .. } => Ok(()),
+        Said::Ready(_) => Err(Fault::Garbage("`ready` for a second time".to_owned())),
+        Said::Answer { id, .. } => Err(Fault::Garbage(format!("an answer to call {id}, which is not running"))),
     }
 }
