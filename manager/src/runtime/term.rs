@@ -37,7 +37,6 @@ const PROBATION: Duration = Duration::from_secs(1);
 
 struct Term<'a> {
     node: &'a Arc<Node>,
-    epoch: i64,
     scheduler: Scheduler<Deferred>,
     cycles: mpsc::Sender<Cycle>,
     inputs: Vec<Input>,
@@ -45,7 +44,6 @@ struct Term<'a> {
     /// In `inputs`: tasks that requests hold, and messages.
     tasks: usize,
     messages: usize,
-    renew_at: Instant,
 }
 
 pub async fn lead(
@@ -55,7 +53,7 @@ pub async fn lead(
     calls: &mut mpsc::Receiver<Call>,
     outage: &mut Outage,
 ) -> Result<()> {
-    let (renew_at, ledger) = (Instant::now() + node.settings.manager.lease.get() / 4, Deferred::new(session));
+    let ledger = Deferred::new(node.clone(), session, epoch);
     let scheduler =
         Scheduler::recover(node.settings.clone(), ledger, epoch, fastrand::u64(..), node.clocks.read()).await?;
     let (events, heard) = mpsc::channel(node.sources.iter().map(|source| source.parallel_batches).sum());
@@ -71,7 +69,7 @@ pub async fn lead(
     let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
     let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
     let (inputs, callers, tasks, messages) = Default::default();
-    let mut term = Term { node, epoch, scheduler, cycles, inputs, callers, tasks, messages, renew_at };
+    let mut term = Term { node, scheduler, cycles, inputs, callers, tasks, messages };
 
     let served = term.serve(calls, heard, outage).await;
     node.health.is_leader.store(false, Ordering::Relaxed);
@@ -83,7 +81,7 @@ pub async fn lead(
     let mut publisher =
         written.and_then(|publisher| served.map(|()| publisher)).inspect_err(|error| writer::refuse(callers, error))?;
     let _ = timeout(PARTING, publisher.finish()).await;
-    let _ = timeout(PARTING, scheduler.ledger().session().await?.release_lease(epoch)).await;
+    let _ = timeout(PARTING, scheduler.ledger().idle().await?.release_lease(epoch)).await;
     tracing::info!("gave up the lease");
     Ok(())
 }
@@ -102,7 +100,8 @@ impl Term<'_> {
         self.node.health.is_leader.store(true, Ordering::Relaxed);
         self.node.health.has_leader.store(true, Ordering::Relaxed);
         loop {
-            let wake_at = self.renew_at.min(Instant::now() + self.scheduler.patience(self.node.clocks.read()));
+            let renew_at = self.scheduler.ledger().renew_at;
+            let wake_at = renew_at.min(Instant::now() + self.scheduler.patience(self.node.clocks.read()));
             let cycles = self.cycles.clone();
             tokio::select! {
                 biased;
@@ -114,7 +113,9 @@ impl Term<'_> {
             }
             let is_last = self.node.shutdown.stop.is_cancelled();
             // Before the calls are taken: if the lease has gone, they can still be passed to whoever has it.
-            self.renew().await?;
+            if Instant::now() >= renew_at {
+                drop(self.scheduler.ledger().session().await?);
+            }
             self.gather(calls, &mut heard).await?;
             if is_last {
                 self.scheduler.settle_now();
@@ -132,7 +133,7 @@ impl Term<'_> {
         while self.tasks + self.messages < WORTH_A_COMMIT {
             tokio::select! {
                 biased;
-                free = self.scheduler.ledger().session() => {
+                free = self.scheduler.ledger().idle() => {
                     drop(free?);
                     break;
                 }
@@ -163,23 +164,11 @@ impl Term<'_> {
         self.callers.push(Some(reply));
     }
 
-    /// In the loop itself, so that a loop that is stuck loses the lease.
-    async fn renew(&mut self) -> Result<()> {
-        if Instant::now() >= self.renew_at {
-            let (lease, mut session) =
-                (self.node.settings.manager.lease.get(), self.scheduler.ledger().session().await?);
-            self.renew_at = Instant::now() + lease / 4;
-            self.node.clocks.follow(session.renew_lease(self.epoch, lease).await?);
-            session.prune_requests().await?;
-        }
-        Ok(())
-    }
-
     async fn cycle(&mut self) -> Result<()> {
         let (feed, inputs) = (&self.node.feed, std::mem::take(&mut self.inputs));
         (self.tasks, self.messages) = (0, 0);
         let output = self.scheduler.cycle(inputs, self.node.clocks.read(), &|id| feed.is_watched(id)).await?;
-        let write = self.scheduler.ledger().take().await;
+        let write = self.scheduler.ledger().take().await?;
         if let Ok(place) = self.cycles.reserve().await {
             place.send(Cycle { write, output, callers: std::mem::take(&mut self.callers) });
             // Tokio runs the woken writer on this thread, which the next cycle would otherwise keep from it.

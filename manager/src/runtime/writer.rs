@@ -23,11 +23,15 @@ pub type Callers = Vec<Option<oneshot::Sender<Ruling<Reply>>>>;
 
 /// The session is gone once a commit has failed.
 type Turn = OwnedMutexGuard<Option<Session>>;
+type Held = OwnedMappedMutexGuard<Option<Session>, Session>;
 
-/// A ledger that only keeps the cycle's commit, for [`Deferred::take`].
+/// The leader's ledger. It only keeps the cycle's commit, for [`Deferred::take`].
 pub struct Deferred {
+    node: Arc<Node>,
+    epoch: i64,
     session: Arc<Mutex<Option<Session>>>,
-    commit: Option<(i64, Commit)>,
+    commit: Option<Commit>,
+    pub renew_at: Instant,
 }
 
 pub struct Write {
@@ -47,19 +51,33 @@ fn abandoned() -> StoreError {
 }
 
 impl Deferred {
-    pub fn new(session: Session) -> Self {
-        Self { session: Arc::new(Mutex::new(Some(session))), commit: None }
+    /// For a lease that has just been taken.
+    pub fn new(node: Arc<Node>, session: Session, epoch: i64) -> Self {
+        let renew_at = Instant::now() + node.settings.manager.lease.get() / 4;
+        Self { node, epoch, session: Arc::new(Mutex::new(Some(session))), commit: None, renew_at }
     }
 
-    /// Waits until no commit is under way.
-    pub async fn session(&self) -> Result<OwnedMappedMutexGuard<Option<Session>, Session>> {
+    /// Waits until no commit is under way. Dropping the future does no harm.
+    pub async fn idle(&self) -> Result<Held> {
         OwnedMutexGuard::try_map(self.session.clone().lock_owned().await, Option::as_mut).map_err(|_| abandoned())
     }
 
+    /// The same, and renews the lease if it is time. So a loop keeps the lease for as long as it gets anywhere.
+    pub async fn session(&mut self) -> Result<Held> {
+        let (mut session, lease) = (self.idle().await?, self.node.settings.manager.lease.get());
+        if Instant::now() >= self.renew_at {
+            self.renew_at = Instant::now() + lease / 4;
+            self.node.clocks.follow(session.renew_lease(self.epoch, lease).await?);
+            session.prune_requests().await?;
+        }
+        Ok(session)
+    }
+
     /// The cycle's commit, if it has one, once it is its turn.
-    pub async fn take(&mut self) -> Option<Write> {
-        let (epoch, commit) = self.commit.take()?;
-        Some(Write { turn: self.session.clone().lock_owned().await, epoch, commit })
+    pub async fn take(&mut self) -> Result<Option<Write>> {
+        let Some(commit) = self.commit.take() else { return Ok(None) };
+        drop(self.session().await?);
+        Ok(Some(Write { turn: self.session.clone().lock_owned().await, epoch: self.epoch, commit }))
     }
 }
 
@@ -84,8 +102,8 @@ impl Ledger for Deferred {
         self.session().await?.survey().await
     }
 
-    async fn commit(&mut self, epoch: i64, commit: Commit) -> Result<()> {
-        self.commit = Some((epoch, commit));
+    async fn commit(&mut self, _epoch: i64, commit: Commit) -> Result<()> {
+        self.commit = Some(commit);
         Ok(())
     }
 }

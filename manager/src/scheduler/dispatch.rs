@@ -28,8 +28,8 @@ impl<L: Ledger> Scheduler<L> {
         let (queues, reads) = self.desk.lanes.reads(plans.iter());
         if !reads.is_empty() {
             let mut found = HashMap::new();
-            for mut row in self.ledger.tasks(Lookup::Lanes(&reads)).await? {
-                let position = (row.row.place.due, row.row.definition.as_mut().map_or(0, |definition| definition.seq));
+            for row in self.ledger.tasks(Lookup::Lanes(&reads)).await? {
+                let position = (row.row.place.due, row.row.definition.as_ref().map_or(0, |definition| definition.seq));
                 let (count, last) =
                     found.entry(row.row.place.queue.clone().unwrap_or_default()).or_insert((0, position));
                 (*count, *last) = (*count + 1, position.max(*last));

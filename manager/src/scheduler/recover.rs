@@ -89,7 +89,12 @@ impl<L: Ledger> Scheduler<L> {
     }
 
     async fn recover_flights(&mut self) -> Result<()> {
-        for id in self.fetch(Lookup::InFlight(&self.tally.blocks(&IN_FLIGHT))).await? {
+        let mut ids = self.fetch(Lookup::Stopping).await?;
+        // In parts, so that no query is long even if each block has only one task in flight.
+        for blocks in self.tally.blocks(&IN_FLIGHT).chunks(64) {
+            ids.extend(self.fetch(Lookup::InFlight(blocks)).await?);
+        }
+        for id in ids {
             let flight =
                 self.desk.get(&id).and_then(|task| task.flight.clone()).filter(|flight| flight.claim.is_none());
             if let Some((owner, app)) = flight.and_then(|flight| Some((flight.owner?, flight.app))) {

@@ -117,9 +117,9 @@ impl Ledger for Memory {
                     app.as_str() == row.place.app_name.as_deref().unwrap_or_default()
                         && seqs.contains(&definition(row).seq)
                 });
-                (is_listed && matches!(row.status.as_str(), "QUEUED" | "EXECUTED"))
-                    || row.place.queue.as_deref() == Some(STOPPING)
+                is_listed && matches!(row.status.as_str(), "QUEUED" | "EXECUTED")
             }),
+            Lookup::Stopping => db.filter(|row| row.place.queue.as_deref() == Some(STOPPING)),
         })
     }
 

@@ -39,8 +39,10 @@ pub enum Lookup<'a> {
     Inserted {
         limit: usize,
     },
-    /// The `QUEUED` and `EXECUTED` tasks in these blocks, and all that are stopping.
+    /// The `QUEUED` and `EXECUTED` tasks in these blocks.
     InFlight(&'a [Block]),
+    /// Those whose `queue` is [`STOPPING`].
+    Stopping,
 }
 
 /// The first tasks of a queue. Starting `from` a position skips the dead index entries of those already taken.

@@ -91,12 +91,17 @@ impl Session {
         let is_wanted = |app: &Label| filter.apps.as_ref().is_none_or(|apps| apps.contains(app));
         // Without those that have finished, the ones in flight would be a few among all the rest of their shelf.
         let by_blocks = !statuses.contains(&Status::Finished);
-        let is_on_shelf = |status: &Status| statuses.contains(status) && !(by_blocks && IN_FLIGHT.contains(status));
-        // A group's index is not by application.
-        let is_one_shelf = filter.group.is_some() && filter.apps.is_none();
-        let pairs = tally.pairs().filter(|(app, status)| is_wanted(app) && is_on_shelf(status));
-        let shelves: BTreeSet<_> = pairs.map(|(app, status)| ((!is_one_shelf).then_some(app), shelf(status))).collect();
-        let stretches: Vec<_> = shelves.into_iter().map(|(app, shelf)| (app, shelf, seqs.clone())).collect();
+        // Even shelves that the tally has as empty, since a task may have moved to one by now.
+        let on_shelves = statuses.iter().filter(|status| !(by_blocks && IN_FLIGHT.contains(status)));
+        let shelves: BTreeSet<_> = on_shelves.copied().map(shelf).collect();
+        let apps = match (&filter.apps, &filter.group) {
+            (Some(apps), _) => apps.iter().map(Some).collect(),
+            (None, Some(_)) => vec![None],
+            (None, None) => tally.counts.keys().map(Some).collect(),
+        };
+        let seqs = &seqs;
+        let stretches: Vec<_> =
+            apps.into_iter().flat_map(|app| shelves.iter().map(move |shelf| (app, *shelf, seqs.clone()))).collect();
         let mut found = self.read_stretches(filter, statuses, &stretches, limit).await?;
 
         let mut blocks = if by_blocks { tally.blocks(statuses) } else { Vec::new() };

@@ -133,10 +133,9 @@ impl Ledger for Session {
                     Value::ints(blocks.iter().map(|(_, seqs)| seqs.start)),
                     Value::ints(blocks.iter().map(|(_, seqs)| seqs.end)),
                 ];
-                let mut rows: Vec<_> = self.query_each(&sql, &columns).await?.iter().filter_map(task_row).collect();
-                rows.extend(self.find("queue = $1", &[STOPPING.into()]).await?);
-                Ok(rows)
+                Ok(self.query_each(&sql, &columns).await?.iter().filter_map(task_row).collect())
             }
+            Lookup::Stopping => self.find("queue = $1", &[STOPPING.into()]).await,
         }
     }
 

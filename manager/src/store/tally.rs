@@ -66,7 +66,10 @@ impl Tally {
     pub fn read(rows: &[(i64, String)]) -> Self {
         let mut tally = Self::default();
         for (number, body) in rows {
-            for (app, counts) in json::parse::<BTreeMap<String, Counts>>(body).unwrap_or_default() {
+            let changes = json::parse::<BTreeMap<String, Counts>>(body);
+            for (app, counts) in
+                changes.inspect_err(|error| tracing::error!(number, %error, "ignored a tally")).unwrap_or_default()
+            {
                 tally.counts.entry(Label::unchecked(&app)).or_default().absorb(&counts);
             }
             tally.next = tally.next.max(number + 1);
