@@ -15,7 +15,7 @@ use crate::{Api, MANAGER, Port, Process, With, World, eventually};
 #[must_use]
 pub struct Setup<'a, Daemon> {
     world: &'a World,
-    binary: &'static str,
+    binary: String,
     /// The daemon's own service comes first.
     services: Vec<Value>,
     variables: Vec<(String, String)>,
@@ -27,10 +27,15 @@ pub type ManagerSetup<'a> = Setup<'a, Manager>;
 pub type ExecutorSetup<'a> = Setup<'a, Executor>;
 
 impl<'a, Daemon> Setup<'a, Daemon> {
-    fn of(world: &'a World, binary: &'static str, name: &str, service: Value) -> Self {
-        let (variables, environment) = Default::default();
+    fn of(world: &'a World, binary: &str, name: &str, service: Value) -> Self {
+        let (binary, variables, environment) = (binary.to_owned(), Vec::new(), Vec::new());
         let setup = Self { world, binary, services: vec![service], variables, environment, daemon: PhantomData };
         setup.set("main_name", name).set("redis_url", &world.redis.url)
+    }
+
+    /// Another program, such as `baton-executor` in place of the probe executor; or the whole path of one.
+    pub fn binary(self, binary: &str) -> Self {
+        Self { binary: binary.to_owned(), ..self }
     }
 
     /// Adds to the settings of `TaskManager` or `TaskExecutor`.
@@ -64,7 +69,7 @@ impl<'a, Daemon> Setup<'a, Daemon> {
     /// Writes the config, and gives the command line that uses it.
     pub fn command(&self) -> Command {
         let config = self.world.write(&format!("{:08x}.yaml", fastrand::u32(..)), json!(self.services).to_string());
-        let mut command = self.world.command(self.binary);
+        let mut command = self.world.command(&self.binary);
         command.arg("--config").arg(config).envs(self.environment.iter().cloned());
         command.args(self.variables.iter().flat_map(|(name, value)| ["--set".to_owned(), format!("{name}={value}")]));
         command
@@ -136,11 +141,6 @@ impl<'a> ExecutorSetup<'a> {
     pub(crate) fn new(world: &'a World, app: &str) -> Self {
         let settings = json!({"manager_namespace": MANAGER, "ping_interval": "300ms", "concurrency": 4});
         Self::of(world, "probe-executor", app, json!({"cls": "TaskExecutor", "settings": settings}))
-    }
-
-    /// Another binary in place of the probe executor, such as `baton-executor`.
-    pub fn binary(self, binary: &'static str) -> Self {
-        Self { binary, ..self }
     }
 
     /// Pings so seldom that no stall of a loaded machine gets it expelled.

@@ -59,8 +59,7 @@ impl Process {
     pub fn spawn(name: impl Into<String>, mut command: Command) -> Self {
         let name = name.into();
         let log = tempfile::Builder::new().append(true).suffix(".log").tempfile().expect("a log file");
-        let output = || log.as_file().try_clone().expect("a handle on the log");
-        let child = command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn();
+        let child = write_to(&log, &mut command).spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot start {name}: {error}"));
         Self { name, command, child, log, log_start: 0 }
     }
@@ -112,6 +111,15 @@ impl Process {
         self.child = self.command.spawn().unwrap_or_else(|error| panic!("cannot start {}: {error}", self.name));
     }
 
+    /// Makes the next start one of `program`, with the same arguments, as installing a new version would.
+    pub fn install(&mut self, mut program: Command) {
+        program.args(self.command.get_args());
+        program.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        self.command.get_current_dir().into_iter().for_each(|directory| _ = program.current_dir(directory));
+        write_to(&self.log, &mut program);
+        self.command = program;
+    }
+
     /// What it has written since it was last started.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&self.whole_log()[self.log_start..]).into_owned()
@@ -145,6 +153,11 @@ impl Process {
     fn whole_log(&self) -> Vec<u8> {
         fs::read(self.log.path()).unwrap_or_default()
     }
+}
+
+fn write_to<'a>(log: &NamedTempFile, command: &'a mut Command) -> &'a mut Command {
+    let output = || log.as_file().try_clone().expect("a handle on the log");
+    command.stdin(Stdio::null()).stdout(output()).stderr(output())
 }
 
 impl Drop for Process {

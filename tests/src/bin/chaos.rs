@@ -22,15 +22,22 @@ struct Args {
     /// Save the logs, the handlers' record and the tasks in this directory
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
+    /// In place of the faults, do a rolling upgrade from the programs in this directory, as tests/upgrade does
+    #[arg(long, value_name = "DIR", conflicts_with = "no_faults")]
+    upgrade_from: Option<PathBuf>,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    let Args { tasks, seed, no_faults, keep } = Args::parse();
+    let Args { tasks, seed, no_faults, keep, upgrade_from } = Args::parse();
     let seed = seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
-    let report = chaos::run(&Options { tasks: tasks as usize, seed, faults: !no_faults, keep }).await;
+    let options = Options { tasks: tasks as usize, seed, faults: !no_faults && upgrade_from.is_none(), keep };
+    let report = match &upgrade_from {
+        Some(released) => chaos::upgrade(released, &options).await,
+        None => chaos::run(&options).await,
+    };
     println!("\n{report}");
-    if !no_faults {
+    if options.faults {
         println!("Time until work goes on:");
         chaos::measure().await.iter().for_each(|recovery| println!("  {recovery}"));
     }

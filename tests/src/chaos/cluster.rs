@@ -1,6 +1,6 @@
 //! Two managers, three executors and their servers, with what has happened to each.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, path::Path, time::Duration};
 
 use baton_shared::{Span, Timestamp};
 use serde_json::json;
@@ -33,15 +33,23 @@ pub struct Past {
 impl Cluster {
     /// Where no faults are meant, the limits are so long that a stall of a loaded machine is not one.
     pub async fn start(expects_faults: bool) -> Self {
+        Self::start_from(Path::new(""), expects_faults).await
+    }
+
+    /// With the programs that are in `directory`, or for an empty path those of this build.
+    pub async fn start_from(directory: &Path, expects_faults: bool) -> Self {
+        let program = |name| directory.join(name).display().to_string();
         let world = World::with_own_postgres().await;
         let limit = |short: Duration| Span::from(if expects_faults { short } else { Duration::from_secs(20) });
         let (mut managers, mut executors, mut past) = (Vec::new(), Vec::new(), Past::default());
         for _ in 0..2 {
-            managers.push(world.manager().settings(json!({"lease": limit(LEASE), "refresh_rate": 1})).start().await);
+            let settings = json!({"lease": limit(LEASE), "refresh_rate": 1});
+            managers.push(world.manager().binary(&program("baton-manager")).settings(settings).start().await);
         }
         for _ in 0..EXECUTORS {
             let settings = json!({"ping_interval": limit(PING_INTERVAL), "concurrency": SLOTS, "shutdown_grace": 1});
-            let executor = world.executor(APP).settings(settings).join(&managers[0]).await;
+            let executor =
+                world.executor(APP).binary(&program("probe-executor")).settings(settings).join(&managers[0]).await;
             past.executors.insert(executor.pid(), executor.id().await);
             executors.push(executor);
         }

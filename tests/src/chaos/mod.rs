@@ -8,6 +8,7 @@ mod outcome;
 mod overlaps;
 mod recovery;
 mod report;
+mod upgrade;
 mod workflows;
 mod workload;
 
@@ -18,6 +19,7 @@ use fastrand::Rng;
 use outcome::Outcome;
 pub use recovery::{Recovery, measure};
 pub use report::{Breach, Report};
+pub use upgrade::upgrade;
 use workload::Workload;
 
 pub struct Options {

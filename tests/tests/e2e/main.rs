@@ -31,6 +31,7 @@ mod params;
 mod producers;
 mod protocol;
 mod refusals;
+mod released;
 mod retention;
 mod retries;
 mod reverts;
