@@ -2,6 +2,7 @@
 #
 #   need PACKAGE:PROGRAM...   install each Debian package whose program is not on PATH
 #   need_python_tools         put those of tests/requirements.txt on PATH, from a virtual environment under target/
+#   need_node_tools           build the TypeScript library, and put its tools and pyright on PATH
 #   start_postgres [ARG...]   start PostgreSQL on a free loopback port, and set $postgres_url
 #   start_redis [ARG...]      the same for Redis, with no persistence, and set $redis_url
 #   stop_services             stop them and remove $services_dir; call it from an EXIT trap
@@ -81,6 +82,24 @@ need_python_tools() {
         cp "$wanted" "$venv"
     fi
     PATH=$venv/bin:$PATH
+}
+
+need_node_tools() {
+    local library pyright=1.1.414 install=(--no-audit --no-fund --loglevel=error)
+    library=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../sdk/typescript")
+    need nodejs:node npm:npm
+    if ! node -e 'process.exit(parseInt(process.versions.node) < 20 ? 1 : 0)'; then
+        echo "the TypeScript library needs Node.js 20 or later, and this is $(node --version)" >&2
+        return 1
+    fi
+    if ! cmp -s "$library/package-lock.json" "$library/node_modules/installed.json"; then
+        (cd "$library" && npm ci "${install[@]}" >&2 && cp package-lock.json node_modules/installed.json)
+    fi
+    if [[ ! -x $services_cache/pyright-$pyright/node_modules/.bin/pyright ]]; then
+        npm install "${install[@]}" --no-package-lock --prefix "$services_cache/pyright-$pyright" "pyright@$pyright" >&2
+    fi
+    PATH=$library/node_modules/.bin:$services_cache/pyright-$pyright/node_modules/.bin:$PATH
+    tsc --project "$library"
 }
 
 # PostgreSQL refuses to run as root.

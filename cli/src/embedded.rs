@@ -21,13 +21,8 @@ use baton_shared::{
 
 use crate::show;
 
-/// The flags that `run` and `dev` share.
-#[derive(clap::Args)]
-pub struct ExecutorFlags {
-    /// The most tasks to run at once
-    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
-    concurrency: u32,
-}
+/// The most tasks at once, where no flag says.
+pub const CONCURRENCY: u32 = 32;
 
 /// A directory with a database in it, which no other `baton` uses while this lives.
 pub struct DataDir {
@@ -64,7 +59,7 @@ impl DataDir {
 /// An executor with the methods and workers of `file`, and a manager.
 pub fn config(
     file: &TaskFile,
-    flags: &ExecutorFlags,
+    concurrency: u32,
     data: &DataDir,
     listen: Listen,
     token: Option<String>,
@@ -72,8 +67,8 @@ pub fn config(
     let mut executor = ExecutorSettings::default();
     executor.methods = file.methods.clone();
     executor.workers = Workers(file.workers.clone());
-    executor.concurrency = Some(Count::new(flags.concurrency));
-    let mut config = Config::new(AppName::unchecked("baton"));
+    executor.concurrency = Some(Count::new(concurrency));
+    let mut config = Config::new(AppName::unchecked(Config::DEFAULT_NAME));
     config.database.url = data.url()?;
     config.http.listen = listen;
     config.http.token = token.map(Secret::new);
@@ -90,11 +85,17 @@ pub enum OnSignal {
     StopStages,
 }
 
+/// Runs the executor just as the config has it.
+pub async fn run_executor(config: Config, _: &Client, streams: Streams, shutdown: Shutdown) -> Result<()> {
+    Executor::new(config).run_on(streams, shutdown).await
+}
+
 /// Serves until `work` ends, or until SIGINT or SIGTERM, which gives `None`.
 pub async fn serve<T>(
     config: Config,
     signals: &Shutdown,
     on_signal: OnSignal,
+    executor: impl AsyncFnOnce(Config, &Client, Streams, Shutdown) -> Result<()>,
     work: impl AsyncFnOnce(&Client) -> Result<T>,
 ) -> Result<Option<T>> {
     let streams = Streams::in_process();
@@ -109,7 +110,7 @@ pub async fn serve<T>(
     // The executor stops first, so that the manager is there to commit its last reports.
     let executor = async {
         let _then = manager_shutdown.stop.drop_guard_ref();
-        Executor::new(config).run_on(streams, executor_shutdown.clone()).await
+        executor(config, &client, streams, executor_shutdown.clone()).await
     };
     let mut services = pin!(async { tokio::try_join!(executor, manager.wait()) });
     let outcome = tokio::select! {

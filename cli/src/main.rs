@@ -5,8 +5,10 @@ mod embedded;
 mod endless;
 mod exit;
 mod progress;
+mod reload;
 mod remote;
 mod show;
+mod target;
 mod task_file;
 mod watch;
 

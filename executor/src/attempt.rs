@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use baton_shared::{
     Failure, Invalid, Json, Label, Span, Stage,
     api::Progress,
-    json::Entries,
+    json::{self, Entries},
     limits,
     task::Action,
     template::{self, Scope},
@@ -16,6 +16,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::{
     Context,
+    context::Excuse,
     engine::{Engine, Manager},
     held::{Control, Phase},
     methods::{Claim, Method},
@@ -28,6 +29,10 @@ const LAST_WAIT: Duration = Duration::from_secs(1);
 /// How long an attempt may wait for worker processes before it is handed back. The manager's clock runs meanwhile, so
 /// this is less than the grace that the manager gives past a timeout.
 const WORKER_WAIT: Duration = Duration::from_millis(500);
+/// A signal that is sent to every process reaches some before others, but all within this long.
+const SIGNAL_SPREAD: Duration = Duration::from_millis(500);
+/// A child that fails this soon after the executor was told to stop is taken to have been told too.
+const AFTER_A_SIGNAL: Duration = Duration::from_secs(2);
 
 struct Attempt {
     engine: Arc<Engine>,
@@ -46,6 +51,8 @@ struct Attempt {
     slot: Option<OwnedSemaphorePermit>,
     /// It ends with `release_task`, which is sent when it is dropped.
     released: bool,
+    /// That asks for the next attempt to run alone.
+    is_suspect: bool,
 }
 
 struct Call {
@@ -74,6 +81,7 @@ pub fn start(engine: &Arc<Engine>, manager: Arc<Manager>, mut task: RunTask, slo
         task: Arc::new(task),
         slot,
         released: false,
+        is_suspect: false,
     };
     if let Some(first) = attempt.announce() {
         tokio::spawn(async move {
@@ -122,7 +130,8 @@ impl Attempt {
                 stages.any(|stage| self.engine.methods.get(&stage.method).is_ok_and(|method| method.pool().is_some()))
             })
         };
-        call.method.pool().or_else(later).map(|pool| pool.demand.claim())
+        let pool = call.method.pool().or_else(later).filter(|pool| !pool.sets_apart(self.task.alone));
+        pool.map(|pool| pool.demand.claim())
     }
 
     /// The current stage's call; none if it is to be skipped.
@@ -179,13 +188,22 @@ impl Attempt {
         let (states, traceparent) = (self.engine.states.clone(), span.as_ref().map(Open::traceparent));
         let context = Context::new(self.task.clone(), self.stage, self.own_result(), states, traceparent);
         let own_limit = call.max_timeout.filter(|limit| limit.get() <= self.budget);
-        let limits = Limits { running: own_limit.map_or(self.budget, Span::get), waiting: self.patience };
+        let is_apart = call.method.pool().is_some_and(|pool| pool.sets_apart(self.task.alone));
+        let waiting = if is_apart { Duration::MAX } else { self.patience };
+        let limits = Limits { running: own_limit.map_or(self.budget, Span::get), waiting };
         let report = |progress| self.report_progress(progress);
-        let ending = stage::run(&*call.method, call.params, &context, limits, &self.control, report).await;
+        let orders = (&*self.control, &self.engine.shutdown.hurry);
+        let ending = stage::run(&*call.method, call.params, &context, limits, orders, report).await;
         let time = context.clock().read();
         self.budget = self.budget.saturating_sub(time.ran);
         self.patience = self.patience.saturating_sub(time.waited);
         let outcome = match ending {
+            Ending::Returned(Err(failure)) if self.is_excused(&*call.method, &context, &failure).await => {
+                self.observe(&call.name, span, Verdict::HandedBack, None);
+                self.is_suspect = context.given_excuse() == Some(Excuse::SharedProcess);
+                self.release();
+                return false;
+            }
             Ending::Returned(outcome) => outcome.and_then(|result| self.within_limits(result)),
             Ending::TimedOut => {
                 let message = match own_limit {
@@ -209,6 +227,22 @@ impl Attempt {
         let verdict = outcome.as_ref().map_or_else(Verdict::Failed, |_| Verdict::Finished);
         self.observe(&call.name, span, verdict, Some(time.ran));
         outcome.map_err(|failure| self.fail(failure)).is_ok_and(|result| self.succeed(result, context.take_subtasks()))
+    }
+
+    /// Whether the stage is to be handed back in place of failing.
+    async fn is_excused(&self, method: &dyn Method, context: &Context, failure: &Failure) -> bool {
+        match context.given_excuse() {
+            Some(Excuse::SharedProcess) => true,
+            Some(Excuse::Signal) => {
+                tokio::time::timeout(SIGNAL_SPREAD, self.engine.shutdown.stop.cancelled()).await.is_ok()
+            }
+            // The signal may have ended a program that the handler had started.
+            None => {
+                method.runs_in_a_child()
+                    && !failure.permanent
+                    && self.engine.stopping_for().is_some_and(|time| time < AFTER_A_SIGNAL)
+            }
+        }
     }
 
     fn begin_span(&self) -> Option<Open> {
@@ -277,8 +311,9 @@ impl Attempt {
     fn fail(&self, failure: Failure) {
         let failure = Failure::bounded(failure);
         let RunTask { task_id, job_id, attempt, .. } = &*self.task;
+        let (stage, method) = (self.stage, self.current().map_or("", |stage| stage.method.as_str()));
         let error = format!("{}: {:.300}", failure.kind, failure.message);
-        tracing::info!(%task_id, %job_id, attempt, stage = self.stage, error, "stage failed");
+        tracing::warn!(%task_id, %job_id, attempt, stage, method, error, "stage failed{}", traceback(&failure));
         self.write(WriteStage { error: Some(failure), ..self.blank_report() });
     }
 
@@ -321,8 +356,19 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         if self.released {
-            self.manager.reporter.send(&Message::ReleaseTask(self.place()));
+            self.manager.reporter.send(&self.place().release(self.is_suspect));
         }
         self.manager.held.end(&self.task.task_id, &self.control);
     }
+}
+
+/// Indented, so that no line of it can pass for a line of the log. It is empty if the failure has none.
+fn traceback(failure: &Failure) -> String {
+    let text = failure.details.as_ref().and_then(|details| json::string(json::child(details.raw(), "traceback")?));
+    let lines = text
+        .as_deref()
+        .map(|text| &text[..text.floor_char_boundary(2 * limits::MESSAGE_BYTES)])
+        .into_iter()
+        .flat_map(str::lines);
+    lines.flat_map(|line| ["\n    ", line]).chain(text.is_some().then_some("\n")).collect()
 }

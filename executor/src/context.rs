@@ -5,7 +5,7 @@ use std::{
     collections::HashMap,
     fmt,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicBool, Ordering},
     },
 };
@@ -17,6 +17,15 @@ use tokio_util::sync::CancellationToken;
 use crate::{clock::Clock, lock};
 
 pub(crate) type States = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
+
+/// Why a call's failure may not be its own fault.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Excuse {
+    /// Its process died with other calls open.
+    SharedProcess,
+    /// Its process was ended by a signal that may be on its way to the executor too.
+    Signal,
+}
 
 /// One call of a method. It is cheap to clone, and can be sent to other threads.
 #[derive(Clone)]
@@ -32,6 +41,7 @@ struct Inner {
     clock: Clock,
     cancel: CancellationToken,
     watched: AtomicBool,
+    excuse: OnceLock<Excuse>,
     progress: Mutex<Option<Progress>>,
     progress_made: Notify,
     /// With their total size.
@@ -56,6 +66,16 @@ impl Context {
     /// Higher each time the task is sent to an executor.
     pub fn attempt(&self) -> u32 {
         self.0.task.attempt
+    }
+
+    /// How many times this run has been retried.
+    pub fn retries(&self) -> u32 {
+        self.0.task.retries
+    }
+
+    /// Whether a failure of this call would not be retried.
+    pub fn last_try(&self) -> bool {
+        self.action() == Action::Revert || self.retries() >= self.0.task.max_retries
     }
 
     pub fn action(&self) -> Action {
@@ -157,6 +177,7 @@ impl Context {
             clock: Clock::start(),
             cancel: CancellationToken::new(),
             watched: AtomicBool::new(false),
+            excuse: OnceLock::new(),
             progress: Mutex::default(),
             progress_made: Notify::new(),
             subtasks: Mutex::default(),
@@ -174,6 +195,18 @@ impl Context {
 
     pub(crate) fn is_stopped(&self) -> bool {
         self.0.cancel.is_cancelled()
+    }
+
+    pub(crate) fn must_be_alone(&self) -> bool {
+        self.0.task.alone
+    }
+
+    pub(crate) fn excuse(&self, excuse: Excuse) {
+        let _ = self.0.excuse.set(excuse);
+    }
+
+    pub(crate) fn given_excuse(&self) -> Option<Excuse> {
+        self.0.excuse.get().copied()
     }
 
     pub(crate) fn clock(&self) -> &Clock {

@@ -1,13 +1,13 @@
 //! A running executor: what its parts share, and the order in which they start and stop.
 
 use std::{
-    sync::{Arc, Mutex, atomic::AtomicU64},
-    time::Duration,
+    sync::{Arc, Mutex, OnceLock, atomic::AtomicU64},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
 use baton_shared::{
-    AppName, ExecutorId, Label,
+    AppName, ExecutorId, Json, Label,
     config::{Config, ExecutorSettings, Listen, ListenerSettings},
     daemon::Shutdown,
     streams::{self, Consumer, Streams},
@@ -44,11 +44,18 @@ pub struct Manager {
     pub held: Held,
     /// The last `sync` that it asked for.
     pub round: watch::Sender<u64>,
+    /// What its pings say of the workers' code.
+    pub definitions: Option<Json>,
 }
 
 impl Manager {
-    fn new(reporter: Reporter) -> Arc<Self> {
-        Arc::new(Self { reporter: Arc::new(reporter), held: Held::default(), round: watch::Sender::new(0) })
+    fn new(reporter: Reporter, definitions: Option<Json>) -> Arc<Self> {
+        Arc::new(Self {
+            reporter: Arc::new(reporter),
+            held: Held::default(),
+            round: watch::Sender::new(0),
+            definitions,
+        })
     }
 }
 
@@ -65,6 +72,7 @@ pub struct Engine {
     pub states: Arc<States>,
     pub streams: Streams,
     pub shutdown: Shutdown,
+    stopping_since: OnceLock<Instant>,
     pub intakes: Vec<Arc<Intake>>,
     pub heartbeat: Heartbeat,
     /// The managers of `manager_namespace`.
@@ -90,8 +98,17 @@ impl Engine {
             Arc::new(Intake::new(Consumer { stream, group, name: id.to_string() }, slots, listener.max_batch_size()))
         };
         let mut managers = config.manager_streams(settings);
+        let first = managers.first().cloned();
         managers.sort();
         managers.dedup();
+        let manager = |stream: StreamName| {
+            let mut definitions = pools.definitions.clone();
+            // Each schedule is to run once, however many managers there are.
+            definitions.iter_mut().filter(|_| first.as_ref() != Some(&stream)).for_each(|all| all.schedules.clear());
+            Manager::new(Reporter::new(stream, Some(id.clone())), definitions.as_ref().map(Json::of))
+        };
+        let listed = managers.into_iter().map(manager).collect();
+        let intakes = listeners.iter().zip(shares(settings, &listeners, pools.extra_slots())?).map(intake).collect();
         Ok(Arc::new(Self {
             app_name: config.name.clone(),
             inbox: config.stream(&format!("executor.{id}")).parse().context("main.name and main.env are too long")?,
@@ -104,9 +121,10 @@ impl Engine {
             states: Arc::new(states),
             streams,
             shutdown,
-            intakes: listeners.iter().zip(shares(settings, &listeners)?).map(intake).collect(),
+            stopping_since: OnceLock::new(),
+            intakes,
             heartbeat: Heartbeat::default(),
-            listed: managers.into_iter().map(|stream| Manager::new(Reporter::new(stream, Some(id.clone())))).collect(),
+            listed,
             unlisted: Mutex::default(),
             writers: Mutex::default(),
             id,
@@ -115,7 +133,12 @@ impl Engine {
 
     pub fn slots(&self) -> u32 {
         let slots: u32 = self.intakes.iter().map(|intake| intake.slots).sum();
-        self.pools.sole.as_ref().map_or(slots, |pool| slots.min(pool.size))
+        self.pools.sole.as_ref().map_or(slots, |pool| slots.min(pool.capacity()))
+    }
+
+    /// How long ago it was told to stop, if it has been.
+    pub fn stopping_for(&self) -> Option<Duration> {
+        self.shutdown.stop.is_cancelled().then(|| self.stopping_since.get_or_init(Instant::now).elapsed())
     }
 
     pub fn listed_manager(&self, stream: &str) -> Option<Arc<Manager>> {
@@ -129,7 +152,7 @@ impl Engine {
         if known.is_some() || unlisted.len() >= MOST_UNLISTED {
             return known;
         }
-        let manager = Manager::new(Reporter::new(stream.clone(), None));
+        let manager = Manager::new(Reporter::new(stream.clone(), None), None);
         self.start_writer(&manager);
         unlisted.push(manager.clone());
         Some(manager)
@@ -166,6 +189,7 @@ impl Engine {
         tracing::info!(executor_id = %self.id, slots = self.slots(), streams = streams.join(","), "executor started");
 
         self.shutdown.stop.cancelled().await;
+        self.stopping_since.get_or_init(Instant::now);
         tracing::info!(grace = %self.settings.shutdown_grace, "stopping: no more tasks are taken");
         self.heartbeat.now.notify_one();
         // A read in flight may deliver tasks, which only this executor can hand back.
@@ -188,7 +212,7 @@ impl Engine {
             }
         })
         .await;
-        let _ = timeout(PATIENCE, helpers.join_all()).await;
+        let _ = timeout(PATIENCE + self.pools.exit_within(), helpers.join_all()).await;
         tracing::info!("executor stopped");
         Ok(())
     }
@@ -214,11 +238,14 @@ impl Engine {
 }
 
 /// The slots of each listener. They are not pooled, since a read that blocks has to reserve its own.
-fn shares(settings: &ExecutorSettings, listeners: &[ListenerSettings]) -> anyhow::Result<Vec<u32>> {
+fn shares(settings: &ExecutorSettings, listeners: &[ListenerSettings], for_workers: usize) -> anyhow::Result<Vec<u32>> {
     let Some(total) = settings.concurrency.map(|count| count.get()) else {
         let own = |listener: &ListenerSettings| {
-            let batches = listener.max_parallel_batches.map_or(1, |count| count.get() as usize);
-            listener.max_batch_size().saturating_mul(batches).min(MOST_SLOTS) as u32
+            let slots = match listener.max_parallel_batches {
+                Some(batches) => listener.max_batch_size().saturating_mul(batches.get() as usize),
+                None => listener.max_batch_size() + for_workers,
+            };
+            slots.min(MOST_SLOTS) as u32
         };
         return Ok(listeners.iter().map(own).collect());
     };

@@ -4,7 +4,7 @@ use std::{any::TypeId, sync::Arc};
 
 use anyhow::Context as _;
 use baton_shared::{
-    Failure,
+    AppName, Failure,
     config::Config,
     daemon::{self, DaemonArgs, Shutdown},
     streams::Streams,
@@ -37,7 +37,10 @@ pub struct Executor {
     handlers: Vec<(String, Arc<dyn Method>)>,
     states: States,
     host: Arc<Host>,
+    when_ready: Option<WhenReady>,
 }
+
+type WhenReady = Box<dyn FnOnce(Option<&AppName>, &mut Config) + Send + Sync>;
 
 impl Executor {
     /// Reads `--config`, `--set` and `--log-format`, and sets up logs unless the application already has.
@@ -48,7 +51,7 @@ impl Executor {
     }
 
     pub fn new(config: Config) -> Self {
-        Self { config, handlers: Vec::new(), states: States::default(), host: Arc::default() }
+        Self { config, handlers: Vec::new(), states: States::default(), host: Arc::default(), when_ready: None }
     }
 
     /// Registers an async function. A name that is taken or reserved is an error when the executor is run.
@@ -75,6 +78,15 @@ impl Executor {
         self
     }
 
+    /// Calls `then` once the workers have started and before any task is read, with the application that their code
+    /// names. It may change the config's `name` to that.
+    pub fn when_workers_are_ready(
+        self,
+        then: impl FnOnce(Option<&AppName>, &mut Config) + Send + Sync + 'static,
+    ) -> Self {
+        Self { when_ready: Some(Box::new(then)), ..self }
+    }
+
     /// Serves tasks from the config's Redis until SIGTERM or SIGINT.
     ///
     /// A runtime cannot end while a handler blocks one of its threads. If one that was stopped still does so after
@@ -99,19 +111,21 @@ impl Executor {
         shutdown: Shutdown,
         afterwards: impl FnOnce() + Send + 'static,
     ) -> anyhow::Result<()> {
-        let (settings, _) = self.config.for_executor()?;
-        let (workers, listen) = (settings.workers.0.clone(), settings.metrics_listen.clone());
-        let mut methods = Methods::new(settings, self.handlers)?;
+        let (settings, mut config) = (self.config.for_executor()?.0.clone(), self.config);
+        let mut methods = Methods::new(&settings, self.handlers)?;
         self.host.attach(Handle::current());
 
         let shutdown = Shutdown { stop: shutdown.stop.child_token(), hurry: shutdown.hurry.child_token() };
         let _on_drop = (shutdown.stop.clone().drop_guard(), shutdown.hurry.clone().drop_guard());
         let work = async move {
-            let listener = metrics::bind(&listen).await?;
-            let started = shutdown.stop.run_until_cancelled(Pools::start(&workers, &mut methods)).await;
-            let Some((pools, seats)) = started.transpose()? else { return Ok(()) };
-            let engine = Engine::new(&self.config, methods, pools, self.states, streams, shutdown)?;
-            engine.run(listener, seats).await
+            let listener = metrics::bind(&settings.metrics_listen).await?;
+            let started = shutdown.stop.run_until_cancelled(Pools::start(&settings, &mut methods)).await;
+            let Some((pools, keepers)) = started.transpose()? else { return Ok(()) };
+            if let Some(then) = self.when_ready {
+                then(pools.definitions.as_ref().and_then(|definitions| definitions.app_name.as_ref()), &mut config);
+            }
+            let engine = Engine::new(&config, methods, pools, self.states, streams, shutdown)?;
+            engine.run(listener, keepers).await
         };
         threads::spawn("executor", work, afterwards)?.await.context("the executor's thread panicked")?
     }

@@ -80,6 +80,7 @@ async fn ping(
         tasks: manager.held.list(),
         sent,
         confirmed,
+        definitions: manager.definitions.clone(),
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;
     link.remove(&manager.reporter.stream, previous.replace(id).as_slice()).await

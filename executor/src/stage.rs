@@ -4,15 +4,18 @@ use std::time::Duration;
 
 use baton_shared::{Failure, Json, api::Progress};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     Context,
     clock::Clock,
     held::{Control, Phase},
-    methods::{Method, STOP_WITHIN},
+    methods::Method,
 };
 
 const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
+/// The most that a call gets to end by itself, once the executor has been told to hurry.
+const IN_A_HURRY: Duration = Duration::from_millis(500);
 
 pub enum Ending {
     Returned(Result<Json, Failure>),
@@ -33,7 +36,7 @@ pub async fn run(
     params: Json,
     context: &Context,
     limits: Limits,
-    control: &Control,
+    (control, hurry): (&Control, &CancellationToken),
     report: impl Fn(Progress),
 ) -> Ending {
     if limits.running.is_zero() {
@@ -59,7 +62,14 @@ pub async fn run(
     if !matches!(ending, Ending::Returned(_)) {
         context.cancel();
         // What it returns now may be only part of the work, so it is not a result.
-        let _ = timeout(STOP_WITHIN, call).await;
+        let hurried = async {
+            hurry.cancelled().await;
+            sleep(IN_A_HURRY).await;
+        };
+        tokio::select! {
+            _ = timeout(method.stop_within(), call) => {}
+            () = hurried => {}
+        }
     }
     flush();
     ending

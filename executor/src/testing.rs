@@ -57,6 +57,9 @@ impl TestStage {
             action: Action::Run,
             failures: Vec::new(),
             traceparent: None,
+            retries: 0,
+            max_retries: 0,
+            alone: false,
         };
         Builder { task, result: None, states: States::default() }
     }

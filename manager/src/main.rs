@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use baton_manager::Manager;
 use baton_shared::{
     config::Role,
-    daemon::{self, DaemonArgs, Shutdown},
+    daemon::{self, OptionalConfig, Shutdown},
     streams::Streams,
 };
 use clap::Parser;
@@ -16,11 +16,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[command(
     name = "baton-manager",
     version,
-    after_help = "Example:\n  baton-manager --config manager.yaml --set database_url=postgres://localhost/baton"
+    after_help = "Examples:
+  BATON_REDIS_URL=redis://127.0.0.1 BATON_DATABASE_URL=postgres://localhost/baton baton-manager
+  baton-manager --config manager.yaml --set retention=30d"
 )]
 struct Args {
     #[command(flatten)]
-    daemon: DaemonArgs,
+    daemon: OptionalConfig,
 }
 
 #[tokio::main]
@@ -34,7 +36,7 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(args: DaemonArgs) -> anyhow::Result<()> {
+async fn run(args: OptionalConfig) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals()?;
     daemon::init_logs(args.log_format, "info");
     let config = args.load(Role::Manager)?;

@@ -28,6 +28,30 @@ pub struct DaemonArgs {
     pub log_format: LogFormat,
 }
 
+/// The same flags, for a program that can do without a file.
+#[derive(Debug, Clone, clap::Args)]
+#[non_exhaustive]
+pub struct OptionalConfig {
+    /// A YAML file that lists the services; with none, the defaults and BATON_* variables
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Give a variable a value, such as redis_url=redis://host; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment)]
+    pub set: Vec<(String, String)>,
+    /// How to write logs, which go to standard error; RUST_LOG sets the level
+    #[arg(long, value_enum, default_value_t, env = "BATON_LOG_FORMAT")]
+    pub log_format: LogFormat,
+}
+
+impl OptionalConfig {
+    pub fn load(&self, role: Role) -> Result<Config, Invalid> {
+        match &self.config {
+            Some(path) => Config::load_for(Some(role), path, &self.set),
+            None => Config::from_variables(role, &self.set),
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
     #[default]

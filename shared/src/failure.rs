@@ -43,6 +43,10 @@ impl Failure {
     pub const PANIC: &str = "panic";
     pub const DEPENDENCY_FAILED: &str = "dependency_failed";
     pub const SUBTASK_FAILED: &str = "subtask_failed";
+    /// The stage's worker process crashed or broke the protocol.
+    pub const WORKER_LOST: &str = "worker_lost";
+    /// A task that was inserted by SQL has the `unique_key` of another, whose id is in the details.
+    pub const DUPLICATE: &str = "duplicate";
 
     pub fn new(kind: impl Into<String>, message: impl fmt::Display) -> Self {
         let (kind, message) = (kind.into(), message.to_string());
@@ -67,7 +71,7 @@ impl Failure {
     /// 130 where the task was stopped from outside, and 1 where it failed by itself.
     pub fn exit_code(&self) -> i32 {
         match self.kind.as_str() {
-            Self::TIMEOUT | Self::CANCELLED | Self::EXECUTOR_LOST | Self::DEPENDENCY_FAILED => 130,
+            Self::TIMEOUT | Self::CANCELLED | Self::EXECUTOR_LOST | Self::DEPENDENCY_FAILED | Self::DUPLICATE => 130,
             _ => 1,
         }
     }

@@ -168,6 +168,21 @@ pub fn render(value: &Json, scope: &Scope) -> Result<Json, Failure> {
     output.parse().map_err(|error: crate::Invalid| fail(error.cause))
 }
 
+/// The value that [`render`] turns into `value`. Backticks cannot escape a string that has them already, so each special
+/// string becomes the default of `[id.0]`, which never names a value.
+pub fn escape(value: &Json) -> Json {
+    let text = value.text();
+    let (mut output, mut copied) = (String::new(), 0);
+    for (token, _) in specials(text) {
+        output.extend([&text[copied..token.start], Json::string(&format!("[id.0:{}]", token.text)).text()]);
+        copied = token.start + token.text.len();
+    }
+    if copied == 0 {
+        return value.clone();
+    }
+    (output + &text[copied..]).parse().unwrap_or_else(|_| value.clone())
+}
+
 #[cfg(test)]
 pub(crate) mod tests {
     use super::*;
@@ -196,6 +211,12 @@ pub(crate) mod tests {
     fn a_default_is_json_or_else_text() {
         assert_eq!(rendered(r#"["[kws.x:5]","[kws.x:a:b]","[kws.x:[]]","[kws.x:]"]"#).unwrap(), r#"[5,"a:b",[],""]"#);
         assert_eq!(rendered(r#""[kws.x]""#).unwrap_err().kind, "template");
+    }
+
+    #[test]
+    fn what_is_escaped_comes_back_to_the_letter() {
+        let text = r#"{"[0]":["[0]","`[0]`","``[0]``","\u005bid]","[kws.x:\"a\"]","[id.0:1]",0.10,"plain"]}"#;
+        assert_eq!(rendered(escape(&text.parse().unwrap()).text()).unwrap(), text);
     }
 
     #[test]

@@ -1,27 +1,37 @@
 use std::{
     path::PathBuf,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use baton_client::{Client, Error};
+use baton_executor::Executor;
 use baton_shared::{
     Invalid, TaskId, TaskSpec,
-    config::Listen,
+    config::{Config, Listen, Role, Secret},
     daemon::{self, LogFormat, Shutdown},
     document::TaskFile,
+    streams::Streams,
 };
+use tokio::sync::Notify;
 
 use crate::{
-    embedded::{self, DataDir, ExecutorFlags, OnSignal},
+    embedded::{self, DataDir, OnSignal},
     exit::Exit,
-    show, task_file, watch,
+    reload, show,
+    target::{Target, WorkerFlags},
+    task_file, watch,
 };
 
 #[derive(clap::Args)]
 pub struct Dev {
-    /// Methods to serve and tasks to start with; `-` is standard input
-    file: Option<PathBuf>,
+    /// `module:app` for Python; a .js, .mjs, .cjs or .ts file that exports `app`; or a task file, with `-` for
+    /// standard input
+    target: Option<PathBuf>,
+    /// Start the workers again whenever a source file changes
+    #[arg(long, requires = "target")]
+    reload: bool,
     /// Where to serve the API; port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", env = "BATON_HTTP_LISTEN", default_value = "127.0.0.1:7420")]
     listen: Listen,
@@ -32,7 +42,7 @@ pub struct Dev {
     #[arg(long, env = "BATON_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
     #[command(flatten)]
-    executor: ExecutorFlags,
+    workers: WorkerFlags,
 }
 
 impl Dev {
@@ -40,17 +50,34 @@ impl Dev {
         if self.listen == Listen::Off {
             return Err(Invalid::at("--listen", "`baton dev` needs an address; 127.0.0.1:0 picks a free port").into());
         }
-        let mut file = self.file.as_deref().map(TaskFile::load).transpose()?.unwrap_or_default();
+        let target = self.target.as_deref().and_then(Target::recognise);
+        if target.is_none() && (self.reload || self.workers.processes.is_some()) {
+            return Err(
+                Invalid::new("--reload and --processes are for an application, as in `baton dev shop:app`").into()
+            );
+        }
+        let path = self.target.as_deref().filter(|_| target.is_none());
+        let mut file = path.map(TaskFile::load).transpose()?.unwrap_or_default();
         task_file::give_lasting_ids(&mut file.tasks);
 
         daemon::init_logs(LogFormat::Text, "info");
         let signals = Shutdown::on_signals().context("cannot listen for signals")?;
         let data = DataDir::open(&self.data)?;
-        let token = self.token.filter(|token| !token.is_empty());
-        let config = embedded::config(&file, &self.executor, &data, self.listen, token)?;
-        let serving = embedded::serve(config, &signals, OnSignal::LetStagesEnd, async |client| {
+        let token = self.token.clone().filter(|token| !token.is_empty());
+        let concurrency = self.workers.concurrency.unwrap_or(embedded::CONCURRENCY);
+        let config = embedded::config(&file, concurrency, &data, self.listen.clone(), token)?;
+        let started = Arc::new(Notify::new());
+        let executor = async |config, client: &Client, streams, shutdown| match &target {
+            Some(target) => self.run_application(target, (config, client), streams, shutdown, &started).await,
+            None => {
+                started.notify_one();
+                embedded::run_executor(config, client, streams, shutdown).await
+            }
+        };
+        let serving = embedded::serve(config, &signals, OnSignal::LetStagesEnd, executor, async |client| {
             until_ready(client).await?;
-            if let Some(path) = self.file.as_ref().filter(|_| !file.tasks.is_empty()) {
+            started.notified().await;
+            if let Some(path) = path.filter(|_| !file.tasks.is_empty()) {
                 submit(client, &file.tasks).await.with_context(|| path.display().to_string())?;
             }
             show::note(format_args!(
@@ -61,6 +88,38 @@ impl Dev {
             std::future::pending::<Result<()>>().await
         });
         serving.await.map(|_| Exit::Success)
+    }
+
+    async fn run_application(
+        &self,
+        target: &Target,
+        (mut config, client): (Config, &Client),
+        streams: Streams,
+        shutdown: Shutdown,
+        started: &Arc<Notify>,
+    ) -> Result<()> {
+        let flags = WorkerFlags { processes: self.workers.processes.or(Some(1)), ..self.workers };
+        let mut pool = target.pool(&flags, Some(&client.url()), config.http.token.as_ref().map(Secret::expose))?;
+        if self.reload {
+            // Python trusts its cache of a file whose size and second of change are the same.
+            pool.env.insert("PYTHONDONTWRITEBYTECODE".to_owned(), Secret::new("1"));
+        }
+        let mut settings = Config::from_variables(Role::Executor, &[])?.executor.unwrap_or_default();
+        settings.workers.0.push(pool);
+        config.executor = Some(settings);
+        let run = async |shutdown| {
+            let started = started.clone();
+            let executor = Executor::new(config.clone()).when_workers_are_ready(move |_, _| started.notify_one());
+            executor.run_on(streams.clone(), shutdown).await
+        };
+        if !self.reload {
+            return run(shutdown).await;
+        }
+        // The API is there whether or not the code can be imported.
+        started.notify_one();
+        let beside = self.target.as_deref().and_then(|file| file.parent()).filter(|directory| directory.is_dir());
+        let roots: Vec<_> = [PathBuf::from(".")].into_iter().chain(beside.map(PathBuf::from)).collect();
+        reload::on_changes(&roots, shutdown, run).await
     }
 }
 

@@ -10,6 +10,7 @@ mod inspect;
 mod run;
 mod settings;
 mod submit;
+mod worker;
 
 use anyhow::Result;
 use baton_client::Client;
@@ -18,12 +19,13 @@ use crate::exit::{self, Exit};
 
 const EXAMPLES: &str = "\
 Examples:
-  baton run tasks.yaml             run a file to its end, with no servers
-  baton dev tasks.yaml             the same, left running with the API
+  baton dev shop:app               run an application's tasks, with the dashboard and no servers
+  baton worker shop:app            run them for a manager, on Redis
+  baton run tasks.yaml             run a file of tasks to its end, with no servers
   baton submit tasks.yaml --wait   send it to a manager and wait for the results
   baton list --status failed       find what went wrong";
 
-/// Runs task files, and operates a Baton manager
+/// Runs background tasks, and operates a Baton manager
 #[derive(clap::Parser)]
 #[command(name = "baton", version, after_help = format!("{EXAMPLES}\n\n{}", exit::HELP))]
 pub struct Cli {
@@ -39,11 +41,18 @@ enum Command {
   baton run tasks.yaml --json | jq '.[].result'
   baton run tasks.yaml --data state    if interrupted, the same command resumes")]
     Run(run::Run),
-    /// Run a manager and an executor in this process until stopped, and print the API's URL
+    /// Run a manager, an executor and an application's workers until stopped, on SQLite, and print the API's URL
     #[command(after_help = "Examples:
-  baton dev
+  baton dev shop:app --reload
+  baton dev shop.ts
   baton dev tasks.yaml --data state --listen 127.0.0.1:8000")]
     Dev(dev::Dev),
+    /// Run an executor and an application's workers until stopped, on Redis
+    #[command(after_help = "Examples:
+  BATON_REDIS_URL=redis://127.0.0.1 baton worker shop:app
+  baton worker dist/shop.js --processes 2 --concurrency 500
+  baton worker shop:app --set max_calls=10000 --set max_memory=1GB")]
+    Worker(worker::Worker),
     /// Send the tasks of a file to a manager, all or none, and print their ids
     #[command(after_help = "Examples:
   baton submit tasks.yaml
@@ -131,6 +140,7 @@ impl Cli {
         match self.command {
             Command::Run(command) => command.execute().await,
             Command::Dev(command) => command.execute().await,
+            Command::Worker(command) => command.execute().await,
             Command::Submit(command) => command.execute().await,
             Command::Get(command) => command.execute().await,
             Command::List(command) => command.execute().await,

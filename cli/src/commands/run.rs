@@ -10,7 +10,7 @@ use baton_shared::{
 };
 
 use crate::{
-    embedded::{self, DataDir, ExecutorFlags, OnSignal},
+    embedded::{self, DataDir, OnSignal},
     endless,
     exit::Exit,
     show, task_file, watch,
@@ -26,8 +26,9 @@ pub struct Run {
     /// Keep the tasks in this directory, so that an interrupted run resumes
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    #[command(flatten)]
-    executor: ExecutorFlags,
+    /// The most tasks to run at once
+    #[arg(long, value_name = "N", default_value_t = embedded::CONCURRENCY, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    concurrency: u32,
 }
 
 impl Run {
@@ -52,8 +53,10 @@ impl Run {
         };
         // Other users of the machine can reach the port.
         let token = uuid::Uuid::new_v4().to_string();
-        let config = embedded::config(&file, &self.executor, &data, Listen::On("127.0.0.1:0".into()), Some(token))?;
-        let exit = embedded::serve(config, &signals, on_signal, async |client| self.run(client, &file.tasks).await);
+        let config = embedded::config(&file, self.concurrency, &data, Listen::On("127.0.0.1:0".into()), Some(token))?;
+        let exit = embedded::serve(config, &signals, on_signal, embedded::run_executor, async |client| {
+            self.run(client, &file.tasks).await
+        });
         Ok(exit.await?.unwrap_or_else(|| {
             show::note(match self.data {
                 Some(_) => "Interrupted. The same command goes on from here.",

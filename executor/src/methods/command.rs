@@ -1,6 +1,6 @@
 //! A program as a method: params on standard input, the result on standard output.
 
-use std::{io, pin::pin, process::ExitStatus};
+use std::{io, pin::pin, process::ExitStatus, time::Duration};
 
 use baton_shared::{
     Failure, Invalid, Json,
@@ -16,16 +16,24 @@ use tokio::{
 
 use super::{
     Method, Outcome, invalid_params,
-    process::{self, Group, PIPES_CLOSE_WITHIN, STDERR_BYTES},
+    process::{self, Group, KILL_WITHIN, PIPES_CLOSE_WITHIN, STDERR_BYTES},
     stopped,
 };
-use crate::Context;
+use crate::{Context, context::Excuse};
 
 pub struct Command(pub CommandMethod);
 
 impl Method for Command {
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
         Box::pin(self.run(params, context))
+    }
+
+    fn stop_within(&self) -> Duration {
+        KILL_WITHIN
+    }
+
+    fn runs_in_a_child(&self) -> bool {
+        true
     }
 }
 
@@ -49,12 +57,16 @@ impl Command {
                 ended = wait(&mut group, &mut pipes) => ended,
             }
         };
-        group.kill();
-        let _ = group.wait().await;
-        match ended? {
-            status if status.success() => self.result(&output),
-            status => Err(self.failed(status, &errors)),
+        // One that has succeeded may have been meant to start a daemon.
+        if ended.as_ref().is_ok_and(ExitStatus::success) {
+            return self.result(&output);
         }
+        let _ = group.kill().await;
+        let status = ended?;
+        if process::was_asked_to_stop(status) {
+            context.excuse(Excuse::Signal);
+        }
+        Err(self.failed(status, &errors))
     }
 
     fn command_line(&self, params: &Json, context: &Context) -> Result<tokio::process::Command, Failure> {

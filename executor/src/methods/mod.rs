@@ -23,14 +23,24 @@ pub use workers::{Claim, Pool, Pools};
 
 use crate::Context;
 
-/// How long a call has to end by itself once its context is cancelled. Then it is dropped.
-pub const STOP_WITHIN: Duration = Duration::from_millis(250);
+/// Enough for a call that runs in this process.
+const STOP_WITHIN: Duration = Duration::from_millis(250);
 
 pub type Outcome = Result<Json, Failure>;
 
 pub trait Method: Send + Sync {
     /// The future is polled on the executor's own thread, so it must not block.
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome>;
+
+    /// How long a call has to end by itself once its context is cancelled. Then it is dropped.
+    fn stop_within(&self) -> Duration {
+        STOP_WITHIN
+    }
+
+    /// If so, a signal that is sent to every process reaches the call as well as the executor.
+    fn runs_in_a_child(&self) -> bool {
+        false
+    }
 
     /// The pool that it needs a process of.
     fn pool(&self) -> Option<&Arc<Pool>> {

@@ -107,7 +107,7 @@ fn registry(engine: &Engine) -> Registry {
             (Family::<Labels<1>, Gauge>::default(), Family::<Labels<1>, Counter>::default());
         for pool in &engine.pools.all {
             let labels = [("pool", pool.index.to_string())];
-            processes.get_or_create(&labels).set(pool.demand.processes() as i64);
+            processes.get_or_create(&labels).set(pool.processes() as i64);
             replacements.get_or_create(&labels).inc_by(pool.replacements.load(Ordering::Relaxed));
         }
         registry.register("worker_processes", "Worker processes that are ready", processes);

@@ -11,7 +11,7 @@ pub enum Verdict<'a> {
     Finished,
     Failed(&'a Failure),
     Stopped,
-    /// No worker process came free for it.
+    /// No worker process came free for it, or its process ended through no fault of its own.
     HandedBack,
 }
 

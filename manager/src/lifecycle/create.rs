@@ -33,6 +33,16 @@ pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) 
     Ok(())
 }
 
+/// For a row that was inserted while `holder` had its unique key. Its id cannot be made to stand for the other.
+pub fn cancel_duplicate(task: &mut Task, cx: &mut Context, holder: &TaskId) -> Ruling {
+    (task.spec.on_failure, task.spec.notify) = (None, None);
+    start(task, cx)?;
+    let failure =
+        Failure::new(Failure::DUPLICATE, format!("the task `{holder}` has the same unique_key and is not done"));
+    ending::end(task, Status::Cancelled, Some(failure.details(json::Entries(vec![("id", holder)]))));
+    Ok(())
+}
+
 pub(super) fn first_due(spec: &TaskSpec, now: Timestamp) -> Timestamp {
     match (spec.next_run, spec.delay) {
         (Some(time), _) => time.resolve(spec.zone().unwrap_or_default()),
@@ -59,7 +69,7 @@ pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason:
     task.set_status(cx, Status::Idle, Some(reason.into()));
 }
 
-/// Brings a task in step with its new entry in the config. Only a change of stages interrupts a run.
+/// Brings a task in step with its new entry in the config or in code. Only a change of stages interrupts a run.
 pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Ruling {
     let old = std::mem::replace(&mut task.spec, spec);
     task.spec.id = None;
@@ -70,9 +80,22 @@ pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: 
     if old.commands != task.spec.commands || old.depends_on != task.spec.depends_on {
         new_run(task, cx, due, "changed in the config");
         task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
-    } else if task.status == Status::Idle && task.stage == 0 {
+    } else if awaits_next_run(task, cx) {
         task.due = due;
     }
+    Ok(())
+}
+
+/// No run of it is due or under way, so a change of its schedule can lose none.
+pub fn awaits_next_run(task: &Task, cx: &Context) -> bool {
+    let is_held = task.pause || !task.spec.enabled();
+    let is_waiting = matches!(task.status, Status::Idle | Status::Paused) && task.stage == 0 && !task.retrying;
+    is_waiting && (is_held || task.due > cx.now)
+}
+
+/// Lets the run that is due or under way be its last.
+pub fn end_schedule(task: &mut Task, _: &mut Context) -> Ruling {
+    (task.spec.cron, task.origin.fingerprint, task.unsaved.definition) = (None, None, true);
     Ok(())
 }
 
@@ -80,12 +103,18 @@ pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: 
 pub fn fingerprint(spec: &TaskSpec) -> String {
     let mut spec = spec.clone();
     (spec.id, spec.traceparent) = (None, None);
-    Sha256::digest(Json::of(&spec).canonical())[..12].iter().map(|byte| format!("{byte:02x}")).collect()
+    digest(&Json::of(&spec).canonical())
+}
+
+pub fn digest(text: &str) -> String {
+    Sha256::digest(text)[..12].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// The columns that an application may fill with `INSERT`.
 #[derive(Debug, Default)]
 pub struct Inserted<'a> {
+    /// A whole task, to which any other column that is given adds.
+    pub whole: Option<&'a str>,
     pub app_name: Option<&'a str>,
     pub commands: &'a str,
     pub kws: Option<&'a str>,
@@ -101,13 +130,19 @@ impl Inserted<'_> {
         let fields = [
             ("id", Some(Json::string(id))),
             ("app_name", self.app_name.map(Json::string)),
-            ("commands", Some(parsed("commands", self.commands)?)),
+            ("commands", Some(parsed("commands", self.commands)?).filter(|stages| stages.text() != "[]")),
             ("kws", self.kws.map(|kws| parsed("kws", kws)).transpose()?),
             ("next_run", self.next_run.map(Json::string)),
             ("cron", self.cron.map(Json::string)),
             ("priority", (self.priority != 0).then(|| Json::of(&self.priority))),
             ("max_retries", (self.max_retries != 0).then(|| Json::of(&self.max_retries))),
         ];
-        TaskSpec::parse(&json::to_text(&json::Entries(fields.into())))
+        let columns = Json::of(&json::Entries(fields.into_iter().filter(|(_, value)| value.is_some()).collect()));
+        let Some(whole) = self.whole else { return TaskSpec::parse(columns.text()) };
+        let own_id = TaskSpec::parse_unchecked(whole).map_err(|error| error.within("task"))?.id;
+        if own_id.is_some_and(|own| own.as_str() != id) {
+            return Err(Invalid::at("task.id", "differs from the row's; give the id in the column `id`"));
+        }
+        TaskSpec::parse(parsed("task", whole)?.merged(&columns).text())
     }
 }

@@ -1,7 +1,7 @@
 //! Sending a task to executors, taking it back, and losing it.
 
 use baton_shared::{
-    Failure, Status,
+    Failure, Stage, Status,
     task::{Action, OnResume},
     wire::{RunTask, StreamName},
 };
@@ -18,7 +18,8 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         (Action::Revert, stage + 1, Some("revert".into()))
     } else {
         retry::begin(task);
-        let elsewhere = |next: &u32| task.spec.commands[*next as usize].is_wait() || task.app_of(*next) != Some(&app);
+        let elsewhere =
+            |next: &u32| task.alone || task.spec.commands[*next as usize].is_wait() || task.app_of(*next) != Some(&app);
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
     };
     task.attempt = task.attempt.saturating_add(1);
@@ -33,7 +34,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         attempt: task.attempt,
         stage,
         until,
-        commands: task.spec.commands.clone(),
+        commands: Stage::for_executors(&task.spec.commands),
         kws: task.spec.kws.clone(),
         results: task.results.clone(),
         inputs: task.origin.inputs.clone(),
@@ -42,6 +43,9 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         action,
         failures: task.undo.map(|_| task.error.clone().unwrap_or_else(interrupted)).into_iter().collect(),
         traceparent: task.spec.traceparent.clone(),
+        retries: task.retries,
+        max_retries: task.spec.max_retries(),
+        alone: task.alone,
     })
 }
 
@@ -141,6 +145,7 @@ pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Ru
         (true, true) => "its claim lapsed",
         (true, false) => "its owner abandoned it",
         (false, true) => "its executor was expelled",
+        (false, false) if task.alone => "its worker process died with several calls open; it runs again alone",
         (false, false) => "its executor stopped",
     };
     if died || !task.pause {

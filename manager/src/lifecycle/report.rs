@@ -5,7 +5,7 @@ use baton_shared::{
     ExecutorId, Failure, Invalid, Json, Status,
     api::Progress,
     limits,
-    wire::{StageProgress, StageRef, WriteStage},
+    wire::{ReleaseTask, StageProgress, StageRef, WriteStage},
 };
 
 use super::{
@@ -13,6 +13,9 @@ use super::{
     dispatch::{self, Departure},
     ending, retry, subtasks,
 };
+
+/// The same executor may take it again, and must not do so in a hot loop.
+const PASS_ON_AFTER: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// Whether `executor` may speak for this attempt: it owns it, or nobody does yet.
 pub fn may_report(task: &Task, attempt: u32, executor: &ExecutorId) -> bool {
@@ -65,6 +68,8 @@ pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawne
     if report.error.is_some() || !report.subtasks.is_empty() || report.stage.saturating_add(1) >= until {
         task.flight = None;
     }
+    // One that has killed a process by itself would kill others with each retry.
+    task.alone &= report.error.as_ref().is_some_and(|error| error.kind == Failure::WORKER_LOST);
     let result = report.result.unwrap_or_default();
     if !wanted {
         if is_awaited && report.error.is_none() && check_result(task, &result).is_ok() {
@@ -141,12 +146,23 @@ pub fn progress(task: &mut Task, report: StageProgress) -> Ruling {
     Ok(())
 }
 
-pub fn release(task: &mut Task, cx: &mut Context, report: &StageRef) -> Ruling {
+/// Its executor lacks the stage's method, and another of the application has it, as in a rolling deploy.
+pub fn pass_on(task: &mut Task, cx: &mut Context, report: &WriteStage) -> Ruling {
+    if !may_report(task, report.attempt, &report.executor_id) || !task.is_running() || report.stage != task.stage {
+        return Err(Refusal::Stale);
+    }
+    (task.flight, task.due) = (None, cx.now + PASS_ON_AFTER);
+    task.turn(cx, Status::Idle, "its executor lacks the method, which another has");
+    Ok(())
+}
+
+pub fn release(task: &mut Task, cx: &mut Context, report: &ReleaseTask) -> Ruling {
     // A later stage means that reports were lost. They will be sent again, and this one after them.
     let overtook = task.is_running() && report.stage > task.next_stage();
     if overtook || !may_report(task, report.attempt, &report.executor_id) {
         return Err(Refusal::Stale);
     }
+    task.alone |= report.alone;
     match task.owner() {
         Some(_) => dispatch::lose_owner(task, cx, Departure::Left),
         None => dispatch::lose_dispatch(task, cx),

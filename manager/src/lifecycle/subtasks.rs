@@ -2,11 +2,7 @@
 
 use std::num::NonZeroU32;
 
-use baton_shared::{
-    Failure, Invalid, Json, Stage, TaskSpec, limits,
-    task::MapParams,
-    template::{self, Inputs},
-};
+use baton_shared::{Failure, Invalid, Json, Stage, TaskSpec, limits, task::MapParams, template::Inputs};
 
 use super::{
     Awaited, Chore, Context, Effect, Family, Origin, Parent, Refusal, Ruling, Scratch, Standing, Task,
@@ -77,11 +73,11 @@ pub(super) fn begin_map(task: &mut Task, cx: &mut Context, stage: &Stage) -> Res
 
 fn read_map(task: &Task, stage: &Stage) -> Result<(Box<Scratch>, u32), Failure> {
     let params: MapParams = stage.params().decode().map_err(invalid_params)?;
-    let items = template::render(&params.items, &task.scope())?;
+    let items = stage.render(&params.items, &task.scope())?;
     let items = MapParams::read_items(&items).map_err(|error| invalid_params(error.within("items")))?;
     let concurrency = match &params.concurrency {
         Some(limit) => {
-            template::render(limit, &task.scope())?.decode().map_err(|e| invalid_params(e.within("concurrency")))?
+            stage.render(limit, &task.scope())?.decode().map_err(|e| invalid_params(e.within("concurrency")))?
         }
         None => NonZeroU32::MAX,
     };

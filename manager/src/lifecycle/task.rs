@@ -71,6 +71,9 @@ pub struct Task {
     pub retrying: bool,
     #[serde(skip_serializing_if = "is_default")]
     pub restarts: u32,
+    /// Its worker process died with several calls open, so its stage is to run in one that has no other.
+    #[serde(skip_serializing_if = "is_default")]
+    pub alone: bool,
     /// Milliseconds, like the two below: they are written with every change, and numbers are short and quick.
     #[serde(rename = "made")]
     pub created_at: i64,
@@ -284,6 +287,7 @@ impl Default for Task {
             retries: 0,
             retrying: false,
             restarts: 0,
+            alone: false,
             created_at: 0,
             queued_at: None,
             finished_at: None,

@@ -1,6 +1,6 @@
 //! A task that waits for something, and holds no executor meanwhile.
 
-use baton_shared::{Failure, Json, Span, Stage, Status, task::TimerParams, template};
+use baton_shared::{Failure, Json, Span, Stage, Status, task::TimerParams};
 
 use super::{Awaited, Chore, Context, Task, Wait, advance::Step, report, retry, subtasks};
 
@@ -20,7 +20,7 @@ pub(super) fn enter(task: &mut Task, cx: &mut Context, stage: &Stage) {
 
 fn timer(task: &Task, stage: &Stage) -> Result<Span, Failure> {
     let params: TimerParams = stage.params().decode().map_err(invalid_params)?;
-    template::render(&params.timer, &task.scope())?.decode().map_err(|error| invalid_params(error.within("timer")))
+    stage.render(&params.timer, &task.scope())?.decode().map_err(|error| invalid_params(error.within("timer")))
 }
 
 pub(super) fn invalid_params(error: baton_shared::Invalid) -> Failure {

@@ -217,6 +217,8 @@ async fn contest(node: &Node, holder: &str) -> store::Result<Option<(Session, i6
     if !(lease.has_lapsed || lease.holder == holder || holder::is_dead(&lease.holder)) {
         return Ok(None);
     }
+    // A newer manager may have migrated the database while this one stood by.
+    node.database.check(&node.settings.name, &node.settings.env).await?;
     let mut session = node.database.own_session().await?;
     let epoch = session.take_lease(lease.epoch, holder, node.settings.manager.lease.get()).await?;
     if let Some(epoch) = epoch.filter(|_| lease.holder != holder) {

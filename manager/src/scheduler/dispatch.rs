@@ -28,13 +28,14 @@ impl<L: Ledger> Scheduler<L> {
         let (queues, reads) = self.desk.lanes.reads(plans.iter());
         if !reads.is_empty() {
             let mut found = HashMap::new();
-            for row in self.ledger.tasks(Lookup::Lanes(&reads)).await? {
+            let rows = self.ledger.tasks(Lookup::Lanes(&reads)).await?;
+            for row in &rows {
                 let position = (row.row.place.due, row.row.definition.as_ref().map_or(0, |definition| definition.seq));
                 let (count, last) =
                     found.entry(row.row.place.queue.clone().unwrap_or_default()).or_insert((0, position));
                 (*count, *last) = (*count + 1, position.max(*last));
-                self.take_row(row);
             }
+            self.take_rows(rows).await?;
             for (queue, read) in queues.iter().zip(reads) {
                 let full = found.get(&read.queue).filter(|(count, _)| *count == read.limit);
                 self.desk.lanes.read_until(queue, full.map(|(_, last)| *last));

@@ -1,10 +1,8 @@
 //! Brings tasks from SQL to the desk. A task that is already there is newer than its row, and stays.
 
-use std::time::Duration;
-
 use baton_shared::{Label, TaskId};
 
-use super::{Input, Request, STEP, Scheduler, Submission, desk::Saved};
+use super::{Input, Request, Scheduler, Submission, desk::Saved, inserted::Inserted};
 use crate::{
     lifecycle::create,
     store::{Ledger, Loaded, Lookup, Result, RowKind, StoredRow},
@@ -14,39 +12,37 @@ impl<L: Ledger> Scheduler<L> {
     /// The ids of the rows that `lookup` finds, in its order.
     pub(super) async fn fetch(&mut self, lookup: Lookup<'_>) -> Result<Vec<TaskId>> {
         let rows = self.ledger.tasks(lookup).await?;
-        Ok(rows.into_iter().map(|row| self.take_row(row)).collect())
+        let ids = rows.iter().map(|row| row.row.id.clone()).collect();
+        self.take_rows(rows).await.map(|()| ids)
     }
 
-    pub(super) fn take_row(&mut self, row: StoredRow) -> TaskId {
+    pub(super) async fn take_rows(&mut self, rows: Vec<StoredRow>) -> Result<()> {
+        let inserted: Vec<_> = rows.into_iter().filter_map(|row| self.take_row(row)).collect();
+        if inserted.is_empty() { Ok(()) } else { self.take_up(inserted).await }
+    }
+
+    /// Gives back a row that an application has inserted, which needs checks first.
+    pub(super) fn take_row(&mut self, row: StoredRow) -> Option<Inserted> {
         let id = row.row.id.clone();
         if self.desk.entries.contains_key(&id) {
-            return id;
+            return None;
         }
         let Loaded { task, kind } = row.load();
         let counted_as = Some(self.tally.counted(task.app(), task.status, task.seq));
-        let invalid = match kind {
+        match kind {
             RowKind::Task { inline } => {
                 let saved = Saved { counted_as, place: None, inline, results: task.results.len() };
                 self.desk.put(task, Some(saved));
-                return id;
             }
-            RowKind::Inserted(outcome) => {
-                self.desk.put(task, Some(Saved::default()));
-                outcome.err()
-            }
+            RowKind::Inserted(outcome) => return Some(Inserted { draft: task, fault: outcome.err() }),
             RowKind::Damaged(error) => {
-                self.desk.put(task, Some(Saved { counted_as, place: None, inline: 0, results: 1 }));
-                Some(error.within("the row was changed from outside"))
-            }
-        };
-        let _ = match invalid {
-            Some(cause) => {
+                let cause = error.within("the row was changed from outside");
                 tracing::warn!(task_id = ?id.as_str(), %cause, "a row of the tasks table is not a valid task");
-                self.update(&id, |task, cx| create::reject(task, cx, cause))
+                self.desk.put(task, Some(Saved { counted_as, place: None, inline: 0, results: 1 }));
+                let _ = self.update(&id, |task, cx| create::reject(task, cx, cause));
             }
-            None => self.update(&id, create::start),
-        };
-        id
+        }
+        None
     }
 
     pub(super) async fn load(&mut self, ids: impl IntoIterator<Item = TaskId>) -> Result<()> {
@@ -92,17 +88,5 @@ impl<L: Ledger> Scheduler<L> {
         }
         self.load(subjects).await?;
         self.load_for(submissions).await
-    }
-
-    /// Takes up rows that applications have inserted. They are found by having no shelf, so a late commit is no harm.
-    pub(super) async fn refresh(&mut self) -> Result<()> {
-        if self.steady >= self.next_refresh {
-            let more = self.fetch(Lookup::Inserted { limit: STEP }).await?.len() == STEP;
-            // Twice in each `refresh_rate`, so that such a task has started, and not only been seen, within one.
-            self.next_refresh =
-                self.steady + if more { Duration::ZERO } else { self.settings.manager.refresh_rate.get() / 2 };
-            self.requests_waiting = true;
-        }
-        Ok(())
     }
 }

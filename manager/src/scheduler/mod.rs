@@ -6,11 +6,13 @@ mod apps;
 mod audit;
 mod chores;
 mod commit;
+mod definitions;
 mod desk;
 mod dispatch;
 mod effects;
 mod fleet;
 mod hearing;
+mod inserted;
 mod io;
 mod lanes;
 mod load;
@@ -71,6 +73,8 @@ pub struct Scheduler<L> {
     hearing: hearing::Hearing,
     audits: audit::Audits,
     types: BTreeMap<Label, TaskSpec>,
+    /// By the application of the executors that sent them.
+    definitions: BTreeMap<AppName, definitions::InForce>,
     tally: Tally,
     /// No stored task wakes before this.
     next_wake: Option<Position>,

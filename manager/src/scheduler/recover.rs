@@ -6,7 +6,7 @@ use baton_shared::{AppName, ExecutorId, Label, TaskId, json};
 
 use super::{Clock, Scheduler, Settings, Submission, desk::Permits, hearing::Hearing, kind};
 use crate::{
-    lifecycle::{Context, Queue, Routing, Target, control, create},
+    lifecycle::{Context, Queue, Routing, Target, control},
     store::{IN_FLIGHT, Ledger, Lookup, Result, Tally},
 };
 
@@ -31,6 +31,7 @@ impl<L: Ledger> Scheduler<L> {
             hearing: Hearing::new(),
             audits: Default::default(),
             types: BTreeMap::new(),
+            definitions: BTreeMap::new(),
             tally: Tally::read(&survey.tallies),
             next_wake: Some((0, 0)),
             next_refresh: Duration::ZERO,
@@ -75,6 +76,9 @@ impl<L: Ledger> Scheduler<L> {
                 kind::APP => json::parse(&body).map(|stored| self.desk.app(&AppName::unchecked(&name)).stored = stored),
                 kind::TYPE => json::parse(&body).map(|spec| drop(self.types.insert(Label::unchecked(&name), spec))),
                 kind::EXECUTOR => json::parse(&body).map(|profile| self.enrol(ExecutorId::unchecked(&name), profile)),
+                kind::DEFINITIONS => {
+                    json::parse(&body).map(|kept| drop(self.definitions.insert(AppName::unchecked(&name), kept)))
+                }
                 kind::CONFIGURED => {
                     configured.push(TaskId::unchecked(&name));
                     Ok(())
@@ -120,22 +124,11 @@ impl<L: Ledger> Scheduler<L> {
                 self.commit.registry.insert((kind::CONFIGURED, id.to_string()), None);
             }
         }
-        for Submission { id, fingerprint, mut spec } in listed {
-            if !before.contains(&id) {
-                self.commit.registry.insert((kind::CONFIGURED, id.to_string()), Some(String::new()));
+        for task in listed {
+            if !before.contains(&task.id) {
+                self.commit.registry.insert((kind::CONFIGURED, task.id.to_string()), Some(String::new()));
             }
-            match self.desk.get(&id).map(|task| task.origin.fingerprint == fingerprint) {
-                None => self.submit_unanswered(Submission { id, fingerprint, spec }, None).await?,
-                Some(true) => {}
-                Some(false) => match self.apply_type(&mut spec) {
-                    Ok(()) => drop(
-                        self.update(&id, |task, cx| create::redefine(task, cx, spec, fingerprint.unwrap_or_default())),
-                    ),
-                    Err(error) => {
-                        tracing::error!(task_id = %id, %error, "kept a task as it was, since its new config is not valid")
-                    }
-                },
-            }
+            self.create_or_redefine(task).await?;
         }
         Ok(())
     }

@@ -5,7 +5,10 @@ use baton_shared::{
     wire::{Message, StopTask, WriteStage},
 };
 
-use super::{Scheduler, fleet::Arrival};
+use super::{
+    Scheduler,
+    fleet::{Arrival, Member},
+};
 use crate::{
     lifecycle::{
         self, Context, Ruling, Task,
@@ -48,7 +51,10 @@ impl<L: Ledger> Scheduler<L> {
                         member.synced = member.synced.max(synced.round.min(self.audits.round));
                     }
                 }
-                Message::Ping(ping) => self.hear_ping(*ping),
+                Message::Ping(ping) => {
+                    self.follow_definitions(&ping).await?;
+                    self.hear_ping(*ping);
+                }
                 Message::SuspendExecutor(leaving) => self.dismiss(&leaving.executor_id, Departure::Left),
                 Message::Tick(tick) if tick.epoch == self.epoch => {
                     if self.hearing.tick_returned(tick.sent) {
@@ -87,6 +93,10 @@ impl<L: Ledger> Scheduler<L> {
 
     async fn write_stage(&mut self, mut written: WriteStage) -> Result<()> {
         let (id, executor) = (written.task_id.clone(), written.executor_id.clone());
+        if self.is_for_another_executor(&written) {
+            let _ = self.update(&id, |task, cx| report::pass_on(task, cx, &written));
+            return Ok(());
+        }
         let is_current =
             |task: &Task| report::may_report(task, written.attempt, &executor) && task.stage == written.stage;
         let mut spawned = Vec::new();
@@ -107,6 +117,20 @@ impl<L: Ledger> Scheduler<L> {
             }
         }
         Ok(())
+    }
+
+    /// Whether the stage failed only because it reached an executor that lacks its method, while another has it.
+    fn is_for_another_executor(&self, written: &WriteStage) -> bool {
+        let lacking = written.error.as_ref().filter(|error| error.kind == Failure::METHOD_NOT_FOUND);
+        let task = lacking.and_then(|_| self.desk.get(&written.task_id));
+        let stage = task
+            .filter(|task| task.is_running() && task.undo.is_none())
+            .and_then(|task| task.spec.commands.get(written.stage as usize));
+        stage.zip(self.fleet.members.get(&written.executor_id)).is_some_and(|(stage, member)| {
+            let has_it = |member: &Member| member.profile.methods.contains(&stage.method);
+            let mut others = self.fleet.of(&member.profile.app_name);
+            !has_it(member) && others.any(|(_, other)| other.profile.slots > 0 && has_it(other))
+        })
     }
 
     /// Answers an executor that says it is running an attempt.

@@ -90,5 +90,7 @@ pub mod kind {
     pub const TYPE: &str = "type";
     /// A task that the config lists.
     pub const CONFIGURED: &str = "configured";
+    /// What an application's code defines: its schedules, and its tasks' options.
+    pub const DEFINITIONS: &str = "definitions";
     pub const MARK: &str = "mark";
 }

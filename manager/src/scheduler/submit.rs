@@ -59,8 +59,32 @@ impl<L: Ledger> Scheduler<L> {
         draft
     }
 
-    /// Fills in what the task's type gives.
-    pub(super) fn apply_type(&self, spec: &mut TaskSpec) -> std::result::Result<(), Invalid> {
+    /// For a task that the config or an application's code lists. It must have been loaded, if it exists.
+    pub(super) async fn create_or_redefine(&mut self, task: Submission) -> Result<()> {
+        let Some(stored) = self.desk.get(&task.id) else { return self.submit_unanswered(task, None).await };
+        let Submission { id, fingerprint, mut spec } = task;
+        if stored.origin.fingerprint != fingerprint {
+            match self.apply_defaults(&mut spec) {
+                Ok(()) => {
+                    drop(self.update(&id, |task, cx| create::redefine(task, cx, spec, fingerprint.unwrap_or_default())))
+                }
+                Err(error) => {
+                    tracing::error!(task_id = %id, %error, "kept a task as it was, since its new definition is not valid")
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills in what the task leaves out: from its method's definition in code, and then from its type.
+    pub(super) fn apply_defaults(&self, spec: &mut TaskSpec) -> std::result::Result<(), Invalid> {
+        if let Some(defaults) = self.defaults_in_code(spec) {
+            spec.fill_from(defaults);
+        }
+        self.apply_type(spec)
+    }
+
+    fn apply_type(&self, spec: &mut TaskSpec) -> std::result::Result<(), Invalid> {
         for (place, callback) in [("on_success", &spec.on_success), ("on_failure", &spec.on_failure)] {
             // Only to check it: a callback takes its defaults when it is made.
             callback
@@ -81,7 +105,7 @@ impl<L: Ledger> Scheduler<L> {
     /// Changes nothing, so that a batch is all or nothing.
     pub(super) async fn vet(&mut self, mut batch: Vec<Submission>, place: Place) -> Result<Ruling<Vetted>> {
         for (index, submission) in batch.iter_mut().enumerate() {
-            if let Err(error) = self.apply_type(&mut submission.spec) {
+            if let Err(error) = self.apply_defaults(&mut submission.spec) {
                 return Ok(Err(error.within(place(index)).into()));
             }
         }
@@ -173,7 +197,7 @@ impl<L: Ledger> Scheduler<L> {
 }
 
 /// A node on a cycle of `edges`, each of which runs from a task to its dependency.
-fn in_cycle(nodes: usize, edges: &[(usize, usize)]) -> Option<usize> {
+pub(super) fn in_cycle(nodes: usize, edges: &[(usize, usize)]) -> Option<usize> {
     edges.first()?;
     let (mut blocked, mut dependents) = (vec![0usize; nodes], vec![Vec::new(); nodes]);
     for (task, dependency) in edges {

@@ -72,6 +72,8 @@ impl<L: Ledger> Scheduler<L> {
         let flight = entry.task.flight.as_ref().filter(|flight| flight.claim.is_none())?;
         let (since, timeout) = (entry.since.heard, entry.task.spec.max_exec_timeout().get());
         let (deadline, rule): (_, Rule) = match (flight.mode, &flight.owner) {
+            // It may wait long for a process of its own, and only its executor knows when it began.
+            (Mode::Live, Some(_)) if entry.task.alone => return None,
             (Mode::Live, Some(_)) => (since + timeout + TIMEOUT_GRACE, dispatch::time_out),
             (Mode::Live, None) => {
                 let attended = self.fleet.attended.get(self.fleet_of(&flight.app)).copied().unwrap_or_default();

@@ -166,6 +166,7 @@ impl Executor {
             tasks: self.attempts.iter().map(|attempt| (attempt.task.task_id.clone(), attempt.task.attempt)).collect(),
             sent: self.sent,
             confirmed: self.confirmed,
+            definitions: None,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }
@@ -197,7 +198,7 @@ impl Executor {
     }
 
     fn release(&mut self, task: &RunTask) {
-        self.waiting.push(Message::ReleaseTask(self.place(task)));
+        self.waiting.push(self.place(task).release(false));
     }
 
     fn begin_stage(&mut self, mut task: RunTask, around: &mut Around) {

@@ -37,7 +37,7 @@ impl Tables {
     pub fn stored(&self, row: &TaskRow) -> StoredRow {
         let spills = self.spills.range((row.id.clone(), 0)..=(row.id.clone(), u32::MAX));
         let spilled = (row.spilled > 0).then(|| spills.map(|(_, result)| result.text()).collect::<Vec<_>>().join(","));
-        StoredRow { row: row.clone(), next_run: None, spilled }
+        StoredRow { row: row.clone(), next_run: None, spilled, whole: None }
     }
 
     /// The first rows in the order of `key`, among those that have one.

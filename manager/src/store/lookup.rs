@@ -18,7 +18,8 @@ impl Session {
                 seq, commands, kws, cron, CAST(priority AS text), CAST(max_retries AS text), options,
                 CASE WHEN state IS NULL THEN {next_run} END,
                 CASE WHEN spilled > 0 THEN
-                    (SELECT string_agg(r.result, ',' ORDER BY r.stage) FROM baton_results r WHERE r.task_id = tasks.id) END
+                    (SELECT string_agg(r.result, ',' ORDER BY r.stage) FROM baton_results r WHERE r.task_id = tasks.id) END,
+                CASE WHEN state IS NULL THEN task END
              FROM tasks"
         )
     }
@@ -86,7 +87,7 @@ fn task_row(row: &Row) -> Option<StoredRow> {
         spilled: 0,
         state: row.text(10),
     };
-    Some(StoredRow { row: task, next_run: text(18), spilled: text(19) })
+    Some(StoredRow { row: task, next_run: text(18), spilled: text(19), whole: text(20) })
 }
 
 impl Ledger for Session {

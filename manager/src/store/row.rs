@@ -66,6 +66,8 @@ pub struct StoredRow {
     pub next_run: Option<String>,
     /// The results that follow those in the row, with commas between them.
     pub spilled: Option<String>,
+    /// The column `task`, as an application gave it.
+    pub whole: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -148,7 +150,7 @@ impl StoredRow {
         let definition = self.row.definition.as_deref();
         let given =
             definition.map(|row| [Some(&row.commands), row.kws.as_ref(), row.options.as_ref()]).unwrap_or_default();
-        [Some(&self.row.state), self.row.result.as_ref(), self.spilled.as_ref()]
+        [Some(&self.row.state), self.row.result.as_ref(), self.spilled.as_ref(), self.whole.as_ref()]
             .into_iter()
             .chain(given)
             .flatten()
@@ -157,10 +159,10 @@ impl StoredRow {
     }
 
     pub fn load(self) -> Loaded {
-        let Self { mut row, next_run, spilled } = self;
+        let Self { mut row, next_run, spilled, whole } = self;
         let definition = row.definition.take().unwrap_or_default();
         if row.state.is_empty() {
-            return inserted(row, &definition, next_run.as_deref());
+            return inserted(row, &definition, next_run.as_deref(), whole.as_deref());
         }
         let (mut task, kind) = match read(&row, &definition, spilled) {
             Ok((task, inline)) => (task, RowKind::Task { inline }),
@@ -200,8 +202,9 @@ fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Resu
     Ok((task, inline))
 }
 
-fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>) -> Loaded {
+fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>, whole: Option<&str>) -> Loaded {
     let columns = create::Inserted {
+        whole,
         app_name: row.place.app_name.as_deref(),
         commands: &definition.commands,
         kws: definition.kws.as_deref(),

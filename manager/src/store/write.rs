@@ -186,8 +186,11 @@ impl Statement<'_> {
             _ => format!("u.{name}"),
         };
         let written = self.names().into_iter().skip(usize::from(self.action == Action::Update));
+        let redefines = self.action == Action::Update && self.names().contains(&"commands");
         written
             .map(|name| (name, value(name)))
+            // What an application inserted is kept only if it was not valid, so that it can see what it sent.
+            .chain(redefines.then(|| ("task", "CASE WHEN u.commands = '[]' THEN t.task END".to_owned())))
             .chain((self.table == "tasks" && self.names().contains(&"due")).then(|| ("next_run", time.to_owned())))
             .unzip()
     }

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, path::PathBuf};
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use utoipa::ToSchema;
 
-use super::{Count, Secret};
-use crate::{Invalid, Json, json, task::keyword};
+use super::{Count, Secret, Size};
+use crate::{Invalid, Json, Span, json, task::keyword};
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -51,9 +51,22 @@ pub struct WorkerConfig {
     pub command: Vec<String>,
     /// With none, one for each core.
     pub processes: Option<Count>,
+    /// The most calls at once in each process. With none, as many as the worker says that it takes.
+    pub concurrency: Option<Count>,
+    /// With none, each of these three is the executor's.
+    pub cancel_grace: Option<Span>,
+    pub max_calls: Option<Count>,
+    pub max_memory: Option<Size>,
     #[serde(default)]
     pub env: BTreeMap<String, Secret>,
     pub cwd: Option<PathBuf>,
+}
+
+impl WorkerConfig {
+    pub fn new(command: Vec<String>) -> Self {
+        let (processes, concurrency, cancel_grace, max_calls, max_memory, env, cwd) = Default::default();
+        Self { command, processes, concurrency, cancel_grace, max_calls, max_memory, env, cwd }
+    }
 }
 
 /// A list of pools, or a map of them by name.

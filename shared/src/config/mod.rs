@@ -37,6 +37,9 @@ pub struct Config {
 }
 
 impl Config {
+    /// The name of a manager or an application that is given none.
+    pub const DEFAULT_NAME: &str = "baton";
+
     /// A config with no file behind it: no manager, no executor, and defaults for the rest.
     pub fn new(name: AppName) -> Self {
         Self {
@@ -59,10 +62,38 @@ impl Config {
     }
 
     /// As `load`, but with a `role` a fault in one of the other program's services is none.
-    pub(crate) fn load_for(role: Option<Role>, path: &Path, set: &[(String, String)]) -> Result<Self, Invalid> {
+    pub fn load_for(role: Option<Role>, path: &Path, set: &[(String, String)]) -> Result<Self, Invalid> {
         let config =
             document::read(path).and_then(|text| services::read(&text, role, set, &|name| std::env::var(name).ok()));
         config.map_err(|error| document::in_file(path, error))
+    }
+
+    /// For a program that was given no file: its own service, each of whose `settings` is the variable of that name.
+    pub fn from_variables(role: Role, set: &[(String, String)]) -> Result<Self, Invalid> {
+        let (cls, settings): (_, &[_]) = match role {
+            Role::Manager => {
+                ("TaskManager", &["refresh_rate", "suspend_after_pings", "lease", "retention", "rollback_after"])
+            }
+            Role::Executor => (
+                "TaskExecutor",
+                &[
+                    "ping_interval",
+                    "shutdown_grace",
+                    "cancel_grace",
+                    "max_calls",
+                    "max_memory",
+                    "metrics_listen",
+                    "otlp_endpoint",
+                ],
+            ),
+        };
+        let settings: Vec<_> = settings.iter().map(|name| format!("{name}: '[{name}:null]'")).collect();
+        let text = format!("- {{cls: {cls}, settings: {{{}}}}}", settings.join(", "));
+        services::read(&text, Some(role), set, &|name| std::env::var(name).ok()).map_err(|error| {
+            // There is no file for its line and path to point into.
+            let setting = error.place.rsplit_once("settings.").map_or(error.place.as_str(), |(_, name)| name);
+            Invalid::at(setting, &error.cause)
+        })
     }
 
     pub fn parse(

@@ -48,7 +48,7 @@ pub(super) fn read(
         read_variables(root, &mut variables).map_err(|error| document::locate(Some(root), 0, error))?;
     }
     let name = |key: &str| {
-        let value = variables.get(key).unwrap_or(Node::Text("baton".into()));
+        let value = variables.get(key).unwrap_or(Node::Text(Config::DEFAULT_NAME.into()));
         value.to_json()?.decode::<AppName>().map_err(|error| error.within(key))
     };
     let mut config = Config { env: name("main_env")?, ..Config::new(name("main_name")?) };

@@ -93,6 +93,26 @@ impl<'de> Deserialize<'de> for Count {
     }
 }
 
+/// An amount of memory, such as `500MB` or `2GiB`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Size(u64);
+
+impl Size {
+    pub fn bytes(self) -> u64 {
+        self.0
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        json::with_scalar(input, "a size", |text| match text.trim().parse::<bytesize::ByteSize>() {
+            // A bare 500 would be bytes, which nobody means.
+            Ok(size) if size.as_u64() >= 1_000_000 => Ok(Self(size.as_u64())),
+            _ => Err(D::Error::custom(format!("expected a size of at least 1MB, such as 500MB; found `{text:.64}`"))),
+        })
+    }
+}
+
 /// A list, or text with commas between its items, as a variable gives it.
 fn several<'de, D: Deserializer<'de>, T: serde::de::DeserializeOwned>(input: D) -> Result<Vec<T>, D::Error> {
     let value = Json::deserialize(input)?;
@@ -271,6 +291,11 @@ pub struct ExecutorSettings {
     pub shutdown_grace: Span,
     pub methods: BTreeMap<String, MethodConfig>,
     pub workers: Workers,
+    /// How long a worker's call has to end, once it has been told to.
+    pub cancel_grace: Span,
+    /// A worker process is replaced after so many calls, or once it holds so much memory.
+    pub max_calls: Option<Count>,
+    pub max_memory: Option<Size>,
     pub data: Option<Json>,
     /// Where to serve Prometheus metrics.
     #[serde(deserialize_with = "from_text")]
@@ -289,6 +314,9 @@ impl Default for ExecutorSettings {
             shutdown_grace: Span::seconds(20),
             methods: BTreeMap::new(),
             workers: Workers::default(),
+            cancel_grace: Span::seconds(5),
+            max_calls: None,
+            max_memory: None,
             data: None,
             metrics_listen: Listen::Off,
             otlp_endpoint: None,
@@ -316,6 +344,8 @@ pub struct ManagerSettings {
     pub retention: Option<Span>,
     pub tasks: Vec<TaskSpec>,
     pub monitor_topic: Option<Label>,
+    /// How long only older workers must have been running, before their schedules and options are put back.
+    pub rollback_after: Span,
 }
 
 impl Default for ManagerSettings {
@@ -329,6 +359,7 @@ impl Default for ManagerSettings {
             retention: None,
             tasks: Vec::new(),
             monitor_topic: None,
+            rollback_after: Span::seconds(300),
         }
     }
 }

@@ -77,8 +77,8 @@ fn check_stage(stage: &Stage, index: usize) -> Result<(), Invalid> {
 fn check_params(stage: &Stage, index: usize) -> Result<(), Invalid> {
     // A template's value is not known yet, so only its place in the order of stages can be checked.
     let literal = |value: &Json, place: &str, check: fn(&Json) -> Result<(), Invalid>| {
-        let is_template = json::string(value.raw()).is_some() && template::references(value.raw()).next().is_some();
-        let checked = only_before(index, template::references(value.raw()));
+        let is_template = json::string(value.raw()).is_some() && stage.references(value).next().is_some();
+        let checked = only_before(index, stage.references(value));
         checked.and_then(|()| if is_template { Ok(()) } else { check(value) }).map_err(|error| error.within(place))
     };
     match stage.method.as_str() {
@@ -94,7 +94,7 @@ fn check_params(stage: &Stage, index: usize) -> Result<(), Invalid> {
             require(!map.commands.is_empty(), "commands", "a subtask needs at least one stage")?;
             check_stages(&map.commands).map_err(|error| error.within("commands"))
         }
-        _ => stage.params.iter().try_for_each(|params| only_before(index, template::references(params.raw()))),
+        _ => stage.params.iter().try_for_each(|params| only_before(index, stage.references(params))),
     }
 }
 

@@ -3,7 +3,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use utoipa::ToSchema;
 
-use crate::{AppName, Failure, Json, Label, Span, condition::Condition, template::Scope};
+use crate::{
+    AppName, Failure, Json, Label, Span,
+    condition::Condition,
+    template::{self, Path, Scope},
+};
 
 /// One step of a task.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -21,6 +25,9 @@ pub struct Stage {
     pub app_name: Option<AppName>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revert: Option<Revert>,
+    /// With `false`, nothing in its params is a reference.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub templates: Option<bool>,
 }
 
 /// How to undo a stage: `true` for its own method and params, or another call.
@@ -73,7 +80,7 @@ impl Stage {
     pub const MAP: &str = "_MAP_";
 
     pub fn new(method: Label, params: Option<Json>) -> Self {
-        Self { method, params, max_timeout: None, condition: None, app_name: None, revert: None }
+        Self { method, params, max_timeout: None, condition: None, app_name: None, revert: None, templates: None }
     }
 
     /// Whether the manager runs it, with no executor.
@@ -84,6 +91,32 @@ impl Stage {
     /// Its params; an empty object if it has none.
     pub fn params(&self) -> Json {
         self.params.clone().unwrap_or_else(|| Json::of(&crate::json::Entries::<u8, u8>::default()))
+    }
+
+    pub fn has_templates(&self) -> bool {
+        self.templates != Some(false)
+    }
+
+    /// Fills in the templates of `value`, which is its params or a part of them.
+    pub fn render(&self, value: &Json, scope: &Scope) -> Result<Json, Failure> {
+        if self.has_templates() { template::render(value, scope) } else { Ok(value.clone()) }
+    }
+
+    /// What `value`, which is its params or a part of them, refers to.
+    pub fn references<'a>(&self, value: &'a Json) -> impl Iterator<Item = Path> + use<'a> {
+        self.has_templates().then(|| template::references(value.raw())).into_iter().flatten()
+    }
+
+    /// The same stages with no `templates` field, which executors need not know: plain params are escaped in its place.
+    pub fn for_executors(stages: &Arc<[Self]>) -> Arc<[Self]> {
+        if stages.iter().all(|stage| stage.templates.is_none()) {
+            return stages.clone();
+        }
+        let escaped = |stage: &Self| {
+            let escape = if stage.has_templates() { Json::clone } else { template::escape };
+            Self { params: stage.params.as_ref().map(escape), templates: None, ..stage.clone() }
+        };
+        stages.iter().map(escaped).collect()
     }
 
     /// The call that undoes it.

@@ -1,10 +1,12 @@
 //! The messages on streams, as `docs/protocol.md` describes them.
 
 mod decode;
+mod definitions;
 
 use std::sync::Arc;
 
 pub use decode::decode;
+pub use definitions::Definitions;
 use serde::{
     Deserialize, Serialize, Serializer,
     de::{Error, MapAccess},
@@ -83,7 +85,7 @@ messages! {
     "write_stage" => WriteStage(Box<WriteStage>),
     "progress" => Progress(StageProgress),
     /// The executor has let go of an attempt, which would go on at `stage`.
-    "release_task" => ReleaseTask(StageRef),
+    "release_task" => ReleaseTask(ReleaseTask),
     "sequence" => Sequence(Sequence),
     "synced" => Synced(Synced),
     "ping" => Ping(Box<Ping>),
@@ -134,6 +136,13 @@ pub struct RunTask {
     pub failures: Vec<Failure>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<Label>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub retries: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub max_retries: u32,
+    /// Run the stage in a worker process that has no other call. The manager does not time this attempt.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub alone: bool,
 }
 
 impl RunTask {
@@ -190,6 +199,24 @@ pub struct StageRef {
     pub stage: u32,
     #[serde(deserialize_with = "decode::name")]
     pub executor_id: ExecutorId,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ReleaseTask {
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub stage: u32,
+    pub executor_id: ExecutorId,
+    /// Its worker process died with several calls open, so the next attempt is to have `alone`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub alone: bool,
+}
+
+impl StageRef {
+    pub fn release(self, alone: bool) -> Message {
+        let Self { task_id, attempt, stage, executor_id } = self;
+        Message::ReleaseTask(ReleaseTask { task_id, attempt, stage, executor_id, alone })
+    }
 }
 
 /// A stage has ended: with `error`, as `skipped`, or else with `result`.
@@ -257,6 +284,9 @@ pub struct Ping {
     pub sent: u64,
     #[serde(default)]
     pub confirmed: u64,
+    /// [`Definitions`], which are read only when they have changed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub definitions: Option<Json>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! How many tasks a pool can use: one for each process, and a few more while calls are quick.
+//! How many tasks a pool can use: one for each call that its processes take at once, and a few more while calls are quick.
 
 use std::{
     sync::{Arc, Mutex},
@@ -22,7 +22,7 @@ pub struct Demand {
 }
 
 struct Books {
-    processes: usize,
+    capacity: usize,
     claims: usize,
     /// Quick calls in the window that began at `window`, and in the one before.
     quick: [usize; 2],
@@ -37,7 +37,7 @@ pub struct Claim(Arc<Demand>);
 impl Demand {
     pub fn new(eased: Arc<Notify>) -> Self {
         let window = Instant::now();
-        let books = Books { processes: 0, claims: 0, quick: [0; 2], window, slow_at: None, crowded_at: None };
+        let books = Books { capacity: 0, claims: 0, quick: [0; 2], window, slow_at: None, crowded_at: None };
         Self { books: Mutex::new(books), eased }
     }
 
@@ -51,7 +51,7 @@ impl Demand {
             (false, true) => spare,
             (false, false) => spare + books.quick[0] + books.quick[1],
         };
-        (books.processes + ahead).saturating_sub(books.claims)
+        (books.capacity + ahead).saturating_sub(books.claims)
     }
 
     pub fn claim(self: &Arc<Self>) -> Claim {
@@ -59,18 +59,10 @@ impl Demand {
         Claim(self.clone())
     }
 
-    /// Those that are running and have listed their methods.
-    pub fn processes(&self) -> usize {
-        lock(&self.books).processes
-    }
-
-    pub fn process_started(&self) {
-        lock(&self.books).processes += 1;
+    /// How many calls its processes take at once, as they are now.
+    pub fn set_capacity(&self, capacity: usize) {
+        lock(&self.books).capacity = capacity;
         self.eased.notify_waiters();
-    }
-
-    pub fn process_ended(&self) {
-        lock(&self.books).processes -= 1;
     }
 
     pub fn call_took(&self, time: Duration) {

@@ -30,10 +30,22 @@ impl<R: AsyncRead + Unpin> Lines<R> {
             self.is_open = false;
             return None;
         }
+        Some(self.take_line())
+    }
+
+    /// The next line, if all of it has been read from the pipe already.
+    pub fn next_in_buffer(&mut self) -> Option<Line> {
+        let end = self.reader.buffer().iter().take(self.most - self.line.len()).position(|byte| *byte == b'\n')?;
+        self.line.extend_from_slice(&self.reader.buffer()[..=end]);
+        self.reader.consume(end + 1);
+        Some(self.take_line())
+    }
+
+    fn take_line(&mut self) -> Line {
         let is_cut = self.line.len() == self.most && !self.line.ends_with(b"\n");
         let text = String::from_utf8(std::mem::take(&mut self.line));
         let mut text = text.unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
         text.truncate(text.trim_end().len());
-        Some(Line { text, is_cut })
+        Line { text, is_cut }
     }
 }

@@ -1,24 +1,28 @@
-//! Pools of long-lived processes, each of which runs one stage at a time.
+//! Pools of long-lived processes, each of which takes as many calls at once as it says that it can.
 
 mod demand;
 mod lines;
 mod pool;
 mod process;
 mod protocol;
-mod seat;
+mod slot;
+mod worker;
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
-use baton_shared::{Json, Label, config::WorkerConfig};
+use baton_shared::{Json, Label, config::ExecutorSettings, wire::Definitions};
 pub use demand::Claim;
 use futures_util::future::{BoxFuture, try_join_all};
 pub use pool::Pool;
 use process::Process;
 use tokio::{sync::Notify, task::JoinSet};
 
-use super::{Method, Methods, Outcome};
+use super::{Method, Methods, Outcome, process::KILL_WITHIN};
 use crate::Context;
+
+/// For each pool, how many calls can run alone at once. Each takes a further process, and its memory.
+const ALONE_AT_ONCE: usize = 4;
 
 struct WorkerMethod {
     name: Label,
@@ -28,6 +32,14 @@ struct WorkerMethod {
 impl Method for WorkerMethod {
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
         Box::pin(self.pool.call(&self.name, params, context))
+    }
+
+    fn stop_within(&self) -> Duration {
+        self.pool.cancel_grace + KILL_WITHIN
+    }
+
+    fn runs_in_a_child(&self) -> bool {
+        true
     }
 
     fn pool(&self) -> Option<&Arc<Pool>> {
@@ -41,6 +53,8 @@ pub struct Pools {
     pub all: Vec<Arc<Pool>>,
     /// The only pool of an executor that has no other methods but the built-in ones.
     pub sole: Option<Arc<Pool>>,
+    /// What their code defines, if any of them names its application.
+    pub definitions: Option<Definitions>,
     /// A pool may have room that it lacked.
     eased: Arc<Notify>,
 }
@@ -48,25 +62,55 @@ pub struct Pools {
 impl Pools {
     /// Starts every process and registers its methods. It must run on a thread that outlives the processes.
     /// The tasks that it gives look after them, until [`close`](Self::close).
-    pub async fn start(configs: &[WorkerConfig], methods: &mut Methods) -> anyhow::Result<(Self, JoinSet<()>)> {
-        let (mut pools, mut seats) = (Self::default(), JoinSet::new());
-        let is_sole = configs.len() == 1 && methods.are_all_built_in();
-        for (index, config) in configs.iter().enumerate() {
-            let pool = Arc::new(Pool::new(index, config.clone(), pools.eased.clone()));
+    pub async fn start(settings: &ExecutorSettings, methods: &mut Methods) -> anyhow::Result<(Self, JoinSet<()>)> {
+        let (mut pools, mut keepers) = (Self::default(), JoinSet::new());
+        let is_sole = settings.workers.0.len() == 1 && methods.are_all_built_in();
+        for (index, mut config) in settings.workers.0.iter().cloned().enumerate() {
+            config.cancel_grace = config.cancel_grace.or(Some(settings.cancel_grace));
+            config.max_calls = config.max_calls.or(settings.max_calls);
+            config.max_memory = config.max_memory.or(settings.max_memory);
             let refuse = |error| anyhow!("TaskExecutor: workers[{index}]: {error}");
-            let started = try_join_all((0..pool.size).map(|_| Process::start(config))).await.map_err(refuse)?;
-            for name in started.first().into_iter().flat_map(|process| &process.methods) {
+            let starts = (0..pool::size_of(&config)).map(|_| Process::start(&config));
+            let started = try_join_all(starts).await.map_err(refuse)?;
+            let ready = started.first().map(|process| process.ready.clone()).unwrap_or_default();
+            let pool = Arc::new(Pool::new(index, config, &ready, pools.eased.clone()));
+            for name in &ready.methods {
                 let method = WorkerMethod { name: Label::unchecked(name), pool: pool.clone() };
                 methods.add(name, Arc::new(method)).map_err(|error| refuse(format!("{error:#}")))?;
             }
-            for process in started {
-                pool.demand.process_started();
-                seats.spawn(seat::run(pool.clone(), process));
+            pools.define(ready.definitions).map_err(|error| refuse(error.to_string()))?;
+            for (slot, process) in started.into_iter().enumerate() {
+                keepers.spawn(slot::run(pool.clone(), slot, process));
+            }
+            for _ in 0..if pool.sets_apart(true) { ALONE_AT_ONCE } else { 0 } {
+                keepers.spawn(slot::run_alone(pool.clone()));
             }
             pools.sole = is_sole.then(|| pool.clone());
             pools.all.push(pool);
         }
-        Ok((pools, seats))
+        Ok((pools, keepers))
+    }
+
+    fn define(&mut self, more: Definitions) -> Result<(), baton_shared::Invalid> {
+        if more == Definitions::default() {
+            return Ok(());
+        }
+        let all = self.definitions.get_or_insert_default();
+        all.app_name = all.app_name.take().or(more.app_name);
+        all.defaults.extend(more.defaults);
+        all.schedules.extend(more.schedules);
+        all.check()
+    }
+
+    /// The slots that an executor needs on top of its usual ones, to keep busy the workers that take many calls: one
+    /// for each call, and one for a task that is read ahead or waits to run alone.
+    pub fn extra_slots(&self) -> usize {
+        self.all.iter().filter(|pool| pool.concurrency > 1).map(|pool| 2 * pool.capacity() as usize).sum()
+    }
+
+    /// How long a worker may take to exit.
+    pub fn exit_within(&self) -> Duration {
+        self.all.iter().map(|pool| pool.cancel_grace).max().unwrap_or_default()
     }
 
     /// Waits until every pool could take a task, and says how many: a task's method is not known before it is read.

@@ -1,4 +1,4 @@
-//! The calls that wait for one of a pool's processes.
+//! The calls that wait for one of a pool's processes, and how they are shared out.
 
 use std::{
     collections::VecDeque,
@@ -7,13 +7,14 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64},
     },
+    time::Duration,
 };
 
 use baton_shared::{Json, Label, config::WorkerConfig};
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::demand::Demand;
+use super::{demand::Demand, protocol::Ready};
 use crate::{
     Context, lock,
     methods::{Outcome, stopped},
@@ -24,15 +25,37 @@ pub struct Pool {
     pub index: usize,
     pub config: WorkerConfig,
     pub size: u32,
+    /// Calls at once in each process.
+    pub concurrency: u32,
+    /// How long a call has to end once it is cancelled; zero if its workers cannot be told.
+    pub cancel_grace: Duration,
     pub demand: Arc<Demand>,
     /// Processes that have been started, or tried, in place of another.
     pub replacements: AtomicU64,
     /// It has no process, and the last try to start one failed.
     pub is_down: AtomicBool,
     pub closing: CancellationToken,
-    /// No longer than the executor has slots.
-    waiting: Mutex<VecDeque<Job>>,
-    arrived: Notify,
+    /// Changes when there may be a call to take.
+    pub arrivals: watch::Sender<()>,
+    /// Changes when a call has been told to stop.
+    pub stops: watch::Sender<()>,
+    arrived_alone: Notify,
+    queues: Mutex<Queues>,
+}
+
+/// Neither queue is longer than the executor has slots.
+struct Queues {
+    shared: VecDeque<Job>,
+    /// Calls that need a process to themselves.
+    alone: VecDeque<Job>,
+    /// For each slot; none while it has no process that takes calls.
+    loads: Vec<Option<Load>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Load {
+    pub open: usize,
+    pub most: usize,
 }
 
 pub struct Job {
@@ -42,58 +65,128 @@ pub struct Job {
     pub reply: oneshot::Sender<Outcome>,
 }
 
+pub fn size_of(config: &WorkerConfig) -> u32 {
+    let cores = || std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
+    config.processes.map_or_else(cores, |count| count.get())
+}
+
+pub fn concurrency_of(config: &WorkerConfig, ready: &Ready) -> u32 {
+    ready.concurrency.map_or(1, |own| own.get().min(config.concurrency.map_or(u32::MAX, |most| most.get())))
+}
+
 impl Pool {
-    pub fn new(index: usize, config: WorkerConfig, eased: Arc<Notify>) -> Self {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
+    /// `ready` is what its first process said.
+    pub fn new(index: usize, config: WorkerConfig, ready: &Ready, eased: Arc<Notify>) -> Self {
+        let size = size_of(&config);
         Self {
             index,
-            size: config.processes.map_or_else(cores, |count| count.get()),
+            size,
+            concurrency: concurrency_of(&config, ready),
+            cancel_grace: config.cancel_grace.filter(|_| ready.cancel).unwrap_or_default().get(),
             config,
             demand: Arc::new(Demand::new(eased)),
             replacements: AtomicU64::new(0),
             is_down: AtomicBool::new(false),
             closing: CancellationToken::new(),
-            waiting: Mutex::default(),
-            arrived: Notify::new(),
+            arrivals: watch::Sender::new(()),
+            stops: watch::Sender::new(()),
+            arrived_alone: Notify::new(),
+            queues: Mutex::new(Queues { shared: [].into(), alone: [].into(), loads: vec![None; size as usize] }),
         }
+    }
+
+    /// Calls at once in all its processes.
+    pub fn capacity(&self) -> u32 {
+        self.size.saturating_mul(self.concurrency)
+    }
+
+    /// Those that are running and take calls.
+    pub fn processes(&self) -> usize {
+        lock(&self.queues).loads.iter().flatten().count()
+    }
+
+    /// Whether a task that must run `alone` needs a process besides the usual ones.
+    pub fn sets_apart(&self, alone: bool) -> bool {
+        alone && self.concurrency > 1
     }
 
     pub async fn call(&self, method: &Label, params: Json, context: &Context) -> Outcome {
         let (reply, mut outcome) = oneshot::channel();
-        context.clock().pause();
-        lock(&self.waiting).push_back(Job { method: method.clone(), params, context: context.clone(), reply });
-        self.arrived.notify_one();
+        self.line_up(Job { method: method.clone(), params, context: context.clone(), reply }, VecDeque::push_back);
         let outcome = tokio::select! {
             biased;
             outcome = &mut outcome => outcome,
             () = context.stopped() => {
-                lock(&self.waiting).retain(|job| !job.context.is_stopped());
-                // If a process has it, the stage is over only once that is dead.
+                self.drop_stopped();
+                // If a process has it, the stage is over only once the call has ended there.
                 outcome.await
             }
         };
         outcome.unwrap_or_else(|_| Err(stopped()))
     }
 
-    pub(super) async fn next_job(&self) -> Job {
-        loop {
-            let arrived = self.arrived.notified();
-            let job = lock(&self.waiting).pop_front();
-            match job {
-                Some(job) if job.context.is_stopped() => {}
-                Some(job) => {
-                    job.context.clock().resume();
-                    return job;
-                }
-                None => arrived.await,
-            }
-        }
+    fn drop_stopped(&self) {
+        let Queues { shared, alone, .. } = &mut *lock(&self.queues);
+        [shared, alone].into_iter().for_each(|queue| queue.retain(|job| !job.context.is_stopped()));
+        self.stops.send_replace(());
     }
 
     /// For a call that its process never read.
     pub(super) fn put_back(&self, job: Job) {
+        if !job.context.is_stopped() {
+            self.line_up(job, VecDeque::push_front);
+        }
+    }
+
+    fn line_up(&self, job: Job, add: fn(&mut VecDeque<Job>, Job)) {
         job.context.clock().pause();
-        lock(&self.waiting).push_front(job);
-        self.arrived.notify_one();
+        let mut queues = lock(&self.queues);
+        if self.sets_apart(job.context.must_be_alone()) {
+            add(&mut queues.alone, job);
+            self.arrived_alone.notify_one();
+        } else {
+            add(&mut queues.shared, job);
+            self.arrivals.send_replace(());
+        }
+    }
+
+    /// Gives a slot's process its share of the waiting calls: enough to bring it level with the others that have room,
+    /// so that calls that compute are spread over the cores.
+    pub(super) fn take(&self, slot: usize, load: Load) -> Vec<Job> {
+        let queues = &mut *lock(&self.queues);
+        self.note_load(queues, slot, Some(load));
+        let with_room = || queues.loads.iter().flatten().filter(|load| load.open < load.most);
+        let total = queues.shared.len() + with_room().map(|load| load.open).sum::<usize>();
+        let level = total.div_ceil(with_room().count().max(1)).min(load.most);
+        let count = level.saturating_sub(load.open).min(queues.shared.len());
+        queues.loads[slot] = Some(Load { open: load.open + count, ..load });
+        if count > 0 && queues.shared.len() > count {
+            self.arrivals.send_replace(());
+        }
+        queues.shared.drain(..count).collect()
+    }
+
+    /// The slot's process takes no more calls.
+    pub(super) fn vacate(&self, slot: usize) {
+        self.note_load(&mut lock(&self.queues), slot, None);
+    }
+
+    fn note_load(&self, queues: &mut Queues, slot: usize, load: Option<Load>) {
+        let before = std::mem::replace(&mut queues.loads[slot], load);
+        if before.map(|load| load.most) != load.map(|load| load.most) {
+            self.demand.set_capacity(queues.loads.iter().flatten().map(|load| load.most).sum());
+            // The others may have left it a share.
+            self.arrivals.send_replace(());
+        }
+    }
+
+    pub(super) async fn next_alone(&self) -> Job {
+        loop {
+            let arrived = self.arrived_alone.notified();
+            if let Some(job) = lock(&self.queues).alone.pop_front() {
+                return job;
+            }
+            arrived.await;
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! One worker process and its three pipes.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{process::ExitStatus, time::Duration};
 
 use baton_shared::{
     Failure, Invalid,
@@ -15,22 +15,21 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{lines::Lines, protocol::Said};
+use super::{
+    lines::{Line, Lines},
+    protocol::{Ready, Said},
+};
 use crate::{
     Context,
-    methods::process::{self, Group, PIPES_CLOSE_WITHIN, STDERR_BYTES},
+    methods::process::{self, Family, Group, PIPES_CLOSE_WITHIN, STDERR_BYTES},
 };
 
 /// A result, or an error's details, with room for what is around it.
 const LINE_BYTES: usize = limits::RESULT_BYTES + MIB;
 /// Large libraries take long to import.
 const READY_WITHIN: Duration = Duration::from_secs(120);
-/// For a worker whose input has been closed.
-const EXIT_WITHIN: Duration = Duration::from_secs(1);
 /// How many lines of standard error are logged ahead of an answer, at most.
 const LOG_BURST: usize = 1000;
-/// The type of the failure of a stage whose worker crashed or broke the protocol.
-const WORKER_LOST: &str = "worker_lost";
 
 /// Why a process is of no more use.
 pub enum Fault {
@@ -43,13 +42,16 @@ pub enum Fault {
 }
 
 pub struct Process {
-    pub methods: BTreeSet<String>,
+    pub ready: Ready,
     name: String,
     group: Group,
     exited_at: Option<Instant>,
     stdin: ChildStdin,
-    /// The running call's line, and how much of it has been written.
-    request: (String, usize),
+    /// Lines for the process, and how much of them has been written. There is one for each open call at most, with its
+    /// `cancel`.
+    unsent: (String, usize),
+    /// Bytes that have been written in all.
+    written: u64,
     takes_input: bool,
     stdout: Lines<ChildStdout>,
     stderr: Lines<ChildStderr>,
@@ -59,8 +61,9 @@ pub struct Process {
 /// Where a worker's standard error goes.
 #[derive(Default)]
 struct Log {
+    /// The only open call, to which the lines must belong.
     call: Option<Context>,
-    /// The end of what it has written since its last call began.
+    /// The end of what it has written since it was last idle.
     tail: String,
 }
 
@@ -71,79 +74,126 @@ impl Process {
         let program = config.command.first().map_or("", String::as_str);
         let mut command = process::command(program, &config.env, config.cwd.as_deref());
         command.args(config.command.iter().skip(1));
+        command.envs(config.concurrency.map(|count| ("BATON_CONCURRENCY", count.get().to_string())));
         let (group, stdin, stdout, stderr) =
             Group::spawn(command).map_err(|error| process::cannot_start(program, config.cwd.as_deref(), &error))?;
         let mut process = Self {
-            methods: BTreeSet::new(),
+            ready: Ready::default(),
             name: format!("the worker `{program}`"),
             group,
             exited_at: None,
             stdin,
-            request: Default::default(),
+            unsent: Default::default(),
+            written: 0,
             takes_input: true,
             stdout: Lines::new(stdout, LINE_BYTES),
             stderr: Lines::new(stderr, STDERR_BYTES),
             log: Log::default(),
         };
-        match timeout(READY_WITHIN, process.ready()).await.unwrap_or(Err(Fault::Silent)) {
-            Ok(methods) if methods.is_empty() => Err(format!("{} lists no methods", process.name)),
-            Ok(methods) => Ok(Self { methods, ..process }),
-            Err(fault) => Err(format!(
+        let refusal = match timeout(READY_WITHIN, process.introduction()).await.unwrap_or(Err(Fault::Silent)) {
+            Ok(Ok(ready)) if ready.methods.is_empty() => format!("{} lists no methods", process.name),
+            Ok(Ok(ready)) => return Ok(Self { ready, ..process }),
+            Ok(Err(why)) => format!("{} cannot start:\n{}", process.name, why.trim_end()),
+            Err(fault) => format!(
                 "cannot start: before it sent `ready` (in Python, by `worker.run()`), {}",
-                process.bury(fault).await.message
-            )),
-        }
+                process.bury(fault).await.0.message
+            ),
+        };
+        let _ = process.group.kill().await;
+        Err(refusal)
     }
 
-    async fn ready(&mut self) -> Result<BTreeSet<String>, Fault> {
+    /// What it can do, or why it cannot start.
+    async fn introduction(&mut self) -> Result<Result<Ready, String>, Fault> {
         loop {
             // Libraries print banners as they load, before the worker's own code can redirect them.
             let line = self.line().await?;
             match Said::parse(&line) {
-                Ok(Said::Ready(methods)) => return Ok(methods),
+                Ok(Said::Ready(ready)) => return Ok(Ok(*ready)),
+                Ok(Said::CannotStart(why)) => return Ok(Err(why)),
+                Err(error) if line.contains("\"ready\"") && line.contains("\"defaults\"") => {
+                    return Ok(Err(error.to_string()));
+                }
                 Err(error) if line.contains("\"jsonrpc\"") => return Err(garbage(&line, &error)),
                 _ => self.log.write(&line),
             }
         }
     }
 
-    /// The line is written as [`hear`](Self::hear) waits, since the worker may fill another pipe before it reads.
-    pub fn begin(&mut self, request: String, call: &Context) {
-        self.request = (request, 0);
-        self.log = Log { call: Some(call.clone()), tail: String::new() };
+    pub fn family(&self) -> &Family {
+        &self.group.family
     }
 
-    pub fn end(&mut self) {
-        // What it printed before it answered belongs to this call.
-        for line in std::iter::from_fn(|| self.stderr.next().now_or_never()?).take(LOG_BURST) {
-            self.log.write(&line.text);
+    /// The line is written as [`hear`](Self::hear) waits, together with all others that are waiting by then. Gives the
+    /// position of its end among all the bytes sent.
+    pub fn send(&mut self, line: &str) -> u64 {
+        let (text, sent) = &mut self.unsent;
+        if *sent > text.len() / 2 && text.is_char_boundary(*sent) {
+            text.drain(..std::mem::take(sent));
         }
-        self.log.call = None;
+        text.push_str(line);
+        self.written + (text.len() - *sent) as u64
+    }
+
+    /// How many bytes a dead process had read. It cannot have begun a call whose line ends after them.
+    pub fn bytes_read(&self) -> u64 {
+        self.written.saturating_sub(rustix::io::ioctl_fionread(&self.stdin).unwrap_or(0))
+    }
+
+    /// Says which call is the only one open from now on, if there is such a one.
+    pub fn log_for(&mut self, call: Option<&Context>) {
+        if self.log.call.is_some() {
+            // What it has printed by now belongs to the last.
+            for line in std::iter::from_fn(|| self.stderr.next().now_or_never()?).take(LOG_BURST) {
+                self.log.write(&line.text);
+            }
+        }
+        if call.is_some() {
+            self.log.tail.clear();
+        }
+        self.log.call = call.cloned();
     }
 
     /// Dropping the future loses nothing.
     pub async fn hear(&mut self) -> Result<Said, Fault> {
         let line = self.line().await?;
-        Said::parse(&line).map_err(|error| garbage(&line, &error))
+        self.read(&line)
+    }
+
+    /// The next message, if it came in the same read as the last.
+    pub fn hear_more(&mut self) -> Option<Result<Said, Fault>> {
+        let line = self.stdout.next_in_buffer()?;
+        Some(whole(line).and_then(|line| self.read(&line)))
+    }
+
+    fn read(&mut self, line: &str) -> Result<Said, Fault> {
+        // One stray line must not cost all the calls of a worker that takes many.
+        let may_be_stray = self.ready.concurrency.is_some() && !line.contains("\"jsonrpc\"");
+        match Said::parse(line) {
+            Err(_) if line.is_empty() => {}
+            Err(_) if may_be_stray => self.log.write(line),
+            Ok(Said::Other) => self.log.write(line),
+            said => return said.map_err(|error| garbage(line, &error)),
+        }
+        Ok(Said::Other)
     }
 
     async fn line(&mut self) -> Result<String, Fault> {
         loop {
-            let unsent = &self.request.0.as_bytes()[self.request.1..];
+            let unsent = &self.unsent.0.as_bytes()[self.unsent.1..];
             let exited_at = self.exited_at;
             tokio::select! {
                 biased;
-                line = self.stdout.next() => match line.ok_or(Fault::Ended)? {
-                    line if line.is_cut => return Err(Fault::LineTooLong),
-                    line if line.text.is_empty() => {}
-                    line => return Ok(line.text),
-                },
                 written = self.stdin.write(unsent), if self.takes_input && !unsent.is_empty() => match written {
-                    Ok(count) => self.request.1 += count,
+                    Ok(count) => (self.unsent.1, self.written) = (self.unsent.1 + count, self.written + count as u64),
                     Err(_) => {
                         self.takes_input = false;
                         self.exited_at.get_or_insert_with(Instant::now);
                     }
+                },
+                line = self.stdout.next() => match whole(line.ok_or(Fault::Ended)?)? {
+                    line if line.is_empty() => {}
+                    line => return Ok(line),
                 },
                 _ = self.group.wait(), if exited_at.is_none() => self.exited_at = Some(Instant::now()),
                 Some(()) = async { sleep_until(exited_at? + PIPES_CLOSE_WITHIN).map(Some).await } => {
@@ -156,21 +206,15 @@ impl Process {
         }
     }
 
-    /// Whether a dead process may have begun its last call. It cannot have, if the line's end is still in the pipe.
-    pub fn has_read_its_call(&self) -> bool {
-        self.request.1 == self.request.0.len() && !rustix::io::ioctl_fionread(&self.stdin).is_ok_and(|left| left > 0)
-    }
-
-    /// Kills the process, and says what became of it.
-    pub async fn bury(&mut self, fault: Fault) -> Failure {
+    /// Kills the process and all that it has started, and says what became of it.
+    pub async fn bury(&mut self, fault: Fault) -> (Failure, Option<ExitStatus>) {
         if matches!(fault, Fault::Ended) {
             // Its output closes a moment before it has an exit code.
             let _ =
                 timeout(PIPES_CLOSE_WITHIN, async { tokio::join!(self.group.wait(), self.log.copy(&mut self.stderr)) })
                     .await;
         }
-        self.group.kill();
-        let status = self.group.wait().await.ok();
+        let status = self.group.kill().await.ok();
         let _ = timeout(PIPES_CLOSE_WITHIN, self.log.copy(&mut self.stderr)).await;
         let what = match &fault {
             Fault::Ended => status.map_or_else(|| "has ended".to_owned(), process::ending),
@@ -184,19 +228,24 @@ impl Process {
         let errors = self.log.tail.trim();
         let colon = if errors.is_empty() { "" } else { "; its last output:\n" };
         let message = format!("{} {what}{colon}{errors}", self.name);
-        match fault {
+        let failure = match fault {
             Fault::LineTooLong => Failure::new(Failure::RESULT_TOO_LARGE, message).permanent(),
-            _ => {
-                Failure::new(WORKER_LOST, message).details(Entries(vec![("exit_code", status.and_then(|s| s.code()))]))
-            }
-        }
+            _ => Failure::new(Failure::WORKER_LOST, message)
+                .details(Entries(vec![("exit_code", status.and_then(|s| s.code()))])),
+        };
+        (failure, status)
     }
 
-    /// Lets an idle worker end by itself, so that it can flush what it holds.
-    pub async fn close(mut self) {
+    /// Lets an idle worker end by itself within `limit`, so that it can flush and close what it holds.
+    pub async fn close(mut self, limit: Duration) {
         drop(self.stdin);
-        let _ = timeout(EXIT_WITHIN, async { tokio::join!(self.group.wait(), self.log.copy(&mut self.stderr)) }).await;
+        let _ = timeout(limit, async { tokio::join!(self.group.wait(), self.log.copy(&mut self.stderr)) }).await;
+        let _ = self.group.kill().await;
     }
+}
+
+fn whole(line: Line) -> Result<String, Fault> {
+    if line.is_cut { Err(Fault::LineTooLong) } else { Ok(line.text) }
 }
 
 fn garbage(line: &str, error: &Invalid) -> Fault {

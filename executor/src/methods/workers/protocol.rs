@@ -1,11 +1,21 @@
-//! The JSON-RPC lines that pass between the executor and a worker.
+//! The JSON-RPC lines that pass between the executor and a worker, as `docs/workers.md` describes them.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
-use baton_shared::{Failure, Invalid, Json, Span, json, task::Action};
-use serde::{Deserialize, Deserializer, Serialize};
+use baton_shared::{Failure, Invalid, Json, Span, config::Count, json, task::Action, wire::Definitions};
+use serde::{
+    Deserialize, Deserializer, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use serde_json::value::RawValue;
 
 use crate::{Context, methods::Outcome};
+
+pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
+
+pub fn cancel(id: u64) -> String {
+    format!("{{\"jsonrpc\":\"2.0\",\"method\":\"cancel\",\"params\":{{\"id\":{id}}}}}\n")
+}
 
 pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> String {
     #[derive(Serialize)]
@@ -18,6 +28,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         attempt: u32,
         action: Action,
         idempotency_key: String,
+        retries: u32,
+        last_try: bool,
         #[serde(skip_serializing_if = "Option::is_none")]
         traceparent: Option<&'a str>,
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -28,7 +40,7 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         failures: &'a [Failure],
     }
 
-    let call = json::to_text(&Call {
+    let call = Call {
         method,
         params,
         task_id: context.task_id().as_str(),
@@ -37,96 +49,190 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         attempt: context.attempt(),
         action: context.action(),
         idempotency_key: context.idempotency_key(),
+        retries: context.retries(),
+        last_try: context.last_try(),
         traceparent: context.traceparent(),
         reverts: context.reverts(),
         result: context.result(),
         failures: context.failures(),
-    });
+    };
+    let call = json::to_text_of_about(320 + params.text().len(), &call);
     // Some line readers, Node's among them, also split at these two, which JSON allows in a string.
     let call = if call.is_ascii() { call } else { call.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") };
     format!("{{\"jsonrpc\":\"2.0\",\"id\":{id},\"method\":\"call\",\"params\":{call}}}\n")
 }
 
 pub enum Said {
-    Ready(BTreeSet<String>),
-    Progress { id: u64, fraction: f64, message: String },
-    Spawn { id: u64, task: Json },
-    Answer { id: u64, outcome: Outcome },
+    Ready(Box<Ready>),
+    CannotStart(String),
+    /// Something about the call with this id.
+    About(u64, Note),
+    Answer(u64, Outcome),
+    Pong,
+    /// It wants no more calls.
+    Retire,
+    /// A line that was not meant for the executor, such as a logger's.
+    Other,
 }
 
+pub enum Note {
+    Progress {
+        fraction: f64,
+        message: String,
+    },
+    Spawn(Json),
+    /// The call has started this process.
+    Child(i32),
+    Warning(String),
+}
+
+/// What a worker says that it can do.
+#[derive(Debug, Clone, Default)]
+pub struct Ready {
+    pub methods: BTreeSet<String>,
+    pub concurrency: Option<Count>,
+    pub cancel: bool,
+    pub ping: bool,
+    pub definitions: Definitions,
+}
+
+/// Fields that a worker may leave out are read as any JSON, so that a bad one costs only itself.
 #[derive(Deserialize)]
 struct Line {
     id: Option<u64>,
     method: Option<String>,
-    #[serde(default)]
-    params: Params,
+    params: Option<Json>,
     #[serde(default, deserialize_with = "even_null")]
     result: Option<Json>,
-    error: Option<Error>,
-}
-
-#[derive(Default, Deserialize)]
-struct Params {
-    methods: Option<BTreeSet<String>>,
-    id: Option<u64>,
-    fraction: Option<f64>,
-    message: Option<String>,
-    task: Option<Json>,
-}
-
-#[derive(Deserialize)]
-struct Error {
-    message: String,
-    data: Option<ErrorData>,
-}
-
-#[derive(Default, Deserialize)]
-struct ErrorData {
-    #[serde(rename = "type")]
-    kind: Option<String>,
-    details: Option<Json>,
-    permanent: Option<bool>,
-    retry_after: Option<Span>,
+    error: Option<Json>,
 }
 
 fn even_null<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Json>, D::Error> {
     Json::deserialize(input).map(Some)
 }
 
+/// The members of an object. Anything else has none.
+struct Fields<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Fields<'a> {
+    fn of(value: Option<&'a RawValue>) -> Self {
+        Self(value.and_then(json::members).unwrap_or_default())
+    }
+
+    fn raw(&self, name: &str) -> Option<&'a RawValue> {
+        self.0.iter().rfind(|(key, value)| key == name && value.get() != "null").map(|(_, value)| *value)
+    }
+
+    fn optional<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
+        json::parse(self.raw(name)?.get()).ok()
+    }
+
+    fn required<T: DeserializeOwned>(&self, name: &str) -> Result<T, Invalid> {
+        let value = self.raw(name).ok_or_else(|| Invalid::new("is missing"));
+        value.and_then(|value| json::parse(value.get())).map_err(|error| error.within(format!("params.{name}")))
+    }
+
+    /// What is not a string, or has half of a surrogate pair, is taken as it is written.
+    fn text(&self, name: &str) -> Option<String> {
+        self.raw(name).map(|value| json::string(value).unwrap_or_else(|| value.get().to_owned()))
+    }
+}
+
 impl Said {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
+        #[derive(Deserialize)]
+        struct Marks {
+            jsonrpc: Option<IgnoredAny>,
+        }
+
         // Serde would also read a list as a struct.
         if !text.trim_start().starts_with('{') {
             return Err(Invalid::new("expected a JSON object"));
         }
+        Self::read(text).or_else(|error| match json::parse(text) {
+            Ok(Marks { jsonrpc: None }) => Ok(Self::Other),
+            _ => Err(error),
+        })
+    }
+
+    fn read(text: &str) -> Result<Self, Invalid> {
         let Line { id, method, params, result, error } = json::parse(text)?;
         let missing = |field| Invalid::at(field, "is missing");
-        let call = || params.id.ok_or_else(|| missing("params.id"));
-        Ok(match method.as_deref() {
-            Some("ready") => Self::Ready(params.methods.ok_or_else(|| missing("params.methods"))?),
-            Some("progress") => Self::Progress {
-                id: call()?,
-                fraction: params.fraction.ok_or_else(|| missing("params.fraction"))?,
-                message: params.message.unwrap_or_default(),
-            },
-            Some("spawn") => Self::Spawn { id: call()?, task: params.task.ok_or_else(|| missing("params.task"))? },
-            Some(other) => return Err(Invalid::unknown("method", other, &["ready", "progress", "spawn"])),
-            None => Self::Answer {
-                id: id.ok_or_else(|| missing("id"))?,
-                outcome: match error {
-                    Some(error) => Err(error.into_failure()),
-                    None => Ok(result.ok_or_else(|| missing("result"))?),
-                },
-            },
-        })
+        let Some(method) = method else {
+            let outcome = match error {
+                Some(error) => Err(failure(&error)),
+                None => Ok(result.ok_or_else(|| missing("result"))?),
+            };
+            return Ok(Self::Answer(id.ok_or_else(|| missing("id"))?, outcome));
+        };
+        let fields = Fields::of(params.as_ref().map(Json::raw));
+        let message = || fields.text("message").unwrap_or_default();
+        let note = match method.as_str() {
+            "ready" => return ready(&fields, params.as_ref()).map(|ready| Self::Ready(Box::new(ready))),
+            "cannot_start" => return Ok(Self::CannotStart(message())),
+            "pong" => return Ok(Self::Pong),
+            "retire" => return Ok(Self::Retire),
+            "progress" => Note::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() },
+            "spawn" => Note::Spawn(fields.required("task")?),
+            "child" => Note::Child(fields.required("pid")?),
+            "warning" => Note::Warning(message()),
+            other => {
+                let known = ["ready", "cannot_start", "pong", "retire", "progress", "spawn", "child", "warning"];
+                return Err(Invalid::unknown("method", other, &known));
+            }
+        };
+        Ok(Self::About(fields.required("id")?, note))
     }
 }
 
-impl Error {
-    fn into_failure(self) -> Failure {
-        let ErrorData { kind, details, permanent, retry_after } = self.data.unwrap_or_default();
-        let mut failure = Failure::new(kind.as_deref().unwrap_or(Failure::ERROR), self.message);
-        (failure.details, failure.permanent, failure.retry_after) = (details, permanent == Some(true), retry_after);
-        failure
+fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
+    Ok(Ready {
+        methods: fields.required("methods")?,
+        concurrency: fields.optional("concurrency"),
+        cancel: fields.optional("cancel") == Some(true),
+        ping: fields.optional("ping") == Some(true),
+        definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
+    })
+}
+
+fn failure(error: &Json) -> Failure {
+    let fields = Fields::of(Some(error.raw()));
+    let data = Fields::of(fields.raw("data"));
+    let message = fields.text("message").unwrap_or_else(|| error.to_string());
+    let mut failure = Failure::new(data.optional("type").unwrap_or_else(|| Failure::ERROR.to_owned()), message);
+    // A time that has passed already, as a subtraction of clocks can give.
+    let passed = || data.optional::<f64>("retry_after").filter(|seconds| *seconds < 0.0).map(|_| Duration::ZERO.into());
+    failure.retry_after = data.optional::<Span>("retry_after").or_else(passed);
+    failure.details = data.raw("details").map(Json::from);
+    failure.permanent = data.optional("permanent") == Some(true);
+    failure
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_optional_field_costs_only_itself() {
+        for (data, retry_after) in [
+            (r#"{"type":"own","retry_after":-0.5}"#, Some(0)),
+            (r#"{"type":"own","retry_after":"soon","permanent":"no"}"#, None),
+            (r#"{"type":"own","retry_after":"2m","details":null}"#, Some(120)),
+        ] {
+            let line = format!(r#"{{"jsonrpc":"2.0","id":1,"error":{{"message":"half \ud800","data":{data}}}}}"#);
+            let Ok(Said::Answer(1, Err(failure))) = Said::parse(&line) else { panic!("{line}") };
+            assert_eq!((&*failure.kind, failure.retry_after.map(|span| span.get().as_secs())), ("own", retry_after));
+            assert!(failure.message.contains("half") && !failure.permanent);
+        }
+        let progress = r#"{"jsonrpc":"2.0","method":"progress","params":{"id":1,"fraction":null,"message":7}}"#;
+        assert!(matches!(Said::parse(progress), Ok(Said::About(1, Note::Progress { .. }))));
+    }
+
+    #[test]
+    fn a_loggers_json_is_not_for_the_executor_but_a_broken_message_is() {
+        for line in [r#"{"level":30,"msg":"hello"}"#, r#"{"id":"a","method":"GET"}"#, r#"{"id":1,"method":"GET"}"#] {
+            assert!(matches!(Said::parse(line), Ok(Said::Other)), "{line}");
+        }
+        assert!(Said::parse(r#"{"jsonrpc":"2.0","id":1}"#).is_err());
     }
 }

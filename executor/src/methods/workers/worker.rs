@@ -1,0 +1,335 @@
+//! One worker process and the calls that are open in it: begins them, cancels them, and settles them if it dies.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use baton_shared::{Failure, TaskSpec};
+use tokio::time::MissedTickBehavior;
+
+use super::{
+    pool::{self, Job, Load, Pool},
+    process::{Fault, Process},
+    protocol::{self, Note, Said},
+};
+use crate::{
+    context::Excuse,
+    methods::{Outcome, process, stopped},
+    throttle::Throttle,
+};
+
+/// How often its deadlines, its memory and its silence are looked at, while it has calls.
+const CHECK_EVERY: Duration = Duration::from_millis(100);
+/// A worker that leaves a ping unanswered for this long is blocked.
+const BLOCKED_AFTER: Duration = Duration::from_secs(1);
+/// For a worker whose input has been closed, unless it has a longer `cancel_grace`.
+const EXIT_WITHIN: Duration = Duration::from_secs(1);
+/// Of those that one call has started, the newest so many are remembered.
+const MOST_CHILDREN: usize = 1_024;
+
+pub struct Worker {
+    pool: Arc<Pool>,
+    process: Process,
+    calls: BTreeMap<u64, Call>,
+    /// Calls that went on past their `cancel_grace`, and that nobody waits for any more.
+    abandoned: BTreeSet<u64>,
+    /// How many it has been sent, which is also the id of the last.
+    sent: u64,
+    /// It has begun a call, and so is known to work.
+    pub has_begun: bool,
+    /// Why it is to be given no more calls.
+    retirement: Option<String>,
+    pinged_at: Option<Instant>,
+    is_blocked: bool,
+    /// When the earliest call began that has since been cancelled, and whose processes have not been looked for.
+    cancelled_since: Option<Instant>,
+    warnings: Throttle,
+}
+
+struct Call {
+    job: Job,
+    /// Where its line ends, among all the bytes sent.
+    line_end: u64,
+    began: Instant,
+    /// A worker is not told that a subtask was refused, so it is the stage that fails.
+    spawned: Result<(), Failure>,
+    children: Vec<i32>,
+    /// Set once it has been told to stop.
+    give_up_at: Option<Instant>,
+}
+
+/// Why [`Worker::serve`] has returned.
+pub enum Ending {
+    /// It takes no calls, and has none.
+    Idle,
+    /// It takes no more calls, for this reason, but may still have some.
+    Retired(String),
+    /// It is dead, for this reason.
+    Lost(String),
+    PoolClosed,
+}
+
+impl Worker {
+    pub fn new(pool: Arc<Pool>, process: Process) -> Self {
+        let (calls, abandoned, retirement, pinged_at, cancelled_since, warnings) = Default::default();
+        let (sent, has_begun, is_blocked) = (0, false, false);
+        Self {
+            pool,
+            process,
+            calls,
+            abandoned,
+            sent,
+            has_begun,
+            retirement,
+            pinged_at,
+            is_blocked,
+            cancelled_since,
+            warnings,
+        }
+    }
+
+    /// With a `slot` it takes the pool's calls, and with none it only sees its open ones to their end.
+    pub async fn serve(&mut self, slot: Option<usize>) -> Ending {
+        let pool = self.pool.clone();
+        let (mut arrivals, mut stops) = (pool.arrivals.subscribe(), pool.stops.subscribe());
+        stops.mark_changed();
+        let mut checks = tokio::time::interval(CHECK_EVERY);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let mut has_room = false;
+            match (slot, &self.retirement) {
+                (Some(_), Some(why)) => return Ending::Retired(why.clone()),
+                (Some(slot), None) => {
+                    arrivals.mark_unchanged();
+                    pool.take(slot, self.load()).into_iter().for_each(|job| self.begin(job));
+                    has_room = self.load().open < self.load().most;
+                    if self.retirement.is_some() {
+                        continue;
+                    }
+                }
+                (None, _) if self.calls.is_empty() && self.cancelled_since.is_none() => return Ending::Idle,
+                (None, _) => {}
+            }
+            let is_busy = !self.calls.is_empty() || self.cancelled_since.is_some();
+            let outcome = tokio::select! {
+                biased;
+                _ = stops.changed() => self.cancel_stopped(),
+                _ = checks.tick(), if is_busy => self.check().await,
+                () = pool.closing.cancelled() => return Ending::PoolClosed,
+                // Before new calls, so that none goes to a process that is known to be lost.
+                said = self.process.hear() => self.hear_all(said),
+                _ = arrivals.changed(), if has_room => Ok(()),
+            };
+            if let Err(fault) = outcome {
+                slot.into_iter().for_each(|slot| pool.vacate(slot));
+                return Ending::Lost(self.bury(fault).await);
+            }
+        }
+    }
+
+    fn load(&self) -> Load {
+        let (open, config) = (self.calls.len(), &self.pool.config);
+        let most = pool::concurrency_of(config, &self.process.ready).min(self.pool.concurrency) as usize;
+        let left = config.max_calls.map_or(u64::MAX, |most| u64::from(most.get()).saturating_sub(self.sent));
+        Load { open, most: if self.is_blocked { open } else { most.min(open.saturating_add(left as usize)) } }
+    }
+
+    pub fn begin(&mut self, job: Job) {
+        if job.context.is_stopped() {
+            return;
+        }
+        self.sent += 1;
+        job.context.clock().resume();
+        self.process.log_for(self.calls.is_empty().then_some(&job.context));
+        let line_end = self.process.send(&protocol::request(self.sent, &job.method, &job.params, &job.context));
+        let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
+        self.calls.insert(self.sent, Call { job, line_end, began, spawned, children, give_up_at: None });
+        if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
+            self.retire(format!("it has been given its max_calls of {}", self.sent));
+        }
+    }
+
+    pub fn has_calls(&self) -> bool {
+        !self.calls.is_empty()
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retirement.is_some()
+    }
+
+    fn retire(&mut self, why: String) {
+        self.retirement.get_or_insert(why);
+    }
+
+    fn hear_all(&mut self, first: Result<Said, Fault>) -> Result<(), Fault> {
+        self.hear(first?)?;
+        while let Some(said) = self.process.hear_more() {
+            self.hear(said?)?;
+        }
+        if self.calls.is_empty() {
+            self.check_memory();
+        }
+        Ok(())
+    }
+
+    fn hear(&mut self, said: Said) -> Result<(), Fault> {
+        match said {
+            Said::Answer(id, outcome) => return self.answer(id, outcome),
+            Said::About(id, note) => self.note(id, note),
+            Said::Pong => (self.pinged_at, self.is_blocked) = (None, false),
+            Said::Retire => self.retire("it asked to be".to_owned()),
+            Said::Other => {}
+            Said::Ready(_) | Said::CannotStart(_) => {
+                return Err(Fault::Garbage("`ready` for a second time".to_owned()));
+            }
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, id: u64, outcome: Outcome) -> Result<(), Fault> {
+        let Some(call) = self.calls.remove(&id) else {
+            let garbage = || Fault::Garbage(format!("an answer to call {id}, which is not running"));
+            return self.abandoned.remove(&id).then_some(()).ok_or_else(garbage);
+        };
+        let now = Instant::now();
+        (self.has_begun, self.pinged_at) = (true, self.pinged_at.map(|_| now));
+        self.process.log_for(None);
+        self.pool.demand.call_took(now - call.began);
+        if outcome.is_err() && !call.children.is_empty() {
+            self.process.family().kill_children(call.children);
+        }
+        if call.give_up_at.is_some() {
+            self.cancelled_since = Some(self.cancelled_since.map_or(call.began, |earlier| earlier.min(call.began)));
+        }
+        drop(call.job.reply.send(call.spawned.and(outcome)));
+        Ok(())
+    }
+
+    fn note(&mut self, id: u64, note: Note) {
+        // A thread that outlives its call may still report, harmlessly.
+        let Some(call) = self.calls.get_mut(&id) else { return };
+        let context = &call.job.context;
+        match note {
+            Note::Progress { fraction, message } => context.progress(fraction, message),
+            Note::Spawn(task) if call.spawned.is_ok() => {
+                let refuse = |error| Failure::new(Failure::INVALID_TASK, format!("subtask: {error}")).permanent();
+                call.spawned =
+                    TaskSpec::parse_unchecked(task.text()).map_err(refuse).and_then(|task| context.spawn(task));
+            }
+            Note::Spawn(_) => {}
+            Note::Child(id) => {
+                call.children.drain(..call.children.len().saturating_sub(MOST_CHILDREN - 1));
+                call.children.push(id);
+            }
+            Note::Warning(message) => {
+                let (method, task_id) = (&call.job.method, context.task_id());
+                self.warnings
+                    .warn(format_args!("the handler `{method}` of task {task_id}: {:.2000}", message.trim_end()));
+            }
+        }
+    }
+
+    fn cancel_stopped(&mut self) -> Result<(), Fault> {
+        for (id, call) in &mut self.calls {
+            if call.give_up_at.is_none() && call.job.context.is_stopped() {
+                call.give_up_at = Some(Instant::now() + self.pool.cancel_grace);
+                if self.process.ready.cancel {
+                    self.process.send(&protocol::cancel(*id));
+                }
+                if !call.children.is_empty() {
+                    self.process.family().kill_children(std::mem::take(&mut call.children));
+                }
+            }
+        }
+        self.abandon_overdue()
+    }
+
+    /// A call that will not stop ends only with its process. So that is killed, as soon as no other call needs it.
+    fn abandon_overdue(&mut self) -> Result<(), Fault> {
+        let now = Instant::now();
+        let is_overdue = |call: &Call| call.give_up_at.is_some_and(|at| at <= now);
+        if !self.calls.is_empty() && self.calls.values().all(is_overdue) {
+            return Err(Fault::Stopped);
+        }
+        for (id, call) in self.calls.extract_if(.., |_, call| is_overdue(call)).collect::<Vec<_>>() {
+            self.abandoned.insert(id);
+            let (method, task_id) = (&call.job.method, call.job.context.task_id());
+            tracing::warn!(%task_id, %method, "a handler has gone on past its cancel_grace");
+            self.retire(format!("the handler `{method}` did not stop when it was told to"));
+        }
+        Ok(())
+    }
+
+    async fn check(&mut self) -> Result<(), Fault> {
+        self.check_memory();
+        self.check_silence();
+        if let Some(since) = self.cancelled_since.take()
+            && self.process.family().has_member_younger_than(since.elapsed()).await
+        {
+            self.retire("a call that was cancelled may have left a process running".to_owned());
+        }
+        self.abandon_overdue()
+    }
+
+    fn check_memory(&mut self) {
+        // One that is too large before its first call would be replaced for ever.
+        let Some(most) = self.pool.config.max_memory.filter(|_| self.sent > 0) else { return };
+        if let Some(held) = process::resident_bytes(self.process.family().leader).filter(|held| *held > most.bytes()) {
+            self.retire(format!("it holds {} MB, which is past its max_memory", held / 1_000_000));
+        }
+    }
+
+    fn check_silence(&mut self) {
+        match self.pinged_at {
+            None if self.process.ready.ping => {
+                self.process.send(protocol::PING);
+                self.pinged_at = Some(Instant::now());
+            }
+            Some(at) if !self.is_blocked && at.elapsed() > BLOCKED_AFTER => {
+                self.is_blocked = true;
+                let read = self.process.bytes_read();
+                let begun = self.calls.values().filter(|call| call.line_end <= read);
+                let by_method: BTreeMap<_, _> =
+                    begun.map(|call| (&call.job.method, call.job.context.task_id())).collect();
+                let names: Vec<_> =
+                    by_method.iter().take(10).map(|(method, id)| format!("`{method}` (task {id})")).collect();
+                self.warnings.warn(format_args!(
+                    "a worker has been silent for a second, since a handler is blocking its event loop or holding the GIL. \
+                     It gets no new calls meanwhile. It is running {}",
+                    names.join(", ")
+                ));
+            }
+            _ => {}
+        }
+    }
+
+    /// Kills the process, settles its open calls, and says what became of it.
+    async fn bury(&mut self, fault: Fault) -> String {
+        let (failure, status) = self.process.bury(fault).await;
+        let read = self.process.bytes_read();
+        let (begun, unread): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.calls).into_values().partition(|call| call.line_end <= read);
+        unread.into_iter().rev().for_each(|call| self.pool.put_back(call.job));
+        self.has_begun |= !begun.is_empty();
+        let excuse = match begun.len() + self.abandoned.len() {
+            2.. => Some(Excuse::SharedProcess),
+            _ => status.is_some_and(process::was_asked_to_stop).then_some(Excuse::Signal),
+        };
+        for Call { job, began, .. } in begun {
+            self.pool.demand.call_took(began.elapsed());
+            excuse.into_iter().for_each(|excuse| job.context.excuse(excuse));
+            drop(job.reply.send(Err(if job.context.is_stopped() { stopped() } else { failure.clone() })));
+        }
+        failure.message
+    }
+
+    pub async fn close(mut self) {
+        if self.calls.is_empty() && self.abandoned.is_empty() {
+            self.process.close(self.pool.cancel_grace.max(EXIT_WITHIN)).await;
+        } else {
+            self.bury(Fault::Stopped).await;
+        }
+    }
+}

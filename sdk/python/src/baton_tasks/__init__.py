@@ -1,0 +1,32 @@
+"""Background tasks for Python. Make a `Baton`, mark functions with `@app.task`, and `enqueue` them.
+
+`Worker`, `Client` and `task` are the lower level: untyped params, and tasks as plain dicts.
+"""
+
+from baton_tasks._app import Baton
+from baton_tasks._client import Client, Task, task
+from baton_tasks._context import Context
+from baton_tasks._errors import BatonError, Failure, Permanent, Refused, TaskFailed, Unreachable
+from baton_tasks._function import AsyncTaskFunction, Enqueuer, Prepared, TaskFunction
+from baton_tasks._handle import Handle
+from baton_tasks._worker.serial import Worker
+
+__all__ = [
+    "AsyncTaskFunction",
+    "Baton",
+    "BatonError",
+    "Client",
+    "Context",
+    "Enqueuer",
+    "Failure",
+    "Handle",
+    "Permanent",
+    "Prepared",
+    "Refused",
+    "Task",
+    "TaskFailed",
+    "TaskFunction",
+    "Unreachable",
+    "Worker",
+    "task",
+]

@@ -1,0 +1,21 @@
+"""Where an application's tasks go: to a manager, or in a test to a list."""
+
+from typing import Any, Protocol
+
+
+class Backend(Protocol):
+    def submit(self, tasks: list[bytes]) -> list[str]:
+        """Stores all or none, and gives the id that stands for each."""
+        ...
+
+    async def asubmit(self, tasks: list[bytes]) -> list[str]: ...
+
+    def get(self, id: str, wait: float) -> dict[str, Any]:
+        """Gives the task as soon as it is done, or as it is after `wait` seconds."""
+        ...
+
+    async def aget(self, id: str, wait: float) -> dict[str, Any]: ...
+
+    def cancel(self, id: str) -> bool:
+        """False if it had already ended."""
+        ...

@@ -1,0 +1,127 @@
+"""What a call has started and not waited for.
+
+When `asyncio.gather(charge(), refuse())` raises, `charge` runs on. If the call were answered then, its retry or its
+revert would race that work. So tasks, jobs in thread pools and threads are noted as they start, and ended first.
+"""
+
+import asyncio
+import concurrent.futures
+import functools
+import subprocess
+import threading
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+# Seconds. After a success, what is left is likely to be meant as background work, and gets this long to end.
+AFTER_SUCCESS = 1.0
+# A thread cannot be cancelled, and may be a library's own that never ends.
+FOR_A_THREAD = 5.0
+
+
+class Leftovers:
+    def __init__(self, on_child: Callable[[int], None] | None = None) -> None:
+        self.tasks: set[asyncio.Future[Any]] = set()
+        self.jobs: set[concurrent.futures.Future[Any]] = set()
+        self.threads: list[threading.Thread] = []
+        self.on_child = on_child
+        # Callbacks of a connection that it opened keep its context long after it has ended.
+        self.is_open = True
+
+    def __bool__(self) -> bool:
+        return bool(self.tasks or self.jobs or self.threads)
+
+    async def end(self, failed: bool) -> str | None:
+        """Gives a warning if something was cut short, or runs on."""
+        if not failed:
+            await self._until_ended(AFTER_SUCCESS)
+        cut = [] if failed else [name_of(task) for task in self.tasks]
+        # A task's `finally` may start another.
+        while self.tasks:
+            for task in self.tasks:
+                task.cancel()
+            await asyncio.wait(list(self.tasks))
+        if failed:
+            for job in list(self.jobs):
+                job.cancel()
+            while self.jobs:
+                await asyncio.sleep(0.005)
+            await self._until_ended(FOR_A_THREAD)
+        advice = "Wait for such work, enqueue it, or start it once for the whole process."
+        if cut:
+            return f"it returned while {', '.join(cut[:5])} still ran, which was cancelled. {advice}"
+        return f"it has left a thread running. {advice}" if self else None
+
+    async def _until_ended(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while True:
+            self.threads = [thread for thread in self.threads if thread.is_alive()]
+            if not self or time.monotonic() >= deadline:
+                return
+            await asyncio.sleep(0.002)
+
+
+CURRENT: ContextVar[Leftovers | None] = ContextVar("baton_leftovers", default=None)
+
+
+def name_of(task: Any) -> str:
+    return f"`{getattr(task.get_coro(), '__qualname__', task.get_name())}`"
+
+
+def still_open(owner: Leftovers | None) -> Leftovers | None:
+    return owner if owner is not None and owner.is_open else None
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    def make_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
+        task = asyncio.Task(coroutine, loop=loop, **options)
+        context = options.get("context")
+        if (owner := still_open(CURRENT.get() if context is None else context.get(CURRENT))) is not None:
+            owner.tasks.add(task)
+            task.add_done_callback(owner.tasks.discard)
+        return task
+
+    loop = asyncio.new_event_loop()
+    loop.set_task_factory(make_task)
+    return loop
+
+
+@functools.cache
+def watch_threads_and_children() -> None:
+    """Python has no hook for these, so their methods are wrapped. Only a worker process does it."""
+    submit: Any = concurrent.futures.ThreadPoolExecutor.submit
+    start, popen = threading.Thread.start, subprocess.Popen.__init__
+
+    @functools.wraps(submit)
+    def noted_submit(*args: Any, **kwargs: Any) -> concurrent.futures.Future[Any]:
+        owner = still_open(CURRENT.get())
+        # The pool's threads are its own, and outlive the call.
+        token = CURRENT.set(None)
+        try:
+            job: concurrent.futures.Future[Any] = submit(*args, **kwargs)
+        finally:
+            CURRENT.reset(token)
+        if owner is not None:
+            owner.jobs.add(job)
+            job.add_done_callback(owner.jobs.discard)
+        return job
+
+    @functools.wraps(start)
+    def noted_start(thread: threading.Thread) -> None:
+        start(thread)
+        if not thread.daemon and (owner := still_open(CURRENT.get())) is not None:
+            owner.threads = [*filter(threading.Thread.is_alive, owner.threads), thread]
+
+    @functools.wraps(popen)
+    def noted_popen(child: Any, *args: Any, **kwargs: Any) -> None:
+        popen(child, *args, **kwargs)
+        if (owner := still_open(CURRENT.get())) is not None and owner.on_child:
+            owner.on_child(child.pid)
+
+    for kind, name, method in (
+        (concurrent.futures.ThreadPoolExecutor, "submit", noted_submit),
+        (threading.Thread, "start", noted_start),
+        (subprocess.Popen, "__init__", noted_popen),
+    ):
+        setattr(kind, name, method)

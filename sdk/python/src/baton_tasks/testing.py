@@ -1,0 +1,263 @@
+"""Runs an application's tasks in a test, with no server. `with app.testing() as test:` gives a `Test`."""
+
+import asyncio
+import contextvars
+import json
+import re
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from baton_tasks._context import first_call
+from baton_tasks._errors import Refused
+from baton_tasks._function import new_id
+from baton_tasks._json import encode
+from baton_tasks._registry import Registry
+from baton_tasks._worker import leftovers
+from baton_tasks._worker.call import Call
+
+# A task that enqueues itself again would keep a test going for ever, since no delay is waited for.
+MOST_CALLS = 100_000
+UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
+
+
+@dataclass(eq=False)
+class Enqueued:
+    """One task of a test. `params` and `result` are JSON values, as they would be stored."""
+
+    id: str
+    name: str
+    params: Any
+    #: All its other fields, such as `delay` and `max_retries`.
+    options: dict[str, Any]
+    status: str = "IDLE"
+    result: Any = None
+    error: dict[str, Any] | None = None
+    retries: int = 0
+    due: float = field(default=0, repr=False)
+    subtasks: list["Enqueued"] = field(default_factory=list, repr=False)
+
+    @property
+    def done(self) -> bool:
+        return self.status in ("FINISHED", "FAILED", "CANCELLED")
+
+
+class Test:
+    """Plain handlers run in the test's own thread, and so in its database transaction."""
+
+    __test__ = False
+
+    def __init__(self, registry: Registry) -> None:
+        #: In order, with those that handlers enqueued.
+        self.enqueued: list[Enqueued] = []
+        self._registry = registry
+        self._by_id: dict[str, Enqueued] = {}
+        self._open: list[Enqueued] = []
+        self._now = 0.0
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    @property
+    def failed(self) -> list[Enqueued]:
+        return [each for each in self.enqueued if each.status == "FAILED"]
+
+    def run(self) -> None:
+        """Runs this application's tasks until none is left, in the order in which they fall due, with their retries.
+
+        It does not raise if one fails: look at `failed`, or ask its handle for the result.
+        """
+        self._run(None)
+
+    async def arun(self) -> None:
+        """The same, with async handlers on the test's own event loop."""
+        await asyncio.to_thread(self._run, asyncio.get_running_loop())
+
+    def _run(self, loop: asyncio.AbstractEventLoop | None) -> None:
+        with self._alive(loop) as loop:
+            for _ in range(MOST_CALLS):
+                self._settle_waits()
+                ready = filter(self._can_run, self._open)
+                if not (
+                    task := min(ready, key=lambda each: (each.due, -each.options.get("priority", 0)), default=None)
+                ):
+                    return
+                self._now = max(self._now, task.due)
+                self._try(task, loop)
+        raise RuntimeError(f"tasks are still being enqueued after {MOST_CALLS} calls")
+
+    @contextmanager
+    def _alive(self, loop: asyncio.AbstractEventLoop | None) -> Iterator[asyncio.AbstractEventLoop]:
+        """Inside the lifespans, unless this is a handler that waits for another task."""
+        if self._loop:
+            yield self._loop
+            return
+        entered: Future[None] = Future()
+        released: Future[None] = Future()
+
+        async def live() -> None:
+            async with self._registry.alive():
+                entered.set_result(None)
+                await asyncio.wrap_future(released)
+
+        with running(loop) as self._loop:
+            living = asyncio.run_coroutine_threadsafe(live(), self._loop)
+            try:
+                wait([entered, living], return_when=FIRST_COMPLETED)
+                if not living.done():
+                    yield self._loop
+            finally:
+                self._loop = None
+                released.set_result(None)
+                living.result()
+
+    def _can_run(self, task: Enqueued) -> bool:
+        is_own = task.options.get("app_name", self._registry.app_name) == self._registry.app_name
+        is_free = all(self._by_id[id].status == "FINISHED" for id in task.options.get("depends_on", ()))
+        return task.status == "IDLE" and is_own and is_free and task.options.get("enabled", True)
+
+    def _try(self, task: Enqueued, loop: asyncio.AbstractEventLoop) -> None:
+        if task.name not in self._registry.tasks:
+            return self._end(task, "FAILED", "method_not_found", f"the application has no task `{task.name}`")
+        is_last = task.retries >= task.options.get("max_retries", 0)
+        fields = first_call(task.name, task.id) | {"job_id": task.id, "idempotency_key": f"{task.id}-0"}
+        fields |= {"attempt": task.retries + 1, "retries": task.retries, "last_try": is_last}
+        fields |= {"params": task.params, "traceparent": task.options.get("traceparent")}
+        told: list[tuple[str, dict[str, Any]]] = []
+        line = encode({"params": fields}).encode()
+        call = Call(self._registry, loop, line, fields, lambda *said: told.append(said), is_test=True)
+        task.status = "EXECUTED"
+        if call.needs_loop:
+            context = contextvars.copy_context()
+            context.run(leftovers.CURRENT.set, None)
+            outcome = context.run(asyncio.run_coroutine_threadsafe, call.on_loop(), loop).result()
+        else:
+            outcome = contextvars.copy_context().run(call.in_thread)
+        if task.done:
+            return None
+        if isinstance(outcome, bytes):
+            task.result, task.error, task.status = json.loads(outcome), None, "WAITING"
+            task.subtasks = [self._add(json.loads(encode(said["task"]))) for what, said in told if what == "spawn"]
+            return None
+        data = outcome["data"]
+        if is_last or data.get("permanent"):
+            return self._end(task, "FAILED", data["type"], outcome["message"], data["details"])
+        pause = data.get("retry_after", seconds(task.options.get("retry_delay", 1)) * 2 ** min(task.retries, 10))
+        task.status, task.retries, task.due = "IDLE", task.retries + 1, self._now + seconds(pause)
+        return None
+
+    def _settle_waits(self) -> None:
+        """Ends the tasks whose subtasks or dependencies have decided their fate."""
+        count = None
+        while count != len(self._open):
+            count = len(self._open)
+            for task in list(self._open):
+                dependencies = [self._by_id[id] for id in task.options.get("depends_on", ())]
+                if any(each.done and each.status != "FINISHED" for each in dependencies):
+                    self._end(task, "CANCELLED", "dependency_failed", "one of its dependencies did not finish")
+                elif task.status == "WAITING" and all(each.done for each in task.subtasks):
+                    if all(each.status == "FINISHED" for each in task.subtasks):
+                        self._end(task, "FINISHED")
+                    else:
+                        self._end(task, "FAILED", "subtask_failed", "one of its subtasks did not finish")
+
+    def _end(self, task: Enqueued, status: str, type: str = "", message: str = "", details: Any = None) -> None:
+        task.status, task.error = status, {"type": type, "message": message, "details": details} if type else None
+        self._open.remove(task)
+        if callback := task.options.get("on_success" if status == "FINISHED" else "on_failure"):
+            self._add(dict(callback))
+
+    def _add(self, fields: dict[str, Any]) -> Enqueued:
+        id, (stage, *later), key = fields.pop("id", None) or new_id(), fields.pop("commands"), fields.get("unique_key")
+        if later:
+            raise Refused(422, "commands: a test runs only tasks of one stage")
+        if twin := self._by_id.get(id):
+            if (twin.name, twin.params) != (stage["method"], stage.get("params", {})):
+                raise Refused(409, f"id: a different task already has the id `{id}`")
+            return twin
+        if key and (holder := next((each for each in self._open if each.options.get("unique_key") == key), None)):
+            return holder
+        for dependency in set(fields.get("depends_on", ())) - self._by_id.keys():
+            raise Refused(422, f"depends_on: there is no task with the id `{dependency}`")
+        due = (
+            self._now
+            + seconds(fields.get("delay", 0))
+            + (seconds_until(fields["next_run"]) if "next_run" in fields else 0)
+        )
+        task = self._by_id[id] = Enqueued(id, stage["method"], stage.get("params", {}), fields, due=due)
+        self.enqueued.append(task)
+        self._open.append(task)
+        return task
+
+    def _find(self, id: str) -> Enqueued:
+        if id not in self._by_id:
+            raise Refused(404, f"there is no task with the id `{id}`")
+        return self._by_id[id]
+
+    # The rest is what the application asks of its backend.
+
+    def submit(self, tasks: list[bytes]) -> list[str]:
+        return [self._add(json.loads(task)).id for task in tasks]
+
+    async def asubmit(self, tasks: list[bytes]) -> list[str]:
+        return self.submit(tasks)
+
+    def get(self, id: str, wait: float) -> dict[str, Any]:
+        if wait and not self._find(id).done:
+            self.run()
+        return self._show(id, wait)
+
+    async def aget(self, id: str, wait: float) -> dict[str, Any]:
+        if wait and not self._find(id).done:
+            await self.arun()
+        return self._show(id, wait)
+
+    def _show(self, id: str, wait: float) -> dict[str, Any]:
+        task = self._find(id)
+        if wait and not task.done:
+            raise TimeoutError(f"task {id} is still {task.status}, and this test has nothing more to run")
+        shown = {name: getattr(task, name) for name in ("id", "status", "done", "error", "retries")}
+        return {**task.options, **shown, "result": [task.result] if task.status == "FINISHED" else []}
+
+    def cancel(self, id: str) -> bool:
+        task = self._find(id)
+        if task.done:
+            return False
+        self._end(task, "CANCELLED", "cancelled", "cancelled by a user")
+        for subtask in task.subtasks:
+            self.cancel(subtask.id)
+        return True
+
+
+@contextmanager
+def running(loop: asyncio.AbstractEventLoop | None) -> Iterator[asyncio.AbstractEventLoop]:
+    """The given loop, or else a new one that runs in a thread of its own."""
+    if loop:
+        yield loop
+        return
+    loop = leftovers.new_loop()
+    thread = threading.Thread(target=loop.run_forever, name="baton-test", daemon=True)
+    thread.start()
+    try:
+        yield loop
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+def seconds(duration: float | str) -> float:
+    """Only for putting tasks in order, so a unit is known by its first letters."""
+    parts = re.findall(r"([\d.]+)\s*(ms|[smhdw]|)", str(duration))
+    if not parts:
+        raise Refused(422, f"`{duration}` is not a duration")
+    return sum(float(count) * UNITS.get(unit, 1) for count, unit in parts)
+
+
+def seconds_until(moment: float | str) -> float:
+    if isinstance(moment, str):
+        moment = datetime.fromisoformat(moment.replace("Z", "+00:00")).timestamp()
+    return max(moment - time.time(), 0)

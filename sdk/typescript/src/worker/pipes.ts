@@ -1,0 +1,65 @@
+/** JSON-RPC lines to and from the executor. */
+import { closeSync, openSync, writeSync } from "node:fs";
+import { Socket } from "node:net";
+
+/** The key of the function that serves an application. It is the application's own, since a bundle has its own copy. */
+export const SERVE = Symbol.for("baton-tasks.serve");
+
+/** Takes standard input and output for itself, so that no handler, library or child process can disturb them. */
+export class Pipes {
+  readonly #input = openSync("/dev/fd/0", "r");
+  readonly #output = openSync("/dev/fd/1", "w");
+  /** It holds at most one answer for each call that the executor has open. */
+  #unsent = "\n";
+  #isDue = false;
+
+  constructor() {
+    // Node has no dup2, but a file that is opened gets the lowest number that is free.
+    closeSync(0);
+    openSync("/dev/null", "r");
+    closeSync(1);
+    if (openSync("/dev/fd/2", "a") !== 1) throw new Error("cannot send standard output to standard error");
+    for (const stream of [process.stdout, process.stderr]) {
+      // Other calls are writing to it too.
+      stream.end = (last?: unknown) => {
+        if (typeof last === "string" || last instanceof Uint8Array) stream.write(last);
+        return stream as never;
+      };
+    }
+    process.on("exit", () => this.flush());
+  }
+
+  /** Resolves when the executor closes the pipe. */
+  read(receive: (line: string) => void): Promise<void> {
+    const pipe = new Socket({ fd: this.#input, writable: false }).setEncoding("utf8");
+    let unread = "";
+    pipe.on("data", (chunk: string) => {
+      // Before any new handler can block the loop or end the process.
+      this.flush();
+      const lines = chunk.split("\n");
+      lines[0] = unread + lines[0];
+      unread = lines.pop() ?? "";
+      for (const line of lines) receive(line);
+    });
+    return new Promise((resolve) => pipe.on("close", () => resolve()));
+  }
+
+  /** It goes out with all others that are sent in this turn of the event loop. */
+  send(line: string): void {
+    this.#unsent += `${line}\n`;
+    if (!this.#isDue) setImmediate(() => this.flush());
+    this.#isDue = true;
+  }
+
+  /** At once, so that it arrives even from a handler that never yields. `params` is JSON. */
+  tell(method: string, params = "{}"): void {
+    this.#unsent += `{"jsonrpc":"2.0","method":"${method}","params":${params}}\n`;
+    this.flush();
+  }
+
+  flush(): void {
+    const bytes = Buffer.from(this.#unsent);
+    [this.#unsent, this.#isDue] = ["", false];
+    for (let sent = 0; sent < bytes.length; ) sent += writeSync(this.#output, bytes, sent);
+  }
+}

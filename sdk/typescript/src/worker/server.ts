@@ -1,0 +1,103 @@
+/** Serves an application's tasks to an executor, many calls at once. */
+import type { ChildProcess } from "node:child_process";
+import { subscribe } from "node:diagnostics_channel";
+import { type CallFields, running } from "../context.js";
+import { Permanent } from "../errors.js";
+import { parse, stringify } from "../json.js";
+import type { Registry } from "../registry.js";
+import { Call, type Outcome } from "./call.js";
+import { describe, traceOf } from "./describe.js";
+import type { Pipes } from "./pipes.js";
+
+const DEFAULT_CONCURRENCY = 32;
+
+type Message =
+  | { method: "call"; id: number; params: CallFields }
+  | { method: "cancel"; params: { id: number } }
+  | { method: "ping" };
+
+/** Until the executor closes the pipe. */
+export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
+  if (!registry.tasks.size) throw "the application has no tasks; define them with app.task, or import their files";
+  const calls = new Map<number, Call>();
+
+  function answer(id: number, outcome: Outcome): void {
+    calls.delete(id);
+    const body = typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify(outcome)}`;
+    pipes.send(`{"jsonrpc":"2.0","id":${id},${body}}`);
+  }
+
+  function receive(line: string): void {
+    let message: Message;
+    try {
+      message = parse(line) as Message;
+    } catch (error) {
+      answer(JSON.parse(line).id, describe(new Permanent((error as Error).message, { type: "invalid_params" })));
+      return;
+    }
+    if (message.method === "call") {
+      const { id } = message;
+      const call = new Call(registry, message.params, (method, params) =>
+        pipes.tell(method, stringify({ id, ...params })),
+      );
+      calls.set(id, call);
+      call.run().then((outcome) => answer(id, outcome));
+    } else if (message.method === "cancel") {
+      calls.get(message.params.id)?.cancel();
+    } else if (message.method === "ping") {
+      pipes.tell("pong");
+    }
+  }
+
+  await registry.alive(() => {
+    containErrors(pipes);
+    noteLeftovers();
+    // A supervisor may signal every process at once. The executor then ends this one, once its calls have ended.
+    for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => pipes.tell("retire"));
+    const { appName, tasks, defaults, schedules } = registry;
+    const abilities = {
+      concurrency: Number(process.env.BATON_CONCURRENCY) || DEFAULT_CONCURRENCY,
+      cancel: true,
+      ping: true,
+    };
+    const definitions = {
+      app_name: appName,
+      defaults: Object.fromEntries(defaults),
+      schedules: Object.fromEntries(schedules),
+    };
+    pipes.tell("ready", stringify({ methods: [...tasks.keys()], ...abilities, ...definitions }));
+    return pipes.read(receive);
+  });
+}
+
+/** An error that nothing catches fails the call that it came from, where Node would end the process. */
+function containErrors(pipes: Pipes): void {
+  const contain = (error: unknown, isRejection: boolean) => {
+    const call = running.getStore();
+    if (call?.isOpen) return call.fail(error);
+    // Work that a call left behind has been stopped by its signal, as intended.
+    if (call && (error as Error | undefined)?.name === "AbortError") return;
+    const origin = call ? `after the handler \`${call.context.method}\` had ended` : "outside any handler";
+    console.error(`an error was not caught, ${origin}: ${traceOf(error)}`);
+    // What was half done when it was thrown may be shared by all calls.
+    if (!isRejection) pipes.tell("retire");
+  };
+  process.on("unhandledRejection", (error) => contain(error, true));
+  process.on("uncaughtException", (error) => contain(error, false));
+}
+
+/** Notes the processes that a call starts, and the members of `Promise.all`, which run on when one of them rejects. */
+function noteLeftovers(): void {
+  subscribe("child_process", (message) => {
+    const [call, child] = [running.getStore(), (message as { process: ChildProcess }).process];
+    if (call?.isOpen) child.once("spawn", () => call.tell("child", { pid: child.pid }));
+  });
+  const original = Promise.all;
+  Promise.all = function all(this: PromiseConstructor, values: Iterable<unknown>) {
+    const call = running.getStore();
+    if (call?.isOpen && Array.isArray(values)) {
+      for (const value of values) if (value instanceof Promise) call.awaitOnFailure(value);
+    }
+    return Reflect.apply(original, this, [values]);
+  } as typeof Promise.all;
+}
