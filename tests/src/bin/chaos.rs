@@ -6,7 +6,7 @@ use baton_tests::chaos::{self, Options};
 use clap::Parser;
 
 /// Runs tasks on two managers and three executors while they, Redis and PostgreSQL fail, and checks that nothing is
-/// lost or doubled. Then it measures how soon work goes on after each kind of fault.
+/// lost or doubled. Then it runs handlers through both libraries while their processes are killed, and measures how soon work goes on after each kind of fault.
 #[derive(Parser)]
 #[command(name = "tests/chaos", after_help = "With --debug, tests/chaos builds and uses debug binaries.")]
 struct Args {
@@ -37,10 +37,15 @@ async fn main() -> ExitCode {
         None => chaos::run(&options).await,
     };
     println!("\n{report}");
+    let mut passed = report.passed();
     if options.faults {
+        println!("Through the Python and TypeScript libraries:");
+        let report = chaos::libraries::run(options.tasks / 2, seed).await;
+        println!("\n{report}");
+        passed &= report.passed();
         println!("Time until work goes on:");
         chaos::measure().await.iter().for_each(|recovery| println!("  {recovery}"));
     }
-    println!("\n{}", if report.passed() { "PASSED" } else { "FAILED" });
-    ExitCode::from(u8::from(!report.passed()))
+    println!("\n{}", if passed { "PASSED" } else { "FAILED" });
+    ExitCode::from(u8::from(!passed))
 }

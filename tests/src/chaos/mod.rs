@@ -4,6 +4,7 @@ mod calls;
 mod check;
 mod cluster;
 mod faults;
+pub mod libraries;
 mod outcome;
 mod overlaps;
 mod recovery;

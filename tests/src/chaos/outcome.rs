@@ -94,7 +94,7 @@ async fn count(api: &Api) -> Value {
     get(api, "/v1/stats").await["tasks"].take()
 }
 
-async fn list(api: &Api) -> BTreeMap<String, Value> {
+pub async fn list(api: &Api) -> BTreeMap<String, Value> {
     let (mut tasks, mut cursor) = (BTreeMap::new(), Some(String::new()));
     while let Some(query) = cursor {
         let page = get(api, &format!("/v1/tasks?limit=500{query}")).await;

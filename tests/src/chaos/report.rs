@@ -25,9 +25,9 @@ pub struct Report {
     pub breaches: BTreeMap<Breach, Vec<String>>,
     pub(super) expulsions: usize,
     pub(super) stray_overlaps: usize,
-    tasks: usize,
-    repeats: usize,
-    elapsed: Duration,
+    pub(super) tasks: usize,
+    pub(super) repeats: usize,
+    pub(super) elapsed: Duration,
 }
 
 impl Report {

@@ -16,6 +16,13 @@ async fn with_no_faults_no_stage_runs_twice() {
     assert_eq!(report.run_again, 0);
 }
 
+#[tokio::test]
+async fn through_the_libraries_nothing_is_lost_and_no_task_fails_for_a_neighbour() {
+    let report = chaos::libraries::run(1_200, 3).await;
+    assert!(report.passed() && report.run_again > 0, "{report}");
+    assert_eq!(report.faults.len(), 6, "{report}");
+}
+
 /// `measure` fails if work does not go on. The times are only shown, since a loaded machine can miss any target.
 #[tokio::test]
 async fn work_goes_on_after_each_single_fault() {

@@ -111,3 +111,95 @@ async fn the_example_executor_runs_the_example_task() {
     assert_eq!(invoice, "customer-17 owes 21.00\n");
     executor.stop().await;
 }
+
+/// `timeout` makes a process group of its own, `setsid` leaves the session too, and `env -i` drops the environment.
+const ESCAPING: &str = r#"
+timeout 600 sh -c 'echo $$ >>children; exec sleep 600' &
+(setsid sh -c 'echo $$ >>children; exec sleep 600' &)
+(env -i /bin/sh -c 'echo $$ >>children; exec /bin/sleep 600' &)
+wait
+"#;
+
+/// Runs its params as a script, one call at a time.
+const SHELL_WORKER: &str = r#"
+import subprocess
+from baton import Worker
+worker = Worker()
+worker.method(name="worker")(lambda script: subprocess.run(["sh", "-c", script], check=True).returncode)
+worker.run()
+"#;
+
+fn with_shells(world: &World) -> ExecutorSetup<'_> {
+    let environment = json!({"PYTHONPATH": repository().join("sdk/python/src")});
+    let pool = json!({"command": ["python3", "-B", "-c", SHELL_WORKER], "processes": 2, "env": environment});
+    let methods = json!({"command": {"command": ["sh", "-c", "[params.script]"]}});
+    world.executor(APP).patient().settings(json!({"methods": methods, "workers": [pool]}))
+}
+
+async fn children(world: &World, count: usize) -> Vec<u32> {
+    let read = || std::fs::read_to_string(world.path("children")).unwrap_or_default();
+    eventually("the children have started", async || read().lines().count() >= count).await;
+    let pids = read().lines().map(|pid| pid.parse().unwrap()).collect();
+    world.write("children", "");
+    pids
+}
+
+#[tokio::test]
+async fn every_descendant_ends_when_its_stage_is_cancelled_or_its_executor_killed() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let mut executor = with_shells(&world).join(&manager).await;
+    let submit = async |method| manager.submit(task([stage(method, json!({"script": ESCAPING}))])).await;
+    let all_end = async |pids: Vec<u32>| eventually("they end", async || !pids.iter().copied().any(is_running)).await;
+    for method in ["command", "worker"] {
+        let id = submit(method).await;
+        let started = children(&world, 3).await;
+        manager.act(&id, "cancel").await.expect(200);
+        all_end(started).await;
+    }
+    tokio::join!(submit("command"), submit("worker"));
+    let started = children(&world, 6).await;
+    executor.kill();
+    all_end(started).await;
+}
+
+#[tokio::test]
+async fn a_daemon_that_a_finished_command_started_is_left_alone() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let mut executor = with_shells(&world).join(&manager).await;
+    let daemon = "echo $$ >>children; until [ -e gate ]; do sleep 0.05; done; echo $$ >>children";
+    let script = format!("setsid sh -c '{daemon}' >/dev/null 2>&1 & until [ -s children ]; do sleep 0.05; done");
+    manager.finished(&manager.submit(task([stage("command", json!({"script": script}))])).await).await;
+    let started = children(&world, 1).await;
+    executor.stop().await;
+    world.open("gate");
+    assert_eq!(children(&world, 1).await, started);
+}
+
+#[tokio::test]
+async fn a_signal_that_reaches_the_children_with_the_executor_fails_no_task() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let mut executor = with_shells(&world).join(&manager).await;
+    // It is the command, the worker, and a program that the worker started, that are signalled.
+    let mut ids = Vec::new();
+    for (method, pid) in [("command", "$$"), ("worker", "$PPID"), ("worker", "$$")] {
+        let script = format!("[ -e gate ] || {{ echo {pid} >>children; exec sleep 600; }}");
+        ids.push(manager.submit(task([stage(method, json!({"script": script}))])).await);
+    }
+    let signalled = children(&world, 3).await;
+    executor.signal(Signal::TERM);
+    executor.logged("stopping").await;
+    for pid in signalled {
+        rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32).unwrap(), Signal::TERM).unwrap();
+    }
+    assert!(executor.exited().await.success());
+    world.open("gate");
+    let _next = with_shells(&world).join(&manager).await;
+    for id in ids {
+        assert_fields(&manager.finished(&id).await, json!({"retries": 0, "restarts": 0}));
+    }
+    let alone = manager.run(task([stage("command", json!({"script": "kill $$"}))])).await;
+    assert_contains(alone["error"]["message"].as_str().unwrap(), "SIGTERM");
+}

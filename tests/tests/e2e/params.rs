@@ -66,3 +66,23 @@ async fn a_missing_value_fails_the_stage() {
     assert_contains(task["error"]["message"].as_str().unwrap(), "kws.order");
     assert!(world.records().is_empty());
 }
+
+#[tokio::test]
+async fn with_templates_false_nothing_in_the_params_is_a_reference() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let (texts, plain) = (json!(["[7]", "`[id]`", "[kws.a:1]"]), json!({"templates": false}));
+    let map = stage("_MAP_", json!({"items": texts, "commands": [echo("[item]")]}));
+    let stages = [echo(&texts).with(plain.clone()), echo("[0.0]"), map.with(plain.clone())];
+    let id = manager.submit(task(stages)).await;
+    manager.reaches(&id, "QUEUED").await;
+    let sent = eventually("it is sent", async || world.redis.messages("dev.app.executor").pop()).await;
+    assert!(!sent.to_string().contains("templates"), "an executor need not know the field: {sent}");
+
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let finished = manager.finished(&id).await;
+    assert_eq!(finished["result"], json!([texts, "[7]", texts]));
+    assert_eq!(finished["commands"][0], echo(&texts).with(plain.clone()));
+    let timer = stage("_TIMER_", json!({"timer": "[kws.wait]"})).with(plain);
+    manager.post("/v1/tasks", task([timer])).await.problem(422, &["params.timer", "not a duration"]);
+}

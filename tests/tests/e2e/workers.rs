@@ -21,6 +21,7 @@ for line in sys.stdin:
         time.sleep(600)
     if method == "babble":
         print("hello there", flush=True)
+    print(json.dumps({"level": 30, "id": call["id"], "method": "GET", "msg": "as a logger writes"}), flush=True)
     while method == "flood":
         sys.stdout.write("x" * 65536)
     say(id=call["id"], result=os.getpid())
@@ -45,7 +46,8 @@ async fn one_task_runs_a_rust_a_python_and_a_node_stage() {
     let manager = world.manager().start().await;
     let path = |path: &str| repository().join(path);
     let environment = json!({"PYTHONPATH": path("sdk/python/src"), "PYTHONDONTWRITEBYTECODE": "1"});
-    let python = json!({"command": ["python3", path("examples/python/tasks.py")], "env": environment});
+    let python =
+        json!({"command": ["python3", path("tests/released/format-1/examples/python/tasks.py")], "env": environment});
     let node = json!({"command": ["node", path("examples/node/worker.mjs")]});
     let _executors = [
         world.executor("rust").patient().join(&manager).await,

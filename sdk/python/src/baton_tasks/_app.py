@@ -101,12 +101,12 @@ class Baton:
         """
         if isinstance(function, str):
             raise TypeError(f'give the name by keyword: @app.task(name="{function}")')
-        fields = _options.to_fields(options, _options.Policy.__optional_keys__)
+        fields, retried = _options.to_fields(options, _options.Policy.__optional_keys__), exception_classes(retry_on)
         # Annotations of a function that is defined inside another may name that one's classes.
         scope = sys._getframe(1).f_locals
 
         def define(function: Callable[..., Any]) -> Any:
-            return self._define(function, name, dict(fields), exception_classes(retry_on), scope)
+            return self._define(function, name, dict(fields), retried, scope)
 
         return define if function is None else define(function)
 
@@ -134,7 +134,9 @@ class Baton:
         if fields:
             self._registry.defaults[name] = fields
         kind = AsyncTaskFunction if inspect.iscoroutinefunction(function) else TaskFunction
-        definition: Definition[Any, Any] = kind(self._outlet, name, function, signature, {"app_name": self.name, **fields}, retry_on)
+        definition: Definition[Any, Any] = kind(
+            self._outlet, name, function, signature, {"app_name": self.name, **fields}, retry_on
+        )
         self._registry.tasks[name] = definition
         return definition
 

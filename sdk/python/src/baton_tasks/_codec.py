@@ -21,6 +21,11 @@ def record(fields: Mapping[str, Any]) -> Any:
     return made
 
 
+def adapter_of(kind: Any) -> TypeAdapter[Any]:
+    # The rules for writing JSON come from the adapter's config, which a bare TypedDict cannot be given.
+    return TypeAdapter(kind | None, config=CONFIG)
+
+
 def explain(error: ValueError, skip: int = 0) -> str:
     """Names each field and cause. The value is left out, since it may be a secret or very long."""
     if isinstance(error, ValidationError):
@@ -72,10 +77,10 @@ class Codec:
         self.names = frozenset(fields)
         try:
             params = record(fields)
-            self._params: TypeAdapter[Any] = TypeAdapter(params)
-            self._call: TypeAdapter[Any] = TypeAdapter(record({"params": record({"params": params})}))
-            self._rest: TypeAdapter[Any] = TypeAdapter(cast(Any, dict)[str, rest], config=CONFIG)
-            self._result: TypeAdapter[Any] = TypeAdapter(record({"result": result}))
+            self._params = adapter_of(params)
+            self._call = adapter_of(record({"params": record({"params": params})}))
+            self._rest = adapter_of(cast(Any, dict)[str, rest])
+            self._result = adapter_of(record({"result": result}))
         except PydanticUserError as error:
             cause = error.message.partition(". ")[0]
             raise TypeError(f"{name}: a parameter or its result cannot pass through JSON: {cause}") from None

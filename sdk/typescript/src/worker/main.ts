@@ -10,7 +10,7 @@ type Servable = { [SERVE]?: (pipes: Pipes) => Promise<void> };
 async function main(file: string, pipes: Pipes): Promise<void> {
   if (/\.[cm]?ts$/.test(file)) {
     require("tsx/cjs/api").register();
-    require("tsx/esm/api").register();
+    (await import("tsx/esm/api")).register();
   }
   const exported: { app?: Servable; default?: Servable & { app?: Servable } } = await import(pathToFileURL(file).href);
   const serve = (exported.app ?? exported.default?.app ?? exported.default)?.[SERVE];

@@ -55,7 +55,8 @@ class Server:
             self._pipes.tell("ready", self._ready())
             self.is_ready = True
             threading.Thread(target=self._write, name="baton-write", daemon=True).start()
-            threading.Thread(target=self._read, args=[closed], name="baton-read", daemon=True).start()
+            # Not a daemon, since the threads of handlers, and those that they start, would inherit that.
+            threading.Thread(target=self._read, args=[closed], name="baton-read").start()
             while not closed.is_set():
                 # A handler may cancel every task on the loop.
                 with contextlib.suppress(asyncio.CancelledError):

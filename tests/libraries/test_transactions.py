@@ -1,0 +1,130 @@
+"""Enqueueing inside the caller's own transaction."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+import asyncpg
+import psycopg
+import pytest
+import sqlalchemy
+from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+from sqlalchemy.orm import Session
+from support import PATIENCE, Project, failure
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    with Project(tmp_path_factory.mktemp("transactions")) as project:
+        project.manager()
+        project.worker("handlers:app")
+        yield project
+
+
+async def by_psycopg(url, same, commits):
+    with psycopg.connect(url) as connection, connection.transaction(force_rollback=not commits):
+        return same.using(connection=connection).enqueue(value="100% [0] \0")
+
+
+async def by_async_psycopg(url, same, commits):
+    async with await psycopg.AsyncConnection.connect(url) as connection:
+        with pytest.raises(TypeError, match="aenqueue"):
+            same.using(connection=connection).enqueue(value=1)
+        async with connection.transaction(force_rollback=not commits):
+            return await same.using(connection=connection).aenqueue(value="100% [0] \0")
+
+
+async def by_asyncpg(url, same, commits):
+    async with asyncpg.create_pool(url, min_size=1) as pool, pool.acquire() as connection:
+        with pytest.raises(TypeError, match="give a connection"):
+            await same.using(connection=pool).aenqueue(value=1)
+        await (transaction := connection.transaction()).start()
+        handle = await same.using(connection=connection).aenqueue(value="100% [0] \0")
+        await (transaction.commit() if commits else transaction.rollback())
+    return handle
+
+
+async def by_sqlalchemy(url, same, commits):
+    engine = sqlalchemy.create_engine(url.replace("postgres:", "postgresql+psycopg:"), poolclass=sqlalchemy.NullPool)
+    with Session(engine) as session:
+        handle = same.using(connection=session).enqueue(value="100% [0] \0")
+        session.commit() if commits else session.rollback()
+    return handle
+
+
+async def by_async_sqlalchemy(url, same, commits):
+    engine = create_async_engine(url.replace("postgres:", "postgresql+asyncpg:"), poolclass=sqlalchemy.NullPool)
+    async with AsyncSession(engine) as session:
+        handle = await same.using(connection=session).aenqueue(value="100% [0] \0")
+        await (session.commit() if commits else session.rollback())
+    return handle
+
+
+async def by_django(url, same, commits):
+    import django
+    from django.conf import settings
+    from django.db import connection, transaction
+
+    given = psycopg.conninfo.conninfo_to_dict(url)
+    database = {"NAME": given["dbname"], "USER": given["user"], "HOST": given["host"], "PORT": given["port"]}
+    if not settings.configured:
+        settings.configure(DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", **database}})
+        django.setup()
+
+    def view():
+        with closing(connection), transaction.atomic():
+            handle = same.using(connection=connection).enqueue(value="100% [0] \0")
+            transaction.set_rollback(not commits)
+        return handle
+
+    return await asyncio.to_thread(view)
+
+
+@pytest.mark.parametrize(
+    "by", [by_psycopg, by_async_psycopg, by_asyncpg, by_sqlalchemy, by_async_sqlalchemy, by_django]
+)
+def test_a_task_exists_only_if_its_transaction_commits(shop, by):
+    same = shop.app.remote("same")
+    rolled_back, committed = (asyncio.run(by(shop.database_url, same, commits)) for commits in (False, True))
+    assert committed.result(PATIENCE) == "100% [0] \0"
+    assert shop.api(f"tasks/{rolled_back.id}") is None
+
+
+@pytest.fixture(params=["postgres", "sqlite"])
+def database(request, project):
+    if request.param == "postgres":
+        project.manager()
+        project.worker("handlers:app")
+        connection = psycopg.connect(project.database_url)
+    else:
+        project.dev("handlers:app")
+        connection = sqlite3.connect(project.directory / "baton.db", timeout=PATIENCE)
+    with closing(connection):
+        yield connection
+
+
+def test_every_option_works_in_a_transaction(project, database):
+    project.api("types/urgent", {"priority": 9}, "PUT")
+    holder = project.enqueue("wait", {"unique_key": "one"}, gate="gate")
+    same, flaky = (project.app.remote(name).using(connection=database) for name in ("same", "flaky"))
+    # It names a row that comes after it.
+    dependent = same.using(depends_on=["first"], type="urgent", meta={"a": 1}).enqueue(value=2)
+    for _ in range(2):
+        same.using(id="first", delay=0.2, on_success=same.using(id="callback").prepare(value=3)).enqueue(value=1)
+    twin = same.using(unique_key="one").enqueue(value=4)
+    pair = project.app.enqueue_all(same.using(unique_key="two", delay=1).prepare(value=value) for value in (5, 5))
+    retried = flaky.enqueue()
+    ring = [same.using(id=id, depends_on=[other]).enqueue(value=0) for id, other in ("ab", "ba")]
+    bad = [same.using(**options).enqueue(value=0) for options in ({"type": "x"}, {"depends_on": ["x"]}, {"delay": "x"})]
+    database.commit()
+
+    assert dependent.result(PATIENCE) == 2 and same.handle("callback").result(PATIENCE) == 3
+    assert (dependent.get()["priority"], dependent.get()["meta"]) == (9, {"a": 1})
+    project.write("gate")
+    assert twin.result(PATIENCE) == holder.result(PATIENCE)
+    assert [each.result(PATIENCE) for each in pair] == [5, 5] and pair[0].id == pair[1].id
+    assert failure(retried)["retries"] == 2
+    assert sorted(failure(each)["error"]["type"] for each in ring) == ["dependency_failed", "invalid_task"]
+    assert [failure(each)["error"]["message"].partition(":")[0] for each in bad] == ["type", "depends_on", "task.delay"]
+    kept = database.execute("SELECT count(*) FROM tasks WHERE task IS NOT NULL").fetchone()
+    assert kept == (4,), "only what was not valid stays in the column"

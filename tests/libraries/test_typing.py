@@ -1,0 +1,87 @@
+"""What type checkers make of programs that use the libraries. Each line that ends in `wrong` must be caught."""
+
+import re
+import sys
+
+import pytest
+from support import REPOSITORY
+
+PYTHON = """
+from datetime import date
+from decimal import Decimal
+from typing_extensions import assert_type
+from baton_tasks import Baton, Context, Handle
+
+app = Baton("shop")
+
+@app.task(max_retries=5, retry_on=(ConnectionError,))
+async def fetch(url: str) -> bytes: raise NotImplementedError
+
+@app.task
+def report(ctx: Context, month: date) -> Decimal: raise NotImplementedError
+
+@app.task(cron="@daily")
+def nightly() -> None: ...
+
+@app.task
+def loose(a, b): ...
+
+async def main() -> None:
+    assert_type(fetch.enqueue("a"), Handle[bytes])
+    assert_type(await (await fetch.using(delay="5m").aenqueue(url="a")).aresult(), bytes)
+    assert_type(await fetch("a"), bytes)
+    assert_type(report(date.today()), Decimal)
+    assert_type(app.enqueue_all(report.prepare(date.today()) for _ in "ab")[0].result(), Decimal)
+    assert_type(nightly.handle("id").result(), None)
+    loose.enqueue(1, 2)
+    fetch.enqueue(1)  # wrong
+    fetch.using(priority=3).enqueue()  # wrong
+    fetch.using(priorty=3)  # wrong
+    report.prepare(month="May")  # wrong
+    report.enqueue(date.today()).result().upper()  # wrong
+    nightly.enqueue(1)  # wrong
+"""
+
+TYPESCRIPT = """
+import { Baton, type Handle } from "baton-tasks";
+import { z } from "zod";
+
+const app = new Baton("shop");
+const schema = z.object({ width: z.number(), at: z.iso.datetime().transform((text) => new Date(text)) });
+const resize = app.task("resize", { maxRetries: 5, schema }, async (input) => ({ path: "a", at: input.at }));
+const add = app.task("add", ({ a }: { a: number }, ctx) => a + ctx.retries);
+const nightly = app.task("nightly", { cron: "@daily" }, () => {});
+
+export async function main() {
+  const handle: Handle<{ path: string; at: string }> = await resize.enqueue({ width: 64, at: "" }, { delay: "5m" });
+  const [sum] = await app.enqueueAll([add.prepare({ a: 1 })]);
+  const results: [number | undefined, null, number] = [
+    await sum?.result(), await (await nightly.enqueue()).result(), await add({ a: 1 })];
+  using test = app.testing();
+  await resize.enqueue({ width: "64", at: "" }); // wrong
+  await add.enqueue(); // wrong
+  await add.enqueue({ a: 1 }, { dely: 1 }); // wrong
+  (await handle.result()).at.getTime(); // wrong
+}
+"""
+
+
+def wrong_lines(source):
+    return {number for number, line in enumerate(source.splitlines(), 1) if line.endswith("wrong")}
+
+
+@pytest.mark.parametrize("checker", [["mypy"], ["pyright", "--pythonpath", sys.executable]], ids=["mypy", "pyright"])
+def test_python_checkers_catch_a_wrong_argument_and_know_the_result(project, checker):
+    project.write("shop.py", PYTHON)
+    said = project.run(*checker, "shop.py", code=1)
+    assert set(map(int, re.findall(r"shop\.py:(\d+)\S* (?:- )?error", said))) == wrong_lines(PYTHON)
+
+
+@pytest.mark.parametrize("file", ["shop.mts", "shop.cts"])
+def test_tsc_catches_a_wrong_input_and_knows_the_result(project, file):
+    project.write(file, TYPESCRIPT)
+    types = ["--types", "node", "--typeRoots", REPOSITORY / "sdk/typescript/node_modules/@types"]
+    said = project.run("tsc", "--noEmit", "--strict", "--module", "nodenext", *types, file, code=2)
+    assert set(re.findall(r"(\S+)\((\d+),\d+\): error", said)) == {
+        (file, str(line)) for line in wrong_lines(TYPESCRIPT)
+    }
