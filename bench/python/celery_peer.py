@@ -1,6 +1,6 @@
 """Celery on Redis, with late acknowledgements and results kept.
 
-As a program it is the client: `celery_peer throughput|latency COUNT` prints its figures as JSON.
+As a program it is the client: `celery_peer throughput|latency|waiting|enqueue COUNT` prints its figures as JSON.
 """
 
 import json
@@ -11,7 +11,7 @@ import time
 
 from celery import Celery
 from redis import Redis
-from work import work
+from work import WAIT, check, work
 
 PATIENCE = 90
 RESULTS = os.environ["BENCH_REDIS"] + "/1"
@@ -22,9 +22,10 @@ app.conf.update(task_acks_late=True, worker_prefetch_multiplier=64, worker_disab
 task = app.task(name="work")(work)
 
 
-def check(n: int, result: object) -> None:
-    if result != {"n": n}:
-        sys.exit(f"task {n} gave {result!r}")
+@app.task(name="blocks")
+def blocks(n: int) -> dict[str, int]:
+    time.sleep(WAIT)
+    return {"n": n}
 
 
 def round_trip(n: int) -> float:
@@ -53,7 +54,35 @@ def throughput(count: int) -> dict[str, float]:
     return {"rate": count / seconds}
 
 
+def waiting(count: int) -> dict[str, float]:
+    """Its client has no batches, so the backlog is made before the clock starts."""
+    stored = Redis.from_url(RESULTS)
+    total = stored.dbsize() + count
+    app.control.cancel_consumer("celery", reply=True, limit=1, timeout=PATIENCE)
+    handles = [blocks.delay(n) for n in range(count)]
+    app.control.add_consumer("celery")
+    while stored.dbsize() == total - count:
+        time.sleep(0.005)
+    began = time.perf_counter() - WAIT
+    while stored.dbsize() < total:
+        time.sleep(0.005)
+    seconds = time.perf_counter() - began
+    for n, handle in enumerate(handles):
+        check(n, handle.get(timeout=PATIENCE))
+    return {"rate": count / seconds}
+
+
+def enqueue(count: int) -> dict[str, float]:
+    began = time.perf_counter()
+    handles = [task.delay(n) for n in range(count)]
+    seconds = time.perf_counter() - began
+    for n, handle in enumerate(handles):
+        check(n, handle.get(timeout=PATIENCE))
+    return {"rate": count / seconds}
+
+
 if __name__ == "__main__":
     for warm in range(50):
         round_trip(warm)
-    print(json.dumps({"throughput": throughput, "latency": latency}[sys.argv[1]](int(sys.argv[2]))))
+    workloads = {"throughput": throughput, "latency": latency, "waiting": waiting, "enqueue": enqueue}
+    print(json.dumps(workloads[sys.argv[1]](int(sys.argv[2]))))

@@ -16,6 +16,7 @@ import embedded from "./embedded.mjs";
 import fairness from "./fairness.mjs";
 import fleet from "./fleet.mjs";
 import floor from "./floor.mjs";
+import libraries from "./libraries.mjs";
 import load from "./load.mjs";
 import long from "./long.mjs";
 import map from "./map.mjs";
@@ -31,6 +32,7 @@ export const suites = {
   clients,
   embedded,
   load,
+  libraries,
   python,
   long,
   map,

@@ -1,10 +1,10 @@
-import { resolve } from "node:path";
 import { latency, throughput } from "../harness/workloads.mjs";
-import { celery, installCelery, python, sources } from "../systems/celery.mjs";
+import { celery } from "../systems/celery.mjs";
 import { startBaton } from "../systems/daemons.mjs";
+import { installPython, python, pythonEnvironment, sources } from "../systems/python.mjs";
 
 function startWorkers(size) {
-  const env = { PYTHONPATH: resolve(sources, "../../sdk/python/src"), PYTHONDONTWRITEBYTECODE: "1" };
+  const env = pythonEnvironment();
   const workers = [{ command: [python(), `${sources}/baton_worker.py`], processes: size.processes, env }];
   return startBaton(size, { method: "work", workers });
 }
@@ -17,15 +17,15 @@ export default {
     samples: { full: 500, quick: 30 },
     processes: { full: 2, quick: 2 },
   },
-  prepare: installCelery,
+  prepare: installPython,
   workloads: {
     throughput: {
       Baton: async (size) => throughput(await startWorkers(size), size),
-      Celery: (size) => celery("throughput", size.celery_tasks, size),
+      Celery: (size) => celery("throughput", size.celery_tasks, size.processes),
     },
     latency: {
       Baton: async (size) => latency(await startWorkers(size), size),
-      Celery: (size) => celery("latency", size.samples, size),
+      Celery: (size) => celery("latency", size.samples, size.processes),
     },
   },
   rows: ({ processes }) => [

@@ -32,6 +32,11 @@ export class Baton {
     this.#receipts.push([first, await this.http.call("POST", "/v1/tasks", body)]);
   }
 
+  /** For tasks that were submitted in another way. `body` is as the API's reply would be. */
+  acknowledged(first, body) {
+    this.#receipts.push([first, body]);
+  }
+
   async add(n) {
     this.#receipts.push([n, await this.http.call("POST", "/v1/tasks", this.#task(n))]);
   }

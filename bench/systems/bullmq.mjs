@@ -1,16 +1,18 @@
 // BullMQ as a system for the workloads. Results are kept, and a stage is saved as its guide to step jobs shows.
 import assert from "node:assert/strict";
 import { installed } from "../harness/servers.mjs";
+import { sleep } from "../harness/timing.mjs";
 import { Counter, apart, together } from "./apart.mjs";
 
 const QUEUE = "bench";
 
 const connect = (url) => ({ connection: new (installed("ioredis").Redis)(url, { maxRetriesPerRequest: null }) });
 
-export async function startWorker({ url, stages, slots }) {
+export async function startWorker({ url, stages, slots, waitMs }) {
   async function echo(job) {
     const { n } = job.data;
     const results = [];
+    if (waitMs) await sleep(waitMs);
     while (results.push({ n }) < stages) await job.updateData({ n, results });
     return { n };
   }
@@ -21,10 +23,10 @@ export async function startWorker({ url, stages, slots }) {
   return { completed: (total) => done.reached(total) };
 }
 
-export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false } = {}) {
+export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false, waitMs = 0 } = {}) {
   const { Queue, QueueEvents } = installed("bullmq");
   const url = fsync ? process.env.BENCH_REDIS_FSYNC : process.env.BENCH_REDIS;
-  const worker = await (oneAtATime ? together : apart)(import.meta.url, { url, stages, slots });
+  const worker = await (oneAtATime ? together : apart)(import.meta.url, { url, stages, slots, waitMs });
   const queue = new Queue(QUEUE, connect(url));
   const events = oneAtATime ? new QueueEvents(QUEUE, connect(url)) : undefined;
   await Promise.all([queue.waitUntilReady(), events?.waitUntilReady()]);

@@ -6,7 +6,7 @@ import { until } from "../harness/timing.mjs";
 import { APP, Baton } from "./baton.mjs";
 import { Http } from "./http.mjs";
 
-const MANAGER = "manager";
+export const MANAGER = "manager";
 let configs = 0;
 
 function daemon(program, name, topic, services) {
@@ -26,18 +26,18 @@ async function connect(port, options) {
   return new Baton({ ...options, http, before: (await http.get("/v1/stats")).tasks });
 }
 
-const joined = (baton, count) =>
+export const joined = (baton, count) =>
   until(`${count} executors to join`, async () => (await baton.http.get("/v1/executors")).executors.length >= count);
 
-/** A manager with no executor, on `options.database` or a fresh one. The other options are those of `Baton`. */
+/** A manager with no executor, on `options.database` or a fresh one, with `options.settings`. The other options are those of `Baton`. */
 export async function startManager(options = {}) {
   const [database, port] = [options.database ?? (await createDatabase()), await freePort()];
   const manager = daemon("baton-manager", MANAGER, "manager", [
     { cls: "DatabaseService", settings: { url: databaseUrl(database) } },
     { cls: "HttpService", settings: { listen: `127.0.0.1:${port}` } },
-    { cls: "TaskManager" },
+    { cls: "TaskManager", settings: options.settings },
   ]);
-  return Object.assign(await connect(port, { ...options, database }), { manager, executors: [] });
+  return Object.assign(await connect(port, { ...options, database }), { manager, url: `http://127.0.0.1:${port}`, executors: [] });
 }
 
 export async function addExecutors(baton, { slots }, { each = 1, workers } = {}) {

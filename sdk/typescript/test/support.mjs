@@ -6,10 +6,17 @@ import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { after } from "node:test";
 
+let nextPort = 20_000 + (process.pid % 9_000);
+
+/** Below the kernel's range for outgoing connections, so none of those takes it while its server is down. */
 export async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
+  const port = nextPort++;
+  const server = createServer().listen(port, "127.0.0.1");
+  try {
+    await once(server, "listening");
+  } catch {
+    return freePort();
+  }
   await once(server.close(), "close");
   return port;
 }

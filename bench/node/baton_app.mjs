@@ -1,0 +1,8 @@
+// Baton's library, with a worker's tasks. The benchmark copies it to where the package can be found.
+import { setTimeout as sleep } from "node:timers/promises";
+import { Baton } from "baton-tasks";
+
+export const app = new Baton("bench");
+
+app.task("work", ({ n }) => ({ n }));
+app.task("awaits", ({ n, seconds = 0.1 }) => sleep(1000 * seconds, { n }));

@@ -1,0 +1,29 @@
+// The environment that has Baton's Python library and its peers, and the programs of ../python.
+import { execFile } from "node:child_process";
+import { existsSync } from "node:fs";
+import { fileURLToPath } from "node:url";
+import { promisify } from "node:util";
+
+const run = promisify(execFile);
+const home = () => `${process.env.BENCH_CACHE}/python`;
+
+export const sources = fileURLToPath(new URL("../python", import.meta.url));
+export const python = () => `${home()}/bin/python`;
+
+export const pythonEnvironment = () => ({
+  PATH: `${home()}/bin:${process.env.PATH}`,
+  PYTHONPATH: `${sources}:${sources}/../../sdk/python/src`,
+  PYTHONDONTWRITEBYTECODE: "1",
+  BENCH_REDIS: process.env.BENCH_REDIS,
+});
+
+export async function installPython() {
+  if (!existsSync(`${home()}/bin/pip`)) await run("python3", ["-m", "venv", home()]);
+  await run(python(), ["-m", "pip", "install", "--quiet", "--requirement", `${sources}/requirements.txt`]);
+}
+
+/** Gives the figures that the module prints. */
+export async function runPython(module, args, env = {}) {
+  const { stdout } = await run(python(), ["-m", module, ...args.map(String)], { env: { ...pythonEnvironment(), ...env } });
+  return JSON.parse(stdout);
+}
