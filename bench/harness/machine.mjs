@@ -25,6 +25,7 @@ function fsyncMillis() {
 
 export async function describeMachine() {
   const peers = JSON.parse(readFileSync(here("../systems/peers.json"), "utf8")).dependencies;
+  const pinned = readFileSync(here("../python/requirements.txt"), "utf8");
   const postgres = await withPostgres("postgres", (sql) => sql.query("SHOW server_version"));
   const redis = await withRedis(process.env.BENCH_REDIS, (client) => client.info("server"));
   return {
@@ -41,7 +42,8 @@ export async function describeMachine() {
       "Node.js": process.versions.node,
       BullMQ: peers.bullmq,
       "Graphile Worker": peers["graphile-worker"],
-      Celery: readFileSync(here("../python/requirements.txt"), "utf8").match(/^celery.*==(\S+)/m)[1],
+      Celery: pinned.match(/^celery.*==(\S+)/m)[1],
+      taskiq: pinned.match(/^taskiq==(\S+)/m)[1],
     },
   };
 }

@@ -84,7 +84,8 @@ class Project(ExitStack):
         shutil.copytree(Path(__file__).with_name("apps"), directory, dirs_exist_ok=True)
         (directory / "node_modules").mkdir()
         library = REPOSITORY / "sdk/typescript"
-        for name, place in {"baton-tasks": library, "zod": library / "node_modules/zod"}.items():
+        packages = {name: library / "node_modules" / name for name in ("zod", "pg")}
+        for name, place in {"baton-tasks": library, **packages}.items():
             (directory / "node_modules" / name).symlink_to(place)
         self.environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith(("BATON_", "RUST_LOG"))},

@@ -34,7 +34,9 @@ class Relay(BaseHTTPRequestHandler):
         if len(self.server.requests) <= self.server.losses:
             self.close_connection = True
             return
-        self.wfile.write(b"HTTP/1.1 %d X\r\nContent-Length: %d\r\n\r\n%s" % (reply.status, len(text), text))
+        # In chunks, as a proxy may.
+        chunks = b"".join(b"%x\r\n%s\r\n" % (len(part), part) for part in (text[:5], text[5:], b""))
+        self.wfile.write(b"HTTP/1.1 %d X\r\nTransfer-Encoding: Chunked\r\n\r\n%s" % (reply.status, chunks))
 
 
 @pytest.fixture

@@ -30,24 +30,26 @@ async fn the_commands_of_the_readme_work() {
             program("cp").arg("-r").arg(repository().join(directory)).arg(world.path("")).status().unwrap().success()
         );
     }
-    // Only the addresses are changed, and what Cargo would build is already built. `tests/install` checks the installing.
-    let runnable = blocks(&readme, "sh")
-        .into_iter()
-        .filter(|block| !block.contains("tests/run") && !block.contains("cargo install"));
-    let script = String::from_iter(runnable)
-        .replace("cargo run --bin baton --", "baton")
+    world.write("shop.py", blocks(&readme, "python")[0]);
+    // Only the addresses are changed, and what would be built is built already. Other tests check the installing.
+    let lines = blocks(&readme, "sh").into_iter().flat_map(str::lines);
+    let runnable = lines.filter(|line| !line.starts_with("tests/run") && !line.starts_with("pip install"));
+    let script = Vec::from_iter(runnable)
+        .join("\n")
+        .replace("cargo run --bin baton --", "kill %1; wait; baton")
         .replace("redis://127.0.0.1:6379", &world.redis.url)
-        .replace("postgres://baton@127.0.0.1/baton", &world.database.url);
+        .replace("postgres://baton@127.0.0.1/baton", &world.database.url)
+        + "\npython3 shop.py";
     let programs = PathBuf::from(binary("baton").get_program()).with_file_name("");
     let mut shell = program("bash");
     shell.current_dir(world.path("")).args(["-ec", &format!("trap 'kill $(jobs -p); wait' EXIT\n{script}")]);
     shell.env("PATH", format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()));
     shell.env("BATON_HTTP_LISTEN", port.address()).env("BATON_URL", format!("http://{}", port.address()));
+    shell.env("PYTHONPATH", repository().join("sdk/python/src")).env("PYTHONDONTWRITEBYTECODE", "1");
     let mut shell = Process::spawn("the README's commands", shell);
     assert!(shell.exited().await.success());
-    for printed in ["archive-manager  FINISHED", r#"{"hello":"world"}"#] {
-        assert_contains(&shell.log(), printed);
-    }
+    assert_contains(&shell.log(), "archive-manager  FINISHED");
+    assert_eq!(shell.log().lines().filter(|line| *line == "16.5").count(), 2, "by `baton dev`, and in production");
 }
 
 #[test]
@@ -96,7 +98,7 @@ fn the_executors_unit_waits_out_its_grace_and_signals_only_the_executor() {
     let setting = |name| unit.lines().find_map(|line| line.strip_prefix(name)).unwrap();
     let shipped = Config::parse(&read("config/executor.yaml"), &[], &|_| None).unwrap().executor.unwrap();
     for grace in [shipped.shutdown_grace, ExecutorSettings::default().shutdown_grace] {
-        assert!(setting("TimeoutStopSec=").parse::<u64>().unwrap() >= grace.get().as_secs() + 10);
+        assert!(setting("TimeoutStopSec=").parse::<u64>().unwrap() >= grace.get().as_secs() + 15);
     }
     assert_eq!(setting("KillMode="), "mixed");
 }

@@ -1,16 +1,14 @@
 """Requests to a manager's API."""
 
+import contextlib
 import http.client
 import json
 import os
-import selectors
 import urllib.parse
 from typing import Any
 
+from baton_tasks._connection import Connection
 from baton_tasks._errors import Refused, Unreachable
-
-# `select` cannot take a file number above 1023, and Windows has no `poll`.
-Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 class Http:
@@ -20,56 +18,52 @@ class Http:
         parts = urllib.parse.urlsplit(url or os.environ.get("BATON_URL") or "http://127.0.0.1:7420")
         if parts.scheme not in ("http", "https") or not parts.hostname:
             raise ValueError("the manager's URL must be like http://127.0.0.1:7420")
-        self._kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
-        self._address = parts.netloc.rpartition("@")[2]
-        self._prefix = f"{parts.path.rstrip('/')}/v1/tasks"
-        self._headers = {"Content-Type": "application/json"}
+        self._scheme, self._address = parts.scheme, parts.netloc.rpartition("@")[2]
+        self._prefix = urllib.parse.quote(parts.path.rstrip("/"), safe="/%") + "/v1/tasks"
+        self._headers = f"Host: {self._address}\r\nContent-Type: application/json\r\n"
         if token := token or os.environ.get("BATON_TOKEN"):
             if not token.isprintable():
                 raise ValueError("the token cannot hold control characters")
-            self._headers["Authorization"] = f"Bearer {token}"
+            self._headers += f"Authorization: Bearer {token}\r\n"
         self._timeout, self._keep = timeout, keep
-        self._idle: list[http.client.HTTPConnection] = []
+        self._idle: list[Connection] = []
 
     def request(self, method: str, rest: str, body: bytes | None = None) -> dict[str, Any]:
         """`rest` is what follows /v1/tasks in the path."""
+        head = f"{method} {self._prefix}{rest} HTTP/1.1\r\n{self._headers}Content-Length: {len(body or b'')}\r\n\r\n"
+        try:
+            status, text = self._exchange(head.encode() + (body or b""))
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise Unreachable(f"no answer from the manager at {self._address}: {error}") from error
+        try:
+            reply = dict(json.loads(text))
+        except (TypeError, ValueError):
+            raise Unreachable(f"{self._address} answered {status}, but not as a Baton manager") from None
+        if status >= 500:
+            raise Unreachable(reply.get("detail", f"status {status}"))
+        if status >= 300:
+            raise Refused(status, reply.get("detail", f"status {status}"))
+        return reply
+
+    def _exchange(self, request: bytes) -> tuple[int, bytes]:
         connection = self._connection()
         try:
-            connection.request(method, self._prefix + rest, body, self._headers)
-            response = connection.getresponse()
-            text = response.read()
-        except BaseException as error:
+            reply = connection.exchange(request)
+        except BaseException:
             connection.close()
-            if isinstance(error, OSError | http.client.HTTPException):
-                raise Unreachable(f"no answer from the manager at {self._address}: {error}") from error
             raise
         if len(self._idle) < self._keep:
             self._idle.append(connection)
         else:
             connection.close()
-        try:
-            reply = dict(json.loads(text))
-        except (TypeError, ValueError):
-            raise Unreachable(f"{self._address} answered {response.status}, but not as a Baton manager") from None
-        if response.status >= 500:
-            raise Unreachable(reply.get("detail", response.reason))
-        if response.status >= 300:
-            raise Refused(response.status, reply.get("detail", response.reason))
         return reply
 
-    def _connection(self) -> http.client.HTTPConnection:
-        try:
-            connection = self._idle.pop()
-        except IndexError:
-            return self._kind(self._address, timeout=self._timeout)
-        if connection.sock:
-            with Selector() as selector:
-                selector.register(connection.sock, selectors.EVENT_READ)
-                # An idle connection has something to read only if the server has closed it. Once closed here too, it
-                # opens again by itself.
-                if selector.select(0):
-                    connection.close()
-        return connection
+    def _connection(self) -> Connection:
+        with contextlib.suppress(IndexError):
+            while not (connection := self._idle.pop()).is_usable():
+                connection.close()
+            return connection
+        return Connection(self._scheme, self._address, self._timeout)
 
     def __del__(self) -> None:
         for connection in getattr(self, "_idle", ()):

@@ -1,0 +1,62 @@
+"""The code of the guides and of the examples."""
+
+import re
+import shutil
+
+import pytest
+from support import REPOSITORY
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
+
+
+def promised(script):
+    """What the comments after `print` and `console.log` say that they print."""
+    return re.findall(r"^(?:print|console\.log)\(.*(?:#|//) (.*)$", script, re.MULTILINE)
+
+
+def test_the_python_guide(project):
+    code = blocks("docs/python.md", "python")
+    module = [block for block in code if "@app." in block or block.startswith("def test_")]
+    script = "\n".join(block for block in code if block not in module)
+    project.write("shop.py", "\n".join(module))
+    project.write("main.py", script)
+    project.manager()
+    worker = project.worker("shop:app")
+    assert project.run("python3", "main.py").splitlines() == promised(script) and len(promised(script)) == 4
+    assert "1 passed" in project.run("pytest", "shop.py")
+    assert project.api("tasks/cron:shop:nightly") and "report took" in worker.log
+
+
+def test_the_typescript_guide(project):
+    code = blocks("docs/typescript.md", "ts")
+    module = [block for block in code if re.search(r"app\.(task|lifespan)\(", block)]
+    script = "\n".join(block for block in code if block not in module)
+    project.write("shop.ts", "\n".join(module))
+    project.write("main.mts", script)
+    project.manager()
+    worker = project.worker("shop.ts")
+    printed = project.run("tsx", "main.mts").splitlines()
+    assert [line for line in printed if line in promised(script)] == promised(script) and len(promised(script)) == 5
+    assert project.api("tasks/cron:shop:nightly") and "resize took" in worker.log
+
+
+def test_the_guide_to_worker_and_client(project):
+    worker, *scripts = blocks("docs/python-worker.md", "python")
+    project.write("tasks.py", worker)
+    project.write("baton.yaml", blocks("docs/python-worker.md", "yaml")[0])
+    project.write("main.py", "\n".join(scripts))
+    project.dev("baton.yaml")
+    assert project.run("python3", "main.py") == "5\n"
+
+
+@pytest.mark.parametrize(
+    ("example", "target", "command"),
+    [("python", "shop:app", ["python3", "shop.py"]), ("typescript", "shop.ts", ["tsx", "order.mts"])],
+)
+def test_the_examples(project, example, target, command):
+    shutil.copytree(REPOSITORY / "examples" / example, project.directory, dirs_exist_ok=True)
+    dev = project.dev(target)
+    assert project.run(*command).count("is shipped") == 20
+    dev.logged("thank you for your", times=20)
