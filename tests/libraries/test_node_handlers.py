@@ -7,19 +7,26 @@ from support import PATIENCE, Project, failure, until
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     with Project(tmp_path_factory.mktemp("node")) as project:
-        project.dev("handlers.mjs")
+        project.worker_process = project.dev("handlers.mjs")
         pid = project.result("pid")
         yield project
         assert project.result("pid") == pid, "no handler has cost the process"
 
 
-@pytest.mark.parametrize(("how", "kind"), [("rejection", "RangeError"), ("callback", "SyntaxError")])
-def test_an_error_that_nothing_catches_fails_only_its_own_call(project, how, kind):
-    other = project.enqueue("wait", gate=how)
-    assert failure(project.enqueue("stray", how=how))["error"]["type"] == kind
-    project.write(how)
+@pytest.mark.parametrize("name", ["stray", "hasty"])
+def test_an_unhandled_rejection_fails_only_its_own_call(project, name):
+    other = project.enqueue("wait", gate=name)
+    assert failure(project.enqueue(name))["error"]["type"] == "RangeError"
+    project.write(name)
     other.result(PATIENCE)
     assert other.get()["attempt"] == 1
+
+
+def test_a_failure_keeps_its_own_details_and_its_stack_is_logged(project):
+    ended = failure(project.enqueue("detailed"))
+    assert ended["error"]["details"] == {"left": 0}
+    project.worker_process.logged(f"{ended['id']} threw Permanent: no stock")
+    project.worker_process.logged("handlers.mjs:")
 
 
 def test_what_promise_all_leaves_running_ends_before_the_revert(project):

@@ -78,7 +78,10 @@ export class Baton {
   /** A task that another program defines, in any language. A Python task takes an object, by parameter name. */
   remote<Input = unknown, Result = unknown>(name: string, options: { appName?: string } = {}): Enqueuer<Input, Result> {
     const fields = toFields({ app_name: this.name }, options);
-    return enqueuer({ name, outlet: this.#outlet, schema: undefined, fields }) as Enqueuer<Input, Result>;
+    return enqueuer({ name, outlet: this.#outlet, schema: undefined, isRemote: true, fields }) as Enqueuer<
+      Input,
+      Result
+    >;
   }
 
   /** Far quicker than one at a time. Up to 10,000 tasks are stored all or none; more go in several such parts. */

@@ -112,6 +112,8 @@ export class CallContext implements Context {
 export interface Running {
   readonly context: Context;
   readonly isOpen: boolean;
+  /** It is cancelled or has failed, so its signal has aborted. */
+  readonly isStopping: boolean;
   readonly tell: Tell;
   /** For an error that none of its code has caught. */
   fail(error: unknown): void;
@@ -119,4 +121,11 @@ export interface Running {
   awaitOnFailure(work: Promise<unknown>): void;
 }
 
-export const running = new AsyncLocalStorage<Running>();
+/** Where code runs that a socket's data has set off. It may be working for any call. */
+export interface InSocket {
+  readonly isOpen: false;
+  readonly context?: undefined;
+  readonly opener: Running | undefined;
+}
+
+export const running = new AsyncLocalStorage<Running | InSocket>();

@@ -1,17 +1,24 @@
 /** JSON that changes no value in silence. An integer that a number cannot hold is a `bigint`. */
 import { randomUUID } from "node:crypto";
+import { isDate } from "node:util/types";
 
 /** The most bytes in a task or in a result. */
 export const LARGEST_VALUE = 4 << 20;
 
-/** What a value is after it has passed through JSON: a `Date` is text, and nothing at all is null. */
+/** What a value is after it has passed through JSON: a `Date` is text, a small `bigint` is a number, and nothing at all is null. */
 // biome-ignore lint/suspicious/noConfusingVoidType: it is what a handler with no `return` gives
 export type Stored<T> = T extends undefined | void ? null : Plain<T>;
-type Plain<T> = T extends { toJSON(): infer J } ? J : T extends object ? { [K in keyof T]: Plain<T[K]> } : T;
+type Plain<T> = T extends bigint
+  ? number | bigint
+  : T extends { toJSON(): infer J }
+    ? J
+    : T extends object
+      ? { [K in keyof T]: Plain<T[K]> }
+      : T;
 
-/** Stands for a big integer inside a string, on its way. No user's text can know it. */
+/** Stands for a large number inside a string, on its way. No user's text can know it. */
 const MARK = randomUUID();
-const MARKED = new RegExp(`"${MARK}(-?\\d+)"`, "g");
+const MARKED = new RegExp(`"${MARK}([\\d.e+-]+)"`, "g");
 /** A quote, an escape or a number. A pattern for a whole string would run out of stack on a long one. */
 const TOKENS = /"|\\.|-?\d[\d.eE+-]*/g;
 const MAY_BE_LARGE = /\d{16}|\d[eE]\+?\d{3}/;
@@ -31,24 +38,51 @@ export function parse(text: string): unknown {
   return marked === text ? JSON.parse(text) : JSON.parse(marked, revive);
 }
 
-export function stringify(value: unknown): string {
-  let hasBig = false;
-  const text: string | undefined = JSON.stringify(value, (key, each: unknown) => {
+/** `refusesSmallBigints` is for a reader that would expect a bigint and get a number. */
+export function stringify(value: unknown, refusesSmallBigints = false): string {
+  let hasMarks = false;
+  const text: string | undefined = JSON.stringify(value, function (this: Record<string, unknown>, key, each: unknown) {
+    if (typeof each === "string") return each;
     if (typeof each === "bigint") {
-      hasBig = true;
+      if (refusesSmallBigints && Number.isSafeInteger(Number(each))) {
+        throw new TypeError(
+          `${nameOf(key)} is the bigint ${each}, which would arrive as a number; give the task a schema that asks for a bigint`,
+        );
+      }
+      hasMarks = true;
       return MARK + each;
     }
-    const lost = whatWouldBeLost(each);
-    if (lost) throw new TypeError(`${key ? `\`${key}\`` : "the value"} is ${lost}, which JSON cannot hold`);
+    if (typeof each === "number" && Number.isInteger(each) && !Number.isSafeInteger(each)) {
+      // Its digits alone would be read as an exact integer, and most often as a different one.
+      hasMarks = true;
+      return MARK + each.toExponential();
+    }
+    const lost = whatToJsonHides(this, key, each) ?? whatWouldBeLost(each);
+    if (lost) throw new TypeError(`${nameOf(key)} is ${lost}, which JSON cannot hold`);
     return each;
   });
-  return hasBig ? text.replace(MARKED, "$1") : (text ?? "null");
+  return hasMarks ? text.replace(MARKED, "$1") : (text ?? "null");
+}
+
+const nameOf = (key: string) => (key ? `\`${key}\`` : "the value");
+
+/** `shown` is what `toJSON` has made of `holder[key]`. */
+function whatToJsonHides(holder: Record<string, unknown>, key: string, shown: unknown): string | undefined {
+  if (shown === null) return isDate(holder[key]) ? "an invalid Date" : undefined;
+  return (shown as { type?: unknown } | undefined)?.type === "Buffer" && Buffer.isBuffer(holder[key])
+    ? "a Buffer"
+    : undefined;
 }
 
 function whatWouldBeLost(value: unknown): string | undefined {
   if (typeof value === "number") return Number.isFinite(value) ? undefined : String(value);
   if (typeof value === "function" || typeof value === "symbol") return `a ${typeof value}`;
-  if (typeof value !== "object" || value === null || value.constructor === Object) return undefined;
-  const kind = [Map, Set, Promise, RegExp, ArrayBuffer, Uint8Array].find((each) => value instanceof each);
-  return kind && `a ${kind.name}`;
+  if (typeof value !== "object" || value === null || Array.isArray(value)) return undefined;
+  const prototype = Object.getPrototypeOf(value);
+  // A plain object, also from another realm, as under Jest.
+  if (prototype === Object.prototype || !prototype || !Object.getPrototypeOf(prototype)) return undefined;
+  // JSON shows only public fields. Built-in kinds have a tag of their own, and keep their contents elsewhere.
+  const tag = Object.prototype.toString.call(value).slice("[object ".length, -1);
+  if (tag === "Object" && !(Symbol.iterator in value) && Object.keys(value).length) return undefined;
+  return `an instance of ${tag === "Object" ? value.constructor?.name || "a class" : tag}`;
 }

@@ -83,6 +83,10 @@ export function toFields(base: Fields, options: Omit<EnqueueOptions, "connection
     if (isDefinition && FOR_ONE_TASK.includes(name)) {
       throw new TypeError(`\`${name}\` belongs to one task, so give it to \`enqueue\``);
     }
+    if (value === null && (base[field] ?? null) !== null) {
+      // The manager would fill it in again from the definition.
+      throw new TypeError(`\`${name}\` can be given another value, but cannot be cleared`);
+    }
     if (value !== undefined) fields[field] = value;
   }
   if (Array.isArray(options.dependsOn)) fields.depends_on = options.dependsOn.map(idOf);

@@ -2,9 +2,12 @@
 import type { Backend } from "./backend.js";
 import { inRequests, Manager } from "./manager.js";
 import type { Connection } from "./options.js";
+import { insert } from "./transaction.js";
 
 export interface Row {
   id: string;
+  /** The caller chose it, so another task may have it. */
+  hasGivenId: boolean;
   text: string;
   connection: Connection | undefined;
 }
@@ -43,22 +46,13 @@ export class Outlet {
       const connection = this.test ? undefined : group[0]?.connection;
       for (const part of inRequests(group, (row) => [1, Buffer.byteLength(row.text)])) {
         ids.push(
-          await (connection ? this.#insert(connection, part) : this.backend.submit(part.map((row) => row.text))),
+          await (connection
+            ? insert(connection, this.#settings.schema, part)
+            : this.backend.submit(part.map((row) => row.text))),
         );
       }
     }
     return ids.flat();
-  }
-
-  async #insert(connection: Connection, rows: Row[]): Promise<string[]> {
-    if (typeof connection.query !== "function" || "totalCount" in connection) {
-      throw new TypeError("`connection` must be a client of `pg`; a pool would commit outside the transaction");
-    }
-    const table = this.#settings.schema ? `"${this.#settings.schema.replaceAll('"', '""')}".tasks` : "tasks";
-    const sql = `INSERT INTO ${table} (id, task) SELECT * FROM unnest($1::text[], $2::text[]) ON CONFLICT (id) DO NOTHING`;
-    const ids = rows.map((row) => row.id);
-    await connection.query(sql, [ids, rows.map((row) => row.text)]);
-    return ids;
   }
 }
 

@@ -7,7 +7,7 @@ import { Handle } from "./handle.js";
 import { LARGEST_VALUE, parse, stringify } from "./json.js";
 import { type Connection, type EnqueueOptions, type Fields, toFields } from "./options.js";
 import type { Outlet, Row } from "./outlet.js";
-import { validate } from "./schema.js";
+import { validate, validateIfSync } from "./schema.js";
 import { currentTraceparent } from "./tracing.js";
 
 /** A UUIDv7. Ids that follow the clock keep the index of the tasks table compact. */
@@ -26,6 +26,8 @@ export interface Template {
   name: string;
   outlet: Outlet;
   schema: StandardSchemaV1 | undefined;
+  /** Another program defines it. */
+  isRemote?: boolean;
   fields: Fields;
   connection?: Connection;
 }
@@ -40,13 +42,13 @@ function withOptions(template: Template, options: EnqueueOptions | undefined): T
 export class Prepared<Result> {
   readonly #template: Template;
   readonly #params: string;
-  readonly #traceparent = currentTraceparent() ?? running.getStore()?.context.traceparent;
+  readonly #traceparent = currentTraceparent() ?? running.getStore()?.context?.traceparent;
 
   /** @internal */
   constructor(template: Template, input: unknown) {
     this.#template = template;
     try {
-      this.#params = input === undefined ? "{}" : stringify(input);
+      this.#params = input === undefined ? "{}" : stringify(input, !template.schema && !template.isRemote);
     } catch (cause) {
       throw this.#refusal(cause);
     }
@@ -66,8 +68,14 @@ export class Prepared<Result> {
     return text;
   }
 
-  /** As the HTTP API takes it. */
+  /** As the HTTP API takes it. Subtasks and callbacks go this way, so it checks the input too. */
   toJSON(): unknown {
+    const { schema } = this.#template;
+    try {
+      if (schema) validateIfSync(schema, parse(this.#params));
+    } catch (cause) {
+      throw this.#refusal(cause);
+    }
     return parse(this.#text(this.#template.fields.id));
   }
 
@@ -84,8 +92,9 @@ export class Prepared<Result> {
 
   /** @internal With a new id each time, unless it was given one. */
   row(): Row {
-    const id = String(this.#template.fields.id ?? newId());
-    return { id, text: this.#text(id), connection: this.#template.connection };
+    const { fields, connection } = this.#template;
+    const id = String(fields.id ?? newId());
+    return { id, hasGivenId: fields.id !== undefined, text: this.#text(id), connection };
   }
 }
 

@@ -5,6 +5,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Baton, Refused, TaskFailed, TimeoutError, Unreachable } from "baton-tasks";
 import pg from "pg";
 import { freePort, kill, start } from "./support.mjs";
@@ -23,7 +24,7 @@ async function dev() {
 test("results, failures, timeouts and cancelling", async () => {
   const { app } = await dev();
   const echo = app.remote("echo");
-  const value = { big: 2n ** 63n, text: '[0] "12345678901234567890" \\', small: 0.1 };
+  const value = { big: 2n ** 63n, float: 2 ** 60, text: '[0] "12345678901234567890" \\', small: 0.1 };
   assert.deepEqual(await (await echo.enqueue(value)).result({ timeout }), value);
   await assert.rejects((await app.remote("fail").enqueue({ message: "no" })).result(), TaskFailed);
   const later = await echo.enqueue(1, { id: "a/b c?é", nextRun: new Date("2100-01-01") });
@@ -70,8 +71,10 @@ test("a restart of the manager is outlasted, and one that stays away is unreacha
   assert.deepEqual([first, await later.result({ timeout })], [1, 2]);
 });
 
-test("a task exists only if its transaction commits", async (t) => {
-  const [redis, port, schema] = [await freePort(), await freePort(), `Node_${process.pid}`];
+/** A manager on PostgreSQL, and a connection to its database. */
+async function onPostgres(t) {
+  const [redis, port] = [await freePort(), await freePort()];
+  const schema = `Node_${process.pid}_${port}`;
   const database = process.env.BATON_TEST_POSTGRES_URL;
   const services = [
     { cls: "RedisTransportService", settings: { url: `redis://127.0.0.1:${redis}` } },
@@ -85,8 +88,12 @@ test("a task exists only if its transaction commits", async (t) => {
   const pool = new pg.Pool({ connectionString: database });
   const connection = await pool.connect();
   t.after(() => connection.release() ?? pool.end());
+  const app = new Baton("shop", { url: `http://127.0.0.1:${port}`, schema });
+  return { app, timer: app.remote("_TIMER_"), pool, connection };
+}
 
-  const timer = new Baton("shop", { url: `http://127.0.0.1:${port}`, schema }).remote("_TIMER_");
+test("a task exists only if its transaction commits", async (t) => {
+  const { timer, pool, connection } = await onPostgres(t);
   await assert.rejects(timer.enqueue({ timer: 0 }, { connection: pool }), /a pool would commit/);
   const handles = [];
   for (const ending of ["ROLLBACK", "COMMIT"]) {
@@ -97,4 +104,34 @@ test("a task exists only if its transaction commits", async (t) => {
   assert.equal(await handles[1].result({ timeout }), null);
   assert.deepEqual((await handles[1].get()).meta, { a: 1 });
   await assert.rejects(handles[0].get(), { status: 404 });
+});
+
+test("in a transaction, an id stands for one task, and a refusal aborts nothing", async (t) => {
+  const { app, timer, connection } = await onPostgres(t);
+  const inside = timer.using({ connection });
+  await (await timer.enqueue({ timer: 0 }, { id: "read" })).result({ timeout });
+  await connection.query("BEGIN");
+  await inside.enqueue({ timer: 0 }, { id: "unread" });
+  for (const id of ["read", "unread"]) {
+    assert.equal((await inside.enqueue({ timer: 0 }, { id })).id, id);
+    await assert.rejects(inside.enqueue({ timer: 1 }, { id }), { name: "Refused", status: 409 });
+  }
+  const twins = [0, 1].map((seconds) => inside.prepare({ timer: seconds }, { id: "twin" }));
+  await assert.rejects(app.enqueueAll(twins), { status: 409 });
+  await connection.query("COMMIT");
+  assert.equal(await timer.handle("unread").result({ timeout }), null);
+  await assert.rejects(timer.handle("twin").get(), { status: 404 });
+});
+
+test("the handle of a duplicate stands for the task that has its unique key", async (t) => {
+  const { timer, connection } = await onPostgres(t);
+  const keyed = timer.using({ uniqueKey: "one", delay: "1h" });
+  const holder = await keyed.enqueue({ timer: 0 });
+  const read = await keyed.enqueue({ timer: 0 }, { connection });
+  for (let tries = 0; tries < 3_000 && (await read.get()).id !== holder.id; tries++) await sleep(20);
+  assert.equal(read.id, holder.id);
+  const cancelled = await keyed.enqueue({ timer: 0 }, { connection });
+  // At once, before the manager has come across the row by itself.
+  assert.deepEqual([await cancelled.cancel(), await cancelled.cancel()], [true, false]);
+  assert.equal((await holder.get()).status, "CANCELLED");
 });

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { createRequire } from "node:module";
 import { test } from "node:test";
+import { runInNewContext } from "node:vm";
 import { context, trace } from "@opentelemetry/api";
 import { AsyncLocalStorageContextManager } from "@opentelemetry/context-async-hooks";
 import { Baton, Failure, Permanent, TimeoutError } from "baton-tasks";
@@ -45,14 +46,68 @@ for (const [name, schema] of Object.entries({
 test("no value is changed in silence", async () => {
   const [app] = testing();
   const same = app.task("same", (input) => input);
-  const value = [2n ** 53n + 1n, -(10n ** 30n), 2 ** 53 - 1, 1e300, 0.1234567890123456, '\\"9007199254740993'];
+  class Point {
+    x = 1;
+  }
+  class Secret {
+    #value = 1;
+    get value() {
+      return this.#value;
+    }
+  }
+  const numbers = [2 ** 53 - 1, 2 ** 53, 2 ** 60, -1e18, 1e20, 1e300, 0.1234567890123456];
+  const value = [2n ** 53n, 2n ** 53n + 1n, -(10n ** 30n), ...numbers, '\\"9007199254740993', { type: "Buffer" }];
   assert.deepEqual(await result(same.enqueue(value)), value);
-  for (const [index, lost] of [Number.NaN, new Map(), new Set(), new Uint8Array(1), () => {}].entries()) {
+  const objects = [new Point(), Object.create(null), runInNewContext("({})"), new URL("https://example.com")];
+  assert.deepEqual(await result(same.enqueue(objects)), [{ x: 1 }, {}, {}, "https://example.com/"]);
+  const unfit = [
+    ...[Number.NaN, () => {}, new Map(), new Set(), new WeakMap(), new Map().values(), Promise.resolve(), /a/],
+    ...[new Uint8Array(1), new Float32Array(1), Buffer.from("a"), new ArrayBuffer(1), new Blob(["a"])],
+    ...[new Error(), new Failure("no"), new URLSearchParams("a=1"), new Date("soon"), new Secret()],
+  ];
+  for (const [index, lost] of unfit.entries()) {
     await assert.rejects(same.enqueue({ lost }), /`lost` is .*, which JSON cannot hold/);
     const { error, retries } = await failure(app.task(`bad${index}`, { maxRetries: 3 }, () => [lost]).enqueue());
     assert.deepEqual([error.type, retries], ["invalid_result", 0]);
   }
   await assert.rejects(same.enqueue("é".repeat(2_200_000)), /4 MiB/);
+});
+
+for (const [name, schema] of Object.entries({
+  zod: z.object({ ids: z.array(z.bigint()), size: z.number() }),
+  valibot: v.objectAsync({ ids: v.array(v.bigint()), size: v.number() }),
+})) {
+  test(`a schema of ${name} gets bigints and numbers of any size`, async () => {
+    const [app] = testing();
+    const seen = [];
+    const note = app.task("note", { schema }, (input) => seen.push(input));
+    const inputs = [
+      { ids: [5n, 0n, 2n ** 60n], size: 5 },
+      { ids: [-1n], size: 1e18 },
+    ];
+    for (const input of inputs) await result(note.enqueue(input));
+    assert.deepEqual(seen, inputs);
+    await assert.rejects(note.enqueue({ ids: [5n], size: "big" }), /^TypeError: a bad input for note: size: [^;]*$/);
+    await assert.rejects(note.enqueue({ ids: [0.5], size: 1 }), /ids\.0: /);
+  });
+}
+
+test("a small bigint is refused where the handler would get a number", async () => {
+  const [app] = testing();
+  const twice = app.task("twice", ({ n }) => n * 2n);
+  await assert.rejects(twice.enqueue({ n: 5n }), /`n` is the bigint 5, which would arrive as a number/);
+  assert.equal(await result(twice.enqueue({ n: 2n ** 60n })), 2n ** 61n);
+  assert.equal(await result(app.task("count", () => 5n).enqueue()), 5);
+});
+
+test("a bad input of a subtask or a callback throws in the caller", async () => {
+  const [app, { enqueued }] = testing();
+  const child = app.task("child", { schema: z.number() }, () => {});
+  const parent = app.task("parent", (_, ctx) => ctx.spawn(child.prepare("one")));
+  await assert.rejects(parent.enqueue({}, { onSuccess: child.prepare("one") }), /a bad input for child/);
+  const { error } = await failure(parent.enqueue());
+  assert.match(`${error.type}: ${error.message}`, /^TypeError: a bad input for child/);
+  assert.equal(enqueued.length, 1);
 });
 
 test("a definition that cannot work says why", () => {
@@ -65,6 +120,8 @@ test("a definition that cannot work says why", () => {
   assert.throws(() => app.task("a", { retryOn: [() => true] }, () => {}), /error classes/);
   assert.throws(() => app.task(() => {}), /expected app.task/);
   assert.throws(() => fine.using({ max_retries: 1 }), /did you mean `maxRetries`/);
+  const keyed = app.task("keyed", { uniqueKey: "one" }, () => {});
+  assert.throws(() => keyed.using({ uniqueKey: null }), /cannot be cleared/);
   assert.throws(() => new Baton("my.shop"), /only letters/);
 });
 

@@ -77,9 +77,17 @@ app.task("split", ({ values }, { progress, spawn }) => {
 
 // The rest is for test_node_handlers.py.
 
-app.task("stray", async ({ how }, { signal }) => {
-  if (how === "rejection") Promise.reject(new RangeError("nobody waits for this"));
-  else setTimeout(() => JSON.parse("{"));
+app.task("hasty", () => {
+  Promise.reject(new RangeError("nobody waits for this"));
+  return "ok";
+});
+
+app.task("detailed", () => {
+  throw new Permanent("no stock", { details: { left: 0 } });
+});
+
+app.task("stray", async (_, { signal }) => {
+  Promise.reject(new RangeError("nobody waits for this"));
   await sleep(600_000, null, { signal });
 });
 

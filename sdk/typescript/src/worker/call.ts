@@ -17,6 +17,7 @@ const BLOCKED_AFTER_MS = 1_000;
 export class Call implements Running {
   readonly context: CallContext;
   isOpen = true;
+  isStopping = false;
   readonly #registry: Registry;
   readonly #fields: CallFields;
   #reject: ((error: unknown) => void) | undefined;
@@ -34,6 +35,7 @@ export class Call implements Running {
 
   cancel(): void {
     this.context.cancelled = true;
+    this.isStopping = true;
     // Inside the call, so that an error in one of its listeners is its own.
     running.run(this, () => this.context.abort());
   }
@@ -49,19 +51,28 @@ export class Call implements Running {
     this.#leftovers.add(ended);
   }
 
-  run(): Promise<Outcome> {
+  /** `beforeSuccess` can hold back a result for a while, during which the call can still fail. */
+  run(beforeSuccess = (succeed: () => void) => succeed()): Promise<Outcome> {
     return running.run(this, async () => {
       const definition = this.#registry.tasks.get(this.#fields.method);
       let work: Promise<unknown> | undefined;
       try {
         if (!definition) throw new Failure(`there is no task \`${this.#fields.method}\``, { type: "method_not_found" });
-        const result = await new Promise((resolve, reject) => {
+        return await new Promise<string>((resolve, reject) => {
           this.#reject = reject;
           work = continueTrace(this.#fields.traceparent, () => this.#through(0, definition));
-          work.then(resolve, reject);
+          const succeed = (result: unknown) => {
+            try {
+              const text = this.#encode(result);
+              beforeSuccess(() => resolve(text));
+            } catch (error) {
+              reject(error);
+            }
+          };
+          work.then(succeed, reject);
         });
-        return this.#encode(result);
       } catch (error) {
+        this.isStopping = true;
         this.context.abort();
         // Its retry or its revert must not race what it has left running.
         if (work) this.awaitOnFailure(work);

@@ -9,6 +9,8 @@ export interface CallError {
   code: number;
   message: string;
   data: { type: string; details?: unknown; permanent?: boolean; retry_after?: number | string };
+  /** The stack, if the handler's own `details` have taken its place there. It is not for the executor. */
+  trace?: string;
 }
 
 const MESSAGE_CHARACTERS = 16_000;
@@ -21,7 +23,8 @@ const OWN_FILES =
   typeof __filename === "string" && __filename.endsWith(`worker${sep}describe.js`) && dirname(__dirname) + sep;
 
 export function describe(thrown: unknown, retryOn?: readonly ErrorClass[]): CallError {
-  const details: Record<string, unknown> = { traceback: attempt(() => traceOf(thrown)) };
+  const traceback = attempt(() => traceOf(thrown));
+  const details: Record<string, unknown> = { traceback };
   const isRetried = (error: unknown) => attempt(() => retryOn?.some((kind) => error instanceof kind)) === true;
   const members = attempt(() => leaves(thrown)) ?? [thrown];
   const failures = members.filter((each) => attempt(() => each instanceof Failure)) as Failure[];
@@ -40,7 +43,8 @@ export function describe(thrown: unknown, retryOn?: readonly ErrorClass[]): Call
   } else if (retryOn) {
     data.permanent = !isRetried(cause);
   }
-  return { code: 1, message: attempt(() => messageOf(cause).slice(0, MESSAGE_CHARACTERS)) || data.type, data };
+  const message = attempt(() => messageOf(cause).slice(0, MESSAGE_CHARACTERS)) || data.type;
+  return { code: 1, message, data, trace: data.details === details ? undefined : traceback };
 }
 
 function attempt<T>(read: () => T): T | undefined {

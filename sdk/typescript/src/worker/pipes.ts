@@ -34,20 +34,21 @@ export class Pipes {
     const pipe = new Socket({ fd: this.#input, writable: false }).setEncoding("utf8");
     let unread = "";
     pipe.on("data", (chunk: string) => {
-      // Before any new handler can block the loop or end the process.
-      this.flush();
       const lines = chunk.split("\n");
       lines[0] = unread + lines[0];
       unread = lines.pop() ?? "";
-      for (const line of lines) receive(line);
+      // Calls that have ended in this turn are answered first, before a new handler can block the loop or end the process.
+      setImmediate(() => {
+        for (const line of lines) receive(line);
+      });
     });
     return new Promise((resolve) => pipe.on("close", () => resolve()));
   }
 
-  /** It goes out with all others that are sent in this turn of the event loop. */
+  /** It goes out with all others that are sent before the event loop goes on. */
   send(line: string): void {
     this.#unsent += `${line}\n`;
-    if (!this.#isDue) setImmediate(() => this.flush());
+    if (!this.#isDue) process.nextTick(() => this.flush());
     this.#isDue = true;
   }
 

@@ -6,8 +6,9 @@ import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import type { Registry } from "../registry.js";
 import { Call, type Outcome } from "./call.js";
-import { describe, traceOf } from "./describe.js";
+import { describe } from "./describe.js";
 import type { Pipes } from "./pipes.js";
+import { containErrors } from "./uncaught.js";
 
 const DEFAULT_CONCURRENCY = 32;
 
@@ -22,8 +23,13 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
   const calls = new Map<number, Call>();
 
   function answer(id: number, outcome: Outcome): void {
+    const context = calls.get(id)?.context;
     calls.delete(id);
-    const body = typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify(outcome)}`;
+    if (typeof outcome !== "string" && outcome.trace) {
+      console.error(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
+    }
+    const body =
+      typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify({ ...outcome, trace: undefined })}`;
     pipes.send(`{"jsonrpc":"2.0","id":${id},${body}}`);
   }
 
@@ -41,7 +47,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
         pipes.tell(method, stringify({ id, ...params })),
       );
       calls.set(id, call);
-      call.run().then((outcome) => answer(id, outcome));
+      call.run(afterThisTurn).then((outcome) => answer(id, outcome));
     } else if (message.method === "cancel") {
       calls.get(message.params.id)?.cancel();
     } else if (message.method === "ping") {
@@ -50,7 +56,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
   }
 
   await registry.alive(() => {
-    containErrors(pipes);
+    containErrors(calls, () => pipes.tell("retire"));
     noteLeftovers();
     // A supervisor may signal every process at once. The executor then ends this one, once its calls have ended.
     for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => pipes.tell("retire"));
@@ -70,20 +76,14 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
   });
 }
 
-/** An error that nothing catches fails the call that it came from, where Node would end the process. */
-function containErrors(pipes: Pipes): void {
-  const contain = (error: unknown, isRejection: boolean) => {
-    const call = running.getStore();
-    if (call?.isOpen) return call.fail(error);
-    // Work that a call left behind has been stopped by its signal, as intended.
-    if (call && (error as Error | undefined)?.name === "AbortError") return;
-    const origin = call ? `after the handler \`${call.context.method}\` had ended` : "outside any handler";
-    console.error(`an error was not caught, ${origin}: ${traceOf(error)}`);
-    // What was half done when it was thrown may be shared by all calls.
-    if (!isRejection) pipes.tell("retire");
-  };
-  process.on("unhandledRejection", (error) => contain(error, true));
-  process.on("uncaughtException", (error) => contain(error, false));
+const waiting: (() => void)[] = [];
+
+/** Node reports an unhandled rejection only after the handler that made it has returned. */
+function afterThisTurn(then: () => void): void {
+  if (waiting.push(then) > 1) return;
+  setImmediate(() => {
+    for (const each of waiting.splice(0)) each();
+  });
 }
 
 /** Notes the processes that a call starts, and the members of `Promise.all`, which run on when one of them rejects. */
