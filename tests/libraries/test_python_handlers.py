@@ -1,10 +1,11 @@
 """Handlers as people write them in Python, under `Baton` and under `Worker`."""
 
 import json
+import os
 
 import psycopg
 import pytest
-from support import PATIENCE, Project, failure, until
+from support import PATIENCE, Project, failure, is_running, until
 
 SERIAL = json.dumps({"workers": [{"command": ["python3", "unruly.py"], "processes": 1}]})
 
@@ -41,6 +42,7 @@ def test_a_task_that_outlasts_a_successful_call_is_cancelled_with_a_warning(shar
         ("nan", "Failure", 1),
         ("words", "Failure", 1),
         ("subclass", "Declined", 0),
+        ("frozen", "Frozen", 0),
         ("group", "card", 0),
         ("mute", "Mute", 1),
         ("base", "Odd", 1),
@@ -70,6 +72,73 @@ def test_no_call_spoils_or_sees_another(shared, how):
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_handler_can_use_a_process_pool(shared, method):
     assert shared.result("processes", method=method) == 49
+
+
+def test_a_failure_keeps_its_own_details_and_its_traceback_is_logged(shared):
+    handle = shared.enqueue("raises", how="details")
+    assert failure(handle)["error"]["details"] == {"code": 51}
+    shared.server.logged(f"`raises` of task {handle.id} failed")
+    shared.server.logged("Failure: busy")
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver", "os.fork"])
+def test_the_processes_of_a_failed_call_are_killed(shared, method):
+    assert failure(shared.enqueue("orphan", method=method))["error"]["type"] == "ValueError"
+    until(lambda: not is_running(shared.notes(method)[0]))
+
+
+def test_a_process_pool_outlives_the_failed_call_that_started_it(shared):
+    child = failure(shared.enqueue("use_pool", fails=True))["error"]["message"]
+    assert [shared.result("use_pool", fails=False) for _ in range(5)] == [int(child)] * 5
+
+
+@pytest.mark.parametrize("command", ["true", "exit 3", "kill -9 $$"])
+def test_os_system_gives_its_usual_status(shared, command):
+    assert shared.result("system", command=command) == os.system(command)
+
+
+def test_a_cancelled_calls_programs_are_killed_however_it_started_them(project):
+    project.dev("unruly:app", "--processes", 1)
+    # While it runs the process is not replaced, which would end them in any case.
+    other = project.enqueue("poll")
+    project.noted("polling")
+    for how in ("executor", "submit", "system", "thread"):
+        handle = project.enqueue("run_program", how=how)
+        (child,) = project.noted(how)
+        assert handle.cancel()
+        until(lambda child=child: not is_running(child))
+    assert other.get()["attempt"] == 1 and project.notes("polling") == ["began"]
+
+
+CROWDED = """
+import asyncio, functools
+from baton_tasks import Baton
+
+app, arrived = Baton("shop"), []
+
+@app.middleware
+async def around(ctx):
+    yield
+
+async def crowd():
+    arrived.append(1)
+    while len(arrived) < 32:
+        await asyncio.sleep(0.01)
+    return await asyncio.to_thread(len, arrived)
+
+app.task(functools.wraps(crowd)(lambda: crowd()))
+
+@app.task
+def exhausted():
+    next(iter([]))
+"""
+
+
+def test_plain_handlers_inside_async_middleware_neither_starve_nor_hang(project):
+    project.write("crowded.py", CROWDED)
+    project.dev("crowded:app", "--processes", 1)
+    assert [each.result(PATIENCE) for each in [project.enqueue("crowd") for _ in range(32)]] == [32] * 32
+    assert "StopIteration" in failure(project.enqueue("exhausted"))["error"]["message"]
 
 
 def test_an_integer_too_long_for_python_fails_alone_with_the_cause(shared):
@@ -109,7 +178,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 given = conninfo_to_dict(os.environ["URL"])
 database = {"NAME": given["dbname"], "USER": given["user"], "HOST": given["host"], "PORT": given["port"]}
-settings.configure(DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", **database}})
+settings.configure(DATABASES={"default": {"ENGINE": "django.db.backends.postgresql", "CONN_MAX_AGE": 600, **database}})
 django.setup()
 
 from asgiref.sync import sync_to_async

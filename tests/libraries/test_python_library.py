@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import contextvars
 import dataclasses
 import enum
 import functools
+import inspect
 import pickle
 import threading
 from datetime import date, datetime, timedelta, timezone
@@ -143,6 +146,12 @@ def test_a_definition_that_cannot_work_says_why(app, test):
     def generator():
         yield
 
+    def fielded(count: int = pydantic.Field(5)): ...
+    def aliased(count: Annotated[int, pydantic.Field(alias="n")] = 5): ...
+
+    class Shop:
+        def close(self): ...
+
     app.task(fine)
     for define, cause in [
         (lambda: app.task(fine), "already has a task `fine`"),
@@ -156,6 +165,9 @@ def test_a_definition_that_cannot_work_says_why(app, test):
         (lambda: app.task(opaque).enqueue(1), "cannot pass through JSON"),
         (lambda: app.task(late).enqueue(1), "must be the first"),
         (lambda: app.task(generator), "generator"),
+        (lambda: app.task(fielded).enqueue(), "the default of `count` is a `Field`"),
+        (lambda: app.task(aliased).enqueue(), "cannot have an alias"),
+        (lambda: app.task(Shop.close), "is a method"),
         (lambda: app.middleware(fine), "one `yield`"),
         (lambda: Baton("my.shop"), "only letters"),
     ]:
@@ -245,6 +257,107 @@ def test_lifespans_and_middleware_wrap_any_handler(app, test, kind):
     function = {"plain": plain, "async": awaited, "wrapped": functools.wraps(awaited)(lambda: awaited())}[kind]
     assert failure(app.task(name="it")(function).enqueue())["error"]["type"] == "translated"
     assert events == ["up", "before", "call", "after", "down"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen(Permanent):
+    code: int
+
+
+@pytest.mark.parametrize("kind", ["plain", "async"])
+@pytest.mark.parametrize("raiser", ["handler", "handler's own with", "middleware"])
+def test_a_frozen_exception_passes_through_middleware_as_it_is(app, test, kind, raiser):
+    seen = []
+
+    def watch(ctx=None):
+        try:
+            yield
+        except Exception as error:
+            seen.append(error)
+            raise
+
+    async def awatch(ctx):
+        try:
+            yield
+        except Exception as error:
+            seen.append(error)
+            raise
+
+    def translate(ctx):
+        try:
+            yield
+        except KeyError:
+            raise Frozen(51) from None
+
+    def plain():
+        with contextlib.contextmanager(lambda: (yield))() if "with" in raiser else contextlib.nullcontext():
+            raise KeyError if raiser == "middleware" else Frozen(51)
+
+    async def awaited():
+        plain()
+
+    for each in (awatch, awatch, watch, watch, translate):
+        app.middleware(each)
+    ended = failure(app.task(name="it", max_retries=1)(plain if kind == "plain" else awaited).enqueue())
+    assert (ended["error"]["type"], ended["retries"], seen) == ("Frozen", 0, [Frozen(51)] * 4)
+
+
+def test_handlers_see_what_a_lifespan_has_set(app, test):
+    pool = contextvars.ContextVar("pool")
+
+    @app.lifespan
+    async def life():
+        pool.set("open")
+        yield
+
+    @app.task
+    async def awaited():
+        return pool.get()
+
+    plain = app.task(name="plain")(lambda: pool.get())
+    assert [plain.enqueue().result(), awaited.enqueue().result()] == ["open"] * 2
+
+
+def test_a_test_refuses_the_options_that_a_manager_refuses(project):
+    project.dev("handlers:app")
+    same = project.app.remote("same")
+    bad = {"priority": "high", "max_retries": -1, "delay": "soon", "retry_delay": -1, "next_run": "May", "enabled": 1}
+    bad |= {"depends_on": "a", "restart_policy": "LAST", "concurrency_limit": 0, "kws": [], "unique_key": []}
+    good = {"priority": -1, "delay": "2h 30m", "retry_delay": 0.5, "max_exec_timeout": "5 minutes", "retention": "7d"}
+    for place in (contextlib.nullcontext(), project.app.testing()):
+        with place as test:
+            for name, value in bad.items():
+                with pytest.raises(Refused, match=name) as refused:
+                    project.app.enqueue_all([same.prepare(value=1), same.using(**{name: value}).prepare(value=1)])
+                assert refused.value.status == 422
+            assert same.using(**good).enqueue(value=1).get()["status"] == "IDLE"
+    assert len(test.enqueued) == 1
+
+
+def test_none_clears_an_option_or_is_refused(app, test):
+    @app.task(delay="1h", max_retries=3, unique_key="one")
+    def defined(): ...
+
+    for options, expected in [
+        ({"delay": None, "max_retries": None}, {"delay": 0, "max_retries": 0}),
+        ({"delay": None, "next_run": 5}, {"next_run": 5, "max_retries": 3}),
+        ({"next_run": None}, {"delay": "1h", "max_retries": 3}),
+    ]:
+        task = defined.using(group="a").using(group=None, **options).prepare().as_task()
+        assert task == {"app_name": "shop", "unique_key": "one", "commands": task["commands"], **expected}
+    with pytest.raises(TypeError, match="not clear it"):
+        defined.using(unique_key=None)
+
+
+def test_a_decorator_that_supplies_an_argument_says_so_in_its_signature(app, test):
+    def count(database: str, table: str) -> str:
+        return f"{database}.{table}"
+
+    wrapper = functools.wraps(count)(lambda **kwargs: count("main", **kwargs))
+    with pytest.raises(TypeError, match="give its wrapper a `__signature__`"):
+        app.task(name="hidden")(wrapper).enqueue("orders")
+    wrapper.__signature__ = inspect.signature(functools.partial(count, "main"))
+    assert app.task(wrapper).enqueue("orders").result() == "main.orders"
 
 
 def test_a_lifespan_that_fails_is_raised(app, test):

@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+import uuid
 from contextlib import closing
 
 import asyncpg
@@ -10,7 +11,9 @@ import pytest
 import sqlalchemy
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import Session
-from support import PATIENCE, Project, failure
+from support import PATIENCE, Project, failure, until
+
+from baton_tasks import Refused
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +93,18 @@ def test_a_task_exists_only_if_its_transaction_commits(shop, by):
     assert shop.api(f"tasks/{rolled_back.id}") is None
 
 
+@pytest.mark.parametrize(
+    "by", [by_psycopg, by_async_psycopg, by_asyncpg, by_sqlalchemy, by_async_sqlalchemy, by_django]
+)
+def test_an_id_can_be_used_again_only_for_the_same_task(shop, by):
+    repeated, taken = (shop.app.remote("same").using(id=str(uuid.uuid4())) for _ in range(2))
+    for _ in range(2):
+        assert asyncio.run(by(shop.database_url, repeated, True)).result(PATIENCE) == "100% [0] \0"
+    taken.enqueue(value="another")
+    with pytest.raises(Refused, match="a different task already has the id"):
+        asyncio.run(by(shop.database_url, taken, True))
+
+
 @pytest.fixture(params=["postgres", "sqlite"])
 def database(request, project):
     if request.param == "postgres":
@@ -101,6 +116,26 @@ def database(request, project):
         connection = sqlite3.connect(project.directory / "baton.db", timeout=PATIENCE)
     with closing(connection):
         yield connection
+
+
+def test_a_refused_id_leaves_the_transaction_usable(project, database):
+    database.row_factory = sqlite3.Row if isinstance(database, sqlite3.Connection) else psycopg.rows.namedtuple_row
+    same = project.app.remote("same").using(connection=database)
+    first = same.using(id="one").enqueue(value=1)
+    with pytest.raises(Refused, match="a different task already has the id `one`") as refused:
+        same.using(id="one").enqueue(value=2)
+    second = same.enqueue(value=3)
+    database.commit()
+    assert (refused.value.status, first.result(PATIENCE), second.result(PATIENCE)) == (409, 1, 3)
+
+
+def test_a_duplicates_handle_stands_for_the_task_that_has_its_key(project, database):
+    same = project.app.remote("same").using(unique_key="one", delay="1h")
+    holder = same.enqueue(value=1)
+    shown, awaited, cancelled = (same.using(connection=database).enqueue(value=1) for _ in range(3))
+    database.commit()
+    until(lambda: shown.get()["id"] == asyncio.run(awaited.aget())["id"] == holder.id)
+    assert cancelled.cancel() and holder.get()["status"] == "CANCELLED" and not shown.cancel()
 
 
 def test_every_option_works_in_a_transaction(project, database):

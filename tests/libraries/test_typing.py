@@ -26,7 +26,17 @@ def nightly() -> None: ...
 @app.task
 def loose(a, b): ...
 
+@app.task
+def anything(first: object, count: int) -> str: raise NotImplementedError
+
+@app.task(priority=1)
+async def later(first: object, count: int) -> str: raise NotImplementedError
+
 async def main() -> None:
+    assert_type(anything.using(delay=None).enqueue(1, 2).result(), str)
+    assert_type(later.enqueue(first=1, count=2).result(), str)
+    anything.enqueue(1, "two")  # wrong
+    later.enqueue(1)  # wrong
     assert_type(fetch.enqueue("a"), Handle[bytes])
     assert_type(await (await fetch.using(delay="5m").aenqueue(url="a")).aresult(), bytes)
     assert_type(await fetch("a"), bytes)
@@ -50,6 +60,7 @@ const app = new Baton("shop");
 const schema = z.object({ width: z.number(), at: z.iso.datetime().transform((text) => new Date(text)) });
 const resize = app.task("resize", { maxRetries: 5, schema }, async (input) => ({ path: "a", at: input.at }));
 const add = app.task("add", ({ a }: { a: number }, ctx) => a + ctx.retries);
+const count = app.task("count", () => 5n);
 const nightly = app.task("nightly", { cron: "@daily" }, () => {});
 
 export async function main() {
@@ -61,6 +72,7 @@ export async function main() {
   await resize.enqueue({ width: "64", at: "" }); // wrong
   await add.enqueue(); // wrong
   await add.enqueue({ a: 1 }, { dely: 1 }); // wrong
+  (await (await count.enqueue()).result()) * 2n; // wrong
   (await handle.result()).at.getTime(); // wrong
 }
 """

@@ -2,8 +2,11 @@
 
 import asyncio
 import contextvars
+import dataclasses
+import functools
 import multiprocessing
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -95,6 +98,11 @@ class Mute(Exception):
         raise RuntimeError
 
 
+@dataclasses.dataclass(frozen=True)
+class Frozen(Permanent):
+    code: int
+
+
 class Odd(BaseException):
     pass
 
@@ -117,6 +125,8 @@ async def raises(ctx: Context, how: str):
         "datetime": Failure("busy", retry_after=datetime(2100, 1, 1, tzinfo=timezone.utc)),
         "timedelta": Failure("busy", retry_after=datetime(2100, 1, 1) - datetime.now() + timedelta(days=1)),
         "subclass": Declined(51),
+        "frozen": Frozen(51),
+        "details": Failure("busy", details={"code": 51}),
         "mute": Mute(),
         "base": Odd("not an Exception"),
         "cancelled": asyncio.CancelledError("by itself"),
@@ -151,12 +161,63 @@ def processes(method: str):
         return children.submit(square, 7).result()
 
 
+@functools.cache
+def shared_pool():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+
+
+@both
+def use_pool(fails: bool):
+    child = shared_pool().submit(os.getpid).result()
+    if fails:
+        raise ValueError(child)
+    return child
+
+
+def linger(name):
+    note(name, os.getpid())
+    time.sleep(600)
+
+
+@both
+def orphan(method: str):
+    if method == "os.fork":
+        if not os.fork():
+            linger(method)
+    else:
+        multiprocessing.get_context(method).Process(target=linger, args=[method]).start()
+    while not os.path.exists(method):
+        time.sleep(0.01)
+    time.sleep(0.05)
+    raise ValueError
+
+
+@both
+def system(command: str):
+    return os.system(command)
+
+
 @both
 def same(value):
     return value
 
 
 # A `Worker` ends with `sys.exit`, and blocks as it likes, so the rest is only the application's.
+
+
+@app.task
+async def run_program(how: str):
+    command = f"echo $$ >{how}; exec sleep 600"
+    run = functools.partial(subprocess.run, command, shell=True)
+    if how == "executor":
+        await asyncio.get_running_loop().run_in_executor(None, run)
+    elif how == "submit":
+        await asyncio.wrap_future(pool.submit(run))
+    elif how == "system":
+        await asyncio.to_thread(os.system, command)
+    else:
+        threading.Thread(target=run).start()
+        await asyncio.sleep(600)
 
 
 @app.task

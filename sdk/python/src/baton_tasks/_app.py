@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Returned = TypeVar("Returned", covariant=True)
 Function = TypeVar("Function", bound=Callable[..., Any])
 Async = Coroutine[Any, Any, R]
 Errors = type[BaseException] | tuple[type[BaseException], ...]
@@ -34,15 +35,24 @@ Errors = type[BaseException] | tuple[type[BaseException], ...]
 RESERVED = ("echo", "sleep", "fail", "_TIMER_", "_MESSAGE_", "_MAP_")
 
 
-class Unannotated:
-    """Only a parameter with no annotation accepts one. Such a parameter must not be taken for the context."""
+class Unrelated:
+    """Only a parameter that accepts anything accepts one."""
+
+
+class TakesAnything(Protocol[P, Returned]):
+    """A function whose first parameter is `Any` or `object`, and so must not be taken for the context."""
+
+    @overload
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> Returned: ...
+    @overload
+    def __call__(self, first: Unrelated, /, *args: Any, **kwargs: Any) -> Any: ...
 
 
 class Decorator(Protocol):
     @overload
-    def __call__(self, function: Callable[Concatenate[Unannotated, P], Async[R]], /) -> AsyncTaskFunction[..., R]: ...
+    def __call__(self, function: TakesAnything[P, Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload
-    def __call__(self, function: Callable[Concatenate[Unannotated, P], R], /) -> TaskFunction[..., R]: ...
+    def __call__(self, function: TakesAnything[P, R], /) -> TaskFunction[P, R]: ...
     @overload
     def __call__(self, function: Callable[Concatenate[Context, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload
@@ -78,9 +88,9 @@ class Baton:
         self._registry = Registry(name)
 
     @overload
-    def task(self, function: Callable[Concatenate[Unannotated, P], Async[R]], /) -> AsyncTaskFunction[..., R]: ...
+    def task(self, function: TakesAnything[P, Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload
-    def task(self, function: Callable[Concatenate[Unannotated, P], R], /) -> TaskFunction[..., R]: ...
+    def task(self, function: TakesAnything[P, R], /) -> TaskFunction[P, R]: ...
     @overload
     def task(self, function: Callable[Concatenate[Context, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload

@@ -1,17 +1,19 @@
 """The pydantic adapters of one function."""
 
+import functools
 import json
 from collections.abc import Iterable, Mapping
 from inspect import Parameter
 from typing import Any, NoReturn, cast
 
 from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 from typing_extensions import NotRequired, TypedDict
+
+from baton_tasks import _changes, _schema
 
 # By default, bytes that are not UTF-8 would be refused, and NaN would silently become null.
 CONFIG = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
-# What pydantic writes in place of a `SecretStr`.
-MASK = b'"**********"'
 
 
 def record(fields: Mapping[str, Any]) -> Any:
@@ -19,11 +21,6 @@ def record(fields: Mapping[str, Any]) -> Any:
     made = make("Params", dict(fields))
     made.__pydantic_config__ = CONFIG
     return made
-
-
-def adapter_of(kind: Any) -> TypeAdapter[Any]:
-    # The rules for writing JSON come from the adapter's config, which a bare TypedDict cannot be given.
-    return TypeAdapter(kind | None, config=CONFIG)
 
 
 def explain(error: ValueError, skip: int = 0) -> str:
@@ -40,24 +37,51 @@ def refuse(constant: str) -> NoReturn:
     raise ValueError(f"{constant} is not JSON")
 
 
-def dump(adapter: TypeAdapter[Any], value: Any) -> bytes:
-    """Reads its own output back, so that what could not be read fails where it was made."""
-    checked = adapter.validate_python(value)
-    text = adapter.dump_json(checked, by_alias=True, round_trip=True, warnings=False)
-    if b"NaN" in text or b"Infinity" in text:
-        json.loads(text, parse_constant=refuse)
-    copy = adapter.validate_json(text)
-    if MASK in text and copy != checked:
-        raise ValueError("a secret would arrive as asterisks; pass its name, and look it up in the handler")
-    return text
+class Adapter:
+    """Writes and reads the values of one annotation. A field is read by its alias or by its name."""
+
+    def __init__(self, kind: Any) -> None:
+        # The rules for writing JSON come from the adapter's config, which a bare TypedDict cannot be given.
+        self._adapter: TypeAdapter[Any] = TypeAdapter(cast(Any, kind | None), config=CONFIG)
+
+    @functools.cached_property
+    def _by_alias(self) -> bool:
+        return _schema.reads_its_aliases(self._adapter.core_schema)
+
+    @functools.cached_property
+    def _comparer(self) -> _changes.Comparer:
+        return _changes.Comparer(self._adapter.core_schema)
+
+    def load(self, text: str | bytes) -> Any:
+        return self._adapter.validate_json(text, by_alias=True, by_name=True)
+
+    def dump(self, value: Any) -> bytes:
+        """Reads its own output back, so that what would not arrive as it is fails where it was made."""
+        checked = self._adapter.validate_python(value, by_alias=True, by_name=True)
+        text = self._adapter.dump_json(checked, by_alias=self._by_alias, round_trip=True, warnings=False)
+        if b"NaN" in text or b"Infinity" in text:
+            json.loads(text, parse_constant=refuse)
+        self._comparer.check(checked, self.load(text))
+        return text
 
 
-ANY: TypeAdapter[Any] = TypeAdapter(Any, config=CONFIG)
+ANY = Adapter(Any)
 
 
-def encode_any(name: str, value: Any, adapter: TypeAdapter[Any] = ANY) -> bytes:
+def check_parameter(name: str, parameter: Parameter, kind: Any) -> None:
+    if isinstance(parameter.default, FieldInfo):
+        raise TypeError(
+            f"{name}: the default of `{parameter.name}` is a `Field`, which the function would be given as it is. "
+            f"Write `{parameter.name}: Annotated[..., Field(...)]`, with a plain default"
+        )
+    for each in getattr(kind, "__metadata__", ()):
+        if isinstance(each, FieldInfo) and (each.validation_alias or each.serialization_alias):
+            raise TypeError(f"{name}: `{parameter.name}` is stored under its own name, so it cannot have an alias")
+
+
+def encode_any(name: str, value: Any, adapter: Adapter = ANY) -> bytes:
     try:
-        return dump(adapter, value)
+        return adapter.dump(value)
     except ValueError as error:
         raise TypeError(f"a bad argument for {name}: {explain(error)}") from None
 
@@ -68,6 +92,7 @@ class Codec:
         fields, rest = {}, Any
         for each in parameters:
             kind = types[each.name]
+            check_parameter(name, each, kind)
             if each.kind is each.VAR_KEYWORD:
                 rest = kind
             elif each.kind is each.VAR_POSITIONAL:
@@ -77,10 +102,10 @@ class Codec:
         self.names = frozenset(fields)
         try:
             params = record(fields)
-            self._params = adapter_of(params)
-            self._call = adapter_of(record({"params": record({"params": params})}))
-            self._rest = adapter_of(cast(Any, dict)[str, rest])
-            self._result = adapter_of(record({"result": result}))
+            self._params = Adapter(params)
+            self._call = Adapter(record({"params": record({"params": params})}))
+            self._rest = Adapter(cast(Any, dict)[str, rest])
+            self._result = Adapter(record({"result": result}))
         except PydanticUserError as error:
             cause = error.message.partition(". ")[0]
             raise TypeError(f"{name}: a parameter or its result cannot pass through JSON: {cause}") from None
@@ -94,16 +119,16 @@ class Codec:
 
     def decode_params(self, line: bytes, rest: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
-            named = self._call.validate_json(line)["params"]["params"]
+            named = self._call.load(line)["params"]["params"]
         except ValueError as error:
             raise ValueError(explain(error, skip=2)) from None
-        return named, self._rest.validate_json(json.dumps(rest)) if rest else rest
+        return named, self._rest.load(json.dumps(rest)) if rest else rest
 
     def encode_result(self, result: Any) -> bytes:
         try:
-            return dump(self._result, {"result": result})[len('{"result":') : -1]
+            return self._result.dump({"result": result})[len('{"result":') : -1]
         except ValueError as error:
             raise ValueError(explain(error)) from None
 
     def decode_result(self, result: Any) -> Any:
-        return self._result.validate_json(json.dumps({"result": result}))["result"]
+        return self._result.load(json.dumps({"result": result}))["result"]

@@ -6,7 +6,7 @@ import functools
 import json
 import os
 import time
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
 
 from baton_tasks import _options, _tracing
@@ -14,7 +14,8 @@ from baton_tasks._context import Context, in_place
 from baton_tasks._errors import Refused
 from baton_tasks._handle import Handle
 from baton_tasks._json import LARGEST_VALUE, encode
-from baton_tasks._outlet import Outlet, Row
+from baton_tasks._outlet import Outlet
+from baton_tasks._row import Row
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -43,9 +44,15 @@ class Enqueuer(Generic[Params, Result]):
     """A task's name and options, ready to be given arguments."""
 
     def __init__(
-        self, outlet: Outlet, name: str, values: Values, fields: Mapping[str, Any], connection: object = None
+        self,
+        outlet: Outlet,
+        name: str,
+        values: Values,
+        fields: Mapping[str, Any],
+        connection: object = None,
+        defined: Collection[str] = (),
     ) -> None:
-        self.name = name
+        self.name, self._defined = name, defined
         self._outlet, self._values, self._fields, self._connection = outlet, values, fields, connection
         # All of the task's JSON but its params, id and trace context, which differ each time.
         shared = {key: value for key, value in fields.items() if key not in ("id", "traceparent") and value is not None}
@@ -55,9 +62,10 @@ class Enqueuer(Generic[Params, Result]):
 
     def using(self, *, connection: object = None, **options: Unpack[_options.Options]) -> Enqueuer[Params, Result]:
         """The same task with other options. With `connection`, it is enqueued in that connection's transaction."""
-        fields = _options.override(self._fields, _options.to_fields(options, _options.Options.__optional_keys__))
+        newer = _options.to_fields(options, _options.Options.__optional_keys__)
+        fields = _options.override(self._fields, newer, self._defined)
         connection = self._connection if connection is None else connection
-        return Enqueuer(self._outlet, self.name, self._values, fields, connection)
+        return Enqueuer(self._outlet, self.name, self._values, fields, connection, self._defined)
 
     def prepare(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Prepared[Result]:
         """Checks the arguments, and enqueues nothing yet. It is for `app.enqueue_all`, `ctx.spawn` and `on_success`."""
@@ -98,7 +106,7 @@ class Prepared(Generic[Result]):
     def row(self) -> Row:
         """With a new id each time, unless it was given one."""
         id = new_id() if self._id is None else self._id
-        return Row(id, b'%s,"id":%s}' % (self._text, encode(id).encode()), self._connection)
+        return Row(id, b'%s,"id":%s}' % (self._text, encode(id).encode()), self._connection, self._id is not None)
 
 
 class Definition(Enqueuer[Params, Result]):
@@ -114,7 +122,7 @@ class Definition(Enqueuer[Params, Result]):
         retry_on: tuple[type[BaseException], ...] | None,
     ) -> None:
         functools.update_wrapper(self, function, updated=())  # type: ignore[arg-type]
-        super().__init__(outlet, name, signature, fields)
+        super().__init__(outlet, name, signature, fields, defined=[key for key in fields if fields[key] is not None])
         self.function, self.signature, self.retry_on = function, signature, retry_on
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -39,23 +39,32 @@ class Handle(Generic[Result]):
 
     def get(self) -> dict[str, Any]:
         """The task as it is now, with its `status`, `progress` and `error`."""
-        return self._backend().get(self.id, 0)
+        task = self._backend().get(self.id, 0)
+        return self.get() if self._follow(task) else task
 
     async def aget(self) -> dict[str, Any]:
-        return await self._backend().aget(self.id, 0)
+        task = await self._backend().aget(self.id, 0)
+        return await self.aget() if self._follow(task) else task
 
     def cancel(self) -> bool:
         """Stops the task for good. False if it had already ended."""
-        return self._backend().cancel(self.id)
+        if self._backend().cancel(self.id):
+            return True
+        return self._follow(self._backend().get(self.id, 0)) and self.cancel()
 
     async def acancel(self) -> bool:
         return await asyncio.to_thread(self.cancel)
 
-    def _is_over(self, task: dict[str, Any], deadline: float) -> bool:
+    def _follow(self, task: dict[str, Any]) -> bool:
+        """If it was inserted in a transaction while another task had its unique key, that one stands for it."""
         error = task["error"] or {}
-        if task["status"] == "CANCELLED" and error.get("type") == "duplicate":
-            # It was inserted in a transaction while another task had its unique key, and that one stands for it.
-            self.id = error["details"]["id"]
+        if task["status"] != "CANCELLED" or error.get("type") != "duplicate":
+            return False
+        self.id = error["details"]["id"]
+        return True
+
+    def _is_over(self, task: dict[str, Any], deadline: float) -> bool:
+        if self._follow(task):
             return False
         if not task["done"] and time.monotonic() >= deadline:
             raise TimeoutError(f"task {self.id} is still {task['status']}")

@@ -1,7 +1,7 @@
 """A task's options. Each has the name of the task field that it sets."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Literal, Protocol, TypedDict
 
@@ -17,16 +17,16 @@ class HasId(Protocol):
 
 
 class Policy(TypedDict, total=False):
-    max_retries: int
-    retry_delay: Duration
-    max_exec_timeout: Duration
-    max_restarts: int
-    reclaim_delay: Duration
+    max_retries: int | None
+    retry_delay: Duration | None
+    max_exec_timeout: Duration | None
+    max_restarts: int | None
+    reclaim_delay: Duration | None
     restart_policy: Literal["CURRENT", "FIRST"]
     on_resume: Literal["rerun", "revert"]
-    priority: int
+    priority: int | None
     group: str
-    delay: Duration
+    delay: Duration | None
     cron: str
     timezone: str
     enabled: bool
@@ -84,7 +84,29 @@ def to_fields(options: Mapping[str, Any], allowed: frozenset[str]) -> dict[str, 
     return fields
 
 
-def override(fields: Mapping[str, Any], newer: Mapping[str, Any]) -> dict[str, Any]:
-    # These two say the same thing, so either one replaces both.
-    replaced = ("delay", "next_run") if "delay" in newer or "next_run" in newer else ()
-    return {**{name: value for name, value in fields.items() if name not in replaced}, **newer}
+# For each option that has one, the value that says what leaving it out does.
+NEUTRAL = {
+    "delay": 0,
+    "priority": 0,
+    "max_retries": 0,
+    "retry_delay": 1,
+    "max_exec_timeout": 300,
+    "max_restarts": 3,
+    "reclaim_delay": 0,
+}
+
+
+def override(fields: Mapping[str, Any], newer: Mapping[str, Any], defined: Collection[str]) -> dict[str, Any]:
+    """None clears an option. The manager fills in those that are `defined` by the task, so they need a value."""
+    merged = dict(fields)
+    if newer.get("delay") is not None or newer.get("next_run") is not None:
+        # These two say the same thing, so either one replaces both.
+        merged = {name: value for name, value in fields.items() if name not in ("delay", "next_run")}
+    merged |= newer
+    for name in defined:
+        if name in newer and newer[name] is None:
+            if name not in NEUTRAL:
+                raise TypeError(f"`{name}` is in the task's definition, so `using` can change it but not clear it")
+            if name != "delay" or merged.get("next_run") is None:
+                merged[name] = NEUTRAL[name]
+    return merged

@@ -3,17 +3,11 @@
 import itertools
 import os
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from baton_tasks import _transaction
 from baton_tasks._backend import Backend
 from baton_tasks._manager import Manager, in_requests
-
-
-class Row(NamedTuple):
-    id: str
-    text: bytes
-    connection: object
+from baton_tasks._row import Row
 
 
 class Outlet:
@@ -36,7 +30,7 @@ class Outlet:
                 for request in in_requests([row.text for row in group]):
                     ids += self.backend().submit(request)
             else:
-                _transaction.insert(connection, self._schema, [(row.id, row.text.decode()) for row in group])
+                _transaction.insert(connection, self._schema, group)
                 ids += (row.id for row in group)
         return ids
 
@@ -47,7 +41,7 @@ class Outlet:
                 for request in in_requests([row.text for row in group]):
                     ids += await self.backend().asubmit(request)
             else:
-                await _transaction.ainsert(connection, self._schema, [(row.id, row.text.decode()) for row in group])
+                await _transaction.ainsert(connection, self._schema, group)
                 ids += (row.id for row in group)
         return ids
 

@@ -29,11 +29,11 @@ class Wrapper:
             f"{decorator} needs a function with one `yield`: what comes before it runs first, the rest last"
         )
 
-    async def enter(self, stack: AsyncExitStack, *args: object) -> None:
+    async def enter(self, stack: AsyncExitStack) -> None:
         if self.is_async:
-            await stack.enter_async_context(self.open(*args))
+            await stack.enter_async_context(self.open())
         else:
-            stack.enter_context(self.open(*args))
+            stack.enter_context(self.open())
 
 
 @dataclass

@@ -27,6 +27,13 @@ class Signature:
         original = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
         self._globals, self._locals = getattr(original, "__globals__", {}), scope
         self._whole = read_signature(function)
+        self._is_decorated = hasattr(function, "__wrapped__") and not hasattr(function, "__signature__")
+        is_in_class = getattr(original, "__qualname__", "").rpartition(".")[0].rpartition(".")[2] not in (
+            "",
+            "<locals>",
+        )
+        if is_in_class and next(iter(self._whole.parameters), None) in ("self", "cls"):
+            raise TypeError(f"`{name}` is a method, and a worker has no object to call it on; make it a plain function")
 
     @functools.cached_property
     def takes_context(self) -> bool:
@@ -95,7 +102,8 @@ class Signature:
         try:
             named = own.bind(*args, **kwargs).arguments
         except TypeError as error:
-            raise TypeError(f"{self._name}{own}: {error}") from None
+            advice = ". If a decorator supplies an argument, give its wrapper a `__signature__` without that one"
+            raise TypeError(f"{self._name}{own}: {error}{advice if self._is_decorated else ''}") from None
         return self.codec.encode_params(named, named.pop(self._rest, {}) if self._rest else {})
 
     def decode_arguments(self, line: bytes, params: Any, context: Context) -> tuple[tuple[Any, ...], dict[str, Any]]:

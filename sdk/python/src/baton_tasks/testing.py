@@ -3,14 +3,11 @@
 import asyncio
 import contextvars
 import json
-import re
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import datetime
 from typing import Any
 
 from baton_tasks._context import first_call
@@ -18,12 +15,12 @@ from baton_tasks._errors import Refused
 from baton_tasks._function import new_id
 from baton_tasks._json import encode
 from baton_tasks._registry import Registry
+from baton_tasks._test_options import check, seconds, seconds_until
 from baton_tasks._worker import leftovers
 from baton_tasks._worker.call import Call
 
 # A task that enqueues itself again would keep a test going for ever, since no delay is waited for.
 MOST_CALLS = 100_000
-UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 
 
 @dataclass(eq=False)
@@ -60,6 +57,8 @@ class Test:
         self._open: list[Enqueued] = []
         self._now = 0.0
         self._loop: asyncio.AbstractEventLoop | None = None
+        #: Each call starts from a copy, and so sees what the test and the lifespans have set.
+        self._context = contextvars.Context()
 
     @property
     def failed(self) -> list[Enqueued]:
@@ -100,6 +99,7 @@ class Test:
 
         async def live() -> None:
             async with self._registry.alive():
+                self._context = contextvars.copy_context()
                 entered.set_result(None)
                 await asyncio.wrap_future(released)
 
@@ -130,17 +130,20 @@ class Test:
         line = encode({"params": fields}).encode()
         call = Call(self._registry, loop, line, fields, lambda *said: told.append(said), is_test=True)
         task.status = "EXECUTED"
+        context = self._context.copy()
         if call.needs_loop:
-            context = contextvars.copy_context()
             context.run(leftovers.CURRENT.set, None)
             outcome = context.run(asyncio.run_coroutine_threadsafe, call.on_loop(), loop).result()
         else:
-            outcome = contextvars.copy_context().run(call.in_thread)
+            outcome = context.run(call.in_thread)
         if task.done:
             return None
         if isinstance(outcome, bytes):
+            try:
+                task.subtasks = self._add_all([encode(said["task"]) for what, said in told if what == "spawn"])
+            except Refused as refusal:
+                return self._end(task, "FAILED", "invalid_task", f"subtask: {refusal}")
             task.result, task.error, task.status = json.loads(outcome), None, "WAITING"
-            task.subtasks = [self._add(json.loads(encode(said["task"]))) for what, said in told if what == "spawn"]
             return None
         data = outcome["data"]
         if is_last or data.get("permanent"):
@@ -169,6 +172,12 @@ class Test:
         self._open.remove(task)
         if callback := task.options.get("on_success" if status == "FINISHED" else "on_failure"):
             self._add(dict(callback))
+
+    def _add_all(self, texts: Sequence[str | bytes]) -> list[Enqueued]:
+        tasks = [json.loads(text) for text in texts]
+        for fields in tasks:
+            check(fields)
+        return [self._add(fields) for fields in tasks]
 
     def _add(self, fields: dict[str, Any]) -> Enqueued:
         id, (stage, *later), key = fields.pop("id", None) or new_id(), fields.pop("commands"), fields.get("unique_key")
@@ -200,7 +209,7 @@ class Test:
     # The rest is what the application asks of its backend.
 
     def submit(self, tasks: list[bytes]) -> list[str]:
-        return [self._add(json.loads(task)).id for task in tasks]
+        return [task.id for task in self._add_all(tasks)]
 
     async def asubmit(self, tasks: list[bytes]) -> list[str]:
         return self.submit(tasks)
@@ -247,17 +256,3 @@ def running(loop: asyncio.AbstractEventLoop | None) -> Iterator[asyncio.Abstract
         loop.call_soon_threadsafe(loop.stop)
         thread.join()
         loop.close()
-
-
-def seconds(duration: float | str) -> float:
-    """Only for putting tasks in order, so a unit is known by its first letters."""
-    parts = re.findall(r"([\d.]+)\s*(ms|[smhdw]|)", str(duration))
-    if not parts:
-        raise Refused(422, f"`{duration}` is not a duration")
-    return sum(float(count) * UNITS.get(unit, 1) for count, unit in parts)
-
-
-def seconds_until(moment: float | str) -> float:
-    if isinstance(moment, str):
-        moment = datetime.fromisoformat(moment.replace("Z", "+00:00")).timestamp()
-    return max(moment - time.time(), 0)

@@ -2,10 +2,11 @@
 
 import asyncio
 import contextvars
+import functools
 import inspect
 import os
 from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack
+from concurrent.futures import Executor
 from typing import Any
 
 from baton_tasks import _context, _tracing
@@ -13,16 +14,20 @@ from baton_tasks._context import Context
 from baton_tasks._errors import Permanent
 from baton_tasks._function import AsyncTaskFunction
 from baton_tasks._json import LARGEST_VALUE, readable
-from baton_tasks._registry import Registry
-from baton_tasks._worker import django, forks, leftovers
-from baton_tasks._worker.describe import describe
+from baton_tasks._registry import Registry, Wrapper
+from baton_tasks._worker import django, forks, leftovers, nesting
+from baton_tasks._worker.describe import describe, log_missing_traceback
 
 #: The result as JSON, or an error.
 Outcome = bytes | dict[str, Any]
 
 
 class Call:
-    """`tell` sends the executor a notification about this call. A test keeps Django's connections open."""
+    """`tell` sends the executor a notification about this call. A test keeps Django's connections open.
+
+    A plain handler inside async middleware runs on `threads`. In the loop's own pool, such calls could take all the
+    threads that their own work needs.
+    """
 
     def __init__(
         self,
@@ -31,6 +36,7 @@ class Call:
         line: bytes,
         fields: dict[str, Any],
         tell: Callable[[str, dict[str, Any]], None],
+        threads: Executor | None = None,
         *,
         is_test: bool = False,
     ) -> None:
@@ -38,7 +44,7 @@ class Call:
         self._definition, self._middleware = registry.tasks[fields["method"]], registry.middleware
         self._is_async = isinstance(self._definition, AsyncTaskFunction)
         self._has_django = not is_test and django.is_in_use()
-        self._process = os.getpid()
+        self._threads, self._is_test, self._process = threads, is_test, os.getpid()
         self._leftovers = leftovers.Leftovers(lambda pid: tell("child", {"pid": pid}))
         #: The asyncio task that runs the handler, while it does.
         self._running: asyncio.Task[Any] | None = None
@@ -49,6 +55,7 @@ class Call:
     def cancel(self) -> None:
         """From any thread."""
         self.context.cancelled = True
+        self._leftovers.kill_processes()
         self._loop.call_soon_threadsafe(lambda: self._running and self._running.cancel())
 
     def owns(self, task: object) -> bool:
@@ -62,54 +69,56 @@ class Call:
             outcome = self._fail(error)
         if self._leftovers:
             self._on_loop_from_thread(self._end_leftovers(outcome))
-        self._leftovers.is_open = False
+        self._leftovers.close(self._has_failed(outcome))
         return outcome
 
     async def on_loop(self) -> Outcome:
         self._enter()
         try:
-            result = None
-            async with AsyncExitStack() as stack:
-                self._continue_trace(stack)
-                if self._has_django:
-                    await stack.enter_async_context(django.async_connections())
-                for each in self._middleware:
-                    if self._is_async or each.is_async:
-                        await each.enter(stack, self.context)
-                if self._is_async:
-                    result = await self._cancellable(self._invoke())
-                else:
-                    result = await asyncio.to_thread(self._call_plain)
-            outcome = self._succeed(result)
+            around = self._trace() + ([django.async_connections] if self._has_django else [])
+            around += (self._opener(each) for each in self._middleware if self._is_async or each.is_async)
+            outcome = self._succeed(await nesting.awithin(around, self._call_from_loop))
         except BaseException as error:
             outcome = self._fail(error)
         if self._leftovers:
             await self._end_leftovers(outcome)
-        self._leftovers.is_open = False
+        self._leftovers.close(self._has_failed(outcome))
         return outcome
 
     def _enter(self) -> None:
         _context.CURRENT.set(self.context)
         leftovers.CURRENT.set(self._leftovers)
 
-    def _continue_trace(self, stack: ExitStack | AsyncExitStack) -> None:
-        if self.context.traceparent and _tracing.is_in_use():
-            stack.enter_context(_tracing.continued(self.context.traceparent))
+    def _trace(self) -> list[nesting.Opener]:
+        parent = self.context.traceparent
+        return [functools.partial(_tracing.continued, parent)] if parent and _tracing.is_in_use() else []
+
+    def _opener(self, middleware: Wrapper) -> nesting.Opener:
+        return functools.partial(middleware.open, self.context)
+
+    async def _call_from_loop(self) -> Any:
+        if self._is_async:
+            return await self._cancellable(self._invoke())
+
+        def call() -> Any:
+            try:
+                return self._call_plain()
+            except StopIteration as error:
+                # A future cannot hold one, and would never be done.
+                raise RuntimeError("the handler raised StopIteration") from error
+
+        return await self._loop.run_in_executor(self._threads, contextvars.copy_context().run, call)
 
     def _call_plain(self) -> Any:
-        result = None
-        with ExitStack() as stack:
-            if not self.needs_loop:
-                self._continue_trace(stack)
-            if self._has_django:
-                stack.enter_context(django.connections())
-            for each in self._middleware:
-                if not each.is_async:
-                    stack.enter_context(each.open(self.context))
-            result = self._invoke()
-            # A plain decorator around an async function gives its coroutine.
-            if inspect.isawaitable(result):
-                result = self._on_loop_from_thread(self._cancellable(result), contextvars.copy_context())
+        around = ([] if self.needs_loop else self._trace()) + ([django.connections] if self._has_django else [])
+        around += (self._opener(each) for each in self._middleware if not each.is_async)
+        return nesting.within(around, self._invoke_and_wait)
+
+    def _invoke_and_wait(self) -> Any:
+        result = self._invoke()
+        # A plain decorator around an async function gives its coroutine.
+        if inspect.isawaitable(result):
+            return self._on_loop_from_thread(self._cancellable(result), contextvars.copy_context())
         return result
 
     def _invoke(self) -> Any:
@@ -154,8 +163,14 @@ class Call:
         return text
 
     def _fail(self, error: BaseException) -> Outcome:
-        return describe(error, self._definition.retry_on)
+        described = describe(error, self._definition.retry_on)
+        if not self._is_test:
+            log_missing_traceback(self._fields, error, described)
+        return described
+
+    def _has_failed(self, outcome: Outcome) -> bool:
+        return self.context.cancelled or not isinstance(outcome, bytes)
 
     async def _end_leftovers(self, outcome: Outcome) -> None:
-        if warning := await self._leftovers.end(failed=self.context.cancelled or not isinstance(outcome, bytes)):
+        if warning := await self._leftovers.end(self._has_failed(outcome)):
             self._tell("warning", {"message": warning})

@@ -1,14 +1,17 @@
 """An exception as the error of a call. Whatever its class does, this never fails."""
 
+import contextlib
 import email.utils
 import math
 import os
+import sys
 import traceback
 from datetime import datetime, timedelta
 from typing import Any
 
 from baton_tasks._errors import Failure
 from baton_tasks._json import encode, readable
+from baton_tasks._worker import nesting
 
 MESSAGE_CHARACTERS = 16_000
 DETAILS_CHARACTERS = 1_000_000
@@ -19,6 +22,7 @@ OWN_FILES = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def describe(error: BaseException, retry_on: tuple[type[BaseException], ...] | None = None) -> dict[str, Any]:
+    error = nesting.original(error)
     cause = meaning(error, retry_on)
     details = {"traceback": traceback_of(error)}
     data: dict[str, Any] = {"type": type(cause).__name__, "details": details}
@@ -34,6 +38,16 @@ def describe(error: BaseException, retry_on: tuple[type[BaseException], ...] | N
         data["permanent"] = not isinstance(cause, retry_on)
     message = f"the handler called sys.exit({readable(cause)})" if isinstance(cause, SystemExit) else readable(cause)
     return {"code": 1, "message": message[:MESSAGE_CHARACTERS] or type(cause).__name__, "data": data}
+
+
+def log_missing_traceback(call: dict[str, Any], error: BaseException, described: dict[str, Any]) -> None:
+    """The executor logs the one in the details, but a `Failure` with details of its own keeps them as they are."""
+    details = described["data"]["details"]
+    if not (isinstance(details, dict) and "traceback" in details):
+        text = traceback_of(nesting.original(error))
+        # The handler may have closed the stream.
+        with contextlib.suppress(Exception):
+            sys.stderr.write(f"`{call['method']}` of task {call['task_id']} failed:\n{text}")
 
 
 def attribute(error: BaseException, name: str) -> Any:
@@ -52,7 +66,7 @@ def leaves(error: BaseException, depth: int = 0) -> list[BaseException]:
     """By name, since before Python 3.11 groups come from a package."""
     is_group = any(kind.__name__ == "BaseExceptionGroup" for kind in type(error).__mro__)
     members = attribute(error, "exceptions") if is_group and depth < 32 else None
-    return [leaf for member in members for leaf in leaves(member, depth + 1)] if members else [error]
+    return [leaf for member in members for leaf in leaves(member, depth + 1)] if members else [nesting.original(error)]
 
 
 def meaning(error: BaseException, retry_on: tuple[type[BaseException], ...] | None) -> BaseException:

@@ -21,6 +21,10 @@ def tidy() -> None:
     if importlib.import_module("django.conf").settings.configured:
         sys.modules["django.db"].reset_queries()
         sys.modules["django.db"].close_old_connections()
+        if sys.modules["django"].VERSION >= (4, 1):
+            # A worker's threads idle for long, and a kept connection that died meanwhile would fail a task in each.
+            for connection in sys.modules["django.db"].connections.all(initialized_only=True):
+                connection.health_check_enabled = True
 
 
 @contextmanager

@@ -6,8 +6,7 @@ revert would race that work. So tasks, jobs in thread pools and threads are note
 
 import asyncio
 import concurrent.futures
-import functools
-import subprocess
+import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -21,16 +20,34 @@ FOR_A_THREAD = 5.0
 
 
 class Leftovers:
-    def __init__(self, on_child: Callable[[int], None] | None = None) -> None:
+    def __init__(self, on_child: Callable[[int], None]) -> None:
         self.tasks: set[asyncio.Future[Any]] = set()
         self.jobs: set[concurrent.futures.Future[Any]] = set()
-        self.threads: list[threading.Thread] = []
+        self.threads: set[threading.Thread] = set()
+        #: Tells the executor, which kills the process if the call is cancelled or fails.
         self.on_child = on_child
+        #: Processes of `multiprocessing` that are not this one's children, so that the executor will not kill them.
+        self.from_fork_server: list[Any] = []
         # Callbacks of a connection that it opened keep its context long after it has ended.
         self.is_open = True
 
     def __bool__(self) -> bool:
         return bool(self.tasks or self.jobs or self.threads)
+
+    def forget_ended_threads(self) -> None:
+        self.threads.difference_update([thread for thread in list(self.threads) if not thread.is_alive()])
+
+    def kill_processes(self) -> None:
+        for process in list(self.from_fork_server):
+            # The handler may have closed it.
+            with contextlib.suppress(ValueError):
+                if process.is_alive():
+                    process.kill()
+
+    def close(self, failed: bool) -> None:
+        self.is_open = False
+        if failed:
+            self.kill_processes()
 
     async def end(self, failed: bool) -> str | None:
         """Gives a warning if something was cut short, or runs on."""
@@ -56,7 +73,7 @@ class Leftovers:
     async def _until_ended(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while True:
-            self.threads = [thread for thread in self.threads if thread.is_alive()]
+            self.forget_ended_threads()
             if not self or time.monotonic() >= deadline:
                 return
             await asyncio.sleep(0.002)
@@ -85,43 +102,3 @@ def new_loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
     loop.set_task_factory(make_task)
     return loop
-
-
-@functools.cache
-def watch_threads_and_children() -> None:
-    """Python has no hook for these, so their methods are wrapped. Only a worker process does it."""
-    submit: Any = concurrent.futures.ThreadPoolExecutor.submit
-    start, popen = threading.Thread.start, subprocess.Popen.__init__
-
-    @functools.wraps(submit)
-    def noted_submit(*args: Any, **kwargs: Any) -> concurrent.futures.Future[Any]:
-        owner = still_open(CURRENT.get())
-        # The pool's threads are its own, and outlive the call.
-        token = CURRENT.set(None)
-        try:
-            job: concurrent.futures.Future[Any] = submit(*args, **kwargs)
-        finally:
-            CURRENT.reset(token)
-        if owner is not None:
-            owner.jobs.add(job)
-            job.add_done_callback(owner.jobs.discard)
-        return job
-
-    @functools.wraps(start)
-    def noted_start(thread: threading.Thread) -> None:
-        start(thread)
-        if not thread.daemon and (owner := still_open(CURRENT.get())) is not None:
-            owner.threads = [*filter(threading.Thread.is_alive, owner.threads), thread]
-
-    @functools.wraps(popen)
-    def noted_popen(child: Any, *args: Any, **kwargs: Any) -> None:
-        popen(child, *args, **kwargs)
-        if (owner := still_open(CURRENT.get())) is not None and owner.on_child:
-            owner.on_child(child.pid)
-
-    for kind, name, method in (
-        (concurrent.futures.ThreadPoolExecutor, "submit", noted_submit),
-        (threading.Thread, "start", noted_start),
-        (subprocess.Popen, "__init__", noted_popen),
-    ):
-        setattr(kind, name, method)

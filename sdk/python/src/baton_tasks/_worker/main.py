@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from baton_tasks._app import Baton
-from baton_tasks._worker import django, leftovers
+from baton_tasks._worker import django, leftovers, watch
 from baton_tasks._worker.describe import traceback_of
 from baton_tasks._worker.pipes import Pipes
 from baton_tasks._worker.server import Server
@@ -30,11 +30,12 @@ def main() -> None:
     try:
         # What an import binds to the event loop is bound to the one that handlers run on.
         asyncio.set_event_loop(loop)
+        # Before the application can say `from os import system`.
+        watch.threads_and_children()
         app = load(target)
         if loop.is_closed():
             loop = leftovers.new_loop()
         asyncio.set_event_loop(loop)
-        leftovers.watch_threads_and_children()
         server = Server(app._registry, pipes, loop, int(os.environ.get("BATON_CONCURRENCY") or DEFAULT_CONCURRENCY))
         run(loop, server)
     except BaseException as error:

@@ -13,8 +13,8 @@ from typing import Any, TypeVar, overload
 from baton_tasks._context import Context
 from baton_tasks._errors import Permanent
 from baton_tasks._json import encode
-from baton_tasks._worker import django, forks, leftovers, streams
-from baton_tasks._worker.describe import describe
+from baton_tasks._worker import django, forks, leftovers, streams, watch
+from baton_tasks._worker.describe import describe, log_missing_traceback
 from baton_tasks._worker.handler import Handler
 from baton_tasks._worker.pipes import Pipes, Received, answer
 
@@ -65,7 +65,7 @@ class Worker:
         if os.isatty(0):
             sys.exit("This is a Baton worker. An executor starts it: list its command under `workers`.")
         pipes = Pipes()
-        leftovers.watch_threads_and_children()
+        watch.threads_and_children()
         pipes.tell("ready", {"methods": list(self._methods)})
         for batch in pipes.batches():
             for received in batch:
@@ -78,13 +78,15 @@ class Worker:
         return leftovers.new_loop()
 
     def _serve(self, pipes: Pipes, received: Received) -> bytes | dict[str, Any]:
-        call, process, started = received.message["params"], os.getpid(), leftovers.Leftovers()
+        call, process = received.message["params"], os.getpid()
+        tell = functools.partial(pipes.tell_about, received.message["id"])
+        started = leftovers.Leftovers(lambda pid: tell("child", {"pid": pid}))
         leftovers.CURRENT.set(started)
         outcome: bytes | dict[str, Any]
         try:
             if received.fault:
                 raise Permanent(f"Python cannot read the params: {received.fault}", type="invalid_params")
-            result = self._call(call, Context(call, functools.partial(pipes.tell_about, received.message["id"])))
+            result = self._call(call, Context(call, tell))
             forks.end_if_child(process, None)
             outcome = encode(result).encode()
         except BaseException as error:
@@ -92,12 +94,13 @@ class Worker:
             if isinstance(error, SystemExit | KeyboardInterrupt):
                 raise
             outcome = describe(error)
+            log_missing_traceback(call, error, outcome)
         streams.mend()
         if started:
             ending = started.end(failed=not isinstance(outcome, bytes))
             if warning := contextvars.Context().run(self._loop.run_until_complete, ending):
                 print(f"`{call['method']}`: {warning}", file=sys.stderr)
-        started.is_open = False
+        started.close(failed=not isinstance(outcome, bytes))
         return outcome
 
     def _call(self, call: dict[str, Any], context: Context) -> Any:

@@ -101,7 +101,7 @@ class Server:
                 self._unsent.put(answer(number, describe(error)))
                 return None
             tell = functools.partial(self._pipes.tell_about, number)
-            call = self._calls[number] = Call(self._registry, self._loop, received.line, params, tell)
+            call = self._calls[number] = Call(self._registry, self._loop, received.line, params, tell, self._threads)
             if call.needs_loop:
                 return number, call
             self._threads.submit(self._context.copy().run, lambda: self._answer(number, call.in_thread()))
