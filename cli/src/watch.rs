@@ -18,7 +18,7 @@ pub const REQUESTS: usize = 32;
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// How long the manager may be away, as in a restart or a failover.
-const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_FOR: Duration = Duration::from_secs(60);
 
 /// The tasks as they stand, in the order of `ids`.
 pub async fn fetch(client: &Client, ids: &[TaskId]) -> Result<Vec<Task>> {
@@ -69,11 +69,11 @@ async fn look(client: &Client, id: &TaskId, wait: Duration) -> baton_client::Res
     loop {
         match client.wait(id, wait).await {
             Err(error) if error.is_transient() => {
-                if away_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
+                if away_since.get_or_insert_with(Instant::now).elapsed() > RETRY_FOR {
                     return Err(error);
                 }
                 static TOLD: std::sync::Once = std::sync::Once::new();
-                TOLD.call_once(|| show::note(format_args!("{error} (trying again for {}s)", PATIENCE.as_secs())));
+                TOLD.call_once(|| show::note(format_args!("{error} (trying again for {}s)", RETRY_FOR.as_secs())));
                 tokio::time::sleep(Duration::from_millis(500)).await;
             }
             answer => return answer,

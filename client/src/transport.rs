@@ -6,14 +6,12 @@ use baton_shared::{Span, json, limits};
 use reqwest::{
     Method, RequestBuilder, Response,
     header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue},
-    redirect,
 };
 use serde::{Serialize, de::DeserializeOwned};
-use url::{Host, Url};
+use url::Url;
 
 use crate::{Error, Result};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a reply, beyond any time that the manager was asked to wait.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -35,19 +33,8 @@ impl Client {
         base.set_query(None);
         base.set_fragment(None);
 
-        baton_shared::install_tls();
-        let mut http = reqwest::Client::builder()
-            .user_agent(format!("baton/{}", baton_shared::VERSION))
-            .connect_timeout(CONNECT_TIMEOUT)
-            .redirect(redirect::Policy::none());
-        if is_loopback(&base) {
-            http = http.no_proxy();
-        }
-        if base.scheme() == "http" {
-            // Loading the system's certificates takes time, and fails on a machine that has none.
-            http = http.tls_certs_only([]);
-        }
-        let http = http.build().map_err(|error| Error::Setup(format!("cannot set up HTTP: {}", root_cause(&error))))?;
+        let http = baton_shared::http::client(&base)
+            .map_err(|error| Error::Setup(format!("cannot set up HTTP: {}", root_cause(&error))))?;
         Ok(Self { http, base, authorization: None })
     }
 
@@ -170,15 +157,6 @@ impl Call<'_> {
     }
 }
 
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
-        None => false,
-    }
-}
-
 fn root_cause(error: &dyn std::error::Error) -> String {
     std::iter::successors(error.source(), |cause| cause.source()).last().unwrap_or(error).to_string()
 }
@@ -209,12 +187,5 @@ mod tests {
         assert!(!format!("{:?}", client.clone().with_token("hunter2").unwrap()).contains("hunter2"));
         assert!(!client.with_token("hunter2\n").unwrap_err().to_string().contains("hunter2"));
         assert!(!Client::new("me:hunter2@localhost").unwrap_err().to_string().contains("hunter2"));
-    }
-
-    #[test]
-    fn loopback_is_known_in_all_its_forms() {
-        let loopback = |host| is_loopback(&Url::parse(&format!("http://{host}:1")).unwrap());
-        assert!(["localhost", "LOCALHOST", "127.0.0.1", "127.8.0.1", "[::1]"].into_iter().all(loopback));
-        assert!(!["example.com", "localhost.example.com", "192.0.2.1"].into_iter().any(loopback));
     }
 }

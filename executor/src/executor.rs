@@ -15,10 +15,10 @@ use tokio::runtime::Handle;
 
 use crate::{
     Context,
-    context::States,
-    engine::Engine,
-    methods::{Handler, Host, Method, Methods, Pools},
-    telemetry::metrics,
+    context::HandlerState,
+    engine::{self, metrics_server},
+    methods::{Handler, HandlerRuntime, Method, Methods, Pools},
+    state::State,
     threads,
 };
 
@@ -35,8 +35,8 @@ struct Flags {
 pub struct Executor {
     config: Config,
     handlers: Vec<(String, Arc<dyn Method>)>,
-    states: States,
-    host: Arc<Host>,
+    handler_state: HandlerState,
+    runtime: Arc<HandlerRuntime>,
     when_ready: Option<WhenReady>,
 }
 
@@ -51,7 +51,13 @@ impl Executor {
     }
 
     pub fn new(config: Config) -> Self {
-        Self { config, handlers: Vec::new(), states: States::default(), host: Arc::default(), when_ready: None }
+        Self {
+            config,
+            handlers: Vec::new(),
+            handler_state: HandlerState::default(),
+            runtime: Arc::default(),
+            when_ready: None,
+        }
     }
 
     /// Registers an async function. A name that is taken or reserved is an error when the executor is run.
@@ -68,13 +74,13 @@ impl Executor {
         R: Serialize + 'static,
         F: Future<Output = Result<R, Failure>> + Send + 'static,
     {
-        self.handlers.push((name.into(), Arc::new(Handler::new(handler, self.host.clone()))));
+        self.handlers.push((name.into(), Arc::new(Handler::new(handler, self.runtime.clone()))));
         self
     }
 
     /// Shares a value with all handlers, which find it by its type with [`Context::state`].
     pub fn state<T: Send + Sync + 'static>(mut self, value: T) -> Self {
-        self.states.insert(TypeId::of::<T>(), Box::new(value));
+        self.handler_state.insert(TypeId::of::<T>(), Box::new(value));
         self
     }
 
@@ -94,8 +100,8 @@ impl Executor {
     pub async fn run(self) -> anyhow::Result<()> {
         let streams = Streams::redis(&self.config.redis)?;
         let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
-        let host = self.host.clone();
-        self.serve(streams, shutdown, move || host.exit_if_blocked()).await
+        let runtime = self.runtime.clone();
+        self.serve(streams, shutdown, move || runtime.exit_if_blocked()).await
     }
 
     /// Serves tasks from `streams` until `shutdown` says to stop. It handles no signal and never ends the process.
@@ -113,19 +119,19 @@ impl Executor {
     ) -> anyhow::Result<()> {
         let (settings, mut config) = (self.config.for_executor()?.0.clone(), self.config);
         let mut methods = Methods::new(&settings, self.handlers)?;
-        self.host.attach(Handle::current());
+        self.runtime.attach(Handle::current());
 
         let shutdown = Shutdown { stop: shutdown.stop.child_token(), hurry: shutdown.hurry.child_token() };
         let _on_drop = (shutdown.stop.clone().drop_guard(), shutdown.hurry.clone().drop_guard());
         let work = async move {
-            let listener = metrics::bind(&settings.metrics_listen).await?;
+            let metrics = metrics_server::bind(&settings.metrics_listen).await?;
             let started = shutdown.stop.run_until_cancelled(Pools::start(&settings, &mut methods)).await;
-            let Some((pools, keepers)) = started.transpose()? else { return Ok(()) };
+            let Some((pools, supervisors)) = started.transpose()? else { return Ok(()) };
             if let Some(then) = self.when_ready {
                 then(pools.definitions.as_ref().and_then(|definitions| definitions.app_name.as_ref()), &mut config);
             }
-            let engine = Engine::new(&config, methods, pools, self.states, streams, shutdown)?;
-            engine.run(listener, keepers).await
+            let state = State::new(&config, methods, pools, self.handler_state, streams, shutdown)?;
+            engine::run(state, metrics, supervisors).await
         };
         threads::spawn("executor", work, afterwards)?.await.context("the executor's thread panicked")?
     }

@@ -15,33 +15,33 @@
 //!
 //! Handlers run on the application's runtime. Reading tasks, timing stages and reporting have one thread of their own,
 //! and pings another, so a handler that blocks holds up only other handlers.
+//!
+//! # Inside
+//!
+//! Each of these uses only those below it:
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `executor` | the public builder |
+//! | `engine` | the loops that read tasks and the inbox, send pings and serve metrics; and starting and stopping them |
+//! | `attempt` | running one task's stages in order, and reporting each |
+//! | `state` | what those share: the free slots, the running attempts, and the reports that wait for a manager |
+//! | `methods` | the kinds of code that a stage can call, worker processes among them |
+//! | `context`, `telemetry` | what a handler is given; counters and spans |
 
 mod attempt;
-mod clock;
 mod context;
 mod engine;
 mod executor;
-mod heartbeat;
-mod held;
-mod inbox;
-mod intake;
 mod methods;
-mod outbox;
-mod reporter;
-mod stage;
+mod state;
 mod telemetry;
 pub mod testing;
 mod threads;
-mod throttle;
-mod web;
+mod warning_limit;
 
 pub use baton_shared::{
     Failure, Invalid, Json, Stage, TaskId, TaskSpec, config::Config, daemon::Shutdown, streams::Streams, task::Action,
 };
 pub use context::Context;
 pub use executor::Executor;
-
-/// Nothing here leaves its data half changed, so a panic elsewhere is no reason to refuse a lock.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -20,7 +20,7 @@ use std::{any::TypeId, sync::Arc};
 
 use baton_shared::{Failure, Json, Label, Span, TaskId, TaskSpec, task::Action, wire::RunTask};
 
-use crate::{Context, context::States};
+use crate::{Context, context::HandlerState};
 
 /// The first stage of a task that exists nowhere else. Each has its own ids and idempotency key.
 #[derive(Debug)]
@@ -31,7 +31,7 @@ pub struct TestStage(Context);
 pub struct Builder {
     task: RunTask,
     result: Option<Json>,
-    states: States,
+    handler_state: HandlerState,
 }
 
 impl TestStage {
@@ -61,7 +61,7 @@ impl TestStage {
             max_retries: 0,
             alone: false,
         };
-        Builder { task, result: None, states: States::default() }
+        Builder { task, result: None, handler_state: HandlerState::default() }
     }
 
     /// What to call the handler with. Calling it twice is like running the stage again after a crash.
@@ -94,7 +94,7 @@ impl Default for TestStage {
 impl Builder {
     /// As [`Executor::state`](crate::Executor::state).
     pub fn state<T: Send + Sync + 'static>(mut self, value: T) -> Self {
-        self.states.insert(TypeId::of::<T>(), Box::new(value));
+        self.handler_state.insert(TypeId::of::<T>(), Box::new(value));
         self
     }
 
@@ -106,6 +106,6 @@ impl Builder {
     }
 
     pub fn build(self) -> TestStage {
-        TestStage(Context::new(Arc::new(self.task), 0, self.result, Arc::new(self.states), None))
+        TestStage(Context::new(Arc::new(self.task), 0, self.result, Arc::new(self.handler_state), None))
     }
 }

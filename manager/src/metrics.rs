@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     fmt,
-    sync::{Mutex, PoisonError, atomic::AtomicU64},
+    sync::{Mutex, atomic::AtomicU64},
 };
 
 use baton_shared::{Status, Timestamp, api::Stats};
@@ -61,7 +61,7 @@ impl Metrics {
     }
 
     fn label(&self, app: &str) -> (&'static str, String) {
-        let mut apps = self.apps.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut apps = baton_shared::lock(&self.apps);
         let has_own = apps.contains(app) || (apps.len() < MOST_APPS && apps.insert(app.to_owned()));
         // The encoder writes a value as it is, and a row that was inserted by SQL can have any name.
         ("app", if has_own { app.replace(['"', '\\', '\n'], "_") } else { OTHER.to_owned() })

@@ -8,6 +8,7 @@ pub mod cron;
 pub mod daemon;
 pub mod document;
 mod failure;
+pub mod http;
 mod invalid;
 pub mod json;
 pub mod limits;
@@ -17,6 +18,7 @@ mod status;
 pub mod streams;
 pub mod task;
 pub mod template;
+pub mod text;
 mod time;
 pub mod wire;
 
@@ -35,4 +37,9 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in a fraction of the time")]
 pub fn install_tls() {
     let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// Takes a lock even if a thread has panicked with it: nothing in Baton leaves such data half changed.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

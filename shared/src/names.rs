@@ -128,7 +128,12 @@ impl AppName {
 
     /// The board whose jobs are filed under this name, if any.
     pub fn board(&self) -> Option<&str> {
-        self.0.strip_prefix(Self::BOARD)
+        Self::board_in(&self.0)
+    }
+
+    /// As [`board`](Self::board), for a name that is kept as text.
+    pub fn board_in(name: &str) -> Option<&str> {
+        name.strip_prefix(Self::BOARD)
     }
 }
 

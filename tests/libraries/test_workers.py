@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 from support import PATIENCE, failure, is_running, until
@@ -138,7 +139,8 @@ def test_no_standard_stream_can_disturb_the_protocol(project, target):
 def test_max_calls_replaces_a_process_gracefully(project, target):
     project.dev(target, BATON_MAX_CALLS="3")
     (first,) = waiting(project, 1)
-    pids = [project.result("pid") for _ in range(6)]
+    # After a pause nothing is read ahead, so the open call must not use up the last call of a later process.
+    pids = [time.sleep(0.1) or project.result("pid") for _ in range(6)]
     assert [pids.count(pid) for pid in dict.fromkeys(pids)] == [2, 3, 1]
     assert finish(project, [first]) == pids[:1]
     until(lambda: {f"down {pids[0]}", f"down {pids[2]}"} <= set(project.notes("life")))

@@ -1,5 +1,6 @@
 //! Users' text made safe for a terminal, and values made easy to read.
 
+pub use baton_shared::text::cut;
 use std::fmt::Display;
 
 use baton_shared::{Timestamp, brief};
@@ -37,14 +38,6 @@ pub fn block(text: &str) -> String {
 /// A safe block with every line set in, so that none of them can pass for a heading.
 pub fn indented(text: &str) -> String {
     block(text).split('\n').map(|line| format!("  {line}")).collect::<Vec<_>>().join("\n")
-}
-
-/// At most `length` characters.
-pub fn cut(text: &str, length: usize) -> String {
-    match text.chars().nth(length) {
-        Some(_) => text.chars().take(length.saturating_sub(1)).chain(['…']).collect(),
-        None => text.to_owned(),
-    }
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

@@ -19,7 +19,7 @@ use super::{
     process::{self, Group, KILL_WITHIN, PIPES_CLOSE_WITHIN, STDERR_BYTES},
     stopped,
 };
-use crate::{Context, context::Excuse};
+use crate::{Context, context::OutsideCause};
 
 pub struct Command(pub CommandMethod);
 
@@ -64,7 +64,7 @@ impl Command {
         let _ = group.kill().await;
         let status = ended?;
         if process::was_asked_to_stop(status) {
-            context.excuse(Excuse::Signal);
+            context.set_outside_cause(OutsideCause::Signal);
         }
         Err(self.failed(status, &errors))
     }

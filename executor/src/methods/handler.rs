@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use serde::{Serialize, de::DeserializeOwned};
 use tracing::Instrument;
 
-use super::{Host, Method, Outcome, read_params, stopped};
+use super::{HandlerRuntime, Method, Outcome, read_params, stopped};
 use crate::Context;
 
 /// Less than `STOP_WITHIN`, which leaves time to see the handler dropped.
@@ -15,11 +15,14 @@ const TIDY_UP: Duration = Duration::from_millis(200);
 
 pub struct Handler {
     start: Box<dyn Fn(Json, Context) -> BoxFuture<'static, Outcome> + Send + Sync>,
-    host: Arc<Host>,
+    runtime: Arc<HandlerRuntime>,
 }
 
 impl Handler {
-    pub fn new<P, R, F>(function: impl Fn(P, Context) -> F + Send + Sync + 'static, host: Arc<Host>) -> Self
+    pub fn new<P, R, F>(
+        function: impl Fn(P, Context) -> F + Send + Sync + 'static,
+        runtime: Arc<HandlerRuntime>,
+    ) -> Self
     where
         P: DeserializeOwned + 'static,
         R: Serialize + 'static,
@@ -36,7 +39,7 @@ impl Handler {
                 })
             })
         };
-        Self { start: Box::new(start), host }
+        Self { start: Box::new(start), runtime }
     }
 }
 
@@ -45,7 +48,7 @@ impl Method for Handler {
         Box::pin(async move {
             let (task_id, job_id, attempt) = (context.task_id(), context.job_id(), context.attempt());
             let ids = tracing::info_span!("stage", %task_id, %job_id, attempt, stage = context.stage());
-            let mut running = self.host.spawn((self.start)(params, context.clone()).instrument(ids));
+            let mut running = self.runtime.spawn((self.start)(params, context.clone()).instrument(ids));
             tokio::select! {
                 biased;
                 outcome = &mut running => match outcome.map_err(|error| error.try_into_panic()) {
@@ -55,7 +58,7 @@ impl Method for Handler {
                     Err(Err(_)) => context.stopped().await,
                 },
                 () = context.stopped() => {
-                    self.host.note_interruption();
+                    self.runtime.note_interruption();
                     if !context.is_watched() || tokio::time::timeout(TIDY_UP, &mut running).await.is_err() {
                         running.abort();
                         let _ = running.await;

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, time::Duration};
 
 use anyhow::Context as _;
-use baton_shared::{Failure, Invalid, Json, config::HttpMethod, json::Entries, limits};
+use baton_shared::{Failure, Invalid, Json, config::HttpMethod, http, json::Entries, limits};
 use chrono::{DateTime, Utc};
 use futures_util::future::BoxFuture;
 use reqwest::{
@@ -12,7 +12,7 @@ use reqwest::{
 };
 
 use super::{Method, Outcome, stopped};
-use crate::{Context, web};
+use crate::Context;
 
 /// The type of the failure of a request that got no answer, or one that is not 2xx.
 const HTTP: &str = "http";
@@ -46,7 +46,7 @@ impl Method for Http {
 impl Http {
     pub fn new(config: &HttpMethod) -> anyhow::Result<Self> {
         let url: Url = config.url.expose().parse().context("url")?;
-        let client = web::client(&url)?;
+        let client = http::client(&url).context("cannot set up an HTTP client")?;
         // This turns a user and password in the URL into a header.
         let mut template = client.post(url.clone()).build().map_err(reqwest::Error::without_url).context("url")?;
         for (name, value) in &config.headers {
@@ -88,7 +88,7 @@ impl Http {
     }
 
     async fn post(&self, params: Json, context: &Context) -> Outcome {
-        let broken = |error| Failure::new(HTTP, format!("no answer from {}: {}", self.origin, web::describe(error)));
+        let broken = |error| Failure::new(HTTP, format!("no answer from {}: {}", self.origin, http::describe(error)));
         let mut response = self.client.execute(self.request(&params, context)).await.map_err(broken)?;
         if !response.status().is_success() {
             return Err(self.refusal(response).await);

@@ -3,7 +3,7 @@
 mod builtin;
 mod command;
 mod handler;
-mod host;
+mod handler_runtime;
 mod http;
 mod process;
 mod workers;
@@ -17,9 +17,9 @@ use baton_shared::{
 };
 use futures_util::future::BoxFuture;
 pub use handler::Handler;
-pub use host::Host;
+pub use handler_runtime::HandlerRuntime;
 use serde::de::DeserializeOwned;
-pub use workers::{Claim, Pool, Pools};
+pub use workers::{Pool, Pools, Reservation};
 
 use crate::Context;
 

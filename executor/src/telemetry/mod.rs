@@ -7,7 +7,7 @@ use baton_shared::Failure;
 
 /// How a stage ended.
 #[derive(Clone, Copy)]
-pub enum Verdict<'a> {
+pub enum StageOutcome<'a> {
     Finished,
     Failed(&'a Failure),
     Stopped,
@@ -15,7 +15,7 @@ pub enum Verdict<'a> {
     HandedBack,
 }
 
-impl Verdict<'_> {
+impl StageOutcome<'_> {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Finished => "finished",

@@ -9,15 +9,15 @@ use std::{
 };
 
 use anyhow::Context;
-use baton_shared::{VERSION, config::Secret, wire::RunTask};
+use baton_shared::{VERSION, config::Secret, http, lock, wire::RunTask};
 use reqwest::{Client, Url, header::CONTENT_TYPE};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
-use super::Verdict;
-use crate::{lock, throttle::Throttle, web};
+use super::StageOutcome;
+use crate::warning_limit::WarningLimit;
 
 /// Past this, spans are dropped: a collector that is slow or away must not hold up stages.
 const MOST_QUEUED: usize = 8192;
@@ -91,7 +91,7 @@ impl Exporter {
         let base = url.path().trim_end_matches('/').trim_end_matches("/v1/traces");
         url.set_path(&format!("{base}/v1/traces"));
         Ok(Self {
-            client: web::client(&url)?,
+            client: http::client(&url).context("cannot set up an HTTP client")?,
             url,
             origin: endpoint.origin(),
             queue: Mutex::default(),
@@ -101,7 +101,7 @@ impl Exporter {
         })
     }
 
-    pub fn end(&self, open: Open, task: &RunTask, stage: u32, method: &str, verdict: Verdict) {
+    pub fn end(&self, open: Open, task: &RunTask, stage: u32, method: &str, ended: StageOutcome) {
         let mut queue = lock(&self.queue);
         if queue.len() >= MOST_QUEUED {
             self.dropped.fetch_add(1, Ordering::Relaxed);
@@ -114,10 +114,10 @@ impl Exporter {
             number("baton.attempt", task.attempt),
             number("baton.stage", stage),
             text("baton.action", task.action.as_str()),
-            text("baton.outcome", verdict.as_str()),
+            text("baton.outcome", ended.as_str()),
         ];
         let mut status = json!({});
-        if let Verdict::Failed(failure) = verdict {
+        if let StageOutcome::Failed(failure) = ended {
             attributes.push(text("error.type", &format!("{:.255}", failure.kind)));
             status = json!({"code": STATUS_ERROR, "message": format!("{:.300}", failure.message)});
         }
@@ -142,7 +142,7 @@ impl Exporter {
         let resource =
             json!({"attributes": [text("service.name", app_name), text("service.instance.id", executor_id)]});
         let scope = json!({"name": "baton-executor", "version": VERSION});
-        let mut warnings = Throttle::default();
+        let mut warnings = WarningLimit::default();
         loop {
             let gathered = tokio::time::timeout(GATHER, self.batch_is_full.notified());
             let is_last = self.closing.run_until_cancelled(gathered).await.is_none();
@@ -163,7 +163,7 @@ impl Exporter {
 
     async fn send(&self, body: String) -> Result<(), String> {
         let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, "application/json");
-        let status = request.timeout(ANSWER_WITHIN).body(body).send().await.map_err(web::describe)?.status();
+        let status = request.timeout(ANSWER_WITHIN).body(body).send().await.map_err(http::describe)?.status();
         if status.is_success() { Ok(()) } else { Err(format!("it answered {status}")) }
     }
 }

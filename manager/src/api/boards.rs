@@ -20,7 +20,7 @@ use super::{
 use crate::{
     lifecycle::{
         Refusal, Task,
-        board::{DEFAULT_EXPIRY, Verb},
+        board::{DEFAULT_EXPIRY, OwnerAction},
     },
     runtime::Subscription,
     scheduler::{Reply, Request},
@@ -73,7 +73,7 @@ pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     let (board, only_unclaimed) = (params.path("board")?, params.get("unclaimed")?.unwrap_or(false));
     let (deadline, app) = (Instant::now() + params.wait()?, AppName::of_board(&board));
     loop {
-        let mut changes = api.node.feed.subscribe();
+        let mut changes = api.node.events.subscribe();
         let jobs = api.jobs(&board, only_unclaimed, params.limit()?).await?;
         if !jobs.is_empty() || Instant::now() >= deadline {
             return ok(&Jobs { jobs });
@@ -110,7 +110,7 @@ pub async fn claim(api: State, caller: Caller, params: Params, body: Body) -> Ou
     if !holds {
         return ok(&claimed);
     }
-    let (changes, claim, renew_at) = (api.node.feed.subscribe(), claimed.claim.clone(), Instant::now() + expiry / 3);
+    let (changes, claim, renew_at) = (api.node.events.subscribe(), claimed.claim.clone(), Instant::now() + expiry / 3);
     let hold = Hold { api: api.0, access: caller.0, board, id, claim, expiry, renew_at, changes };
     let beats = stream::unfold(hold, async |mut hold| hold.beat().await.then(|| ("\n".to_owned(), hold)));
     let lines = stream::iter([json::to_text(&claimed) + "\n"]).chain(beats).map(Ok::<_, Infallible>);
@@ -130,11 +130,11 @@ struct Hold {
 }
 
 impl Hold {
-    fn request(&self, verb: Verb) -> Request {
+    fn request(&self, action: OwnerAction) -> Request {
         Request::OwnerCall(
             self.board.clone(),
             self.id.clone(),
-            verb,
+            action,
             ClaimCall { claim: Some(self.claim.clone()), ..ClaimCall::default() },
         )
     }
@@ -150,7 +150,7 @@ impl Hold {
             return true;
         }
         self.renew_at = Instant::now() + (self.expiry / 3).max(Duration::from_millis(10));
-        matches!(self.api.node.call(self.request(Verb::Extend)).await, Ok(_) | Err(Refusal::Unavailable(_)))
+        matches!(self.api.node.call(self.request(OwnerAction::Extend)).await, Ok(_) | Err(Refusal::Unavailable(_)))
     }
 }
 
@@ -158,22 +158,22 @@ impl Drop for Hold {
     /// When it is the manager that leaves, the claim stays until its expiry, and its owner can extend it.
     fn drop(&mut self) {
         if !self.api.node.shutdown.stop.is_cancelled() {
-            let (node, lapse) = (self.api.node.clone(), self.request(Verb::Lapse));
+            let (node, lapse) = (self.api.node.clone(), self.request(OwnerAction::Lapse));
             tokio::spawn(async move { node.call(lapse).await });
         }
     }
 }
 
-async fn owner_call(api: &Api, params: &Params, body: &Body, verb: Verb) -> Outcome {
+async fn owner_call(api: &Api, params: &Params, body: &Body, action: OwnerAction) -> Outcome {
     let call: ClaimCall = body.fields()?;
     check_expiry(call.expiry)?;
-    ok(&api.job_call(Request::OwnerCall(params.path("board")?, params.path("id")?, verb, call)).await?.0)
+    ok(&api.job_call(Request::OwnerCall(params.path("board")?, params.path("id")?, action, call)).await?.0)
 }
 
 macro_rules! verbs {
-    ($($name:ident => $verb:ident),+) => {
+    ($($name:ident => $action:ident),+) => {
         $(pub async fn $name(api: State, params: Params, body: Body) -> Outcome {
-            owner_call(&api, &params, &body, Verb::$verb).await
+            owner_call(&api, &params, &body, OwnerAction::$action).await
         })+
     };
 }

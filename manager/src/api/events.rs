@@ -44,7 +44,7 @@ impl Follower {
 
 pub async fn events(api: State, caller: Caller, params: Params) -> Outcome {
     let (task, apps) = (params.get("task_id")?, caller.narrow(params.get("app_name")?)?);
-    let follower = Follower { changes: api.node.feed.subscribe(), task, apps };
+    let follower = Follower { changes: api.node.events.subscribe(), task, apps };
     let events = stream::unfold(follower, async |mut follower| Some((follower.next().await?, follower)));
     let events = stream::iter([":\n\n".to_owned()]).chain(events).take_until(async move { api.closing(&caller).await });
     let headers = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-store")];

@@ -4,9 +4,11 @@ mod access;
 mod boards;
 mod events;
 mod extract;
+mod guard;
 mod notifications;
 mod openapi;
 mod problem;
+mod route_builder;
 mod routes;
 mod settings;
 mod status;
@@ -30,8 +32,9 @@ use baton_shared::{
 use tokio::{net::TcpListener, sync::Semaphore};
 
 pub use self::{
-    access::{Access, Caller, Need, check_origin},
+    access::{Access, Caller, Need},
     extract::{Form, Params},
+    guard::check_origin,
     problem::{Outcome, Problem},
 };
 use crate::runtime::Node;
@@ -106,9 +109,9 @@ impl Server {
 }
 
 fn router(mut router: Router<Arc<Api>>, api: Arc<Api>) -> Router {
-    for routes::Route { path, need, query, handler, .. } in routes::table() {
+    for route_builder::Route { path, need, query, handler, .. } in routes::table() {
         let guard = move |api: State, request, next| async move {
-            access::guard(&api, (path, need, query), request, next).await
+            guard::check(&api, (path, need, query), request, next).await
         };
         router = router.route(path, handler.route_layer(middleware::from_fn_with_state(api.clone(), guard)));
     }

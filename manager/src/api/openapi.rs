@@ -1,43 +1,16 @@
 //! `/openapi.json`, made from the route table and the types of its bodies.
 
-use std::sync::LazyLock;
-
 use baton_shared::{Span, Status, VERSION, api};
 use serde_json::{Map, Value, json};
-use utoipa::{
-    ToSchema,
-    openapi::{RefOr, Schema},
-};
 
 use super::{
     access::Need,
-    problem::{Outcome, ok},
-    routes::{self, Route},
+    route_builder::{Route, Schemas, Shape, list_of, shape},
 };
 
-type Schemas = Vec<(String, RefOr<Schema>)>;
-
-/// Adds the schemas that a body needs, and gives a reference to its own.
-pub type Shape = fn(&mut Schemas) -> Value;
-
-pub fn shape<T: ToSchema>(schemas: &mut Schemas) -> Value {
-    T::schemas(schemas);
-    schemas.push((T::name().into_owned(), T::schema()));
-    json!({"$ref": format!("#/components/schemas/{}", T::name())})
-}
-
-pub fn list_of<T: ToSchema>(schemas: &mut Schemas) -> Value {
-    json!({"type": "array", "items": shape::<T>(schemas)})
-}
-
-pub async fn serve() -> Outcome {
-    static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
-    ok(&*DOCUMENT)
-}
-
-fn document() -> Value {
+pub fn document(routes: Vec<Route>) -> Value {
     let (mut paths, mut schemas) = (Map::new(), Schemas::new());
-    for route in routes::table() {
+    for route in routes {
         paths.entry(route.path).or_insert_with(|| json!({}))[route.method.as_str().to_lowercase()] =
             operation(&route, &mut schemas);
     }

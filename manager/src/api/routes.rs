@@ -1,12 +1,8 @@
 //! Every route of the API, once. The router, the access checks and the OpenAPI description are all made from this table.
 
-use std::sync::Arc;
+use std::sync::LazyLock;
 
-use axum::{
-    handler::Handler,
-    http::Method,
-    routing::{MethodFilter, MethodRouter, on},
-};
+use axum::http::Method;
 use baton_shared::{
     Json, TaskSpec,
     api::{
@@ -19,75 +15,12 @@ use baton_shared::{
 };
 
 use super::{
-    Api,
-    access::Need::{self, Everywhere, MainToken, Nothing, Scope},
-    boards, events, notifications,
-    openapi::{self, Shape, list_of, shape},
+    access::Need::{Everywhere, MainToken, Nothing, Scope},
+    boards, events, notifications, openapi,
+    problem::{Outcome, ok},
+    route_builder::{Route, list_of, route, shape},
     settings, status, submit, tasks, tokens,
 };
-
-pub struct Route {
-    pub method: Method,
-    pub path: &'static str,
-    pub need: Need,
-    pub summary: &'static str,
-    /// Any other parameter is refused, since a misspelt filter would silently match everything.
-    pub query: &'static [&'static str],
-    /// The body is one of these.
-    pub body: Vec<Shape>,
-    pub statuses: &'static [u16],
-    pub content_type: &'static str,
-    /// The reply is one of these.
-    pub reply: Vec<Shape>,
-    pub handler: MethodRouter<Arc<Api>>,
-}
-
-fn route<T: 'static>(
-    method: Method,
-    path: &'static str,
-    need: Need,
-    handler: impl Handler<T, Arc<Api>>,
-    summary: &'static str,
-) -> Route {
-    let handler = on(MethodFilter::try_from(method.clone()).unwrap_or(MethodFilter::GET), handler);
-    let statuses: &[u16] = if method == Method::DELETE { &[204] } else { &[200] };
-    Route {
-        method,
-        path,
-        need,
-        summary,
-        query: &[],
-        body: Vec::new(),
-        statuses,
-        content_type: "application/json",
-        reply: Vec::new(),
-        handler,
-    }
-}
-
-impl Route {
-    fn query(self, query: &'static [&'static str]) -> Self {
-        Self { query, ..self }
-    }
-
-    fn takes(mut self, shape: Shape) -> Self {
-        self.body.push(shape);
-        self
-    }
-
-    fn gives(mut self, shape: Shape) -> Self {
-        self.reply.push(shape);
-        self
-    }
-
-    fn creates(self) -> Self {
-        Self { statuses: &[200, 201], ..self }
-    }
-
-    fn content(self, content_type: &'static str) -> Self {
-        Self { content_type, ..self }
-    }
-}
 
 pub fn table() -> Vec<Route> {
     let mut routes = task_routes();
@@ -203,10 +136,15 @@ fn other_routes() -> Vec<Route> {
             .takes(shape::<TokenRequest>)
             .gives(shape::<Token>)
             .creates(),
-        route(M::GET, "/openapi.json", Scope(&[Read, Submit, Manage, Board]), openapi::serve, "This description")
+        route(M::GET, "/openapi.json", Scope(&[Read, Submit, Manage, Board]), describe, "This description")
             .gives(shape::<Json>),
         route(M::GET, "/metrics", Everywhere(Read), status::metrics, "Prometheus metrics").content("text/plain"),
         route(M::GET, "/healthz", Nothing, status::healthz, "Whether the process is alive").content("text/plain"),
         route(M::GET, "/readyz", Nothing, status::readyz, "Whether it can do its work").content("text/plain"),
     ]
+}
+
+async fn describe() -> Outcome {
+    static DOCUMENT: LazyLock<serde_json::Value> = LazyLock::new(|| openapi::document(table()));
+    ok(&*DOCUMENT)
 }

@@ -51,13 +51,13 @@ pub async fn healthz() -> &'static str {
 }
 
 pub async fn readyz(api: State) -> Outcome<&'static str> {
-    api.node.health.lack().map_or(Ok("ready\n"), |lack| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, lack)))
+    api.node.health.problem().map_or(Ok("ready\n"), |lack| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, lack)))
 }
 
 pub async fn metrics(api: State) -> Outcome {
     let health = &api.node.health;
     let overview = if health.is_leader.load(Ordering::Relaxed) { api.overview().await.ok() } else { None };
-    let text = api.node.metrics.encode(health.lack().is_none(), overview.map(|all| all.stats).as_ref(), api.now());
+    let text = api.node.metrics.encode(health.problem().is_none(), overview.map(|all| all.stats).as_ref(), api.now());
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     scheduler::{Reply, Request, Submission},
-    store::{Ledger, Lookup},
+    store::{Lookup, Storage},
 };
 
 /// A larger batch is read on another thread, so that it holds up no other request.
@@ -47,7 +47,7 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
         let submission = submission(&text, traceparent.as_ref())?;
         check_reach(&api, &caller, std::slice::from_ref(&submission)).await?;
         let id = submission.id.clone();
-        let waiter = (!wait.is_zero()).then(|| api.node.feed.watch(&id));
+        let waiter = (!wait.is_zero()).then(|| api.node.events.watch(&id));
         let (task, is_new) = api.task_call(Request::Submit(Box::new(submission))).await?;
         drop((text, room));
         caller.check(task.app_name.as_deref().unwrap_or_default())?;

@@ -44,7 +44,7 @@ impl Api {
     }
 
     pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<api::Task>> {
-        let waiter = self.node.feed.watch(id);
+        let waiter = self.node.events.watch(id);
         self.until_done(waiter, self.task(id).await?.view(), wait, access).await
     }
 
@@ -123,7 +123,7 @@ async fn marked_results(api: &Api, root: Task) -> Outcome<Option<Vec<Json>>> {
                     bytes += task.last_result().text().len();
                     results.get_or_insert_default().extend(task.results.pop());
                 }
-                stack.extend(task.first_family.map(|first| Next::Subtasks(task.id, first)));
+                stack.extend(task.subtasks_after.map(|first| Next::Subtasks(task.id, first)));
             }
             Next::Subtasks(parent, after) => {
                 let page = api.node.reader().await?.subtasks(&parent, after, PAGE).await?;

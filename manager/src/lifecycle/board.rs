@@ -8,15 +8,15 @@ use baton_shared::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Claim, Context, Flight, Mode, Refusal, Ruling, Task, control,
+    Attempt, AttemptState, Claim, Context, Refusal, Task, control,
     dispatch::{self, Departure},
-    report, retry,
+    retry, stage,
 };
 
 pub const DEFAULT_EXPIRY: Span = Span::seconds(30);
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Verb {
+pub enum OwnerAction {
     Extend,
     Logbook,
     Consume,
@@ -35,55 +35,57 @@ pub fn spec(board: &AppName, job: NewJob) -> TaskSpec {
     spec
 }
 
-pub fn claim(task: &mut Task, cx: &mut Context, request: ClaimRequest) -> Ruling {
+pub fn claim(task: &mut Task, cx: &mut Context, request: ClaimRequest) -> Result<(), Refusal> {
     let Some(app) = task.spec.app_name.clone().filter(|_| task.queue.is_some()) else {
         return Err(Refusal::Conflict(match task.owner() {
             Some(owner) => format!("the job is claimed by `{owner}`"),
-            None if task.due > cx.now && !task.done => format!("the job cannot be claimed until {}", task.due),
+            None if task.due > cx.now && !task.is_done() => format!("the job cannot be claimed until {}", task.due),
             None => format!("the job is {} and not on the board", task.status),
         }));
     };
     retry::begin(task);
     let claim = Claim { token: cx.new_label(), expiry: request.expiry.unwrap_or(DEFAULT_EXPIRY), renewals: 0 };
-    task.flight = Some(Flight {
+    task.open_attempt = Some(Attempt {
         app,
         until: 1,
         owner: Some(request.owner.clone()),
-        mode: Mode::Live,
+        state: AttemptState::Live,
         is_superseded: false,
         claim: Some(claim),
     });
-    (task.attempt, task.reached) = (task.attempt.saturating_add(1), 1);
+    (task.attempt, task.stages_begun) = (task.attempt.saturating_add(1), 1);
     task.executor_id = Some(request.owner);
-    task.set_status(cx, Status::Executed, Some("claimed".into()));
+    task.set_status(cx.now, Status::Executed, Some("claimed".into()));
     Ok(())
 }
 
-pub fn call(task: &mut Task, cx: &mut Context, verb: Verb, call: ClaimCall) -> Ruling {
-    let claim = task.flight.as_mut().and_then(|flight| flight.claim.as_mut());
+pub fn call(task: &mut Task, cx: &mut Context, action: OwnerAction, call: ClaimCall) -> Result<(), Refusal> {
+    let claim = task.open_attempt.as_mut().and_then(|attempt| attempt.claim.as_mut());
     let Some(claim) = claim.filter(|claim| call.claim.as_deref() == Some(&claim.token)) else {
         return Err(Refusal::Conflict("claim: it is not the job's current claim; it may have lapsed".to_owned()));
     };
-    match verb {
-        Verb::Extend => (claim.expiry, claim.renewals) = (call.expiry.unwrap_or(claim.expiry), claim.renewals + 1),
-        Verb::Logbook => {
+    match action {
+        OwnerAction::Extend => {
+            (claim.expiry, claim.renewals) = (call.expiry.unwrap_or(claim.expiry), claim.renewals + 1)
+        }
+        OwnerAction::Logbook => {
             let entry = call.entry.ok_or_else(|| Refusal::Invalid("entry: a logbook entry is needed".to_owned()))?;
             control::check_note("the job's logbook", task.logbook.iter(), &entry)?;
             task.logbook.push(entry);
         }
-        Verb::Consume => {
+        OwnerAction::Consume => {
             let result = call.result.unwrap_or_else(Json::null);
             result.check("the result", limits::RESULT_BYTES)?;
-            task.flight = None;
-            report::complete_stage(task, cx, result);
+            task.open_attempt = None;
+            stage::complete_stage(task, cx, result);
         }
-        Verb::Trash => {
-            task.flight = None;
+        OwnerAction::Trash => {
+            task.open_attempt = None;
             let reason = call.reason.unwrap_or_else(|| "trashed by its owner".to_owned());
             retry::fail(task, cx, Failure::new("trashed", reason).permanent());
         }
-        Verb::Abandon => dispatch::lose_owner(task, cx, Departure::Left)?,
-        Verb::Lapse => dispatch::lose_owner(task, cx, Departure::Expelled)?,
+        OwnerAction::Abandon => dispatch::lose_owner(task, cx, Departure::Left)?,
+        OwnerAction::Lapse => dispatch::lose_owner(task, cx, Departure::Expelled)?,
     }
     Ok(())
 }

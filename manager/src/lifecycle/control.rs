@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Invalid, Json, Status, Timestamp, api::TaskPatch, limits};
+use baton_shared::{Failure, Invalid, Json, Status, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Record, Refusal, Ruling, Task, create, dispatch, ending, subtasks};
+use super::{Context, HistoryRecord, Phase, Refusal, Rollback, Task, create, dispatch, stop, subtasks};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -26,7 +26,7 @@ impl Command {
     }
 }
 
-pub fn obey(task: &mut Task, cx: &mut Context, command: Command) -> Ruling {
+pub fn apply_command(task: &mut Task, cx: &mut Context, command: Command) -> Result<(), Refusal> {
     match command {
         Command::Cancel => cancel(task, cx, "cancelled by a user"),
         Command::Pause => pause(task, cx),
@@ -38,42 +38,44 @@ pub fn obey(task: &mut Task, cx: &mut Context, command: Command) -> Ruling {
     }
 }
 
-fn allow(task: &Task, allowed: bool, rule: &str) -> Ruling {
-    let state = if task.ending.is_some() { " and on its way to its end" } else { "" };
+fn allow(task: &Task, allowed: bool, rule: &str) -> Result<(), Refusal> {
+    let state = if task.ending().is_some() { " and on its way to its end" } else { "" };
     if allowed { Ok(()) } else { Err(Refusal::Conflict(format!("status: the task is {}{state}; {rule}", task.status))) }
 }
 
 fn is_open(task: &Task) -> bool {
-    !task.done && task.ending.is_none()
+    !task.is_done() && task.ending().is_none()
 }
 
-pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Ruling {
+pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusal> {
     allow(task, is_open(task), "only a task that has not ended can be cancelled")?;
-    dispatch::stop(task, cx);
+    stop::stop_attempt(task, cx);
     subtasks::cancel(task);
     let mut failure = Failure::new(Failure::CANCELLED, why);
     failure.stage = Some(task.stage);
-    ending::end(task, Status::Cancelled, Some(failure));
+    task.begin_ending(Status::Cancelled, Some(failure));
     Ok(())
 }
 
-fn pause(task: &mut Task, cx: &mut Context) -> Ruling {
+fn pause(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     allow(task, is_open(task) && task.status != Status::Paused, "only a task that is still going can be paused")?;
-    task.pause = true;
+    task.pause_requested = true;
     if dispatch::recall(task, cx, "paused").is_err() {
-        dispatch::remind_owner(task, cx);
+        stop::remind_owner(task, cx);
     }
     Ok(())
 }
 
-fn resume(task: &mut Task, cx: &mut Context) -> Ruling {
-    allow(task, task.pause, "only a paused task can be resumed")?;
-    task.pause = false;
-    if let Some(Record(Status::Paused, since, ..)) = task.history.back() {
-        let paused_for = cx.now.since(Timestamp::from_millis(*since));
-        task.wait.iter_mut().for_each(|wait| wait.limit = wait.limit.map(|limit| limit + paused_for));
+fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    allow(task, task.pause_requested, "only a paused task can be resumed")?;
+    task.pause_requested = false;
+    if let Some(HistoryRecord { status: Status::Paused, at, .. }) = task.history.back() {
+        let paused_for = cx.now.since(*at);
+        if let Phase::Waiting(wait) = &mut task.phase {
+            wait.limit = wait.limit.map(|limit| limit + paused_for);
+        }
         restart_routing(task, cx);
-        task.turn(cx, if task.wait.is_some() { Status::Waiting } else { Status::Idle }, "resumed");
+        task.move_to(cx.now, if task.wait().is_some() { Status::Waiting } else { Status::Idle }, "resumed");
     }
     Ok(())
 }
@@ -85,25 +87,26 @@ fn restart_routing(task: &mut Task, cx: &Context) {
     }
 }
 
-fn check_runnable(task: &Task) -> Ruling {
+fn check_runnable(task: &Task) -> Result<(), Refusal> {
     allow(task, !task.spec.commands.is_empty(), "it was never a valid task, so delete it and submit it again")
 }
 
 /// Goes on from the current stage; from the first, if any stage has been reverted.
-pub fn retry(task: &mut Task, cx: &mut Context) -> Ruling {
-    let stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending.is_none();
+pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    let stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
     allow(task, stopped, "only a FAILED or CANCELLED task can be retried")?;
     check_runnable(task)?;
-    if task.reverted || task.revert_error.is_some() {
+    if task.rollback != Rollback::NotMade {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
     }
-    (task.done, task.retrying, task.restarts, task.due, task.spared_until) = (false, true, 0, cx.now, None);
-    task.turn(cx, Status::Idle, "retried by a user");
+    (task.phase, task.retry_pending, task.restarts) = (Phase::Active, true, 0);
+    (task.due, task.times.keep_until) = (cx.now, None);
+    task.move_to(cx.now, Status::Idle, "retried by a user");
     Ok(())
 }
 
-fn reset(task: &mut Task, cx: &mut Context) -> Ruling {
+fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     allow(task, !is_busy(task), "a task that is running must be cancelled before it is reset")?;
     check_runnable(task)?;
     create::new_run(task, cx, cx.now, "reset by a user");
@@ -116,30 +119,30 @@ fn reset(task: &mut Task, cx: &mut Context) -> Ruling {
 /// Something of it is being run, or it is in the middle of ending.
 fn is_busy(task: &Task) -> bool {
     let executing = task.is_running() && task.owner().is_some();
-    executing || task.ending.is_some() || task.family.as_ref().is_some_and(|family| family.open > 0)
+    executing || task.ending().is_some() || task.subtask_group.as_ref().is_some_and(|group| group.open > 0)
 }
 
-pub fn check_removable(task: &Task) -> Ruling {
+pub fn check_removable(task: &Task) -> Result<(), Refusal> {
     allow(task, !is_busy(task), "a task that is running must be cancelled before it is deleted")?;
     allow(
         task,
-        !task.has_dependents && task.chores.is_empty(),
+        !task.has_dependents && task.paged_work.is_empty(),
         "other tasks wait for it, so cancel it before it is deleted",
     )
 }
 
 /// Ends a task's attempt ahead of its deletion.
-pub fn abandon(task: &mut Task, cx: &mut Context) -> Ruling {
-    dispatch::stop(task, cx);
-    task.pause = true;
+pub fn abandon(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    stop::stop_attempt(task, cx);
+    task.pause_requested = true;
     Ok(())
 }
 
 /// Starts a new run of a `next_task`, in the next cycle: so a ring of tasks that need no executor cannot hold the loop.
-pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Ruling {
+pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     let at_rest = match task.status {
         Status::Idle => task.stage == 0,
-        Status::Finished | Status::Failed => task.ending.is_none(),
+        Status::Finished | Status::Failed => task.ending().is_none(),
         _ => false,
     };
     if !at_rest || !task.spec.enabled() || task.spec.commands.is_empty() {
@@ -150,7 +153,11 @@ pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Ruling {
 }
 
 /// Refuses a note that would take a mailbox or a logbook past its limits.
-pub(super) fn check_note<'a>(what: &str, notes: impl ExactSizeIterator<Item = &'a Json>, note: &Json) -> Ruling {
+pub(super) fn check_note<'a>(
+    what: &str,
+    notes: impl ExactSizeIterator<Item = &'a Json>,
+    note: &Json,
+) -> Result<(), Refusal> {
     if notes.len() >= limits::NOTES {
         return Err(Invalid::new(format!("{what} is at its limit of {} entries", limits::NOTES)).into());
     }
@@ -161,14 +168,14 @@ pub(super) fn check_note<'a>(what: &str, notes: impl ExactSizeIterator<Item = &'
     Ok(note.check(what, limits::TASK_BYTES)?)
 }
 
-fn deliver(task: &mut Task, message: Json) -> Ruling {
+fn deliver(task: &mut Task, message: Json) -> Result<(), Refusal> {
     allow(task, is_open(task), "a task that has ended takes no messages")?;
     check_note("the task's mailbox", task.mailbox.iter(), &message)?;
     task.mailbox.push_back(message);
     Ok(())
 }
 
-fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Ruling {
+fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Refusal> {
     let mut spec = task.spec.clone();
     macro_rules! set {
         ($($field:ident),+) => { $(if patch.$field.is_some() { spec.$field = patch.$field.clone(); })+ };
@@ -188,12 +195,12 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Ruling {
         !timed
             || (is_open(task)
                 && task.owner().is_none()
-                && task.wait.is_none_or(|wait| wait.on == super::Awaited::Dependencies)),
+                && task.wait().is_none_or(|wait| wait.on == super::Awaited::Dependencies)),
         "its time can be changed only while it waits to run",
     )?;
 
     let new_schedule = spec.cron.is_some() && (&spec.cron, &spec.timezone) != (&task.spec.cron, &task.spec.timezone);
-    let not_begun = is_open(task) && task.reached == 0 && task.owner().is_none();
+    let not_begun = is_open(task) && task.stages_begun == 0 && task.owner().is_none();
     if timed || (new_schedule && not_begun) {
         task.due = create::first_due(&spec, cx.now);
     }
@@ -205,9 +212,9 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Ruling {
     if !task.spec.enabled() || task.due > cx.now {
         let _ = dispatch::recall(task, cx, "changed by a user");
     }
-    if task.retrying && task.status == Status::Failed && task.retries >= task.spec.max_retries() {
+    if task.retry_pending && task.status == Status::Failed && task.retries >= task.spec.max_retries() {
         let failure = task.error.take();
-        ending::end(task, Status::Failed, failure);
+        task.begin_ending(Status::Failed, failure);
     }
     Ok(())
 }

@@ -3,43 +3,37 @@
 use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
 use sha2::{Digest, Sha256};
 
-use super::{Context, Origin, Ruling, Task, dispatch, ending, subtasks};
+use super::{Context, Phase, Refusal, Task, stop, subtasks};
 
-/// A task that is not yet in the life cycle: `start` or `reject` puts it there.
-pub fn draft(id: TaskId, mut spec: TaskSpec, origin: Origin) -> Box<Task> {
-    spec.id = None;
-    Box::new(Task { id, spec, origin, ..Task::default() })
-}
-
-pub fn start(task: &mut Task, cx: &mut Context) -> Ruling {
+pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.seq = cx.next_seq();
     task.job_id = cx.new_label();
-    task.created_at = cx.now.millis();
+    task.times.created = cx.now;
     task.due = first_due(&task.spec, cx.now);
     task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
     task.unsaved.definition = true;
     task.unsaved.results = true;
-    task.set_status(cx, Status::Idle, None);
+    task.set_status(cx.now, Status::Idle, None);
     Ok(())
 }
 
 /// Keeps what could not be read as a task, so that its sender can find out why.
-pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) -> Ruling {
+pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) -> Result<(), Refusal> {
     let app_name = task.spec.app_name.take();
     task.spec = TaskSpec::default();
     task.spec.app_name = app_name;
     start(task, cx)?;
-    ending::end(task, Status::Failed, Some(Failure::new(Failure::INVALID_TASK, cause)));
+    task.begin_ending(Status::Failed, Some(Failure::new(Failure::INVALID_TASK, cause)));
     Ok(())
 }
 
 /// For a row that was inserted while `holder` had its unique key. Its id cannot be made to stand for the other.
-pub fn cancel_duplicate(task: &mut Task, cx: &mut Context, holder: &TaskId) -> Ruling {
+pub fn cancel_duplicate(task: &mut Task, cx: &mut Context, holder: &TaskId) -> Result<(), Refusal> {
     (task.spec.on_failure, task.spec.notify) = (None, None);
     start(task, cx)?;
     let failure =
         Failure::new(Failure::DUPLICATE, format!("the task `{holder}` has the same unique_key and is not done"));
-    ending::end(task, Status::Cancelled, Some(failure.details(json::Entries(vec![("id", holder)]))));
+    task.begin_ending(Status::Cancelled, Some(failure.details(json::Entries(vec![("id", holder)]))));
     Ok(())
 }
 
@@ -55,22 +49,21 @@ pub(super) fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestam
     spec.cron.as_ref().and_then(|_| spec.schedule().ok()??.next_after(after))
 }
 
-/// Starts over at `due`. The last run's results and error stay on show until the new one begins.
+/// Starts over at `due`. The last run's results and error are still shown until the new one begins.
 pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason: &'static str) {
-    dispatch::stop(task, cx);
+    stop::stop_attempt(task, cx);
     subtasks::cancel(task);
-    task.renew_job(cx);
-    (task.stage, task.reached, task.retries, task.restarts) = (0, 0, 0, 0);
-    (task.done, task.retrying, task.pause) = (false, false, false);
-    (task.wait, task.family, task.scratch, task.ending, task.undo, task.spared_until) =
-        (None, None, None, None, None, None);
+    task.renew_job(cx.new_label());
+    (task.stage, task.stages_begun, task.retries, task.restarts) = (0, 0, 0, 0);
+    (task.phase, task.retry_pending, task.pause_requested) = (Phase::Active, false, false);
+    (task.subtask_group, task.map_cache, task.times.keep_until) = (None, None, None);
     task.skipped.clear();
     task.due = due;
-    task.set_status(cx, Status::Idle, Some(reason.into()));
+    task.set_status(cx.now, Status::Idle, Some(reason.into()));
 }
 
 /// Brings a task in step with its new entry in the config or in code. Only a change of stages interrupts a run.
-pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Ruling {
+pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Result<(), Refusal> {
     let old = std::mem::replace(&mut task.spec, spec);
     task.spec.id = None;
     task.spec.app_name = task.spec.app_name.take().or(old.app_name.filter(|_| old.commands == task.spec.commands));
@@ -80,21 +73,21 @@ pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: 
     if old.commands != task.spec.commands || old.depends_on != task.spec.depends_on {
         new_run(task, cx, due, "changed in the config");
         task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
-    } else if awaits_next_run(task, cx) {
+    } else if awaits_next_run(task, cx.now) {
         task.due = due;
     }
     Ok(())
 }
 
 /// No run of it is due or under way, so a change of its schedule can lose none.
-pub fn awaits_next_run(task: &Task, cx: &Context) -> bool {
-    let is_held = task.pause || !task.spec.enabled();
-    let is_waiting = matches!(task.status, Status::Idle | Status::Paused) && task.stage == 0 && !task.retrying;
-    is_waiting && (is_held || task.due > cx.now)
+pub fn awaits_next_run(task: &Task, now: Timestamp) -> bool {
+    let is_held = task.pause_requested || !task.spec.enabled();
+    let is_waiting = matches!(task.status, Status::Idle | Status::Paused) && task.stage == 0 && !task.retry_pending;
+    is_waiting && (is_held || task.due > now)
 }
 
 /// Lets the run that is due or under way be its last.
-pub fn end_schedule(task: &mut Task, _: &mut Context) -> Ruling {
+pub fn end_schedule(task: &mut Task, _: &mut Context) -> Result<(), Refusal> {
     (task.spec.cron, task.origin.fingerprint, task.unsaved.definition) = (None, None, true);
     Ok(())
 }

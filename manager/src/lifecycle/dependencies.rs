@@ -2,12 +2,12 @@
 
 use baton_shared::{Failure, Json, Status, TaskId, limits};
 
-use super::{Awaited, Context, Effect, Refusal, Ruling, Task, advance::Step, ending, wait};
+use super::{Awaited, Context, Effect, Refusal, Step, Task, stage};
 
 pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Step {
-    wait::start(task, cx, Awaited::Dependencies, None);
+    stage::start_wait(task, cx, Awaited::Dependencies, None);
     cx.effects.push(Effect::Link(task.id.clone()));
-    Step::Moved
+    Step::Changed
 }
 
 /// The tasks that it still waits for.
@@ -16,17 +16,17 @@ pub fn outstanding(task: &Task) -> Vec<TaskId> {
 }
 
 /// `dependency` has ended with `status`, or with none no longer exists.
-pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, result: &Json) -> Ruling {
+pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, result: &Json) -> Result<(), Refusal> {
     let ids = task.spec.depends_on();
     let is_it = |index: &u32| ids.get(*index as usize) == Some(dependency);
     let places: Vec<_> = task.blocked_on.iter().copied().filter(is_it).collect();
-    if places.is_empty() || task.wait.is_none_or(|wait| wait.on != Awaited::Dependencies) {
+    if places.is_empty() || task.wait().is_none_or(|wait| wait.on != Awaited::Dependencies) {
         return Err(Refusal::Stale);
     }
     if status != Some(Status::Finished) {
         let outcome = status.map_or("no longer exists".to_owned(), |status| format!("ended as {status}"));
         let failure = Failure::new(Failure::DEPENDENCY_FAILED, format!("its dependency `{dependency}` {outcome}"));
-        ending::end(task, Status::Cancelled, Some(failure));
+        task.begin_ending(Status::Cancelled, Some(failure));
         return Ok(());
     }
     task.blocked_on.retain(|index| !places.contains(index));
@@ -40,7 +40,7 @@ pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, resul
             deps.clear();
             let error =
                 baton_shared::Invalid::too_large("the sum of its dependencies' results", limits::ALL_RESULTS_BYTES);
-            ending::end(task, Status::Failed, Some(Failure::new(Failure::RESULT_TOO_LARGE, error)));
+            task.begin_ending(Status::Failed, Some(Failure::new(Failure::RESULT_TOO_LARGE, error)));
         }
     }
     Ok(())

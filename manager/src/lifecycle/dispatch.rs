@@ -1,4 +1,4 @@
-//! Sending a task to executors, taking it back, and losing it.
+//! Sending a task to executors, and what can then become of that attempt: it is taken back, lost, or timed out.
 
 use baton_shared::{
     Failure, Stage, Status,
@@ -6,15 +6,15 @@ use baton_shared::{
     wire::{RunTask, StreamName},
 };
 
-use super::{Context, Effect, Flight, Mode, Refusal, Ruling, Target, Task, retry};
+use super::{Attempt, AttemptState, Context, Phase, Refusal, Target, Task, retry, stop};
 
 /// Makes the next attempt, at as many stages in a row as one application can run.
-pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling<RunTask> {
+pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result<RunTask, Refusal> {
     let Some(Target::App(app)) = task.queue.as_ref().map(|queue| queue.target.clone()) else {
         return Err(Refusal::Stale);
     };
     let stage = task.next_stage();
-    let (action, until, reason) = if task.undo.is_some() {
+    let (action, until, reason) = if task.reverting().is_some() {
         (Action::Revert, stage + 1, Some("revert".into()))
     } else {
         retry::begin(task);
@@ -23,9 +23,10 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
     };
     task.attempt = task.attempt.saturating_add(1);
-    task.flight = Some(Flight { app, until, owner: None, mode: Mode::Live, is_superseded: false, claim: None });
-    task.queued_at = Some(cx.now.millis());
-    task.set_status(cx, Status::Queued, reason);
+    task.open_attempt =
+        Some(Attempt { app, until, owner: None, state: AttemptState::Live, is_superseded: false, claim: None });
+    task.times.queued = Some(cx.now);
+    task.set_status(cx.now, Status::Queued, reason);
     task.executor_id = None;
     let interrupted = || Failure::new(Failure::EXECUTOR_LOST, "the stage was interrupted");
     Ok(RunTask {
@@ -41,7 +42,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
         budget: task.spec.max_exec_timeout(),
         reply_to: reply_to.clone(),
         action,
-        failures: task.undo.map(|_| task.error.clone().unwrap_or_else(interrupted)).into_iter().collect(),
+        failures: task.reverting().map(|_| task.error.clone().unwrap_or_else(interrupted)).into_iter().collect(),
         traceparent: task.spec.traceparent.clone(),
         retries: task.retries,
         max_retries: task.spec.max_retries(),
@@ -50,7 +51,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Ruling
 }
 
 /// Lets it count against its concurrency key, if fewer than its limit do.
-pub fn grant_permit(task: &mut Task, holders: u32) -> Ruling {
+pub fn grant_permit(task: &mut Task, holders: u32) -> Result<(), Refusal> {
     if holders >= task.spec.concurrency_limit() {
         return Err(Refusal::Stale);
     }
@@ -59,49 +60,20 @@ pub fn grant_permit(task: &mut Task, holders: u32) -> Ruling {
 }
 
 /// Takes a task that no executor has begun back off its stream.
-pub fn recall(task: &mut Task, cx: &mut Context, reason: &'static str) -> Ruling {
-    let flight = task.flight.as_mut().filter(|flight| flight.mode == Mode::Live && flight.owner.is_none());
-    flight.ok_or(Refusal::Stale)?.mode = Mode::Recalled;
-    if !task.pause {
-        task.turn(cx, Status::Idle, reason);
+pub fn recall(task: &mut Task, cx: &mut Context, reason: &'static str) -> Result<(), Refusal> {
+    let attempt =
+        task.open_attempt.as_mut().filter(|attempt| attempt.state == AttemptState::Live && attempt.owner.is_none());
+    attempt.ok_or(Refusal::Stale)?.state = AttemptState::Recalled;
+    if !task.pause_requested {
+        task.move_to(cx.now, Status::Idle, reason);
     }
     Ok(())
 }
 
-/// Ends the attempt, if there is one. It stays on the books until it is known to have stopped.
-pub(super) fn stop(task: &mut Task, cx: &mut Context) {
-    task.flight.take_if(|flight| flight.claim.is_some());
-    if let Some(flight) = &mut task.flight {
-        flight.mode = Mode::Stopping;
-        remind_owner(task, cx);
-    }
-}
-
-/// Tells the executor what it ought to stop.
-pub(super) fn remind_owner(task: &Task, cx: &mut Context) {
-    if let (Some(executor), Some(after_stage)) = (task.owner(), wants_stop(task)) {
-        cx.effects.push(Effect::Stop {
-            executor: executor.clone(),
-            task_id: task.id.clone(),
-            attempt: task.attempt,
-            after_stage,
-        });
-    }
-}
-
-/// Whether its executor should stop, and if so whether the running stage may end first.
-pub fn wants_stop(task: &Task) -> Option<bool> {
-    match task.flight.as_ref()? {
-        Flight { mode: Mode::Stopping, .. } => Some(false),
-        Flight { claim: None, .. } if task.pause => Some(true),
-        _ => None,
-    }
-}
-
 /// It is neither on its stream nor with any executor.
-pub fn lose_dispatch(task: &mut Task, cx: &mut Context) -> Ruling {
-    if task.flight.take_if(|flight| flight.owner.is_none()).ok_or(Refusal::Stale)?.mode == Mode::Live {
-        task.turn(cx, Status::Idle, "no executor began it; sending it again");
+pub fn lose_dispatch(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    if task.open_attempt.take_if(|attempt| attempt.owner.is_none()).ok_or(Refusal::Stale)?.state == AttemptState::Live {
+        task.move_to(cx.now, Status::Idle, "no executor began it; sending it again");
     }
     Ok(())
 }
@@ -113,10 +85,12 @@ pub enum Departure {
     Expelled,
 }
 
+/// Its executor has gone, so it is `SUSPENDED`, and `advance` queues it again at the stage that it had reached.
+///
 /// A graceful stop is free; a death counts, so that a task that kills its executors cannot go on for ever.
-pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Ruling {
-    let flight = task.flight.take().ok_or(Refusal::Stale)?;
-    if flight.mode == Mode::Stopping {
+pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Result<(), Refusal> {
+    let attempt = task.open_attempt.take().ok_or(Refusal::Stale)?;
+    if attempt.state == AttemptState::Stopping {
         return Ok(());
     }
     let died = departure == Departure::Expelled;
@@ -135,34 +109,35 @@ pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Ru
     }
     let revertible = || task.spec.commands.get(task.stage as usize).is_some_and(|stage| stage.revert_call().is_some());
     if task.spec.on_resume == Some(OnResume::Revert)
-        && task.ending.is_none()
-        && task.reached > task.stage
+        && task.ending().is_none()
+        && task.stages_begun > task.stage
         && revertible()
     {
-        task.undo = Some(task.stage);
+        task.phase = Phase::RevertingInterrupted(task.stage);
     }
-    let reason = match (flight.claim.is_some(), died) {
+    let reason = match (attempt.claim.is_some(), died) {
         (true, true) => "its claim lapsed",
         (true, false) => "its owner abandoned it",
         (false, true) => "its executor was expelled",
         (false, false) if task.alone => "its worker process died with several calls open; it runs again alone",
         (false, false) => "its executor stopped",
     };
-    if died || !task.pause {
-        task.turn(cx, Status::Suspended, reason);
+    if died || !task.pause_requested {
+        task.move_to(cx.now, Status::Suspended, reason);
     }
     Ok(())
 }
 
 /// It has executed for too long, or been queued for too long with no executor to take it.
-pub fn time_out(task: &mut Task, cx: &mut Context) -> Ruling {
-    let flight = task.flight.as_ref().filter(|flight| flight.mode == Mode::Live).ok_or(Refusal::Stale)?;
+pub fn time_out(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    let attempt =
+        task.open_attempt.as_ref().filter(|attempt| attempt.state == AttemptState::Live).ok_or(Refusal::Stale)?;
     let timeout = task.spec.max_exec_timeout();
-    let message = match &flight.owner {
+    let message = match &attempt.owner {
         Some(_) => format!("it ran for longer than its max_exec_timeout of {timeout}"),
-        None => format!("the application `{}` had no live executor for {timeout}", flight.app),
+        None => format!("the application `{}` had no live executor for {timeout}", attempt.app),
     };
-    stop(task, cx);
+    stop::stop_attempt(task, cx);
     retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
     Ok(())
 }

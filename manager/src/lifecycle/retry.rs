@@ -1,55 +1,68 @@
-//! Failures, and trying again.
+//! A failure: whether the task is tried again, and after what delay.
 
 use std::time::Duration;
 
 use baton_shared::{Failure, Status, task::RestartPolicy};
 
-use super::{Context, Task, ending};
+use super::{Context, Rollback, Task};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(600);
 
 pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     let mut failure = failure.bounded();
-    failure.stage = Some(task.family.as_ref().map_or(task.next_stage(), |family| family.stage));
-    task.wait = None;
-    if task.undo.is_some() {
-        ending::revert_failed(task, failure);
+    failure.stage = Some(task.subtask_group.as_ref().map_or(task.next_stage(), |group| group.stage));
+    task.stop_waiting();
+    if task.reverting().is_some() {
+        revert_failed(task, failure);
     } else if failure.permanent || task.retries >= task.spec.max_retries() {
-        ending::end(task, Status::Failed, Some(failure));
+        task.begin_ending(Status::Failed, Some(failure));
     } else {
         task.due = cx.now + failure.retry_after.map_or_else(|| delay(task, cx), |delay| delay.get());
-        task.retrying = true;
-        task.set_status(cx, Status::Failed, Some(ending::reason(&failure).into()));
+        task.retry_pending = true;
+        task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
         task.exit_code = Some(failure.exit_code());
         task.error = Some(failure);
         if task.spec.restart_policy == Some(RestartPolicy::First) {
-            task.renew_job(cx);
-            (task.stage, task.family, task.scratch) = (0, None, None);
+            task.renew_job(cx.new_label());
+            (task.stage, task.subtask_group, task.map_cache) = (0, None, None);
         }
     }
 }
 
-/// Doubles with each retry. Up to a quarter is added, so that tasks that failed together do not return together; a
-/// `retry_delay` above the cap is taken as it is.
+/// A revert is never retried: the rollback stops there.
+fn revert_failed(task: &mut Task, failure: Failure) {
+    if task.ending().is_none() {
+        task.begin_ending(Status::Failed, Some(failure.clone()));
+    }
+    task.rollback = Rollback::Failed(failure);
+}
+
+/// A failure in short, for the task's history.
+pub(super) fn reason(failure: &Failure) -> String {
+    format!("{:.160}", failure.to_string())
+}
+
+/// The delay before a retry, unless the failure asks for its own. It doubles with each retry, and up to a quarter is
+/// added, so that tasks that failed together do not return together. A `retry_delay` above the cap is taken as it is.
 fn delay(task: &Task, cx: &mut Context) -> Duration {
     let first = task.spec.retry_delay();
     let doubled = first.saturating_mul(2u32.saturating_pow(task.retries)).min(LONGEST_DELAY);
     doubled.mul_f64(1.0 + cx.random.f64() / 4.0).min(LONGEST_DELAY).max(first)
 }
 
-/// Work starts: a retry is counted, and what the last try or run left on show is cleared.
+/// Work starts: a retry is counted, and what the last try or run left behind is cleared.
 pub(super) fn begin(task: &mut Task) {
-    task.retries = task.retries.saturating_add(std::mem::take(&mut task.retrying).into());
+    task.retries = task.retries.saturating_add(std::mem::take(&mut task.retry_pending).into());
     if task.results.len() > task.stage as usize {
         task.results.truncate(task.stage as usize);
         task.unsaved.results = true;
     }
-    if task.stage == 0 && task.family.is_none() {
-        task.first_family = None;
+    if task.stage == 0 && task.subtask_group.is_none() {
+        task.subtasks_after = None;
     }
     task.skipped.retain(|stage| *stage < task.stage);
     (task.error, task.exit_code, task.progress) = (None, None, None);
-    (task.reverted, task.revert_error) = (false, None);
+    task.rollback = Rollback::NotMade;
 }
 
 #[cfg(test)]

@@ -1,12 +1,12 @@
 //! A task as the API shows it.
 
 use baton_shared::{
-    Json, Label, Status, Timestamp,
+    Json, Label, Status,
     api::{self, Change, HistoryEntry},
     json::Entries,
 };
 
-use super::{Record, Task, wait};
+use super::{HistoryRecord, Rollback, Task, stage};
 
 impl Task {
     pub fn view(&self) -> api::Task {
@@ -14,7 +14,7 @@ impl Task {
         api::Task {
             id: self.id.clone(),
             status: self.status,
-            done: self.done,
+            done: self.is_done(),
             stage: self.stage,
             stages: self.stages(),
             result: self.results.clone(),
@@ -28,11 +28,11 @@ impl Task {
             progress: self.progress.clone(),
             parent_id: self.origin.parent.as_ref().map(|parent| parent.id.clone()),
             waiting_for: self.waiting_for(),
-            reverted: self.reverted,
-            revert_error: self.revert_error.clone(),
-            created_at: Timestamp::from_millis(self.created_at),
-            queued_at: self.queued_at.map(Timestamp::from_millis),
-            finished_at: self.finished_at.map(Timestamp::from_millis),
+            reverted: self.rollback == Rollback::Complete,
+            revert_error: self.rollback.error().cloned(),
+            created_at: self.times.created,
+            queued_at: self.times.queued,
+            finished_at: self.times.finished,
             next_run: self.due,
             enabled: spec.enabled(),
             max_exec_timeout: spec.max_exec_timeout(),
@@ -69,13 +69,13 @@ impl Task {
     }
 
     pub fn waiting_for(&self) -> Option<String> {
-        self.wait.map(|waiting| wait::describe(self, waiting.on))
+        self.wait().map(|waiting| stage::describe_wait(self, waiting.on))
     }
 
     /// None unless it is on a board.
     pub fn job(&self) -> Option<api::Job> {
         let stage = self.spec.commands.first()?;
-        let ended_by_owner = self.done && self.status != Status::Cancelled;
+        let ended_by_owner = self.is_done() && self.status != Status::Cancelled;
         Some(api::Job {
             id: self.id.clone(),
             board: self.spec.app_name.as_ref()?.board()?.to_owned(),
@@ -83,19 +83,19 @@ impl Task {
             details: stage.params.clone().unwrap_or_default(),
             priority: self.spec.priority(),
             status: self.status,
-            done: self.done,
+            done: self.is_done(),
             owner: self.owner().or(self.executor_id.as_ref().filter(|_| ended_by_owner)).cloned(),
             logbook: self.logbook.clone(),
             result: self.results.last().cloned(),
             error: self.error.clone(),
-            created_at: Timestamp::from_millis(self.created_at),
+            created_at: self.times.created,
         })
     }
 
     pub fn history(&self) -> Vec<HistoryEntry> {
-        let entry = |Record(status, at, stage, attempt, executor_id, reason)| {
+        let entry = |HistoryRecord { status, at, stage, attempt, executor: executor_id, reason }| {
             let reason = reason.map(std::borrow::Cow::into_owned);
-            HistoryEntry { status, at: Timestamp::from_millis(at), stage, attempt, executor_id, reason }
+            HistoryEntry { status, at, stage, attempt, executor_id, reason }
         };
         self.history.iter().cloned().map(entry).collect()
     }
@@ -103,16 +103,18 @@ impl Task {
     /// The changes of status that have not been written yet. `app` is its application's name.
     pub fn unsaved_changes<'a>(&'a self, app: &'a Label) -> impl Iterator<Item = Change> + 'a {
         let records = self.history.iter().enumerate().skip(self.history.len() - self.unsaved.history);
-        records.map(move |(index, Record(status, at, stage, attempt, executor_id, reason))| Change {
-            task_id: self.id.clone(),
-            app_name: (!app.is_empty()).then(|| app.clone()),
-            status: *status,
-            done: self.done && index + 1 == self.history.len(),
-            at: Timestamp::from_millis(*at),
-            stage: *stage,
-            attempt: *attempt,
-            executor_id: executor_id.clone(),
-            reason: reason.as_deref().map(str::to_owned),
+        records.map(move |(index, HistoryRecord { status, at, stage, attempt, executor: executor_id, reason })| {
+            Change {
+                task_id: self.id.clone(),
+                app_name: (!app.is_empty()).then(|| app.clone()),
+                status: *status,
+                done: self.is_done() && index + 1 == self.history.len(),
+                at: *at,
+                stage: *stage,
+                attempt: *attempt,
+                executor_id: executor_id.clone(),
+                reason: reason.as_deref().map(str::to_owned),
+            }
         })
     }
 }

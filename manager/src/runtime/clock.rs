@@ -1,3 +1,5 @@
+//! The two clocks of the loop: the time of day, and a steady one that never jumps.
+
 use std::{
     sync::atomic::{AtomicI64, Ordering},
     time::Instant,

@@ -1,13 +1,13 @@
 //! Gives the scheduler real clocks, streams and a database, and decides whether this manager leads.
 
 mod clock;
-mod feed;
-mod holder;
+mod event_feed;
+mod leader;
+mod lease_holder;
 mod listener;
 mod publisher;
 mod retention;
 mod standby;
-mod term;
 mod webhooks;
 mod writer;
 
@@ -26,13 +26,13 @@ use baton_shared::{
     wire::StreamName,
 };
 pub use clock::Clocks;
-pub use feed::{Feed, Subscription, Waiter};
+pub use event_feed::{EventFeed, Subscription, Waiter};
 pub use retention::ENDED;
 use tokio::sync::{Notify, mpsc, oneshot};
 pub use webhooks::Webhook;
 
 use crate::{
-    lifecycle::{Refusal, Ruling},
+    lifecycle::Refusal,
     metrics::Metrics,
     scheduler::{Reply, Request, Settings},
     store::{self, Database, Session, StoreError},
@@ -45,7 +45,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(200);
 
 pub struct Call {
     request: Request,
-    reply: oneshot::Sender<Ruling<Reply>>,
+    reply: oneshot::Sender<Result<Reply, Refusal>>,
 }
 
 /// A stream that the manager reads.
@@ -66,7 +66,7 @@ pub struct Node {
     pub database: Database,
     pub streams: Streams,
     pub clocks: Clocks,
-    pub feed: Feed,
+    pub events: EventFeed,
     pub shutdown: Shutdown,
     pub health: Health,
     pub metrics: Metrics,
@@ -86,12 +86,12 @@ pub struct Health {
 
 impl Health {
     /// What keeps the manager from doing its work.
-    pub fn lack(&self) -> Option<&'static str> {
+    pub fn problem(&self) -> Option<&'static str> {
         let needs = [
             (&self.has_leader, "the database does not answer, or no manager has taken the lease yet"),
             (&self.has_redis, "Redis does not answer"),
         ];
-        needs.into_iter().find_map(|(is_met, lack)| (!is_met.load(Ordering::Relaxed)).then_some(lack))
+        needs.into_iter().find_map(|(is_met, problem)| (!is_met.load(Ordering::Relaxed)).then_some(problem))
     }
 }
 
@@ -104,7 +104,7 @@ impl Node {
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
         let (calls, inbox) = mpsc::channel(CALLS);
-        let (clocks, feed, health, metrics, notified) = Default::default();
+        let (clocks, events, health, metrics, notified) = Default::default();
         (
             Arc::new(Self {
                 settings,
@@ -115,7 +115,7 @@ impl Node {
                 database,
                 streams,
                 clocks,
-                feed,
+                events,
                 shutdown,
                 health,
                 metrics,
@@ -126,7 +126,7 @@ impl Node {
     }
 
     /// Has the leader serve a request, whether or not that is this manager. It returns after the commit.
-    pub async fn call(&self, request: Request) -> Ruling<Reply> {
+    pub async fn call(&self, request: Request) -> Result<Reply, Refusal> {
         let (reply, replied) = oneshot::channel();
         let stopping = || Refusal::Unavailable("the manager is stopping; try another, or again".to_owned());
         self.calls.send(Call { request, reply }).await.map_err(|_| stopping())?;
@@ -158,24 +158,24 @@ impl From<StoreError> for Refusal {
 
 /// Leads when it can and stands by when it cannot, until it is told to stop or the database refuses it.
 pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Result<()> {
-    let (holder, mut outage) = (holder::name(), Outage::new("use the database"));
-    let (mut standby, mut trouble) = (None::<standby::Standby>, None::<Refusal>);
+    let (holder, mut outage) = (lease_holder::name(), Outage::new("use the database"));
+    let (mut standby, mut last_error) = (None::<standby::Standby>, None::<Refusal>);
     let mut pause = Duration::ZERO;
     loop {
         let rest = tokio::time::sleep(pause);
-        let contest = async {
+        let try_for_lease = async {
             rest.await;
-            contest(&node, &holder).await
+            try_for_lease(&node, &holder).await
         };
-        tokio::pin!(contest);
-        // With neither a leader to pass them to nor trouble to report, calls wait for the outcome.
+        tokio::pin!(try_for_lease);
+        // With neither a leader to pass them to nor an error to report, calls wait for the outcome.
         let outcome = loop {
             tokio::select! {
                 biased;
                 () = node.shutdown.stop.cancelled() => return Ok(()),
-                outcome = &mut contest => break outcome,
-                Some(call) = calls.recv(), if standby.is_some() || trouble.is_some() => match (&standby, &trouble) {
-                    (_, Some(trouble)) => drop(call.reply.send(Err(trouble.clone()))),
+                outcome = &mut try_for_lease => break outcome,
+                Some(call) = calls.recv(), if standby.is_some() || last_error.is_some() => match (&standby, &last_error) {
+                    (_, Some(last_error)) => drop(call.reply.send(Err(last_error.clone()))),
                     (Some(standby), None) => standby.forward(call),
                     (None, None) => {}
                 },
@@ -184,7 +184,7 @@ pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Res
         let ended = match outcome {
             Ok(Some((session, epoch))) => {
                 standby = None;
-                term::lead(&node, session, epoch, &mut calls, &mut outage).await
+                leader::lead(&node, session, epoch, &mut calls, &mut outage).await
             }
             Ok(None) => {
                 outage.succeeded();
@@ -194,7 +194,7 @@ pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Res
             }
             Err(error) => Err(error),
         };
-        (pause, trouble) = match ended {
+        (pause, last_error) = match ended {
             Ok(()) => (LOOK_EVERY, None),
             Err(StoreError::Deposed) => {
                 tracing::warn!("another manager has taken the lease");
@@ -210,11 +210,11 @@ pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Res
 }
 
 /// Takes the lease if it has lapsed, is this process's own, or is held by a process that is known to be dead.
-async fn contest(node: &Node, holder: &str) -> store::Result<Option<(Session, i64)>> {
+async fn try_for_lease(node: &Node, holder: &str) -> store::Result<Option<(Session, i64)>> {
     node.migrate().await?;
     let lease = node.database.session().await?.lease().await?;
     node.clocks.follow(lease.now);
-    if !(lease.has_lapsed || lease.holder == holder || holder::is_dead(&lease.holder)) {
+    if !(lease.has_lapsed || lease.holder == holder || lease_holder::is_dead(&lease.holder)) {
         return Ok(None);
     }
     // A newer manager may have migrated the database while this one stood by.

@@ -1,6 +1,6 @@
 //! Carries a cycle's output to Redis, apart from the loop: submissions go on while Redis is away.
 //!
-//! Nothing is tried twice, since an entry that was added after all would then run twice. What is lost here, an audit
+//! Nothing is tried twice, since an entry that was added after all would then run twice. What is lost here, a stream check
 //! finds and sends again under a new attempt.
 
 use std::{
@@ -18,7 +18,7 @@ use baton_shared::{
 use tokio::{sync::mpsc, task::JoinSet};
 
 use super::Node;
-use crate::scheduler::{Audit, Findings, Input, Output};
+use crate::scheduler::{Findings, Input, Output, StreamCheck};
 
 /// Cycles whose output may wait.
 const BACKLOG: usize = 1_024;
@@ -55,7 +55,7 @@ impl Publisher {
         self.standbys.retain(|_, asked| asked.elapsed() < STANDBY_LIFE);
         self.announce(std::mem::take(&mut output.changes), &mut output.entries);
         let is_idle = output.entries.is_empty()
-            && output.audits.is_empty()
+            && output.stream_checks.is_empty()
             && output.receipts.is_empty()
             && output.dead_streams.is_empty();
         if !is_idle && let Some(outputs) = &self.outputs {
@@ -98,19 +98,19 @@ impl Publisher {
 async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mpsc::Sender<Vec<Input>>) {
     let (mut link, mut outage) = (node.streams.link(), Outage::new("write to Redis"));
     while let Some(mut output) = queue.recv().await {
-        // An audit knows only of the entries before it, and would take later ones for strays.
-        while output.audits.is_empty()
+        // A stream check knows only of the entries before it, and would take later ones for unwanted ones.
+        while output.stream_checks.is_empty()
             && output.entries.len() < 10_000
             && let Ok(next) = queue.try_recv()
         {
             output.entries.extend(next.entries);
             output.dead_streams.extend(next.dead_streams);
             output.receipts.extend(next.receipts);
-            output.audits = next.audits;
+            output.stream_checks = next.stream_checks;
         }
         // A Redis that is out of memory refuses new entries, and only the rest can make room in it.
         let appended = link.append(&output.entries).await;
-        match appended.and(tidy(&node, &mut link, output, &events).await) {
+        match appended.and(acknowledge_and_check(&node, &mut link, output, &events).await) {
             Ok(()) => outage.succeeded(),
             Err(error) => {
                 let _ = events.send(vec![Input::Outage]).await;
@@ -120,7 +120,12 @@ async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mps
     }
 }
 
-async fn tidy(node: &Node, link: &mut Link, output: Output, events: &mpsc::Sender<Vec<Input>>) -> Result<()> {
+async fn acknowledge_and_check(
+    node: &Node,
+    link: &mut Link,
+    output: Output,
+    events: &mpsc::Sender<Vec<Input>>,
+) -> Result<()> {
     for (index, source) in node.sources.iter().enumerate() {
         let ids: Vec<_> = output.receipts.iter().filter(|(of, _)| *of == index).map(|(_, id)| *id).collect();
         link.acknowledge(&source.consumer, &ids).await?;
@@ -128,18 +133,18 @@ async fn tidy(node: &Node, link: &mut Link, output: Output, events: &mpsc::Sende
     for stream in output.dead_streams {
         link.delete(&stream).await?;
     }
-    for audit in output.audits {
-        let findings = inspect(link, audit, &node.settings.reply_to).await?;
-        let _ = events.send(vec![Input::Audited(findings)]).await;
+    for check in output.stream_checks {
+        let findings = check_stream(link, check, &node.settings.reply_to).await?;
+        let _ = events.send(vec![Input::StreamChecked(findings)]).await;
     }
     Ok(())
 }
 
 /// Other managers may share the stream; their entries are left alone.
-async fn inspect(link: &mut Link, audit: Audit, own: &StreamName) -> Result<Findings> {
-    let Audit { fleet, stream, round, keep, consumers } = audit;
+async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {
+    let StreamCheck { app, stream, round, keep, consumers } = check;
     link.trim_delivered(&stream).await?;
-    let (mut present, mut strays, mut after) = (HashSet::new(), Vec::new(), EntryId::default());
+    let (mut present, mut unwanted, mut after) = (HashSet::new(), Vec::new(), EntryId::default());
     loop {
         const PAGE: usize = 256;
         let entries = link.range(&stream, after, PAGE).await?;
@@ -152,7 +157,7 @@ async fn inspect(link: &mut Link, audit: Audit, own: &StreamName) -> Result<Find
                 if keep.contains(&dispatch) {
                     present.insert(dispatch);
                 } else {
-                    strays.push((entry.id, dispatch));
+                    unwanted.push((entry.id, dispatch));
                 }
             }
         }
@@ -161,13 +166,13 @@ async fn inspect(link: &mut Link, audit: Audit, own: &StreamName) -> Result<Find
         }
     }
     let mut withdrawn = HashSet::new();
-    if !strays.is_empty() {
-        link.remove(&stream, &strays.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
+    if !unwanted.is_empty() {
+        link.remove(&stream, &unwanted.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
         let delivered = link.trim_delivered(&stream).await?;
-        withdrawn.extend(strays.into_iter().filter(|(id, _)| *id > delivered).map(|(_, dispatch)| dispatch));
+        withdrawn.extend(unwanted.into_iter().filter(|(id, _)| *id > delivered).map(|(_, dispatch)| dispatch));
     }
     if let Some(live) = consumers {
         link.forget_consumers(&stream, &|name| live.iter().all(|id| id.as_str() != name)).await?;
     }
-    Ok(Findings { fleet, round, present, withdrawn })
+    Ok(Findings { app, round, present, withdrawn })
 }

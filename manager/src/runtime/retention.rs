@@ -6,7 +6,7 @@ use baton_shared::{Status, TaskId, outage::Outage};
 
 use super::Node;
 use crate::{
-    lifecycle::Ruling,
+    lifecycle::Refusal,
     scheduler::{Reply, Request, kind},
     store::Filter,
 };
@@ -17,7 +17,7 @@ pub const ENDED: [Status; 3] = [Status::Finished, Status::Failed, Status::Cancel
 
 impl Node {
     /// Makes a request of each batch of the tasks that match, and gives the sum of the counts in the replies.
-    pub async fn in_batches(&self, filter: &Filter, request: impl Fn(Vec<TaskId>) -> Request) -> Ruling<u64> {
+    pub async fn in_batches(&self, filter: &Filter, request: impl Fn(Vec<TaskId>) -> Request) -> Result<u64, Refusal> {
         let (mut before, mut total) = (None, 0);
         loop {
             let found = self.reader().await?.ids(filter, before, BATCH).await?;
@@ -28,7 +28,7 @@ impl Node {
     }
 
     /// Gives how many tasks the request has changed, if it tells.
-    pub async fn count(&self, request: Request) -> Ruling<u64> {
+    pub async fn count(&self, request: Request) -> Result<u64, Refusal> {
         Ok(if let Reply::Count(count) = self.call(request).await? { count } else { 0 })
     }
 }
@@ -37,7 +37,7 @@ impl Node {
 /// already ended are looked at again, once.
 pub async fn follow_setting(node: Arc<Node>) {
     let setting = node.settings.manager.retention.map(|span| span.to_string()).unwrap_or_default();
-    let follow = async || -> Ruling {
+    let follow = async || -> Result<(), Refusal> {
         let marks = node.reader().await?.registry(kind::MARK).await?;
         if marks.iter().find(|(name, _)| name == MARK).map_or("", |(_, value)| value) != setting {
             if !setting.is_empty() {

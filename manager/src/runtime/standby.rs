@@ -19,12 +19,12 @@ use tokio::{
 
 use super::{Call, Node};
 use crate::{
-    lifecycle::{Refusal, Ruling},
+    lifecycle::Refusal,
     scheduler::{Reply, Request},
 };
 
 /// Long enough to outlast a takeover with the default lease.
-const PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 const FORWARDED_AT_ONCE: usize = 4_096;
 const ASK_EVERY: Duration = Duration::from_secs(1);
 
@@ -32,17 +32,17 @@ pub struct Standby {
     node: Arc<Node>,
     nudge: Arc<Notify>,
     room: Arc<Semaphore>,
-    _duties: JoinSet<()>,
+    _background: JoinSet<()>,
 }
 
 impl Standby {
     pub fn start(node: &Arc<Node>) -> Self {
         tracing::info!("another manager holds the lease; standing by");
         let inbox = Label::unchecked(&format!("{}.{:016x}", node.settings.reply_to, fastrand::u64(..)));
-        let (nudge, mut duties) = (Arc::new(Notify::new()), JoinSet::new());
-        duties.spawn(ask(node.clone(), inbox.clone(), nudge.clone()));
-        duties.spawn(relay(node.clone(), inbox));
-        Self { node: node.clone(), nudge, room: Arc::new(Semaphore::new(FORWARDED_AT_ONCE)), _duties: duties }
+        let (nudge, mut background) = (Arc::new(Notify::new()), JoinSet::new());
+        background.spawn(ask(node.clone(), inbox.clone(), nudge.clone()));
+        background.spawn(relay(node.clone(), inbox));
+        Self { node: node.clone(), nudge, room: Arc::new(Semaphore::new(FORWARDED_AT_ONCE)), _background: background }
     }
 
     /// The call outlives this role: if this manager takes the lease meanwhile, it serves the request itself.
@@ -59,7 +59,7 @@ impl Standby {
     }
 }
 
-async fn forward(node: &Node, request: &Request, nudge: &Notify) -> Ruling<Reply> {
+async fn forward(node: &Node, request: &Request, nudge: &Notify) -> Result<Reply, Refusal> {
     let id = uuid::Uuid::now_v7().to_string();
     node.reader().await?.leave_request(&id, &json::to_text(request)).await?;
     nudge.notify_one();
@@ -67,7 +67,7 @@ async fn forward(node: &Node, request: &Request, nudge: &Notify) -> Ruling<Reply
     let reply = loop {
         sleep((started.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(100))).await;
         let reply = async { node.reader().await?.read_reply(&id).await }.await.ok().flatten();
-        if reply.is_some() || started.elapsed() > PATIENCE || node.shutdown.hurry.is_cancelled() {
+        if reply.is_some() || started.elapsed() > REPLY_TIMEOUT || node.shutdown.hurry.is_cancelled() {
             break reply;
         }
     };
@@ -115,9 +115,9 @@ async fn relay(node: Arc<Node>, inbox: Label) {
                 continue;
             }
             position = Some((batch.epoch, batch.after.saturating_add(batch.changes.len() as u64)));
-            node.feed.skip(batch.after.saturating_sub(expected));
-            node.feed.publish(&batch.changes);
-            node.feed.ended(Vec::new(), &batch.changes);
+            node.events.skip(batch.after.saturating_sub(expected));
+            node.events.publish(&batch.changes);
+            node.events.ended(Vec::new(), &batch.changes);
         }
     }
 }

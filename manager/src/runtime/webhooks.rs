@@ -1,4 +1,4 @@
-//! Delivers notifications to a webhook, at least once. Each receiver has its own duty, apart from the loop.
+//! Delivers notifications to a webhook, at least once. Each receiver has a task of its own, apart from the loop.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,7 +7,7 @@ use baton_shared::{
     Invalid, Timestamp,
     api::Notification,
     config::{Config, Secret, WebhookSettings},
-    json,
+    http, json,
     outage::Outage,
 };
 use futures_util::future::join_all;
@@ -15,6 +15,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 use tokio::time::{sleep, timeout};
+use url::Url;
 
 use super::Node;
 use crate::store::{self, Delivery};
@@ -84,20 +85,18 @@ impl Webhook {
         let request = request
             .header("webhook-timestamp", time)
             .header("webhook-signature", format!("v1,{}", STANDARD.encode(signature)));
-        match request.body(body).send().await {
+        match request.timeout(REPLY_TIMEOUT).body(body).send().await {
             Ok(reply) if reply.status().is_success() => Ok(()),
             Ok(reply) => Err(format!("{} answered {}", self.url.origin(), reply.status())),
-            Err(error) => {
-                Err(format!("{}: {}", self.url.origin(), baton_shared::Failure::from(error.without_url()).message))
-            }
+            Err(error) => Err(format!("{}: {}", self.url.origin(), http::describe(error))),
         }
     }
 
     pub async fn deliver(self, node: Arc<Node>) {
-        baton_shared::install_tls();
-        let client =
-            reqwest::Client::builder().timeout(REPLY_TIMEOUT).redirect(reqwest::redirect::Policy::none()).build();
-        let client = match client {
+        let client = match Url::parse(self.url.expose())
+            .map_err(|error| error.to_string())
+            .and_then(|url| http::client(&url).map_err(http::describe))
+        {
             Ok(client) => client,
             Err(error) => {
                 return tracing::error!(%error, "cannot make an HTTP client, so notifications wait in the database");

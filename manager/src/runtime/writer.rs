@@ -13,20 +13,20 @@ use tokio::{
 
 use super::{Node, publisher::Publisher};
 use crate::{
-    lifecycle::{Refusal, Ruling},
+    lifecycle::Refusal,
     scheduler::{Output, Reply},
-    store::{Commit, Ledger, Lookup, Position, Result, Session, StoreError, StoredRow, Survey},
+    store::{Commit, Lookup, Position, Result, Session, Storage, StoreError, StoredRow, StoredSummary},
 };
 
 /// By ticket.
-pub type Callers = Vec<Option<oneshot::Sender<Ruling<Reply>>>>;
+pub type Callers = Vec<Option<oneshot::Sender<Result<Reply, Refusal>>>>;
 
 /// The session is gone once a commit has failed.
-type Turn = OwnedMutexGuard<Option<Session>>;
-type Held = OwnedMappedMutexGuard<Option<Session>, Session>;
+type SessionLock = OwnedMutexGuard<Option<Session>>;
+type LockedSession = OwnedMappedMutexGuard<Option<Session>, Session>;
 
-/// The leader's ledger. It only keeps the cycle's commit, for [`Deferred::take`].
-pub struct Deferred {
+/// The leader's storage. It only keeps the cycle's commit, for [`PipelinedStorage::take`].
+pub struct PipelinedStorage {
     node: Arc<Node>,
     epoch: i64,
     session: Arc<Mutex<Option<Session>>>,
@@ -35,7 +35,7 @@ pub struct Deferred {
 }
 
 pub struct Write {
-    turn: Turn,
+    lock: SessionLock,
     epoch: i64,
     commit: Commit,
 }
@@ -50,7 +50,7 @@ fn abandoned() -> StoreError {
     StoreError::Unavailable("an earlier commit has failed".to_owned())
 }
 
-impl Deferred {
+impl PipelinedStorage {
     /// For a lease that has just been taken.
     pub fn new(node: Arc<Node>, session: Session, epoch: i64) -> Self {
         let renew_at = Instant::now() + node.settings.manager.lease.get() / 4;
@@ -58,12 +58,12 @@ impl Deferred {
     }
 
     /// Waits until no commit is under way. Dropping the future does no harm.
-    pub async fn idle(&self) -> Result<Held> {
+    pub async fn idle(&self) -> Result<LockedSession> {
         OwnedMutexGuard::try_map(self.session.clone().lock_owned().await, Option::as_mut).map_err(|_| abandoned())
     }
 
     /// The same, and renews the lease if it is time. So a loop keeps the lease for as long as it gets anywhere.
-    pub async fn session(&mut self) -> Result<Held> {
+    pub async fn session(&mut self) -> Result<LockedSession> {
         let (mut session, lease) = (self.idle().await?, self.node.settings.manager.lease.get());
         if Instant::now() >= self.renew_at {
             self.renew_at = Instant::now() + lease / 4;
@@ -77,11 +77,11 @@ impl Deferred {
     pub async fn take(&mut self) -> Result<Option<Write>> {
         let Some(commit) = self.commit.take() else { return Ok(None) };
         drop(self.session().await?);
-        Ok(Some(Write { turn: self.session.clone().lock_owned().await, epoch: self.epoch, commit }))
+        Ok(Some(Write { lock: self.session.clone().lock_owned().await, epoch: self.epoch, commit }))
     }
 }
 
-impl Ledger for Deferred {
+impl Storage for PipelinedStorage {
     async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
         self.session().await?.tasks(lookup).await
     }
@@ -98,8 +98,8 @@ impl Ledger for Deferred {
         self.session().await?.requests(limit).await
     }
 
-    async fn survey(&mut self) -> Result<Survey> {
-        self.session().await?.survey().await
+    async fn summary(&mut self) -> Result<StoredSummary> {
+        self.session().await?.summary().await
     }
 
     async fn commit(&mut self, _epoch: i64, commit: Commit) -> Result<()> {
@@ -111,10 +111,10 @@ impl Ledger for Deferred {
 impl Write {
     /// Gives the commit back, so that freeing it can wait until the output has gone.
     async fn make(mut self, node: &Node) -> Result<Commit> {
-        let (mut session, began) = (self.turn.take().ok_or_else(abandoned)?, Instant::now());
+        let (mut session, began) = (self.lock.take().ok_or_else(abandoned)?, Instant::now());
         session.write(self.epoch, &self.commit).await?;
         node.metrics.commits.observe(began.elapsed().as_secs_f64());
-        *self.turn = Some(session);
+        *self.lock = Some(session);
         Ok(self.commit)
     }
 }
@@ -137,8 +137,8 @@ pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publish
             },
         };
         let replies = std::mem::take(&mut output.replies);
-        node.feed.ended(std::mem::take(&mut output.ended), &output.changes);
-        node.feed.publish(&output.changes);
+        node.events.ended(std::mem::take(&mut output.ended), &output.changes);
+        node.events.publish(&output.changes);
         node.metrics.record(&output);
         if output.notified {
             node.notified.notify_waiters();

@@ -3,22 +3,29 @@
 //! In a rolling deploy, old and new workers ping side by side. Nothing in the code says which is newer, so a version
 //! counts as newer than all that the manager had heard before it.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use baton_shared::{
-    AppName, Invalid, Json, Label, TaskId, TaskSpec, json,
+    AppName, Invalid, Json, Label, TaskId, json,
     wire::{Definitions, Ping},
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Scheduler, Submission, kind};
+use super::{Submission, deletion, kind, submit, tasks::Tasks};
 use crate::{
     lifecycle::{control, create},
-    store::{Ledger, Result},
+    store::{Result, Storage},
 };
 
 const VERSIONS_KEPT: usize = 100;
 
+#[derive(Default)]
+pub struct CodeDefinitions {
+    /// By the application of the executors that sent them.
+    in_force: BTreeMap<AppName, InForce>,
+}
+
+/// One application's, as the registry stores them.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct InForce {
@@ -28,9 +35,9 @@ pub struct InForce {
     versions: Vec<String>,
     /// The cron tasks that were made from it.
     tasks: Vec<TaskId>,
-    /// When an executor last sent this version, on the hearing clock.
+    /// When an executor last sent this version, on the liveness clock.
     #[serde(skip)]
-    heard: Duration,
+    last_sent: Duration,
 }
 
 impl InForce {
@@ -39,34 +46,30 @@ impl InForce {
     }
 }
 
-impl<L: Ledger> Scheduler<L> {
-    pub(super) fn defaults_in_code(&self, spec: &TaskSpec) -> Option<&TaskSpec> {
-        let [stage] = &*spec.commands else { return None };
-        if self.definitions.is_empty() || spec.cron.is_some() {
-            return None;
-        }
-        let app =
-            stage.app_name.clone().or_else(|| spec.app_name.clone()).or_else(|| self.cx.routing.route(spec, None))?;
-        self.definitions.get(self.fleet_of(&app))?.definitions.defaults.get(&stage.method)
+impl CodeDefinitions {
+    pub fn set(&mut self, tasks: &mut Tasks<impl Storage>, app: AppName, in_force: InForce) {
+        tasks.defaults().set_from_code(app.clone(), in_force.definitions.defaults.clone());
+        self.in_force.insert(app, in_force);
     }
 
-    pub(super) async fn follow_definitions(&mut self, ping: &Ping) -> Result<()> {
+    pub async fn follow(&mut self, tasks: &mut Tasks<impl Storage>, ping: &Ping) -> Result<()> {
         // In one process there is one executor, so what it says holds at once, even if that is nothing.
-        let (embedded, heard) = (self.settings.embedded, self.desk.stamp.heard);
-        let nothing = || (embedded && !self.definitions.is_empty()).then(|| Json::of(&Definitions::default()));
+        let (embedded, now) = (tasks.settings().embedded, tasks.now().liveness);
+        let nothing = || (embedded && !self.in_force.is_empty()).then(|| Json::of(&Definitions::default()));
         let Some(text) = ping.definitions.clone().or_else(nothing) else { return Ok(()) };
         let version = create::digest(&json::to_text(&(&text, &ping.methods)));
-        let in_force = self.definitions.entry(ping.app_name.clone()).or_default();
+        let in_force = self.in_force.entry(ping.app_name.clone()).or_default();
         if version == in_force.version {
-            in_force.heard = heard;
+            in_force.last_sent = now;
             return Ok(());
         }
-        let is_rollback = embedded || heard > in_force.heard + self.settings.manager.rollback_after.get();
+        let is_rollback = embedded || now > in_force.last_sent + tasks.settings().manager.rollback_after.get();
         if in_force.is_newer_than(&version) && !is_rollback {
             return Ok(());
         }
-        match text.decode().and_then(|definitions| Ok((self.cron_tasks(&ping.app_name, &definitions)?, definitions))) {
-            Ok((tasks, definitions)) => self.put_in_force(&ping.app_name, version, definitions, tasks).await,
+        let read = |definitions| Ok((cron_tasks(&ping.app_name, &definitions, embedded)?, definitions));
+        match text.decode().and_then(read) {
+            Ok((cron, definitions)) => self.put_in_force(tasks, &ping.app_name, version, definitions, cron).await,
             Err(error) => {
                 tracing::error!(executor_id = %ping.executor_id, %error, "ignored an executor's definitions");
                 Ok(())
@@ -74,44 +77,46 @@ impl<L: Ledger> Scheduler<L> {
         }
     }
 
-    fn cron_tasks(&self, fleet: &AppName, definitions: &Definitions) -> std::result::Result<Vec<Submission>, Invalid> {
-        definitions.check()?;
-        let app = definitions.app_name.as_ref().filter(|_| self.settings.embedded).unwrap_or(fleet);
-        let task = |method: &Label| {
-            let (mut spec, id) = (definitions.cron_task(method), format!("cron:{app}:{method}").parse::<TaskId>()?);
-            (spec.id, spec.app_name) = (Some(id.clone()), Some(app.clone()));
-            Ok(Submission::new(spec, || id))
-        };
-        definitions.schedules.keys().map(task).collect()
-    }
-
     async fn put_in_force(
         &mut self,
-        fleet: &AppName,
+        tasks: &mut Tasks<impl Storage>,
+        app: &AppName,
         version: String,
         definitions: Definitions,
-        tasks: Vec<Submission>,
+        cron: Vec<Submission>,
     ) -> Result<()> {
-        let InForce { mut versions, tasks: before, .. } = self.definitions.remove(fleet).unwrap_or_default();
+        let InForce { mut versions, tasks: before, .. } = self.in_force.remove(app).unwrap_or_default();
         if !versions.contains(&version) {
             versions.drain(..versions.len().saturating_sub(VERSIONS_KEPT - 1));
             versions.push(version.clone());
         }
-        let ids: Vec<_> = tasks.iter().map(|task| task.id.clone()).collect();
-        tracing::info!(app_name = %fleet, schedules = ids.len(), "following the definitions in an application's code");
-        self.load([before.as_slice(), &ids].concat()).await?;
+        let ids: Vec<_> = cron.iter().map(|task| task.id.clone()).collect();
+        tracing::info!(app_name = %app, schedules = ids.len(), "following the definitions in an application's code");
+        tasks.load([before.as_slice(), &ids].concat()).await?;
         for id in before.iter().filter(|id| !ids.contains(id)) {
-            let is_at_rest = self.desk.get(id).is_some_and(|task| {
-                (task.done || create::awaits_next_run(task, &self.cx)) && control::check_removable(task).is_ok()
+            let is_between_runs = tasks.get(id).is_some_and(|task| {
+                (task.is_done() || create::awaits_next_run(task, tasks.now().wall))
+                    && control::check_removable(task).is_ok()
             });
-            let _ = if is_at_rest { self.discard(id) } else { self.update(id, create::end_schedule) };
+            let _ = if is_between_runs { deletion::discard(tasks, id) } else { tasks.update(id, create::end_schedule) };
         }
-        for task in tasks {
-            self.create_or_redefine(task).await?;
+        for task in cron {
+            submit::create_or_redefine(tasks, task).await?;
         }
-        let in_force = InForce { definitions, version, versions, tasks: ids, heard: self.desk.stamp.heard };
-        self.commit.registry.insert((kind::DEFINITIONS, fleet.to_string()), Some(json::to_text(&in_force)));
-        self.definitions.insert(fleet.clone(), in_force);
+        let in_force = InForce { definitions, version, versions, tasks: ids, last_sent: tasks.now().liveness };
+        tasks.set_registry(kind::DEFINITIONS, app, Some(json::to_text(&in_force)));
+        self.set(tasks, app.clone(), in_force);
         Ok(())
     }
+}
+
+fn cron_tasks(sender: &AppName, definitions: &Definitions, embedded: bool) -> Result<Vec<Submission>, Invalid> {
+    definitions.check()?;
+    let app = definitions.app_name.as_ref().filter(|_| embedded).unwrap_or(sender);
+    let task = |method: &Label| {
+        let (mut spec, id) = (definitions.cron_task(method), format!("cron:{app}:{method}").parse::<TaskId>()?);
+        (spec.id, spec.app_name) = (Some(id.clone()), Some(app.clone()));
+        Ok(Submission::new(spec, || id))
+    };
+    definitions.schedules.keys().map(task).collect()
 }

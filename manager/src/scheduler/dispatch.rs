@@ -1,6 +1,7 @@
-//! Moves ready tasks on: to an application, through their concurrency key, and onto a stream.
+//! Takes ready tasks from their queues and puts them on streams. On the way, a task may have to wait for an
+//! application that has its method, and for a permit for its concurrency key.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use baton_shared::{
     AppName, Label, TaskId,
@@ -8,107 +9,104 @@ use baton_shared::{
     wire::Message,
 };
 
-use super::{STEP, Scheduler};
+use super::{
+    Output, effects,
+    executors::Executors,
+    tasks::{PAGE, Tasks},
+};
 use crate::{
     lifecycle::{Target, dispatch},
-    store::{Ledger, Lookup, Result},
+    store::{Result, Storage},
 };
 
-impl<L: Ledger> Scheduler<L> {
-    pub(super) async fn dispatch(&mut self) -> Result<()> {
-        self.route().await?;
-        self.grant_permits().await?;
-        self.fill_windows().await?;
-        self.carry_out_effects().await
-    }
+pub async fn queue_ready_tasks(
+    tasks: &mut Tasks<impl Storage>,
+    executors: &Executors,
+    output: &mut Output,
+) -> Result<()> {
+    choose_applications(tasks).await?;
+    grant_permits(tasks).await?;
+    fill_windows(tasks, executors, output).await?;
+    effects::carry_out(tasks).await
+}
 
-    /// For each target, its next `count` tasks. One query reads all that are not in memory.
-    async fn heads(&mut self, wanted: &[(Target, usize)]) -> Result<Vec<Vec<TaskId>>> {
-        let plans: Vec<_> = wanted.iter().map(|(target, count)| self.desk.lanes.plan(target, *count)).collect();
-        let (queues, reads) = self.desk.lanes.reads(plans.iter());
-        if !reads.is_empty() {
-            let mut found = HashMap::new();
-            let rows = self.ledger.tasks(Lookup::Lanes(&reads)).await?;
-            for row in &rows {
-                let position = (row.row.place.due, row.row.definition.as_ref().map_or(0, |definition| definition.seq));
-                let (count, last) =
-                    found.entry(row.row.place.queue.clone().unwrap_or_default()).or_insert((0, position));
-                (*count, *last) = (*count + 1, position.max(*last));
-            }
-            self.take_rows(rows).await?;
-            for (queue, read) in queues.iter().zip(reads) {
-                let full = found.get(&read.queue).filter(|(count, _)| *count == read.limit);
-                self.desk.lanes.read_until(queue, full.map(|(_, last)| *last));
-            }
-        }
-        Ok(plans.iter().map(|plan| self.desk.lanes.members(plan)).collect())
+/// For the tasks that were waiting for an executor with their method to appear.
+async fn choose_applications(tasks: &mut Tasks<impl Storage>) -> Result<()> {
+    let methods = tasks.memory().queues().targets_from(Target::Method(Label::unchecked("")));
+    let known = methods.filter(|target| matches!(target, Target::Method(method) if tasks.routing().knows(method)));
+    let wanted: Vec<_> = known.map(|target| (target.clone(), PAGE)).collect();
+    for id in tasks.next_in_line(&wanted).await?.into_iter().flatten() {
+        tasks.review(&id);
+        tasks.continue_in(Duration::ZERO);
     }
+    Ok(())
+}
 
-    async fn route(&mut self) -> Result<()> {
-        let methods = self.desk.lanes.targets_from(Target::Method(Label::unchecked("")));
-        let known = methods.filter(|target| matches!(target, Target::Method(method) if self.cx.routing.knows(method)));
-        let wanted: Vec<_> = known.map(|target| (target.clone(), STEP)).collect();
-        for id in self.heads(&wanted).await?.into_iter().flatten() {
-            self.review(&id);
-            self.resume_in(Duration::ZERO);
+async fn grant_permits(tasks: &mut Tasks<impl Storage>) -> Result<()> {
+    let wanted = tasks.permits().take_keys_to_check(10 * PAGE);
+    // The limit is the task's own, so the first in line is looked at even when the last one was refused.
+    let wanted: Vec<_> = wanted.into_iter().map(|(key, free)| (Target::Key(key), free.clamp(1, PAGE))).collect();
+    for ((target, _), ids) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+        let Target::Key(key) = target else { continue };
+        for id in ids {
+            let held = tasks.permits().held(key);
+            let limit = tasks.get(&id).map_or(0, |task| task.spec.concurrency_limit());
+            if tasks.update(&id, |task, _| dispatch::grant_permit(task, held)).is_err() {
+                break;
+            }
+            tasks.permits().note_limit(key, limit);
         }
-        Ok(())
     }
+    if tasks.has_keys_to_check() {
+        tasks.continue_in(Duration::ZERO);
+    }
+    Ok(())
+}
 
-    async fn grant_permits(&mut self) -> Result<()> {
-        let mut wanted = Vec::new();
-        for key in std::iter::from_fn(|| self.desk.stirred.pop_first()).take(10 * STEP).collect::<Vec<_>>() {
-            let permits = self.desk.permits.get(&key).copied().unwrap_or_default();
-            // The limit is the task's own, so the first in line is looked at even when the last one was refused.
-            wanted.push((Target::Key(key), (permits.limit.saturating_sub(permits.held) as usize).clamp(1, STEP)));
-        }
-        for ((target, _), ids) in wanted.iter().zip(self.heads(&wanted).await?) {
-            let Target::Key(key) = target else { continue };
-            for id in ids {
-                let held = self.desk.permits.get(key).map_or(0, |permits| permits.held);
-                let limit = self.desk.get(&id).map_or(0, |task| task.spec.concurrency_limit());
-                if self.update(&id, |task, _| dispatch::grant_permit(task, held)).is_err() {
-                    break;
-                }
-                self.desk.permits.entry(key.clone()).and_modify(|permits| permits.limit = limit);
+/// Sends each application as many tasks as its window has room for.
+async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, output: &mut Output) -> Result<()> {
+    let targets = tasks.memory().queues().targets_from(Target::App(AppName::unchecked("")));
+    let apps = targets.map_while(|target| if let Target::App(app) = target { Some(app.clone()) } else { None });
+    let (mut wanted, now) = (Vec::new(), tasks.now().wall);
+    for app in apps.filter(|app| app.board().is_none()).collect::<Vec<_>>() {
+        let (room, pause) = tasks.app(&app).room(executors.slots(&app), now);
+        pause.into_iter().for_each(|pause| tasks.continue_in(pause));
+        wanted.extend((room > 0).then_some((Target::App(app), room as usize)));
+    }
+    let reply_to = tasks.settings().reply_to.clone();
+    for ((target, _), ids) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+        let Target::App(app) = target else { continue };
+        let (stream, mut largest) = (tasks.settings().stream_of(app), 0);
+        // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
+        let keep = if ids.len() > 1 && tasks.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
+        for id in ids {
+            if let Ok(run) = tasks.update(&id, |task, cx| dispatch::queue(task, cx, &reply_to)) {
+                let body = Message::RunTask(Box::new(run)).encode();
+                largest = body.len().max(largest);
+                output.entries.push(Outgoing { stream: stream.clone(), body, keep });
             }
         }
-        // Leaving its line stirs a key again, which is worth another look only if somebody is left in it.
-        let lanes = &self.desk.lanes;
-        self.desk.stirred.retain(|key| lanes.waiting(&Target::Key(key.clone())) > 0);
-        if !self.desk.stirred.is_empty() {
-            self.resume_in(Duration::ZERO);
-        }
-        Ok(())
+        tasks.app(app).sent(largest);
     }
+    Ok(())
+}
 
-    async fn fill_windows(&mut self) -> Result<()> {
-        let apps = self.desk.lanes.targets_from(Target::App(AppName::unchecked(""))).map_while(|target| match target {
-            Target::App(app) => Some(app.clone()),
-            _ => None,
-        });
-        let (mut wanted, now) = (Vec::new(), self.cx.now);
-        for app in apps.filter(|app| app.board().is_none()).collect::<Vec<_>>() {
-            let slots = self.fleet.slots(self.fleet_of(&app));
-            let (room, pause) = self.desk.app(&app).room(slots, now);
-            pause.into_iter().for_each(|pause| self.resume_in(pause));
-            wanted.extend((room > 0).then_some((Target::App(app), room as usize)));
-        }
-        let reply_to = self.settings.reply_to.clone();
-        for ((target, _), ids) in wanted.iter().zip(self.heads(&wanted).await?) {
-            let Target::App(app) = target else { continue };
-            let (stream, mut largest) = (self.stream_of(app), 0);
-            // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
-            let keep = if ids.len() > 1 && self.desk.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
-            for id in ids {
-                if let Ok(run) = self.update(&id, |task, cx| dispatch::queue(task, cx, &reply_to)) {
-                    let body = Message::RunTask(Box::new(run)).encode();
-                    largest = body.len().max(largest);
-                    self.output.entries.push(Outgoing { stream: stream.clone(), body, keep });
-                }
-            }
-            self.desk.app(app).sent(largest);
-        }
-        Ok(())
+/// A window that was stretched for quick tasks must not keep urgent ones waiting behind slow ones.
+pub fn recall_excess(tasks: &mut Tasks<impl Storage>, executors: &Executors) {
+    let excess = tasks.memory().apps().iter().filter_map(|(name, app)| {
+        let window = app.window(executors.slots(name));
+        (app.queued() > 0 && app.in_flight() / 4 > window).then(|| (name.clone(), app.in_flight() - window))
+    });
+    for (app, count) in excess.collect::<Vec<_>>() {
+        recall(tasks, &app, count as usize, Duration::from_secs(1), "taken back, since its executors are busy");
+    }
+}
+
+/// Takes back the newest `count` of an application's tasks that have been queued for at least `age`.
+pub fn recall(tasks: &mut Tasks<impl Storage>, app: &AppName, count: usize, age: Duration, reason: &'static str) {
+    let newest = tasks.memory().not_begun().rev().filter(|queued| queued.attempt.app == *app).take(count);
+    let old_enough = newest.filter(|queued| tasks.now().steady >= queued.since.steady + age);
+    for id in old_enough.map(|queued| queued.task.id.clone()).collect::<Vec<TaskId>>() {
+        let _ = tasks.update(&id, |task, cx| dispatch::recall(task, cx, reason));
     }
 }

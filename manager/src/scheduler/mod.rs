@@ -1,104 +1,54 @@
-//! The loop's one cycle: take what has happened, apply the rules, commit, and say what to publish.
+//! The manager's loop, one [`Scheduler::cycle`] at a time: take what has happened, apply the rules, commit, and say
+//! what to publish.
 //!
 //! It has no clock, sockets or threads of its own. The runtime gives it real ones, and the simulation virtual ones.
+//!
+//! Its state is in six parts, each a type with private fields. The other files are steps that keep no state.
 
-mod apps;
-mod audit;
-mod chores;
-mod commit;
 mod definitions;
-mod desk;
+mod deletion;
 mod dispatch;
+mod due_tasks;
 mod effects;
-mod fleet;
-mod hearing;
-mod inserted;
-mod io;
-mod lanes;
-mod load;
-mod overview;
+mod executors;
+mod inputs;
+mod interface;
+mod liveness_clock;
+mod lost_tasks;
+mod paged_work;
 mod recover;
 mod reports;
-mod request;
 mod requests;
 mod submit;
-mod sweep;
+mod tasks;
+mod timeouts;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-pub use apps::Sample;
-use baton_shared::{
-    AppName, Label, TaskId, TaskSpec, Timestamp,
-    config::ManagerSettings,
-    streams::{Keep, Outgoing},
-    wire::{self, Message, StreamName},
+use baton_shared::{TaskId, streams::Keep, wire::Message};
+pub use interface::*;
+
+use self::{
+    definitions::CodeDefinitions, executors::Executors, liveness_clock::LivenessClock, lost_tasks::LostTasks,
+    requests::Requests, tasks::Tasks,
 };
-pub use io::*;
-pub use request::*;
+use crate::store::{Result, Storage};
 
-use crate::{
-    lifecycle::{self, Context, Ruling, Task},
-    store::{Commit, Ledger, Position, Result, Tally},
-};
-
-/// How long a change that only shows a task's progress may wait for a commit. A short task starts and ends within
-/// it, and so costs one write.
-const SETTLE: Duration = Duration::from_millis(50);
-/// About how many tasks each step of a cycle deals with, so that none holds up the others for long.
-const STEP: usize = 1_000;
-
-#[derive(Debug, Clone)]
-pub struct Settings {
-    pub name: AppName,
-    pub env: AppName,
-    /// The stream on which it hears executors.
-    pub reply_to: StreamName,
-    pub manager: ManagerSettings,
-    /// One executor, in this process, serves every application.
-    pub embedded: bool,
-    /// The keys of the webhooks that are owed each notification.
-    pub webhooks: Vec<String>,
-}
-
-/// The state of one term as leader. After any error it is thrown away, and built again from SQL.
-pub struct Scheduler<L> {
-    settings: Settings,
-    ledger: L,
-    epoch: i64,
-    cx: Context,
-    /// The steady clock at this cycle.
-    steady: Duration,
-    desk: desk::Desk,
-    fleet: fleet::Fleet,
-    hearing: hearing::Hearing,
-    audits: audit::Audits,
-    types: BTreeMap<Label, TaskSpec>,
-    /// By the application of the executors that sent them.
-    definitions: BTreeMap<AppName, definitions::InForce>,
-    tally: Tally,
-    /// No stored task wakes before this.
-    next_wake: Option<Position>,
-    /// When to look for rows that applications have inserted.
-    next_refresh: Duration,
-    /// Another manager may have left a request.
-    requests_waiting: bool,
-    /// When a step that was cut short can go on.
-    resume_at: Option<Duration>,
-    /// Entries whose effects are not all committed, and when they must be.
-    unsettled: Vec<Receipt>,
-    settle_at: Option<Duration>,
-    /// Reports have been read since the last commit.
-    unfenced: bool,
-    answers: Vec<(Caller, Ruling<requests::Answer>)>,
-    commit: Commit,
+/// All that a manager knows while it leads. After any error it is thrown away, and `recover` builds it again from SQL.
+pub struct Scheduler<S> {
+    settings: Arc<Settings>,
+    tasks: Tasks<S>,
+    executors: Executors,
+    liveness: LivenessClock,
+    lost_tasks: LostTasks,
+    definitions: CodeDefinitions,
+    requests: Requests,
+    /// Stream entries that have been read, and may be acknowledged once all their effects are committed.
+    unacknowledged: Vec<Receipt>,
     output: Output,
 }
 
-impl<L: Ledger> Scheduler<L> {
-    pub fn ledger(&mut self) -> &mut L {
-        &mut self.ledger
-    }
-
+impl<S: Storage> Scheduler<S> {
     /// `watched` says whose ends somebody is waiting for.
     pub async fn cycle(
         &mut self,
@@ -106,78 +56,77 @@ impl<L: Ledger> Scheduler<L> {
         clock: Clock,
         watched: &(dyn Fn(&TaskId) -> bool + Sync),
     ) -> Result<Output> {
-        self.set_clock(clock);
-        self.resume_at = None;
-        self.cx.spawn_budget = STEP;
-        // First, while SQL and memory still agree: chores page through rows.
-        self.wake_tasks().await?;
-        self.refresh().await?;
-        self.prefetch(&inputs).await?;
-        for input in inputs {
-            self.receive(input).await?;
+        self.begin_cycle(clock);
+        // This pages through rows, so it comes first, while SQL and memory still agree.
+        due_tasks::wake(&mut self.tasks).await?;
+        self.apply_inputs(inputs).await?;
+        let tasks = &mut self.tasks;
+
+        // Silence means something only when all that was sent before a tick has been read.
+        if let Some(now) = self.liveness.take_fresh_reading() {
+            // 1. Expel executors that have stopped pinging. Their tasks become SUSPENDED.
+            self.executors.expel_silent(tasks, now);
+            // 2. Fail tasks that are past their timeout, with exit code 130.
+            timeouts::fail_overdue_tasks(tasks, &self.executors, now);
         }
-        self.serve_other_managers().await?;
-        self.sweep();
-        self.carry_out_effects().await?;
-        self.dispatch().await?;
-        self.order_audits();
-        self.save(watched).await
+        self.lost_tasks.send_again(tasks, &self.executors, &self.liveness);
+        self.on_tick();
+
+        // 3. Return cron tasks whose run has ended to IDLE. `lifecycle/cron.rs` does so in the change that ends the
+        //    run, and what else follows from that end, for parents, dependents and callbacks, is done here.
+        effects::carry_out(&mut self.tasks).await?;
+
+        // 4. Queue SUSPENDED tasks, 5. IDLE tasks that are due, and 6. FAILED tasks that have retries left.
+        //    All three kinds stand in the same ready queues, so that priority holds across them.
+        dispatch::queue_ready_tasks(&mut self.tasks, &self.executors, &mut self.output).await?;
+
+        self.commit(watched).await
+    }
+
+    pub fn storage(&mut self) -> &mut S {
+        self.tasks.storage()
     }
 
     /// Makes the next cycle commit everything, as before a stop.
-    pub fn settle_now(&mut self) {
-        self.settle_at = Some(Duration::ZERO);
+    pub fn flush_now(&mut self) {
+        self.tasks.flush_now();
     }
 
     /// How long it can sleep if nothing happens.
-    pub fn patience(&self, clock: Clock) -> Duration {
-        let steady = [Some(self.hearing.next_tick), Some(self.next_refresh), self.settle_at, self.resume_at];
-        let wake = self.next_wake.map(|(at, _)| Timestamp::from_millis(at).since(clock.wall));
-        steady.into_iter().flatten().map(|at| at.saturating_sub(clock.steady)).chain(wake).min().unwrap_or_default()
+    pub fn sleep_time(&self, clock: Clock) -> Duration {
+        self.tasks.sleep_time(clock).min(self.liveness.next_tick().saturating_sub(clock.steady))
     }
 
-    fn set_clock(&mut self, clock: Clock) {
-        (self.cx.now, self.steady) = (clock.wall, clock.steady);
-        self.cx.hearing = self.hearing.can_judge();
-        self.desk.stamp = desk::Stamp { steady: clock.steady, heard: self.hearing.stamp(clock.steady) };
+    fn begin_cycle(&mut self, clock: Clock) {
+        self.tasks.begin_cycle(clock, self.liveness.reading_for(clock.steady));
+        self.tasks.context().hears_executors = self.liveness.is_trusted();
     }
 
-    async fn receive(&mut self, input: Input) -> Result<()> {
-        match input {
-            Input::Request(ticket, request) => self.serve(Caller::Local(ticket), request).await?,
-            Input::Create(submission) => self.submit_unanswered(*submission, None).await?,
-            Input::Reject(id, cause) => self.keep_rejected(id, &cause).await?,
-            Input::Entry(receipt, messages) => {
-                self.unsettled.push(receipt);
-                self.settle_at.get_or_insert(self.steady + SETTLE);
-                self.read_entry(messages).await?;
-            }
-            Input::Audited(findings) => self.weigh(findings),
-            Input::Outage => self.suspect_loss(),
+    /// The upkeep that is done four times a second.
+    fn on_tick(&mut self) {
+        let Some(tick) = self.liveness.send_tick_if_due(self.tasks.now().steady) else { return };
+        self.output.publish(self.settings.reply_to.clone(), &Message::Tick(tick), Keep::UntilHandled);
+        self.tasks.on_tick();
+        timeouts::end_lapsed_claims(&mut self.tasks);
+        dispatch::recall_excess(&mut self.tasks, &self.executors);
+        self.lost_tasks.on_tick(&self.tasks, &mut self.executors);
+    }
+
+    /// Writes the cycle's changes in one transaction, and gives what may be published once that is durable.
+    async fn commit(&mut self, watched: &(dyn Fn(&TaskId) -> bool + Sync)) -> Result<Output> {
+        let (tasks, mut output) = (&mut self.tasks, std::mem::take(&mut self.output));
+        output.stream_checks = self.lost_tasks.stream_checks(tasks, &mut self.executors);
+        self.requests.reply(tasks, &mut output);
+        for order in std::mem::take(&mut tasks.context().stop_orders) {
+            self.executors.send_stop(order);
         }
-        Ok(())
-    }
-
-    /// Applies a rule to a task that is in memory; the change is committed in this cycle.
-    fn update<T>(&mut self, id: &TaskId, rule: impl FnOnce(&mut Task, &mut Context) -> Ruling<T>) -> Ruling<T> {
-        self.desk.update(id, &mut self.cx, false, |task, cx| lifecycle::apply(task, cx, rule))
-    }
-
-    fn resume_in(&mut self, pause: Duration) {
-        let at = self.steady + pause;
-        self.resume_at = Some(self.resume_at.map_or(at, |earlier| earlier.min(at)));
-    }
-
-    /// The application whose executors run `app`'s tasks.
-    fn fleet_of<'a>(&'a self, app: &'a AppName) -> &'a AppName {
-        if self.settings.embedded { &self.settings.name } else { app }
-    }
-
-    fn stream_of(&self, app: &AppName) -> StreamName {
-        wire::stream_name(&self.settings.env, self.fleet_of(app), &self.settings.manager.executor_topic)
-    }
-
-    fn publish(&mut self, stream: StreamName, message: &Message, keep: Keep) {
-        self.output.entries.push(Outgoing { stream, body: message.encode(), keep });
+        let is_flush = tasks.take_flush();
+        if is_flush {
+            self.executors.confirm(tasks.now().steady);
+            output.receipts = std::mem::take(&mut self.unacknowledged);
+        }
+        self.executors.take_outgoing(&mut output);
+        tasks.save(is_flush, watched, &mut output).await?;
+        Ok(output)
     }
 }

@@ -6,11 +6,11 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 
 use super::{
     executor::{Executor, Run, SPAWNED},
-    ledger::Tables,
+    storage::Tables,
     users::{MAP_CONCURRENCY, MAP_ITEMS, key_limit},
 };
 use crate::{
-    lifecycle::{Record, Task},
+    lifecycle::{Rollback, Task},
     store::{RowKind, Tally},
 };
 
@@ -44,8 +44,8 @@ impl Checks {
     fn check_change(&mut self, before: Option<&Task>, task: &Task) {
         let id = &task.id;
         assert!(before.is_none_or(|before| before.attempt <= task.attempt), "the attempt of {id} went down");
-        let began = task.history.iter().filter(|record| record.0 == Status::Executed);
-        let owners = began.filter_map(|Record(_, _, _, attempt, executor, _)| Some((*attempt, executor.as_ref()?)));
+        let began = task.history.iter().filter(|record| record.status == Status::Executed);
+        let owners = began.filter_map(|record| Some((record.attempt, record.executor.as_ref()?)));
         for (attempt, executor) in owners.chain(task.owner().map(|owner| (task.attempt, owner))) {
             let owner = self.owners.entry((id.clone(), attempt)).or_insert_with(|| executor.clone());
             assert_eq!(owner, executor, "attempt {attempt} of {id} has two owners");
@@ -60,7 +60,7 @@ impl Checks {
                     "a result is in the wrong place"
                 );
                 let was_current =
-                    before.is_none_or(|before| (run.attempt, true) > (before.attempt, before.flight.is_none()));
+                    before.is_none_or(|before| (run.attempt, true) > (before.attempt, before.open_attempt.is_none()));
                 let owner = self.owners.get(&(id.clone(), run.attempt));
                 assert!(
                     was_current && owner.is_none_or(|owner| *owner == run.executor),
@@ -71,14 +71,15 @@ impl Checks {
     }
 
     fn check_limits(&self) {
-        let flying = self.tasks.values().filter(|task| task.flight.is_some());
-        check_concurrency(flying.map(|task| (task, task.flight.as_ref().unwrap().app.as_str())));
-        let open = || self.tasks.values().filter(|task| !task.done);
+        let in_flight = self.tasks.values().filter(|task| task.open_attempt.is_some());
+        check_concurrency(in_flight.map(|task| (task, task.open_attempt.as_ref().unwrap().app.as_str())));
+        let open = || self.tasks.values().filter(|task| !task.is_done());
         assert!(
             open().filter(|task| task.spec.unique_key.is_some()).count() <= 1,
             "two live tasks have one unique key"
         );
-        for parent in open().filter(|task| task.family.as_ref().is_some_and(|family| family.concurrency.is_some())) {
+        for parent in open().filter(|task| task.subtask_group.as_ref().is_some_and(|group| group.concurrency.is_some()))
+        {
             assert!(
                 open().filter(|task| is_child(task, parent)).count() <= MAP_CONCURRENCY,
                 "{} has too many open",
@@ -87,7 +88,7 @@ impl Checks {
         }
     }
 
-    /// With no faults the limits hold for what really runs, and not only in the manager's books.
+    /// With no faults the limits hold for what really runs, and not only in the manager's own counts.
     pub fn check_running(&self, executors: &[Executor]) {
         let running =
             executors.iter().flat_map(|executor| executor.attempts.iter().map(move |attempt| (attempt, executor)));
@@ -120,7 +121,7 @@ impl Checks {
         let tallied =
             tally.pairs().map(|(app, status)| ((app.to_string(), status), tally.counts[app].tasks[status as usize]));
         assert_eq!(tallied.collect::<BTreeMap<_, _>>(), counts, "the tally is wrong");
-        assert!(db.spills.is_empty(), "results are left beside their rows");
+        assert!(db.extra_results.is_empty(), "results are left beside their rows");
     }
 
     fn check_workflow(&self, task: &Task, db: &Tables) {
@@ -177,11 +178,11 @@ fn check_concurrency<'a>(running: impl Iterator<Item = (&'a Task, &'a str)>) {
 
 /// Each completed stage that has a revert was reverted, unless a revert failed.
 fn check_reverts(task: &Task, record: &[Run]) {
-    if task.status == Status::Finished || task.revert_error.is_some() {
+    if task.status == Status::Finished || task.rollback.error().is_some() {
         return;
     }
     for stage in (0..task.stage).filter(|stage| task.spec.commands[*stage as usize].revert.is_some()) {
         let is_undone = record.iter().any(|run| run.reverts && run.job == task.job_id && run.stage == stage);
-        assert!(is_undone && task.reverted, "stage {stage} of {} was not reverted", task.id);
+        assert!(is_undone && task.rollback == Rollback::Complete, "stage {stage} of {} was not reverted", task.id);
     }
 }

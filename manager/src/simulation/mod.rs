@@ -4,8 +4,8 @@
 
 mod checks;
 mod executor;
-mod ledger;
 mod network;
+mod storage;
 mod users;
 mod world;
 

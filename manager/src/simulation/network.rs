@@ -8,7 +8,7 @@ use baton_shared::{
 };
 use fastrand::Rng;
 
-use crate::scheduler::{Audit, Findings, Input, Receipt};
+use crate::scheduler::{Findings, Input, Receipt, StreamCheck};
 
 pub const MANAGER: &str = "dev.manager.manager";
 
@@ -88,12 +88,12 @@ impl Network {
         self.inboxes.retain(|(_, to, _)| to != name);
     }
 
-    pub fn inspect(&mut self, audit: Audit) -> Findings {
-        let stream = self.tasks.entry(audit.stream.to_string()).or_default();
+    pub fn inspect(&mut self, check: StreamCheck) -> Findings {
+        let stream = self.tasks.entry(check.stream.to_string()).or_default();
         let (present, withdrawn) =
-            stream.iter().map(|run| (run.task_id.clone(), run.attempt)).partition(|run| audit.keep.contains(run));
-        stream.retain(|run| audit.keep.contains(&(run.task_id.clone(), run.attempt)));
-        Findings { fleet: audit.fleet, round: audit.round, present, withdrawn }
+            stream.iter().map(|run| (run.task_id.clone(), run.attempt)).partition(|run| check.keep.contains(run));
+        stream.retain(|run| check.keep.contains(&(run.task_id.clone(), run.attempt)));
+        Findings { app: check.app, round: check.round, present, withdrawn }
     }
 
     pub fn flush(&mut self) {

@@ -10,7 +10,7 @@ use baton_shared::{
 use fastrand::Rng;
 
 use crate::{
-    lifecycle::{Awaited, Task, board::Verb, control::Command},
+    lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
     scheduler::{Reply, Request, Submission},
 };
 
@@ -36,7 +36,7 @@ fn board() -> AppName {
 }
 
 impl Users {
-    pub fn hear(&mut self, reply: Reply) {
+    pub fn take_reply(&mut self, reply: Reply) {
         match reply {
             Reply::Task(task, _) => self.acknowledged.extend([task.id]),
             Reply::Job(job, _, claim) => {
@@ -113,12 +113,12 @@ impl Users {
         if let Some(at) = self.claims.iter().position(|(job, _)| *job == id) {
             let call = ClaimCall { claim: Some(self.claims.remove(at).1.to_string()), ..ClaimCall::default() };
             // Or the owner vanishes, and its claim must lapse.
-            return random.bool().then(|| Request::OwnerCall(board(), id, Verb::Consume, call));
+            return random.bool().then(|| Request::OwnerCall(board(), id, OwnerAction::Consume, call));
         }
-        match (task.status, task.wait.map(|wait| wait.on)) {
+        match (task.status, task.wait().map(|wait| wait.on)) {
             (Status::Paused, _) => Some(Request::Command(id, Command::Resume)),
             (_, Some(Awaited::Message)) => Some(Request::Command(id, Command::Message([Json::string("go")]))),
-            _ if id.starts_with('j') && !task.done => {
+            _ if id.starts_with('j') && !task.is_done() => {
                 let request: ClaimRequest = json::parse(r#"{"owner":"owner","expiry":1}"#).unwrap();
                 Some(Request::Claim(board(), id, request))
             }

@@ -9,14 +9,14 @@ use futures_util::FutureExt;
 use super::{
     checks::{Checks, MAX_CONCURRENCY, RATE},
     executor::{Around, Executor, Run},
-    ledger::Memory,
     network::{MANAGER, Network},
+    storage::Memory,
     users::Users,
 };
 use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
 
 const STORM_MILLIS: u64 = 4_000;
-const PATIENCE_MILLIS: u64 = 180_000;
+const TIME_LIMIT_MILLIS: u64 = 180_000;
 
 struct Manager {
     scheduler: Scheduler<Memory>,
@@ -70,10 +70,13 @@ pub fn run(seed: u64, is_verbose: bool) {
         }
     }
     (world.network.chance, world.danger) = (0.0, 0.0);
-    while let Some(task) =
-        world.checks.tasks.values().find(|task| !task.done || task.flight.is_some() || !task.chores.is_empty())
+    while let Some(task) = world
+        .checks
+        .tasks
+        .values()
+        .find(|task| !task.is_done() || task.open_attempt.is_some() || !task.paged_work.is_empty())
     {
-        assert!(world.now < PATIENCE_MILLIS, "{} never ends: {} {}", task.id, task.status, json::to_text(task));
+        assert!(world.now < TIME_LIMIT_MILLIS, "{} never ends: {task:?}", task.id);
         world.step(Vec::new());
     }
     world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users.acknowledged, &world.record);
@@ -162,7 +165,7 @@ impl World {
 
     fn step(&mut self, mut requests: Vec<Request>) {
         self.now += self.random.u64(1..120);
-        let open: Vec<_> = self.checks.tasks.values().filter(|task| !task.done).collect();
+        let open: Vec<_> = self.checks.tasks.values().filter(|task| !task.is_done()).collect();
         let helped = self.random.choice(open).filter(|_| self.random.bool());
         requests.extend(helped.and_then(|task| self.users.help(&mut self.random, task)));
 
@@ -200,12 +203,14 @@ impl World {
             println!("{:>6} ms, epoch {}: {}", self.now, manager.epoch, json::to_text(change));
         }
         (!self.happens()).then_some(())?;
-        output.replies.into_iter().filter_map(|(_, reply)| reply.ok()).for_each(|reply| self.users.hear(reply));
+        output.replies.into_iter().filter_map(|(_, reply)| reply.ok()).for_each(|reply| self.users.take_reply(reply));
         output.entries.iter().for_each(|entry| self.network.publish(&mut self.random, self.now, entry));
         (!self.happens()).then_some(())?;
         self.network.acknowledge(&output.receipts);
         output.dead_streams.iter().for_each(|stream| self.network.delete(stream));
-        manager.inputs.extend(output.audits.into_iter().map(|audit| Input::Audited(self.network.inspect(audit))));
+        manager
+            .inputs
+            .extend(output.stream_checks.into_iter().map(|check| Input::StreamChecked(self.network.inspect(check))));
         Some(manager)
     }
 }

@@ -10,14 +10,14 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteSynchronous},
 };
 
-use super::{Result, Session, StoreError, patience::Patience, session::Conn};
+use super::{Result, Session, StoreError, query_timeout::QueryTimeout, session::Conn};
 
 /// For the API; the loop has one more of its own.
 const READERS: u32 = 8;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long to wait for another process that is writing to the SQLite file.
-const SQLITE_PATIENCE: Duration = Duration::from_secs(50);
+const SQLITE_BUSY_TIMEOUT: Duration = Duration::from_secs(50);
 
 /// Every query is written for an index. Left to itself, the planner would keep a plan that it made for an empty
 /// table, and scan once the table had grown. A commit is durable even where the server's default is not.
@@ -31,7 +31,7 @@ const POSTGRES_SETTINGS: &str = "
 #[derive(Clone)]
 pub struct Database {
     pool: Pool,
-    patience: Arc<Patience>,
+    query_timeout: Arc<QueryTimeout>,
     /// Quoted.
     pub(super) schema: Option<String>,
     /// For messages; it holds no password.
@@ -79,7 +79,7 @@ impl Database {
             let options = named.extra_float_digits(None).statement_cache_capacity(256).disable_statement_logging();
             return Ok(Self {
                 pool: Pool::Postgres(pool.connect_lazy_with(options)),
-                patience: Arc::default(),
+                query_timeout: Arc::default(),
                 schema,
                 name,
             });
@@ -97,7 +97,8 @@ impl Database {
         if schema.is_some() {
             return Err(Invalid::at("DatabaseService.schema", "is for PostgreSQL only; with SQLite, use another file"));
         }
-        let options = SqliteConnectOptions::new().filename(path).create_if_missing(true).busy_timeout(SQLITE_PATIENCE);
+        let options =
+            SqliteConnectOptions::new().filename(path).create_if_missing(true).busy_timeout(SQLITE_BUSY_TIMEOUT);
         let options = options
             .synchronous(SqliteSynchronous::Full)
             .pragma("wal_autocheckpoint", "4000")
@@ -105,7 +106,7 @@ impl Database {
         let options = options.statement_cache_capacity(256).row_buffer_size(1_024).disable_statement_logging();
         Ok(Self {
             pool: Pool::Sqlite(pool().connect_lazy_with(options)),
-            patience: Arc::default(),
+            query_timeout: Arc::default(),
             schema,
             name: format!("SQLite in {path}"),
         })
@@ -127,7 +128,7 @@ impl Database {
             }),
             Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
         };
-        Ok(Session(connection, self.patience.clone()))
+        Ok(Session(connection, self.query_timeout.clone()))
     }
 
     /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.

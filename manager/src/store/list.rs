@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, ops::Range};
 
 use baton_shared::{AppName, Label, Status, TaskId, limits};
 
-use super::{IN_FLIGHT, Ledger, Lookup, Result, RowKind, Session, StoredRow, Tally, session::Value, shelf};
+use super::{IN_FLIGHT, Lookup, Result, RowKind, Session, Storage, StoredRow, Tally, session::Value, shelf};
 use crate::lifecycle::{Target, Task};
 
 /// Tasks are read this many at a time, so that a page of large ones can stop early.
@@ -36,7 +36,7 @@ fn shown(row: StoredRow) -> Task {
     let mut task = *loaded.task;
     if !matches!(loaded.kind, RowKind::Task { .. }) {
         task.due = baton_shared::Timestamp::now();
-        task.created_at = task.due.millis();
+        task.times.created = task.due;
         task.job_id = Label::unchecked("none");
     }
     task

@@ -3,14 +3,14 @@
 use baton_shared::{AppName, Label, Status, TaskId, Timestamp};
 
 use super::{
-    Commit, Definition, FULL_EVERY, Ledger, Lookup, Place, Position, Result, STOPPING, Session, StoredRow, Survey,
-    TaskRow,
+    Commit, Definition, FULL_EVERY, Lookup, Place, Position, Result, STOPPING, Session, Storage, StoredRow,
+    StoredSummary, TaskRow,
     session::{Row, Value},
     shelf,
 };
 
 impl Session {
-    /// The start of a query whose rows `task_row` reads. Spilled results come in the same snapshot as their row.
+    /// The start of a query whose rows `task_row` reads. Results that are stored beside a row come in the same snapshot as that row.
     pub(super) fn select_tasks(&self) -> String {
         let next_run = self.pick("extract(epoch FROM next_run)::text", "next_run");
         format!(
@@ -90,14 +90,14 @@ fn task_row(row: &Row) -> Option<StoredRow> {
     Some(StoredRow { row: task, next_run: text(18), spilled: text(19), whole: text(20) })
 }
 
-impl Ledger for Session {
+impl Storage for Session {
     async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
         match lookup {
             Lookup::Ids(ids) => self.find_among("id", ids.iter().map(TaskId::as_str)).await,
             Lookup::UniqueKeys(keys) => self.find_among("unique_key", keys.iter().map(Label::as_str)).await,
             Lookup::NextTasks(ids) => self.find_among("next_task", ids.iter().map(TaskId::as_str)).await,
             Lookup::Type(name) => self.find("type_name = $1 LIMIT 1", &[name.as_str().into()]).await,
-            Lookup::Lanes(reads) => {
+            Lookup::Queues(reads) => {
                 let select = self.select_tasks();
                 let sql = format!(
                     "{select} WHERE queue = {{0}} AND (due, seq) >= ({{1}}, {{2}}) ORDER BY due, seq LIMIT {{3}}"
@@ -156,14 +156,14 @@ impl Ledger for Session {
         self.open_requests(limit).await
     }
 
-    async fn survey(&mut self) -> Result<Survey> {
+    async fn summary(&mut self) -> Result<StoredSummary> {
         let queues = self
             .query("SELECT queue, count(*), min(due) FROM tasks WHERE queue IS NOT NULL GROUP BY queue", &[])
             .await?;
         let permits =
             self.query("SELECT permit, count(*) FROM tasks WHERE permit IS NOT NULL GROUP BY permit", &[]).await?;
         let registry = self.query("SELECT kind, name, body FROM baton_registry ORDER BY kind, name", &[]).await?;
-        Ok(Survey {
+        Ok(StoredSummary {
             queues: queues.iter().map(|row| (row.text(0), row.int(1), row.int(2))).collect(),
             permits: permits.iter().map(|row| (row.text(0), row.int(1))).collect(),
             registry: registry.iter().map(|row| (row.text(0), row.text(1), row.text(2))).collect(),

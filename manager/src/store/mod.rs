@@ -1,25 +1,27 @@
 //! SQL, on PostgreSQL and SQLite. Nothing outside this module knows any.
 
 mod connect;
+mod forwarded_requests;
+mod history;
 mod lease;
-mod ledger;
 mod list;
 mod lookup;
 mod notifications;
-mod patience;
-mod requests;
+mod query_timeout;
 mod row;
 mod schema;
 mod session;
+mod state;
+mod storage;
 mod tally;
 mod write;
 
 pub use connect::Database;
-pub use ledger::*;
 pub use list::Filter;
 pub use notifications::{Delivery, NotificationFilter};
 pub use row::*;
 pub use session::Session;
+pub use storage::*;
 pub use tally::{Block, Counted, FULL_EVERY, IN_FLIGHT, Tally};
 
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +36,7 @@ pub enum StoreError {
     Refused(String),
 }
 
-pub type Result<T> = std::result::Result<T, StoreError>;
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {

@@ -3,7 +3,10 @@
 use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, Timestamp, json, wire::is_default};
 use serde::{Deserialize, Serialize};
 
-use super::{IN_FLIGHT, STOPPING};
+use super::{
+    IN_FLIGHT, STOPPING,
+    state::{self, StoredOrigin},
+};
 use crate::lifecycle::{Origin, Task, create};
 
 /// The columns that change as a task runs.
@@ -20,7 +23,7 @@ pub struct TaskRow {
     pub error: Option<String>,
     /// In an update, none leaves it as it is.
     pub result: Option<String>,
-    /// How many more results are stored beside the row.
+    /// How many more results are stored beside the row, in `baton_results`.
     pub spilled: i64,
     /// Empty in a row that an application has just inserted.
     pub state: String,
@@ -39,7 +42,8 @@ pub struct Place {
     pub next_task: Option<TaskId>,
 }
 
-/// What a task is listed under. One in flight is already where it will be if it finishes, as most do.
+/// The column `shelf`: the status that a task is indexed under. One in flight is already indexed as `FINISHED`, so that
+/// its last write changes no index.
 pub fn shelf(status: Status) -> i64 {
     if IN_FLIGHT.contains(&status) { Status::Finished as i64 } else { status as i64 }
 }
@@ -76,13 +80,13 @@ struct Options {
     #[serde(skip_serializing_if = "is_default")]
     spec: TaskSpec,
     #[serde(skip_serializing_if = "is_default")]
-    origin: Origin,
+    origin: StoredOrigin,
 }
 
 impl TaskRow {
     /// `stored` is the place that its row has, if that is known.
     pub fn of(task: &Task, stored: Option<&Place>, with_result: bool, inline: usize) -> Self {
-        let stopping = task.flight.is_some() && !task.is_running();
+        let stopping = task.open_attempt.is_some() && !task.is_running();
         let place = Place {
             app_name: task.spec.app_name.clone(),
             shelf: shelf(task.status),
@@ -103,14 +107,14 @@ impl TaskRow {
             error: task.error.as_ref().map(json::to_text),
             result: with_result.then(|| json::to_text(&task.results)),
             spilled: (task.results.len() - inline) as i64,
-            state: json::to_text_of_about(256, task),
+            state: state::write(task),
         }
     }
 }
 
 impl Definition {
     fn of(task: &Task) -> Self {
-        let mut options = Options { spec: task.spec.clone(), origin: task.origin.clone() };
+        let mut options = Options { spec: task.spec.clone(), origin: task.origin.clone().into() };
         let commands = json::to_text(&std::mem::take(&mut options.spec.commands));
         let kws = options.spec.kws.take().map(|kws| kws.text().to_owned());
         options.spec.app_name = None;
@@ -188,8 +192,9 @@ fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Resu
         text.map_or_else(|| Ok(T::default()), |text| json::parse(text).map_err(|error| error.within(name)))
     }
 
-    let mut task: Box<Task> = column("state", Some(&row.state))?;
-    Options { spec: task.spec, origin: task.origin } = column("options", definition.options.as_deref())?;
+    let mut task = state::read(&row.state).map_err(|error| error.within("state"))?;
+    let options: Options = column("options", definition.options.as_deref())?;
+    (task.spec, task.origin) = (options.spec, options.origin.into());
     task.spec.commands = column("commands", Some(&definition.commands))?;
     task.spec.kws = column("kws", definition.kws.as_deref())?;
     task.error = column("error", row.error.as_deref())?;
@@ -222,7 +227,7 @@ fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>, whole
         }
     };
     let origin = Origin { fingerprint: Some(create::fingerprint(&spec)), ..Origin::default() };
-    let mut task = create::draft(row.id, spec, origin);
+    let mut task = Task::draft(row.id, spec, origin);
     task.seq = definition.seq;
     Loaded { task, kind: RowKind::Inserted(outcome) }
 }

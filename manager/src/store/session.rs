@@ -7,12 +7,12 @@ use sqlx::{
     AssertSqlSafe, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow, sqlite::SqliteRow,
 };
 
-use super::{Result, StoreError, patience::Patience};
+use super::{Result, StoreError, query_timeout::QueryTimeout};
 
 /// Longer than SQLite's own wait for another writer.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Session(pub(super) Conn, pub(super) Arc<Patience>);
+pub struct Session(pub(super) Conn, pub(super) Arc<QueryTimeout>);
 
 pub(super) enum Conn {
     Postgres(PoolConnection<Postgres>),

@@ -86,7 +86,7 @@ impl Tally {
     pub fn add(&mut self, Counted { app, status, seq }: &Counted, change: i64) {
         let counts = self.changes.entry(app.clone()).or_default();
         counts.tasks[*status as usize] += change;
-        if let Some(index) = IN_FLIGHT.iter().position(|flying| flying == status) {
+        if let Some(index) = IN_FLIGHT.iter().position(|in_flight| in_flight == status) {
             counts.blocks.entry(seq.div_euclid(BLOCK)).or_default()[index] += change;
         }
     }

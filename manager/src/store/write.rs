@@ -99,7 +99,7 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Stateme
     };
     let ids = |ids: &'a [baton_shared::TaskId]| Value::texts(ids.iter().map(|id| id.as_str()));
     add("tasks", Delete, vec![("id", ids(&commit.deletes))]);
-    add("baton_results", Delete, vec![("task_id", ids(&commit.unspills))]);
+    add("baton_results", Delete, vec![("task_id", ids(&commit.drop_extra_results))]);
     add("baton_dependents", Delete, vec![("task_id", ids(&commit.forget))]);
     add("baton_notifications", Delete, vec![("task_id", ids(&commit.forget))]);
 
@@ -109,7 +109,7 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Stateme
         add("tasks", Update, task_columns(&rows.collect::<Vec<_>>()));
     }
 
-    let rows: Vec<_> = commit.spills.iter().collect();
+    let rows: Vec<_> = commit.extra_results.iter().collect();
     let (task, stage) = (text(&rows, |row| Some(&row.0)), int(&rows, |row| Some(row.1.into())));
     add(
         "baton_results",

@@ -1,8 +1,8 @@
 //! The dashboard. Its pages are made here and work with no script; `live.js` only keeps them up to date.
 
 mod actions;
-mod catalogue;
 mod chart;
+mod lists;
 mod overview;
 mod page;
 mod session;
@@ -10,7 +10,7 @@ mod task;
 mod tasks;
 mod timeline;
 mod tree;
-mod why;
+mod wait_reason;
 mod widgets;
 
 use std::sync::Arc;
@@ -27,10 +27,10 @@ pub fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route("/", get(overview::show))
         .route("/tasks", get(tasks::show).post(actions::act))
         .route("/tasks/{id}", get(task::show))
-        .route("/executors", get(catalogue::executors))
-        .route("/schedules", get(catalogue::schedules))
-        .route("/boards", get(catalogue::boards))
-        .route("/types", get(catalogue::types))
+        .route("/executors", get(lists::executors))
+        .route("/schedules", get(lists::schedules))
+        .route("/boards", get(lists::boards))
+        .route("/types", get(lists::types))
         .route_layer(middleware::from_fn_with_state(api.clone(), session::admit))
         .route("/sign-in", post(session::sign_in))
         .route("/sign-out", post(session::sign_out))

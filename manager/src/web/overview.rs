@@ -18,7 +18,7 @@ use crate::{
 pub async fn show(api: State, caller: Caller) -> Shown {
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let mut apps: Vec<_> = overview.stats.apps.iter().collect();
-    apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), name.starts_with("board:")));
+    apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), is_board(name)));
     let body = html! {
         h1 { "Overview" }
         @if apps.is_empty() {
@@ -49,12 +49,16 @@ fn counts(counts: &BTreeMap<Status, u64>, app: Option<&str>) -> Markup {
     }
 }
 
+fn is_board(name: &str) -> bool {
+    baton_shared::AppName::board_in(name).is_some()
+}
+
 fn trouble(name: &str, app: &AppStats) -> Option<String> {
     if app.limits.paused {
         Some("It is paused, so no task starts.".to_owned())
     } else if app.backlog > 0 && name.is_empty() {
         Some("No live executor has the methods of these tasks.".to_owned())
-    } else if app.backlog > 0 && app.slots == 0 && !name.starts_with("board:") {
+    } else if app.backlog > 0 && app.slots == 0 && !is_board(name) {
         Some("Tasks are due, and it has no live executor.".to_owned())
     } else {
         app.warning.clone()
@@ -74,7 +78,7 @@ fn application(name: &str, app: &AppStats, samples: &[Sample], now: Timestamp) -
                 li { "Backlog" strong { (number(app.backlog)) } }
                 li { "Oldest due" strong { (app.oldest_due.map_or("–".to_owned(), |due| brief(now.since(due)))) } }
                 li { "Running" strong { (number(running)) } }
-                @if !name.is_empty() && !name.starts_with("board:") {
+                @if !name.is_empty() && !is_board(name) {
                     li { "Executors" strong { (app.executors) } }
                     li { "Slots" strong { (number(app.slots.into())) } }
                 }

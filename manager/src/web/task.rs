@@ -7,12 +7,12 @@ use super::{
     page::{Page, Shown},
     timeline::timeline,
     tree::relatives,
-    why::why_not_running,
+    wait_reason::why_not_running,
     widgets::{cut, facts, failure, filter_link, links, schedule, status, text, time, value},
 };
 use crate::{
     api::{Caller, Params, State},
-    lifecycle::Task,
+    lifecycle::{Rollback, Task},
 };
 
 /// Of a long task, only the stages this near the current one are shown with their values.
@@ -31,14 +31,14 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         div #state {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
             @if let Some(why) = why_not_running(&task, &overview, now) { p.why { (why) } }
-            @if let Some(progress) = task.progress.as_ref().filter(|_| !task.done) {
+            @if let Some(progress) = task.progress.as_ref().filter(|_| !task.is_done()) {
                 p.inline {
                     progress value=(progress.fraction) {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message)
                 }
             }
             @if let Some(error) = &task.error { (failure("Error", error)) }
-            @if let Some(error) = &task.revert_error { (failure("The revert failed", error)) }
-            @if task.reverted { p.why { "Its stages were reverted." } }
+            @if let Some(error) = task.rollback.error() { (failure("The revert failed", error)) }
+            @if task.rollback == Rollback::Complete { p.why { "Its stages were reverted." } }
             @if let Some(found) = task.results.last().and_then(Links::of) {
                 section.card { h2 { "Result" } (links(&found)) }
             }
@@ -59,15 +59,15 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
 }
 
 fn buttons(task: &Task) -> Markup {
-    let is_open = !task.done && task.ending.is_none();
-    let is_at_rest = task.ending.is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
+    let is_open = !task.is_done() && task.ending().is_none();
+    let is_at_rest = task.ending().is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
     if task.stages() == 0 {
         return html! {};
     }
     let actions = [
-        ("retry", "Retry", task.ending.is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
-        ("pause", "Pause", is_open && !task.pause, None),
-        ("resume", "Resume", task.pause, None),
+        ("retry", "Retry", task.ending().is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
+        ("pause", "Pause", is_open && !task.pause_requested, None),
+        ("resume", "Resume", task.pause_requested, None),
         ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
         ("cancel", "Cancel", is_open, Some("Cancel this task and its subtasks?")),
     ];
@@ -86,16 +86,18 @@ fn stage(task: &Task, index: u32, stage: &Stage) -> Markup {
     // Stages that a cron task's last run completed are on show until the next begins.
     let result = task.results.get(index as usize);
     let (colour, state) = match task.status {
-        _ if task.undo == Some(index) => (Status::Suspended, "being reverted"),
+        _ if task.reverting() == Some(index) => (Status::Suspended, "being reverted"),
         _ if task.skipped.contains(&index) => (Status::Idle, "skipped"),
-        _ if result.is_some() && index >= task.reached && task.reverted => (Status::Cancelled, "reverted"),
+        _ if result.is_some() && index >= task.stages_begun && task.rollback == Rollback::Complete => {
+            (Status::Cancelled, "reverted")
+        }
         _ if result.is_some() => (Status::Finished, "done"),
         Status::Executed if index == task.stage => (Status::Executed, "running"),
         Status::Waiting if index == task.stage => (Status::Waiting, "waiting"),
-        Status::Cancelled if index == task.stage && index < task.reached => (Status::Cancelled, "stopped"),
+        Status::Cancelled if index == task.stage && index < task.stages_begun => (Status::Cancelled, "stopped"),
         Status::Cancelled => (Status::Idle, "not run"),
         _ if task.error.as_ref().is_some_and(|error| error.stage == Some(index)) => (Status::Failed, "failed"),
-        _ if index < task.reached => (Status::Suspended, "to run again"),
+        _ if index < task.stages_begun => (Status::Suspended, "to run again"),
         _ => (Status::Idle, "not run"),
     };
     html! {
@@ -118,7 +120,7 @@ fn stage(task: &Task, index: u32, stage: &Stage) -> Markup {
 }
 
 fn details(task: &Task, now: Timestamp) -> Markup {
-    let (spec, at) = (&task.spec, |millis| time(Timestamp::from_millis(millis), now));
+    let (spec, at) = (&task.spec, |at| time(at, now));
     let out_of = |count: u32, most: u32| text(format!("{count} of {most}"));
     facts([
         ("Application", spec.app_name.as_ref().map(|app| filter_link("app_name", app))),
@@ -126,9 +128,9 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Type", spec.kind.as_ref().map(text)),
         ("Priority", spec.priority.map(text)),
         ("Schedule", schedule(spec)),
-        ("Created", Some(at(task.created_at))),
-        ("Due", (!task.done).then(|| time(task.due, now))),
-        ("Ended", task.finished_at.map(at)),
+        ("Created", Some(at(task.times.created))),
+        ("Due", (!task.is_done()).then(|| time(task.due, now))),
+        ("Ended", task.times.finished.map(at)),
         ("Exit code", task.exit_code.map(text)),
         ("Attempt", Some(text(task.attempt))),
         ("Retries", Some(out_of(task.retries, spec.max_retries()))),

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::{
     page::{Page, Shown},
-    why::why_not_running,
+    wait_reason::why_not_running,
     widgets::{self, cut, empty, table, task_link, time, url},
 };
 use crate::{
@@ -122,7 +122,7 @@ fn list(tasks: &[Task], overview: &Overview, now: Timestamp, can_select: bool) -
             widgets::status(task.status),
             html! { (task.app()) },
             html! { span.faint { (task.stage) "/" (task.stages()) " " } @if let Some(stage) = stage { (stage.method) } },
-            time(Timestamp::from_millis(task.created_at), now),
+            time(task.times.created, now),
             html! { @if let Some(note) = note { span.bad[error.is_some()] { (cut(&note, 140)) } } },
         ]
     };

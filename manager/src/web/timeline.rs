@@ -10,7 +10,7 @@ pub fn timeline(task: &Task, now: Timestamp) -> Markup {
     let history = task.history();
     let (Some(first), Some(last)) = (history.first(), history.last()) else { return html! {} };
     // A task that rests until a later day would squeeze all that it has done into nothing.
-    let is_going = !task.done && task.due <= now;
+    let is_going = !task.is_done() && task.due <= now;
     let end = if is_going { now } else { last.at };
     let percent =
         |at: Timestamp| at.since(first.at).as_secs_f64() / end.since(first.at).as_secs_f64().max(0.001) * 99.0;

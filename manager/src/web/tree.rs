@@ -7,7 +7,7 @@ use super::widgets::{cut, links, status, task_link, url};
 use crate::{
     api::{Access, Api, Outcome},
     lifecycle::Task,
-    store::{Ledger, Session},
+    store::{Session, Storage},
 };
 
 /// Of one task, and in the whole tree.
@@ -38,14 +38,14 @@ pub async fn relatives(api: &Api, access: &Access, task: &Task) -> Outcome<Marku
             html! { ul.tree { @for item in items { li { (item) } } @if ids.len() > SHOWN { li { "…" } } } },
         ));
     }
-    if task.first_family.is_some() {
+    if task.subtasks_after.is_some() {
         sections.push(("Subtasks", subtasks(&mut reader, access, task, &mut SHOWN_IN_ALL.clone()).await?));
     }
     Ok(html! { @for (title, list) in sections { section.card { h2 { (title) } (list) } } })
 }
 
 async fn subtasks(reader: &mut Session, access: &Access, parent: &Task, room: &mut usize) -> Outcome<Markup> {
-    let Some(first) = parent.first_family else { return Ok(html! {}) };
+    let Some(first) = parent.subtasks_after else { return Ok(html! {}) };
     let most = SHOWN.min(*room);
     let (found, mut items) = (reader.subtasks(&parent.id, first, most + 1).await?, Vec::new());
     *room -= found.len().min(most);

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+pub use baton_shared::text::cut;
 use baton_shared::{Failure, Json, Status, TaskSpec, Timestamp, api::Links, brief, json};
 use maud::{Markup, html};
 use url::form_urlencoded;
@@ -34,13 +35,6 @@ pub fn relative(at: Timestamp, now: Timestamp) -> String {
 
 pub fn time(at: Timestamp, now: Timestamp) -> Markup {
     html! { time datetime=(at) title=(at) { (relative(at, now)) } }
-}
-
-pub fn cut(text: &str, length: usize) -> String {
-    match text.char_indices().nth(length) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text.to_owned(),
-    }
 }
 
 pub fn url<'a>(path: &str, query: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -36,7 +36,7 @@ pub(super) struct MemoryLink(pub Arc<Hub>);
 
 impl MemoryLink {
     fn with<T>(&self, name: &str, act: impl FnOnce(&mut Stream) -> T) -> T {
-        let mut streams = self.0.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut streams = crate::lock(&self.0.0);
         match streams.get_mut(name) {
             Some(stream) => act(stream),
             // Ids start from the time, as in Redis, so that they are not used again after a restart.
@@ -121,6 +121,6 @@ impl MemoryLink {
     pub async fn forget_consumers(&self, _stream: &str, _gone: &(dyn Fn(&str) -> bool + Sync)) {}
 
     pub async fn delete(&self, stream: &str) {
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).remove(stream);
+        crate::lock(&self.0.0).remove(stream);
     }
 }

@@ -10,8 +10,8 @@ use super::{
 };
 
 /// A peer that vanishes without closing is noticed by this much silence past a call's own wait.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// The most patience that is given, doubling from `PATIENCE`, to a large reply on a slow link.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+/// The longest time that is given, doubling from `REPLY_TIMEOUT`, to a large reply on a slow link.
 const MOST_DOUBLINGS: u32 = 4;
 /// Entries in one transaction.
 const MOST_TOGETHER: usize = 32;
@@ -40,7 +40,7 @@ impl RedisLink {
             Some(connection) => connection,
             None => self.target.connect().await.inspect_err(|_| self.timeouts = 0)?,
         };
-        let limit = wait + PATIENCE * 2u32.pow(self.timeouts);
+        let limit = wait + REPLY_TIMEOUT * 2u32.pow(self.timeouts);
         let Ok(replies) = tokio::time::timeout(limit, connection.run(commands)).await else {
             self.timeouts = (self.timeouts + 1).min(MOST_DOUBLINGS);
             return Err(std::io::Error::new(std::io::ErrorKind::TimedOut, "no reply in time").into());

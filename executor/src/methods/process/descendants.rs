@@ -20,17 +20,17 @@ const TICK: Duration = Duration::from_millis(10);
 
 /// The leader of a session, and the `NAME=value` in its environment that its descendants inherit.
 #[derive(Clone)]
-pub struct Family {
+pub struct ProcessTree {
     pub leader: i32,
     pub mark: String,
 }
 
 enum Search {
-    Kill(Family),
+    Kill(ProcessTree),
     /// These children of the leader, with what they have started.
-    KillChildren(Family, Vec<i32>),
+    KillChildren(ProcessTree, Vec<i32>),
     /// Only whether it has a member that is at most this old.
-    Young(Family, Duration),
+    Young(ProcessTree, Duration),
 }
 
 struct Process {
@@ -41,7 +41,7 @@ struct Process {
     started: Duration,
 }
 
-impl Family {
+impl ProcessTree {
     pub async fn kill(&self) {
         search(Search::Kill(self.clone())).await;
     }
@@ -93,12 +93,12 @@ fn carry_out(searches: &[Search]) -> Vec<bool> {
         let earliest = started(std::process::id() as i32).unwrap_or_default();
         for search in searches {
             let found = match search {
-                Search::Kill(family) => {
-                    let since = started(family.leader).unwrap_or(earliest);
-                    with_descendants(&all, |process| family.has(process, since))
+                Search::Kill(tree) => {
+                    let since = started(tree.leader).unwrap_or(earliest);
+                    with_descendants(&all, |process| tree.has(process, since))
                 }
-                Search::KillChildren(family, ids) => {
-                    let is_child = |process: &&Process| process.parent == family.leader && ids.contains(&process.id);
+                Search::KillChildren(tree, ids) => {
+                    let is_child = |process: &&Process| process.parent == tree.leader && ids.contains(&process.id);
                     let roots: Vec<_> = all.iter().filter(is_child).map(|process| process.id).collect();
                     with_descendants(&all, |process| {
                         [process.id, process.group, process.session].iter().any(|id| roots.contains(id))
@@ -112,10 +112,10 @@ fn carry_out(searches: &[Search]) -> Vec<bool> {
             continue;
         }
         for (search, young) in searches.iter().zip(&mut young) {
-            if let Search::Young(family, age) = search {
+            if let Search::Young(tree, age) = search {
                 let since = uptime().saturating_sub(*age + 2 * TICK);
-                let members = with_descendants(&all, |process| family.has(process, since));
-                let is_young = |process: &Process| process.started >= since && process.id != family.leader;
+                let members = with_descendants(&all, |process| tree.has(process, since));
+                let is_young = |process: &Process| process.started >= since && process.id != tree.leader;
                 *young =
                     all.iter().any(|each| is_young(each) && members.contains(&each.id) && !doomed.contains(&each.id));
             }

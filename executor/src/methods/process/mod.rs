@@ -13,7 +13,7 @@ use std::{
 };
 
 use baton_shared::config::Secret;
-pub use descendants::{Family, resident_bytes};
+pub use descendants::{ProcessTree, resident_bytes};
 use rustix::process::{Pid, Signal, getpid, kill_process_group, setsid};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 use watchdog::Watched;
@@ -60,7 +60,7 @@ pub fn was_asked_to_stop(status: ExitStatus) -> bool {
 /// The leader of a new session and process group. The group is killed when the leader exits, or when this is dropped.
 pub struct Group {
     leader: Child,
-    pub family: Family,
+    pub tree: ProcessTree,
     /// Gone once it has been killed, since the number may then be given out again.
     id: Option<Pid>,
     _watched: Watched,
@@ -78,8 +78,8 @@ impl Group {
         else {
             return Err(io::Error::other("the process has no pipes"));
         };
-        let family = Family { leader: id.as_raw_pid(), mark: format!("{MARK}={mark}") };
-        Ok((Self { leader, _watched: Watched::new(&family), family, id: Some(id) }, input, output, errors))
+        let tree = ProcessTree { leader: id.as_raw_pid(), mark: format!("{MARK}={mark}") };
+        Ok((Self { leader, _watched: Watched::new(&tree), tree, id: Some(id) }, input, output, errors))
     }
 
     pub async fn wait(&mut self) -> io::Result<ExitStatus> {
@@ -90,7 +90,7 @@ impl Group {
 
     /// Kills the leader and every descendant, and gives how the leader ended.
     pub async fn kill(&mut self) -> io::Result<ExitStatus> {
-        self.family.kill().await;
+        self.tree.kill().await;
         self.kill_group();
         self.wait().await
     }

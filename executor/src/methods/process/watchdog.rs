@@ -8,27 +8,28 @@ use std::{
     sync::{Mutex, Once},
 };
 
-use super::descendants::Family;
-use crate::lock;
+use baton_shared::lock;
 
-/// It is told `+ LEADER:MARK` as each family starts and `- LEADER:MARK` as it ends, until the executor's end of the pipe
-/// closes. Then it kills each family's process group, all in its session, and all that have its mark.
+use super::descendants::ProcessTree;
+
+/// It is told `+ LEADER:MARK` as each tree starts and `- LEADER:MARK` as it ends, until the executor's end of the pipe
+/// closes. Then it kills each tree's process group, all in its session, and all that have its mark.
 const SCRIPT: &str = r#"
 trap '' HUP INT TERM
-families=' '
-while read -r sign family; do
+trees=' '
+while read -r sign tree; do
     case $sign in
-        +) families="$families$family " ;;
-        -) families="${families%% "$family" *} ${families#* "$family" }" ;;
+        +) trees="$trees$tree " ;;
+        -) trees="${trees%% "$tree" *} ${trees#* "$tree" }" ;;
     esac
 done
-[ "$families" = ' ' ] && exit
-marks=$(for family in $families; do kill -s KILL -- "-${family%%:*}"; echo "${family#*:}"; done)
+[ "$trees" = ' ' ] && exit
+marks=$(for tree in $trees; do kill -s KILL -- "-${tree%%:*}"; echo "${tree#*:}"; done)
 for pass in 1 2 3; do
     for file in /proc/[0-9]*/stat; do
         read -r line <"$file" || continue
         set -- ${line##*) }
-        case $families in *" $4:"*) kill -s KILL "${line%% *}" ;; esac
+        case $trees in *" $4:"*) kill -s KILL "${line%% *}" ;; esac
     done
     for file in $(grep -lsxzF -e "$marks" /proc/[0-9]*/environ); do
         file=${file#/proc/}
@@ -39,18 +40,18 @@ done
 
 struct Watchdog {
     shell: Option<(Child, ChildStdin)>,
-    families: BTreeSet<String>,
+    trees: BTreeSet<String>,
 }
 
-static WATCHDOG: Mutex<Watchdog> = Mutex::new(Watchdog { shell: None, families: BTreeSet::new() });
+static WATCHDOG: Mutex<Watchdog> = Mutex::new(Watchdog { shell: None, trees: BTreeSet::new() });
 
-/// The family is killed with the executor, for as long as this lives.
+/// The tree is killed with the executor, for as long as this lives.
 pub struct Watched(String);
 
 impl Watched {
-    pub fn new(family: &Family) -> Self {
-        let (name, mut watchdog) = (format!("{}:{}", family.leader, family.mark), lock(&WATCHDOG));
-        watchdog.families.insert(name.clone());
+    pub fn new(tree: &ProcessTree) -> Self {
+        let (name, mut watchdog) = (format!("{}:{}", tree.leader, tree.mark), lock(&WATCHDOG));
+        watchdog.trees.insert(name.clone());
         watchdog.tell('+', &name);
         Self(name)
     }
@@ -59,14 +60,14 @@ impl Watched {
 impl Drop for Watched {
     fn drop(&mut self) {
         let mut watchdog = lock(&WATCHDOG);
-        watchdog.families.remove(&self.0);
+        watchdog.trees.remove(&self.0);
         watchdog.tell('-', &self.0);
     }
 }
 
 impl Watchdog {
-    fn tell(&mut self, sign: char, family: &str) {
-        let line = format!("{sign} {family}\n");
+    fn tell(&mut self, sign: char, tree: &str) {
+        let line = format!("{sign} {tree}\n");
         if self.shell.as_mut().is_some_and(|(_, pipe)| pipe.write_all(line.as_bytes()).is_ok()) {
             return;
         }
@@ -90,7 +91,7 @@ impl Watchdog {
         let mut shell = command.spawn()?;
         let pipe = shell.stdin.take().ok_or_else(|| io::Error::other("it has no pipe"))?;
         let (_, pipe) = self.shell.insert((shell, pipe));
-        pipe.write_all(self.families.iter().map(|family| format!("+ {family}\n")).collect::<String>().as_bytes())?;
+        pipe.write_all(self.trees.iter().map(|tree| format!("+ {tree}\n")).collect::<String>().as_bytes())?;
         // One that has stopped reading is replaced, and must not hold up the executor.
         Ok(rustix::io::ioctl_fionbio(pipe, true)?)
     }

@@ -1,21 +1,21 @@
 //! Pools of long-lived processes, each of which takes as many calls at once as it says that it can.
 
-mod demand;
 mod lines;
 mod pool;
 mod process;
 mod protocol;
-mod slot;
+mod read_ahead;
+mod supervisor;
 mod worker;
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
 use baton_shared::{Json, Label, config::ExecutorSettings, wire::Definitions};
-pub use demand::Claim;
 use futures_util::future::{BoxFuture, try_join_all};
 pub use pool::Pool;
 use process::Process;
+pub use read_ahead::Reservation;
 use tokio::{sync::Notify, task::JoinSet};
 
 use super::{Method, Methods, Outcome, process::KILL_WITHIN};
@@ -52,19 +52,19 @@ impl Method for WorkerMethod {
 pub struct Pools {
     pub all: Vec<Arc<Pool>>,
     /// The only pool of an executor that has no other methods but the built-in ones.
-    pub sole: Option<Arc<Pool>>,
+    pub only_pool: Option<Arc<Pool>>,
     /// What their code defines, if any of them names its application.
     pub definitions: Option<Definitions>,
     /// A pool may have room that it lacked.
-    eased: Arc<Notify>,
+    room_changed: Arc<Notify>,
 }
 
 impl Pools {
     /// Starts every process and registers its methods. It must run on a thread that outlives the processes.
     /// The tasks that it gives look after them, until [`close`](Self::close).
     pub async fn start(settings: &ExecutorSettings, methods: &mut Methods) -> anyhow::Result<(Self, JoinSet<()>)> {
-        let (mut pools, mut keepers) = (Self::default(), JoinSet::new());
-        let is_sole = settings.workers.0.len() == 1 && methods.are_all_built_in();
+        let (mut pools, mut supervisors) = (Self::default(), JoinSet::new());
+        let is_only = settings.workers.0.len() == 1 && methods.are_all_built_in();
         for (index, mut config) in settings.workers.0.iter().cloned().enumerate() {
             config.cancel_grace = config.cancel_grace.or(Some(settings.cancel_grace));
             config.max_calls = config.max_calls.or(settings.max_calls);
@@ -73,22 +73,22 @@ impl Pools {
             let starts = (0..pool::size_of(&config)).map(|_| Process::start(&config));
             let started = try_join_all(starts).await.map_err(refuse)?;
             let ready = started.first().map(|process| process.ready.clone()).unwrap_or_default();
-            let pool = Arc::new(Pool::new(index, config, &ready, pools.eased.clone()));
+            let pool = Arc::new(Pool::new(index, config, &ready, pools.room_changed.clone()));
             for name in &ready.methods {
                 let method = WorkerMethod { name: Label::unchecked(name), pool: pool.clone() };
                 methods.add(name, Arc::new(method)).map_err(|error| refuse(format!("{error:#}")))?;
             }
             pools.define(ready.definitions).map_err(|error| refuse(error.to_string()))?;
             for (slot, process) in started.into_iter().enumerate() {
-                keepers.spawn(slot::run(pool.clone(), slot, process));
+                supervisors.spawn(supervisor::run(pool.clone(), slot, process));
             }
-            for _ in 0..if pool.sets_apart(true) { ALONE_AT_ONCE } else { 0 } {
-                keepers.spawn(slot::run_alone(pool.clone()));
+            for _ in 0..if pool.needs_own_process(true) { ALONE_AT_ONCE } else { 0 } {
+                supervisors.spawn(supervisor::run_alone(pool.clone()));
             }
-            pools.sole = is_sole.then(|| pool.clone());
+            pools.only_pool = is_only.then(|| pool.clone());
             pools.all.push(pool);
         }
-        Ok((pools, keepers))
+        Ok((pools, supervisors))
     }
 
     fn define(&mut self, more: Definitions) -> Result<(), baton_shared::Invalid> {
@@ -116,12 +116,12 @@ impl Pools {
     /// Waits until every pool could take a task, and says how many: a task's method is not known before it is read.
     pub async fn room(&self) -> usize {
         // With other methods to serve, a pool that is merely full must not stop the reading.
-        let spare = usize::from(self.sole.is_none());
+        let spare = usize::from(self.only_pool.is_none());
         loop {
-            let eased = self.eased.notified();
-            match self.all.iter().map(|pool| pool.demand.room(spare)).min().unwrap_or(usize::MAX) {
+            let room_changed = self.room_changed.notified();
+            match self.all.iter().map(|pool| pool.read_ahead.room(spare)).min().unwrap_or(usize::MAX) {
                 // Room also comes with time.
-                0 => drop(tokio::time::timeout(Duration::from_secs(1), eased).await),
+                0 => drop(tokio::time::timeout(Duration::from_secs(1), room_changed).await),
                 room => return room,
             }
         }

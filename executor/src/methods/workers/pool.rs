@@ -10,13 +10,13 @@ use std::{
     time::Duration,
 };
 
-use baton_shared::{Json, Label, config::WorkerConfig};
+use baton_shared::{Json, Label, config::WorkerConfig, lock};
 use tokio::sync::{Notify, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::{demand::Demand, protocol::Ready};
+use super::{protocol::Ready, read_ahead::ReadAhead};
 use crate::{
-    Context, lock,
+    Context,
     methods::{Outcome, stopped},
 };
 
@@ -29,7 +29,7 @@ pub struct Pool {
     pub concurrency: u32,
     /// How long a call has to end once it is cancelled; zero if its workers cannot be told.
     pub cancel_grace: Duration,
-    pub demand: Arc<Demand>,
+    pub read_ahead: Arc<ReadAhead>,
     /// Processes that have been started, or tried, in place of another.
     pub replacements: AtomicU64,
     /// It has no process, and the last try to start one failed.
@@ -45,11 +45,13 @@ pub struct Pool {
 
 /// Neither queue is longer than the executor has slots.
 struct Queues {
-    shared: VecDeque<Job>,
+    shared: VecDeque<CallRequest>,
     /// Calls that need a process to themselves.
-    alone: VecDeque<Job>,
+    alone: VecDeque<CallRequest>,
     /// For each slot; none while it has no process that takes calls.
     loads: Vec<Option<Load>>,
+    /// Calls that are still open in processes that have been replaced.
+    in_retired: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,7 +60,7 @@ pub struct Load {
     pub most: usize,
 }
 
-pub struct Job {
+pub struct CallRequest {
     pub method: Label,
     pub params: Json,
     pub context: Context,
@@ -76,7 +78,7 @@ pub fn concurrency_of(config: &WorkerConfig, ready: &Ready) -> u32 {
 
 impl Pool {
     /// `ready` is what its first process said.
-    pub fn new(index: usize, config: WorkerConfig, ready: &Ready, eased: Arc<Notify>) -> Self {
+    pub fn new(index: usize, config: WorkerConfig, ready: &Ready, room_changed: Arc<Notify>) -> Self {
         let size = size_of(&config);
         Self {
             index,
@@ -84,14 +86,19 @@ impl Pool {
             concurrency: concurrency_of(&config, ready),
             cancel_grace: config.cancel_grace.filter(|_| ready.cancel).unwrap_or_default().get(),
             config,
-            demand: Arc::new(Demand::new(eased)),
+            read_ahead: Arc::new(ReadAhead::new(room_changed)),
             replacements: AtomicU64::new(0),
             is_down: AtomicBool::new(false),
             closing: CancellationToken::new(),
             arrivals: watch::Sender::new(()),
             stops: watch::Sender::new(()),
             arrived_alone: Notify::new(),
-            queues: Mutex::new(Queues { shared: [].into(), alone: [].into(), loads: vec![None; size as usize] }),
+            queues: Mutex::new(Queues {
+                shared: [].into(),
+                alone: [].into(),
+                loads: vec![None; size as usize],
+                in_retired: 0,
+            }),
         }
     }
 
@@ -106,13 +113,16 @@ impl Pool {
     }
 
     /// Whether a task that must run `alone` needs a process besides the usual ones.
-    pub fn sets_apart(&self, alone: bool) -> bool {
+    pub fn needs_own_process(&self, alone: bool) -> bool {
         alone && self.concurrency > 1
     }
 
     pub async fn call(&self, method: &Label, params: Json, context: &Context) -> Outcome {
         let (reply, mut outcome) = oneshot::channel();
-        self.line_up(Job { method: method.clone(), params, context: context.clone(), reply }, VecDeque::push_back);
+        self.enqueue(
+            CallRequest { method: method.clone(), params, context: context.clone(), reply },
+            VecDeque::push_back,
+        );
         let outcome = tokio::select! {
             biased;
             outcome = &mut outcome => outcome,
@@ -127,32 +137,32 @@ impl Pool {
 
     fn drop_stopped(&self) {
         let Queues { shared, alone, .. } = &mut *lock(&self.queues);
-        [shared, alone].into_iter().for_each(|queue| queue.retain(|job| !job.context.is_stopped()));
+        [shared, alone].into_iter().for_each(|queue| queue.retain(|request| !request.context.is_stopped()));
         self.stops.send_replace(());
     }
 
     /// For a call that its process never read.
-    pub(super) fn put_back(&self, job: Job) {
-        if !job.context.is_stopped() {
-            self.line_up(job, VecDeque::push_front);
+    pub(super) fn put_back(&self, request: CallRequest) {
+        if !request.context.is_stopped() {
+            self.enqueue(request, VecDeque::push_front);
         }
     }
 
-    fn line_up(&self, job: Job, add: fn(&mut VecDeque<Job>, Job)) {
-        job.context.clock().pause();
+    fn enqueue(&self, request: CallRequest, add: fn(&mut VecDeque<CallRequest>, CallRequest)) {
+        request.context.clock().pause();
         let mut queues = lock(&self.queues);
-        if self.sets_apart(job.context.must_be_alone()) {
-            add(&mut queues.alone, job);
+        if self.needs_own_process(request.context.must_be_alone()) {
+            add(&mut queues.alone, request);
             self.arrived_alone.notify_one();
         } else {
-            add(&mut queues.shared, job);
+            add(&mut queues.shared, request);
             self.arrivals.send_replace(());
         }
     }
 
     /// Gives a slot's process its share of the waiting calls: enough to bring it level with the others that have room,
     /// so that calls that compute are spread over the cores.
-    pub(super) fn take(&self, slot: usize, load: Load) -> Vec<Job> {
+    pub(super) fn take(&self, slot: usize, load: Load) -> Vec<CallRequest> {
         let queues = &mut *lock(&self.queues);
         self.note_load(queues, slot, Some(load));
         let with_room = || queues.loads.iter().flatten().filter(|load| load.open < load.most);
@@ -167,24 +177,38 @@ impl Pool {
     }
 
     /// The slot's process takes no more calls.
-    pub(super) fn vacate(&self, slot: usize) {
+    pub(super) fn clear_slot(&self, slot: usize) {
         self.note_load(&mut lock(&self.queues), slot, None);
     }
 
     fn note_load(&self, queues: &mut Queues, slot: usize, load: Option<Load>) {
         let before = std::mem::replace(&mut queues.loads[slot], load);
         if before.map(|load| load.most) != load.map(|load| load.most) {
-            self.demand.set_capacity(queues.loads.iter().flatten().map(|load| load.most).sum());
+            self.update_capacity(queues);
             // The others may have left it a share.
             self.arrivals.send_replace(());
         }
     }
 
-    pub(super) async fn next_alone(&self) -> Job {
+    /// A replaced process that had `before` calls open now has `after`.
+    pub(super) fn note_retired_calls(&self, before: usize, after: usize) {
+        let queues = &mut *lock(&self.queues);
+        queues.in_retired = queues.in_retired + after - before;
+        self.update_capacity(queues);
+    }
+
+    /// A call in a replaced process counts against the pool's concurrency, but not against what is left of the new
+    /// process's `max_calls`.
+    fn update_capacity(&self, queues: &Queues) {
+        let in_slots: usize = queues.loads.iter().flatten().map(|load| load.most).sum();
+        self.read_ahead.set_capacity((in_slots + queues.in_retired).min(self.capacity() as usize));
+    }
+
+    pub(super) async fn next_alone(&self) -> CallRequest {
         loop {
             let arrived = self.arrived_alone.notified();
-            if let Some(job) = lock(&self.queues).alone.pop_front() {
-                return job;
+            if let Some(request) = lock(&self.queues).alone.pop_front() {
+                return request;
             }
             arrived.await;
         }

@@ -17,11 +17,11 @@ use tokio::{
 
 use super::{
     lines::{Line, Lines},
-    protocol::{Ready, Said},
+    protocol::{Ready, WorkerMessage},
 };
 use crate::{
     Context,
-    methods::process::{self, Family, Group, PIPES_CLOSE_WITHIN, STDERR_BYTES},
+    methods::process::{self, Group, PIPES_CLOSE_WITHIN, ProcessTree, STDERR_BYTES},
 };
 
 /// A result, or an error's details, with room for what is around it.
@@ -96,7 +96,7 @@ impl Process {
             Ok(Err(why)) => format!("{} cannot start:\n{}", process.name, why.trim_end()),
             Err(fault) => format!(
                 "cannot start: before it sent `ready` (in Python, by `worker.run()`), {}",
-                process.bury(fault).await.0.message
+                process.kill(fault).await.0.message
             ),
         };
         let _ = process.group.kill().await;
@@ -108,9 +108,9 @@ impl Process {
         loop {
             // Libraries print banners as they load, before the worker's own code can redirect them.
             let line = self.line().await?;
-            match Said::parse(&line) {
-                Ok(Said::Ready(ready)) => return Ok(Ok(*ready)),
-                Ok(Said::CannotStart(why)) => return Ok(Err(why)),
+            match WorkerMessage::parse(&line) {
+                Ok(WorkerMessage::Ready(ready)) => return Ok(Ok(*ready)),
+                Ok(WorkerMessage::CannotStart(why)) => return Ok(Err(why)),
                 Err(error) if line.contains("\"ready\"") && line.contains("\"defaults\"") => {
                     return Ok(Err(error.to_string()));
                 }
@@ -120,11 +120,11 @@ impl Process {
         }
     }
 
-    pub fn family(&self) -> &Family {
-        &self.group.family
+    pub fn tree(&self) -> &ProcessTree {
+        &self.group.tree
     }
 
-    /// The line is written as [`hear`](Self::hear) waits, together with all others that are waiting by then. Gives the
+    /// The line is written as [`receive`](Self::receive) waits, together with all others that are waiting by then. Gives the
     /// position of its end among all the bytes sent.
     pub fn send(&mut self, line: &str) -> u64 {
         let (text, sent) = &mut self.unsent;
@@ -155,27 +155,27 @@ impl Process {
     }
 
     /// Dropping the future loses nothing.
-    pub async fn hear(&mut self) -> Result<Said, Fault> {
+    pub async fn receive(&mut self) -> Result<WorkerMessage, Fault> {
         let line = self.line().await?;
         self.read(&line)
     }
 
     /// The next message, if it came in the same read as the last.
-    pub fn hear_more(&mut self) -> Option<Result<Said, Fault>> {
+    pub fn receive_buffered(&mut self) -> Option<Result<WorkerMessage, Fault>> {
         let line = self.stdout.next_in_buffer()?;
         Some(whole(line).and_then(|line| self.read(&line)))
     }
 
-    fn read(&mut self, line: &str) -> Result<Said, Fault> {
+    fn read(&mut self, line: &str) -> Result<WorkerMessage, Fault> {
         // One stray line must not cost all the calls of a worker that takes many.
         let may_be_stray = self.ready.concurrency.is_some() && !line.contains("\"jsonrpc\"");
-        match Said::parse(line) {
+        match WorkerMessage::parse(line) {
             Err(_) if line.is_empty() => {}
             Err(_) if may_be_stray => self.log.write(line),
-            Ok(Said::Other) => self.log.write(line),
-            said => return said.map_err(|error| garbage(line, &error)),
+            Ok(WorkerMessage::Other) => self.log.write(line),
+            message => return message.map_err(|error| garbage(line, &error)),
         }
-        Ok(Said::Other)
+        Ok(WorkerMessage::Other)
     }
 
     async fn line(&mut self) -> Result<String, Fault> {
@@ -207,7 +207,7 @@ impl Process {
     }
 
     /// Kills the process and all that it has started, and says what became of it.
-    pub async fn bury(&mut self, fault: Fault) -> (Failure, Option<ExitStatus>) {
+    pub async fn kill(&mut self, fault: Fault) -> (Failure, Option<ExitStatus>) {
         if matches!(fault, Fault::Ended) {
             // Its output closes a moment before it has an exit code.
             let _ =

@@ -62,11 +62,11 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
     format!("{{\"jsonrpc\":\"2.0\",\"id\":{id},\"method\":\"call\",\"params\":{call}}}\n")
 }
 
-pub enum Said {
+pub enum WorkerMessage {
     Ready(Box<Ready>),
     CannotStart(String),
     /// Something about the call with this id.
-    About(u64, Note),
+    About(u64, CallEvent),
     Answer(u64, Outcome),
     Pong,
     /// It wants no more calls.
@@ -75,7 +75,7 @@ pub enum Said {
     Other,
 }
 
-pub enum Note {
+pub enum CallEvent {
     Progress {
         fraction: f64,
         message: String,
@@ -138,7 +138,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-impl Said {
+impl WorkerMessage {
     pub fn parse(text: &str) -> Result<Self, Invalid> {
         #[derive(Deserialize)]
         struct Marks {
@@ -172,10 +172,12 @@ impl Said {
             "cannot_start" => return Ok(Self::CannotStart(message())),
             "pong" => return Ok(Self::Pong),
             "retire" => return Ok(Self::Retire),
-            "progress" => Note::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() },
-            "spawn" => Note::Spawn(fields.required("task")?),
-            "child" => Note::Child(fields.required("pid")?),
-            "warning" => Note::Warning(message()),
+            "progress" => {
+                CallEvent::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() }
+            }
+            "spawn" => CallEvent::Spawn(fields.required("task")?),
+            "child" => CallEvent::Child(fields.required("pid")?),
+            "warning" => CallEvent::Warning(message()),
             other => {
                 let known = ["ready", "cannot_start", "pong", "retire", "progress", "spawn", "child", "warning"];
                 return Err(Invalid::unknown("method", other, &known));
@@ -220,19 +222,19 @@ mod tests {
             (r#"{"type":"own","retry_after":"2m","details":null}"#, Some(120)),
         ] {
             let line = format!(r#"{{"jsonrpc":"2.0","id":1,"error":{{"message":"half \ud800","data":{data}}}}}"#);
-            let Ok(Said::Answer(1, Err(failure))) = Said::parse(&line) else { panic!("{line}") };
+            let Ok(WorkerMessage::Answer(1, Err(failure))) = WorkerMessage::parse(&line) else { panic!("{line}") };
             assert_eq!((&*failure.kind, failure.retry_after.map(|span| span.get().as_secs())), ("own", retry_after));
             assert!(failure.message.contains("half") && !failure.permanent);
         }
         let progress = r#"{"jsonrpc":"2.0","method":"progress","params":{"id":1,"fraction":null,"message":7}}"#;
-        assert!(matches!(Said::parse(progress), Ok(Said::About(1, Note::Progress { .. }))));
+        assert!(matches!(WorkerMessage::parse(progress), Ok(WorkerMessage::About(1, CallEvent::Progress { .. }))));
     }
 
     #[test]
     fn a_loggers_json_is_not_for_the_executor_but_a_broken_message_is() {
         for line in [r#"{"level":30,"msg":"hello"}"#, r#"{"id":"a","method":"GET"}"#, r#"{"id":1,"method":"GET"}"#] {
-            assert!(matches!(Said::parse(line), Ok(Said::Other)), "{line}");
+            assert!(matches!(WorkerMessage::parse(line), Ok(WorkerMessage::Other)), "{line}");
         }
-        assert!(Said::parse(r#"{"jsonrpc":"2.0","id":1}"#).is_err());
+        assert!(WorkerMessage::parse(r#"{"jsonrpc":"2.0","id":1}"#).is_err());
     }
 }

@@ -10,14 +10,14 @@ use baton_shared::{Failure, TaskSpec};
 use tokio::time::MissedTickBehavior;
 
 use super::{
-    pool::{self, Job, Load, Pool},
+    pool::{self, CallRequest, Load, Pool},
     process::{Fault, Process},
-    protocol::{self, Note, Said},
+    protocol::{self, CallEvent, WorkerMessage},
 };
 use crate::{
-    context::Excuse,
+    context::OutsideCause,
     methods::{Outcome, process, stopped},
-    throttle::Throttle,
+    warning_limit::WarningLimit,
 };
 
 /// How often its deadlines, its memory and its silence are looked at, while it has calls.
@@ -41,15 +41,17 @@ pub struct Worker {
     pub has_begun: bool,
     /// Why it is to be given no more calls.
     retirement: Option<String>,
+    /// Once it has left its slot: how many open calls the pool has been told that it has.
+    counted_as_retired: Option<usize>,
     pinged_at: Option<Instant>,
     is_blocked: bool,
     /// When the earliest call began that has since been cancelled, and whose processes have not been looked for.
     cancelled_since: Option<Instant>,
-    warnings: Throttle,
+    warnings: WarningLimit,
 }
 
 struct Call {
-    job: Job,
+    request: CallRequest,
     /// Where its line ends, among all the bytes sent.
     line_end: u64,
     began: Instant,
@@ -83,6 +85,7 @@ impl Worker {
             sent,
             has_begun,
             retirement,
+            counted_as_retired: None,
             pinged_at,
             is_blocked,
             cancelled_since,
@@ -99,11 +102,15 @@ impl Worker {
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let mut has_room = false;
+            self.count_as_retired(self.calls.len());
             match (slot, &self.retirement) {
-                (Some(_), Some(why)) => return Ending::Retired(why.clone()),
+                (Some(_), Some(why)) => {
+                    self.counted_as_retired = Some(0);
+                    return Ending::Retired(why.clone());
+                }
                 (Some(slot), None) => {
                     arrivals.mark_unchanged();
-                    pool.take(slot, self.load()).into_iter().for_each(|job| self.begin(job));
+                    pool.take(slot, self.load()).into_iter().for_each(|request| self.begin(request));
                     has_room = self.load().open < self.load().most;
                     if self.retirement.is_some() {
                         continue;
@@ -119,13 +126,19 @@ impl Worker {
                 _ = checks.tick(), if is_busy => self.check().await,
                 () = pool.closing.cancelled() => return Ending::PoolClosed,
                 // Before new calls, so that none goes to a process that is known to be lost.
-                said = self.process.hear() => self.hear_all(said),
+                message = self.process.receive() => self.handle_all(message),
                 _ = arrivals.changed(), if has_room => Ok(()),
             };
             if let Err(fault) = outcome {
-                slot.into_iter().for_each(|slot| pool.vacate(slot));
-                return Ending::Lost(self.bury(fault).await);
+                slot.into_iter().for_each(|slot| pool.clear_slot(slot));
+                return Ending::Lost(self.kill(fault).await);
             }
+        }
+    }
+
+    fn count_as_retired(&mut self, open: usize) {
+        if let Some(counted) = self.counted_as_retired.as_mut().filter(|counted| **counted != open) {
+            self.pool.note_retired_calls(std::mem::replace(counted, open), open);
         }
     }
 
@@ -136,16 +149,17 @@ impl Worker {
         Load { open, most: if self.is_blocked { open } else { most.min(open.saturating_add(left as usize)) } }
     }
 
-    pub fn begin(&mut self, job: Job) {
-        if job.context.is_stopped() {
+    pub fn begin(&mut self, request: CallRequest) {
+        if request.context.is_stopped() {
             return;
         }
         self.sent += 1;
-        job.context.clock().resume();
-        self.process.log_for(self.calls.is_empty().then_some(&job.context));
-        let line_end = self.process.send(&protocol::request(self.sent, &job.method, &job.params, &job.context));
+        request.context.clock().resume();
+        self.process.log_for(self.calls.is_empty().then_some(&request.context));
+        let line_end =
+            self.process.send(&protocol::request(self.sent, &request.method, &request.params, &request.context));
         let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
-        self.calls.insert(self.sent, Call { job, line_end, began, spawned, children, give_up_at: None });
+        self.calls.insert(self.sent, Call { request, line_end, began, spawned, children, give_up_at: None });
         if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
             self.retire(format!("it has been given its max_calls of {}", self.sent));
         }
@@ -163,10 +177,10 @@ impl Worker {
         self.retirement.get_or_insert(why);
     }
 
-    fn hear_all(&mut self, first: Result<Said, Fault>) -> Result<(), Fault> {
-        self.hear(first?)?;
-        while let Some(said) = self.process.hear_more() {
-            self.hear(said?)?;
+    fn handle_all(&mut self, first: Result<WorkerMessage, Fault>) -> Result<(), Fault> {
+        self.handle(first?)?;
+        while let Some(message) = self.process.receive_buffered() {
+            self.handle(message?)?;
         }
         if self.calls.is_empty() {
             self.check_memory();
@@ -174,14 +188,14 @@ impl Worker {
         Ok(())
     }
 
-    fn hear(&mut self, said: Said) -> Result<(), Fault> {
-        match said {
-            Said::Answer(id, outcome) => return self.answer(id, outcome),
-            Said::About(id, note) => self.note(id, note),
-            Said::Pong => (self.pinged_at, self.is_blocked) = (None, false),
-            Said::Retire => self.retire("it asked to be".to_owned()),
-            Said::Other => {}
-            Said::Ready(_) | Said::CannotStart(_) => {
+    fn handle(&mut self, message: WorkerMessage) -> Result<(), Fault> {
+        match message {
+            WorkerMessage::Answer(id, outcome) => return self.answer(id, outcome),
+            WorkerMessage::About(id, note) => self.note(id, note),
+            WorkerMessage::Pong => (self.pinged_at, self.is_blocked) = (None, false),
+            WorkerMessage::Retire => self.retire("it asked to be".to_owned()),
+            WorkerMessage::Other => {}
+            WorkerMessage::Ready(_) | WorkerMessage::CannotStart(_) => {
                 return Err(Fault::Garbage("`ready` for a second time".to_owned()));
             }
         }
@@ -196,35 +210,35 @@ impl Worker {
         let now = Instant::now();
         (self.has_begun, self.pinged_at) = (true, self.pinged_at.map(|_| now));
         self.process.log_for(None);
-        self.pool.demand.call_took(now - call.began);
+        self.pool.read_ahead.call_took(now - call.began);
         if outcome.is_err() && !call.children.is_empty() {
-            self.process.family().kill_children(call.children);
+            self.process.tree().kill_children(call.children);
         }
         if call.give_up_at.is_some() {
             self.cancelled_since = Some(self.cancelled_since.map_or(call.began, |earlier| earlier.min(call.began)));
         }
-        drop(call.job.reply.send(call.spawned.and(outcome)));
+        drop(call.request.reply.send(call.spawned.and(outcome)));
         Ok(())
     }
 
-    fn note(&mut self, id: u64, note: Note) {
+    fn note(&mut self, id: u64, note: CallEvent) {
         // A thread that outlives its call may still report, harmlessly.
         let Some(call) = self.calls.get_mut(&id) else { return };
-        let context = &call.job.context;
+        let context = &call.request.context;
         match note {
-            Note::Progress { fraction, message } => context.progress(fraction, message),
-            Note::Spawn(task) if call.spawned.is_ok() => {
+            CallEvent::Progress { fraction, message } => context.progress(fraction, message),
+            CallEvent::Spawn(task) if call.spawned.is_ok() => {
                 let refuse = |error| Failure::new(Failure::INVALID_TASK, format!("subtask: {error}")).permanent();
                 call.spawned =
                     TaskSpec::parse_unchecked(task.text()).map_err(refuse).and_then(|task| context.spawn(task));
             }
-            Note::Spawn(_) => {}
-            Note::Child(id) => {
+            CallEvent::Spawn(_) => {}
+            CallEvent::Child(id) => {
                 call.children.drain(..call.children.len().saturating_sub(MOST_CHILDREN - 1));
                 call.children.push(id);
             }
-            Note::Warning(message) => {
-                let (method, task_id) = (&call.job.method, context.task_id());
+            CallEvent::Warning(message) => {
+                let (method, task_id) = (&call.request.method, context.task_id());
                 self.warnings
                     .warn(format_args!("the handler `{method}` of task {task_id}: {:.2000}", message.trim_end()));
             }
@@ -233,13 +247,13 @@ impl Worker {
 
     fn cancel_stopped(&mut self) -> Result<(), Fault> {
         for (id, call) in &mut self.calls {
-            if call.give_up_at.is_none() && call.job.context.is_stopped() {
+            if call.give_up_at.is_none() && call.request.context.is_stopped() {
                 call.give_up_at = Some(Instant::now() + self.pool.cancel_grace);
                 if self.process.ready.cancel {
                     self.process.send(&protocol::cancel(*id));
                 }
                 if !call.children.is_empty() {
-                    self.process.family().kill_children(std::mem::take(&mut call.children));
+                    self.process.tree().kill_children(std::mem::take(&mut call.children));
                 }
             }
         }
@@ -255,7 +269,7 @@ impl Worker {
         }
         for (id, call) in self.calls.extract_if(.., |_, call| is_overdue(call)).collect::<Vec<_>>() {
             self.abandoned.insert(id);
-            let (method, task_id) = (&call.job.method, call.job.context.task_id());
+            let (method, task_id) = (&call.request.method, call.request.context.task_id());
             tracing::warn!(%task_id, %method, "a handler has gone on past its cancel_grace");
             self.retire(format!("the handler `{method}` did not stop when it was told to"));
         }
@@ -266,7 +280,7 @@ impl Worker {
         self.check_memory();
         self.check_silence();
         if let Some(since) = self.cancelled_since.take()
-            && self.process.family().has_member_younger_than(since.elapsed()).await
+            && self.process.tree().has_member_younger_than(since.elapsed()).await
         {
             self.retire("a call that was cancelled may have left a process running".to_owned());
         }
@@ -276,7 +290,7 @@ impl Worker {
     fn check_memory(&mut self) {
         // One that is too large before its first call would be replaced for ever.
         let Some(most) = self.pool.config.max_memory.filter(|_| self.sent > 0) else { return };
-        if let Some(held) = process::resident_bytes(self.process.family().leader).filter(|held| *held > most.bytes()) {
+        if let Some(held) = process::resident_bytes(self.process.tree().leader).filter(|held| *held > most.bytes()) {
             self.retire(format!("it holds {} MB, which is past its max_memory", held / 1_000_000));
         }
     }
@@ -292,7 +306,7 @@ impl Worker {
                 let read = self.process.bytes_read();
                 let begun = self.calls.values().filter(|call| call.line_end <= read);
                 let by_method: BTreeMap<_, _> =
-                    begun.map(|call| (&call.job.method, call.job.context.task_id())).collect();
+                    begun.map(|call| (&call.request.method, call.request.context.task_id())).collect();
                 let names: Vec<_> =
                     by_method.iter().take(10).map(|(method, id)| format!("`{method}` (task {id})")).collect();
                 self.warnings.warn(format_args!(
@@ -306,21 +320,22 @@ impl Worker {
     }
 
     /// Kills the process, settles its open calls, and says what became of it.
-    async fn bury(&mut self, fault: Fault) -> String {
-        let (failure, status) = self.process.bury(fault).await;
+    async fn kill(&mut self, fault: Fault) -> String {
+        let (failure, status) = self.process.kill(fault).await;
+        self.count_as_retired(0);
         let read = self.process.bytes_read();
         let (begun, unread): (Vec<_>, Vec<_>) =
             std::mem::take(&mut self.calls).into_values().partition(|call| call.line_end <= read);
-        unread.into_iter().rev().for_each(|call| self.pool.put_back(call.job));
+        unread.into_iter().rev().for_each(|call| self.pool.put_back(call.request));
         self.has_begun |= !begun.is_empty();
-        let excuse = match begun.len() + self.abandoned.len() {
-            2.. => Some(Excuse::SharedProcess),
-            _ => status.is_some_and(process::was_asked_to_stop).then_some(Excuse::Signal),
+        let outside_cause = match begun.len() + self.abandoned.len() {
+            2.. => Some(OutsideCause::SharedProcess),
+            _ => status.is_some_and(process::was_asked_to_stop).then_some(OutsideCause::Signal),
         };
-        for Call { job, began, .. } in begun {
-            self.pool.demand.call_took(began.elapsed());
-            excuse.into_iter().for_each(|excuse| job.context.excuse(excuse));
-            drop(job.reply.send(Err(if job.context.is_stopped() { stopped() } else { failure.clone() })));
+        for Call { request, began, .. } in begun {
+            self.pool.read_ahead.call_took(began.elapsed());
+            outside_cause.into_iter().for_each(|outside_cause| request.context.set_outside_cause(outside_cause));
+            drop(request.reply.send(Err(if request.context.is_stopped() { stopped() } else { failure.clone() })));
         }
         failure.message
     }
@@ -329,7 +344,7 @@ impl Worker {
         if self.calls.is_empty() && self.abandoned.is_empty() {
             self.process.close(self.pool.cancel_grace.max(EXIT_WITHIN)).await;
         } else {
-            self.bury(Fault::Stopped).await;
+            self.kill(Fault::Stopped).await;
         }
     }
 }

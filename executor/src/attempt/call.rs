@@ -1,0 +1,88 @@
+//! Watches over one call of a method: its time limit, an order to stop, and its progress.
+
+use std::time::Duration;
+
+use baton_shared::{Failure, Json, api::Progress};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Context,
+    context::Clock,
+    methods::Method,
+    state::{StopLevel, StopSignal},
+};
+
+const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
+/// The most that a call gets to end by itself, once the executor has been told to hurry.
+const IN_A_HURRY: Duration = Duration::from_millis(500);
+
+pub enum Ending {
+    Returned(Result<Json, Failure>),
+    TimedOut,
+    Stopped,
+    /// It has not begun, for want of a worker process.
+    NoWorkerFree,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub running: Duration,
+    pub waiting: Duration,
+}
+
+pub async fn run(
+    method: &dyn Method,
+    params: Json,
+    context: &Context,
+    limits: Limits,
+    (stop_signal, hurry): (&StopSignal, &CancellationToken),
+    report: impl Fn(Progress),
+) -> Ending {
+    if limits.running.is_zero() {
+        return Ending::TimedOut;
+    }
+    let flush = || context.take_progress().into_iter().for_each(&report);
+    let forward_progress = async {
+        loop {
+            context.progress_made().await;
+            flush();
+            sleep(PROGRESS_PAUSE).await;
+        }
+    };
+    let mut call = method.call(params, context);
+    // In this order, a method that answers at once costs no timer.
+    let ending = tokio::select! {
+        biased;
+        outcome = &mut call => Ending::Returned(outcome),
+        () = stop_signal.reached(StopLevel::Stopping) => Ending::Stopped,
+        ending = overrun(context.clock(), limits) => ending,
+        never = forward_progress => never,
+    };
+    if !matches!(ending, Ending::Returned(_)) {
+        context.cancel();
+        // What it returns now may be only part of the work, so it is not a result.
+        let hurried = async {
+            hurry.cancelled().await;
+            sleep(IN_A_HURRY).await;
+        };
+        tokio::select! {
+            _ = timeout(method.stop_within(), call) => {}
+            () = hurried => {}
+        }
+    }
+    flush();
+    ending
+}
+
+async fn overrun(clock: &Clock, limits: Limits) -> Ending {
+    loop {
+        let (left, ending) = match clock.read() {
+            now if now.is_waiting => (limits.waiting.saturating_sub(now.waited), Ending::NoWorkerFree),
+            now => (limits.running.saturating_sub(now.ran), Ending::TimedOut),
+        };
+        if timeout(left, clock.changed()).await.is_err() {
+            return ending;
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The time that a stage has run, apart from the time that it has waited for a worker process.
+
+use std::{
+    sync::Mutex,
+    time::{Duration, Instant},
+};
+
+use baton_shared::lock;
+use tokio::sync::Notify;
+
+pub struct Clock {
+    /// With the time at which it was taken.
+    last: Mutex<(Reading, Instant)>,
+    changed: Notify,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Reading {
+    pub ran: Duration,
+    pub waited: Duration,
+    pub is_waiting: bool,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        Self { last: Mutex::new((Reading::default(), Instant::now())), changed: Notify::new() }
+    }
+
+    pub fn read(&self) -> Reading {
+        let (reading, at) = &mut *lock(&self.last);
+        let passed = at.elapsed();
+        *at += passed;
+        *(if reading.is_waiting { &mut reading.waited } else { &mut reading.ran }) += passed;
+        *reading
+    }
+
+    pub fn pause(&self) {
+        self.set_waiting(true);
+    }
+
+    pub fn resume(&self) {
+        self.set_waiting(false);
+    }
+
+    /// Waits for a pause or a resumption since this last returned.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    fn set_waiting(&self, is_waiting: bool) {
+        self.read();
+        lock(&self.last).0.is_waiting = is_waiting;
+        self.changed.notify_one();
+    }
+}

@@ -1,0 +1,252 @@
+//! What a handler knows about its stage, and what it can do besides returning.
+
+mod clock;
+
+use std::{
+    any::{Any, TypeId, type_name},
+    collections::HashMap,
+    fmt,
+    sync::{
+        Arc, Mutex, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use baton_shared::{
+    Failure, Invalid, Json, TaskId, TaskSpec, api::Progress, limits, lock, task::Action, wire::RunTask,
+};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use self::clock::Clock;
+
+pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
+
+/// Why a call's failure may not be its own fault.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OutsideCause {
+    /// Its process died with other calls open.
+    SharedProcess,
+    /// Its process was ended by a signal that may be on its way to the executor too.
+    Signal,
+}
+
+/// One call of a method. It is cheap to clone, and can be sent to other threads.
+#[derive(Clone)]
+pub struct Context(Arc<Inner>);
+
+struct Inner {
+    task: Arc<RunTask>,
+    stage: u32,
+    result: Option<Json>,
+    handler_state: Arc<HandlerState>,
+    /// That of the stage's own span, if it has one.
+    traceparent: Option<String>,
+    clock: Clock,
+    cancel: CancellationToken,
+    watched: AtomicBool,
+    outside_cause: OnceLock<OutsideCause>,
+    progress: Mutex<Option<Progress>>,
+    progress_made: Notify,
+    /// With their total size.
+    subtasks: Mutex<(Vec<Json>, usize)>,
+}
+
+impl Context {
+    pub fn task_id(&self) -> &TaskId {
+        &self.0.task.task_id
+    }
+
+    /// The id of this run of the task.
+    pub fn job_id(&self) -> &str {
+        &self.0.task.job_id
+    }
+
+    /// The stage's index, from 0.
+    pub fn stage(&self) -> u32 {
+        self.0.stage
+    }
+
+    /// Higher each time the task is sent to an executor.
+    pub fn attempt(&self) -> u32 {
+        self.0.task.attempt
+    }
+
+    /// How many times this run has been retried.
+    pub fn retries(&self) -> u32 {
+        self.0.task.retries
+    }
+
+    /// Whether a failure of this call would not be retried.
+    pub fn last_try(&self) -> bool {
+        self.action() == Action::Revert || self.retries() >= self.0.task.max_retries
+    }
+
+    pub fn action(&self) -> Action {
+        self.0.task.action
+    }
+
+    /// The same whenever this stage runs again after a crash or for a retry, and new for a new run.
+    pub fn idempotency_key(&self) -> String {
+        self.0.task.idempotency_key(self.0.stage)
+    }
+
+    /// The W3C trace context: that of the stage's own span if spans are exported, else the task's.
+    pub fn traceparent(&self) -> Option<&str> {
+        self.0.traceparent.as_deref().or(self.0.task.traceparent.as_deref())
+    }
+
+    /// In a revert: the method of the stage that is undone.
+    pub(crate) fn reverts(&self) -> Option<&str> {
+        let stage = self.0.task.commands.get(self.0.stage as usize);
+        stage.filter(|_| self.action() == Action::Revert).map(|stage| stage.method.as_str())
+    }
+
+    /// In a revert: the stage's own result, if it had got that far.
+    pub fn result(&self) -> Option<&Json> {
+        self.0.result.as_ref()
+    }
+
+    /// In a revert: why the stage is being undone.
+    pub fn failures(&self) -> &[Failure] {
+        &self.0.task.failures
+    }
+
+    /// The value of this type that was given to [`Executor::state`](crate::Executor::state).
+    pub fn state<T: Send + Sync + 'static>(&self) -> Result<&T, Failure> {
+        self.0.handler_state.get(&TypeId::of::<T>()).and_then(|state| state.downcast_ref()).ok_or_else(|| {
+            let message = format!("the executor has no state of type {}; add it with .state(...)", type_name::<T>());
+            Failure::new(Failure::ERROR, message)
+        })
+    }
+
+    /// Waits until the stage is stopped or timed out. The handler then has 200 ms to tidy up before it is dropped,
+    /// and what it returns is ignored.
+    pub async fn cancelled(&self) {
+        self.0.watched.store(true, Ordering::Relaxed);
+        self.stopped().await;
+    }
+
+    /// As [`cancelled`](Self::cancelled), for code that does not await.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.watched.store(true, Ordering::Relaxed);
+        self.0.cancel.is_cancelled()
+    }
+
+    /// Says how far the stage is, from 0 to 1. Call it freely: about ten reports a second are sent, and the last.
+    pub fn progress(&self, fraction: f64, message: impl Into<String>) {
+        let fraction = if fraction.is_nan() { 0.0 } else { fraction.clamp(0.0, 1.0) };
+        let mut message = message.into();
+        message.truncate(message.floor_char_boundary(limits::MESSAGE_BYTES));
+        if lock(&self.0.progress).replace(Progress { fraction, message }).is_none() {
+            self.0.progress_made.notify_one();
+        }
+    }
+
+    /// Adds a subtask, which is created together with the stage's result, and not at all if the stage fails.
+    pub fn spawn(&self, task: TaskSpec) -> Result<(), Failure> {
+        let refuse = |error: Invalid| Failure::new(Failure::INVALID_TASK, error.within("subtask")).permanent();
+        if self.action() == Action::Revert {
+            return Err(refuse(Invalid::new("a revert cannot spawn one")));
+        }
+        let json = Json::of(&task);
+        task.check().and_then(|()| json.check("the task", limits::TASK_BYTES)).map_err(refuse)?;
+        let (subtasks, bytes) = &mut *lock(&self.0.subtasks);
+        if subtasks.len() >= limits::SUBTASKS {
+            return Err(refuse(Invalid::new(format!("past the limit of {} for one stage", limits::SUBTASKS))));
+        }
+        if *bytes + json.text().len() > limits::REQUEST_BYTES {
+            return Err(refuse(Invalid::too_large("the sum of a stage's subtasks", limits::REQUEST_BYTES)));
+        }
+        *bytes += json.text().len();
+        subtasks.push(json);
+        Ok(())
+    }
+}
+
+impl Context {
+    pub(crate) fn new(
+        task: Arc<RunTask>,
+        stage: u32,
+        result: Option<Json>,
+        handler_state: Arc<HandlerState>,
+        traceparent: Option<String>,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            task,
+            stage,
+            result,
+            handler_state,
+            traceparent,
+            clock: Clock::start(),
+            cancel: CancellationToken::new(),
+            watched: AtomicBool::new(false),
+            outside_cause: OnceLock::new(),
+            progress: Mutex::default(),
+            progress_made: Notify::new(),
+            subtasks: Mutex::default(),
+        }))
+    }
+
+    pub(crate) fn cancel(&self) {
+        self.0.cancel.cancel();
+    }
+
+    /// As `cancelled`, without counting as the handler's interest.
+    pub(crate) async fn stopped(&self) {
+        self.0.cancel.cancelled().await;
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.0.cancel.is_cancelled()
+    }
+
+    pub(crate) fn must_be_alone(&self) -> bool {
+        self.0.task.alone
+    }
+
+    pub(crate) fn set_outside_cause(&self, outside_cause: OutsideCause) {
+        let _ = self.0.outside_cause.set(outside_cause);
+    }
+
+    pub(crate) fn outside_cause(&self) -> Option<OutsideCause> {
+        self.0.outside_cause.get().copied()
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.clock
+    }
+
+    /// Whether the handler has ever asked about cancellation.
+    pub(crate) fn is_watched(&self) -> bool {
+        self.0.watched.load(Ordering::Relaxed)
+    }
+
+    pub(crate) async fn progress_made(&self) {
+        self.0.progress_made.notified().await;
+    }
+
+    pub(crate) fn take_progress(&self) -> Option<Progress> {
+        lock(&self.0.progress).take()
+    }
+
+    pub(crate) fn peek_progress(&self) -> Option<Progress> {
+        lock(&self.0.progress).clone()
+    }
+
+    pub(crate) fn peek_subtasks(&self) -> Vec<Json> {
+        lock(&self.0.subtasks).0.clone()
+    }
+
+    pub(crate) fn take_subtasks(&self) -> Vec<Json> {
+        std::mem::take(&mut lock(&self.0.subtasks).0)
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Context");
+        fields.field("task_id", self.task_id()).field("attempt", &self.attempt()).field("stage", &self.stage());
+        fields.finish_non_exhaustive()
+    }
+}

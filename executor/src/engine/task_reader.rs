@@ -1,0 +1,77 @@
+//! Reads tasks from one stream, as many as there are free slots.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use baton_shared::{
+    outage::Outage,
+    wire::{self, Message, RunTask},
+};
+
+use crate::{
+    attempt,
+    state::{Listener, State},
+    warning_limit::WarningLimit,
+};
+
+/// A read from Redis is never given up half way, so this is also how long leaving or a `sync` can wait for one.
+const WAIT: Duration = Duration::from_millis(500);
+
+pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
+    let stop = &state.shutdown.stop;
+    let mut link = state.streams.link();
+    let mut outage = Outage::new("read tasks");
+    let (mut bad_entries, mut unlisted_warnings) = (WarningLimit::default(), WarningLimit::default());
+    stop.run_until_cancelled(state.heartbeat.heard.cancelled()).await;
+    while let Some(count) = stop.run_until_cancelled(room(&state, &listener)).await {
+        listener.mark_read();
+        let outcome = tokio::select! {
+            outcome = link.take(&listener.consumer, count, WAIT) => outcome,
+            () = stop.cancelled(), if state.streams.is_in_process() => Ok(Vec::new()),
+        };
+        for message in outcome.iter().flatten().flat_map(|entry| wire::decode(&entry.body)) {
+            let stream = &listener.consumer.stream;
+            if !matches!(message, Ok(Message::RunTask(_))) {
+                state.dropped_messages.fetch_add(1, Ordering::Relaxed);
+            }
+            match message {
+                Ok(Message::RunTask(task)) => accept(&state, &listener, *task, &mut unlisted_warnings),
+                Ok(other) => bad_entries.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),
+                Err(error) => bad_entries.warn(format_args!("dropped a bad entry of {stream}: {error}")),
+            }
+        }
+        listener.mark_read();
+        match outcome {
+            Ok(_) => outage.succeeded(),
+            Err(error) => drop(stop.run_until_cancelled(tokio::time::sleep(outage.failed(&error))).await),
+        }
+    }
+}
+
+/// Waits until a task can be taken, and says how many.
+async fn room(state: &State, listener: &Listener) -> usize {
+    listener.wait_for_slot().await;
+    for manager in state.managers.all() {
+        manager.reporter.room().await;
+    }
+    listener.batch_size(state.pools.room().await)
+}
+
+fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warnings: &mut WarningLimit) {
+    let manager = state.managers.find_listed(&task.reply_to).or_else(|| {
+        let manager = state.managers.find_unlisted(&task.reply_to);
+        let fate = if manager.is_some() { "it runs, but that manager gets no pings" } else { "it is dropped" };
+        unlisted_warnings.warn(format_args!(
+            "a task came from the manager of {:.300}, which `manager_namespace` does not list; {fate}",
+            task.reply_to
+        ));
+        manager
+    });
+    if let Some(manager) = manager {
+        // An entry that holds several tasks can bring more than there are slots.
+        let slot = listener.take_slot();
+        attempt::start(state, manager, task, slot);
+    }
+}

@@ -1,0 +1,90 @@
+//! All that a rule knows of the world, and all that it asks to be done there.
+
+use baton_shared::{AppName, ExecutorId, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
+
+use super::{Routing, SubtaskState, Task};
+
+pub struct Context {
+    pub now: Timestamp,
+    pub routing: Routing,
+    /// For tasks that set none.
+    pub retention: Option<Span>,
+    /// Whether the manager would have heard by now of an executor that is there. It is false just after an outage.
+    pub hears_executors: bool,
+    /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
+    pub spawn_budget: usize,
+    pub effects: Vec<Effect>,
+    pub stop_orders: Vec<StopOrder>,
+    pub(super) random: fastrand::Rng,
+    last_seq: i64,
+}
+
+/// What a rule needs done outside its own task, in the same commit.
+#[derive(Debug)]
+pub enum Effect {
+    /// Store a task that needs no checks.
+    Spawn(Box<Task>),
+    /// Submit a task as a user would. If nothing else places it, it goes to this application.
+    Submit(Box<TaskSpec>, Option<AppName>),
+    Tell(TaskId, Event),
+    /// Look at this task's dependencies, and have those that are not done tell it when they are.
+    Link(TaskId),
+    Notify(Box<Notification>),
+}
+
+/// What one task tells another.
+#[derive(Debug)]
+pub enum Event {
+    /// A member of this subtask group has ended, or has been started again.
+    Subtask { group: i64, from: SubtaskState, to: SubtaskState },
+    /// The task that names this one as `next_task` has finished.
+    Follow,
+}
+
+/// An executor is to be sent `stop_task`.
+#[derive(Debug)]
+pub struct StopOrder {
+    pub executor: ExecutorId,
+    pub task_id: TaskId,
+    pub attempt: u32,
+    /// The running stage may end first.
+    pub after_stage: bool,
+}
+
+impl Context {
+    /// Numbers start from the lease's epoch, so they only ever grow and no counter has to be stored.
+    pub fn new(routing: Routing, retention: Option<Span>, epoch: i64, seed: u64) -> Self {
+        Self {
+            now: Timestamp::default(),
+            routing,
+            retention,
+            hears_executors: false,
+            spawn_budget: 0,
+            effects: Vec::new(),
+            stop_orders: Vec::new(),
+            random: fastrand::Rng::with_seed(seed),
+            last_seq: epoch << 40,
+        }
+    }
+
+    /// The next place in the order of submission.
+    pub fn next_seq(&mut self) -> i64 {
+        self.last_seq += 1;
+        self.last_seq
+    }
+
+    fn uuid<T>(&mut self, make: fn(&str) -> T) -> T {
+        let mut bytes = [0; 10];
+        self.random.fill(&mut bytes);
+        let id = uuid::Builder::from_unix_timestamp_millis(self.now.millis().unsigned_abs(), &bytes).into_uuid();
+        make(id.hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
+    }
+
+    pub fn new_id(&mut self) -> TaskId {
+        self.uuid(TaskId::unchecked)
+    }
+
+    pub(super) fn new_label(&mut self) -> Label {
+        self.uuid(Label::unchecked)
+    }
+}

@@ -1,0 +1,329 @@
+//! A task as the manager holds it in memory. `store/row.rs` and `store/state.rs` say how it is stored.
+
+mod parts;
+mod queue;
+
+use std::{borrow::Cow, collections::VecDeque, sync::LazyLock};
+
+use baton_shared::{
+    AppName, ExecutorId, Failure, Json, Label, Span, Status, TaskId, TaskSpec, Timestamp, api::Progress, limits,
+    template::Scope,
+};
+pub use parts::*;
+pub use queue::{Queue, Target};
+
+#[derive(Debug, Clone)]
+pub struct Task {
+    pub id: TaskId,
+    /// Its place in the order of submission.
+    pub seq: i64,
+    /// What its user gave.
+    pub spec: TaskSpec,
+    pub origin: Origin,
+
+    /// What it is doing. The rules go by this.
+    pub phase: Phase,
+    /// What users are shown. It follows from the phase, the open attempt and what happened last.
+    pub status: Status,
+    pub history: VecDeque<HistoryRecord>,
+    pub times: Times,
+    /// A user has paused it. It becomes `PAUSED` once no stage is running.
+    pub pause_requested: bool,
+
+    // The present run.
+    pub job_id: Label,
+    /// The first stage that has no result.
+    pub stage: u32,
+    /// How many stages have begun and have not been reverted.
+    pub stages_begun: u32,
+    /// The stages whose condition did not hold.
+    pub skipped: Vec<u32>,
+    /// Until a new run begins, those of the last are still shown, so there can be more than `stage` of them.
+    pub results: Vec<Json>,
+    pub error: Option<Failure>,
+    pub exit_code: Option<i32>,
+    pub progress: Option<Progress>,
+    pub retries: u32,
+    /// Its next attempt is a retry, which is added to `retries` when it starts.
+    pub retry_pending: bool,
+    /// How many executors have died while running it.
+    pub restarts: u32,
+    pub rollback: Rollback,
+
+    // Its attempts.
+    /// The number of the latest.
+    pub attempt: u32,
+    /// The latest, for as long as it may be on a stream or with an executor.
+    pub open_attempt: Option<Attempt>,
+    /// Who ran it last.
+    pub executor_id: Option<ExecutorId>,
+    /// Its worker process died with several calls open, so its stage is to run in one that has no other.
+    pub alone: bool,
+
+    // How the scheduler finds it again.
+    /// It does not start before this.
+    pub due: Timestamp,
+    /// Set while it is ready to run, and waits for room.
+    pub queue: Option<Queue>,
+    /// When the rules must look at it again, if nothing else happens.
+    pub wake_at: Option<Timestamp>,
+    /// It is one of the `concurrency_limit` tasks that may run with its `concurrency_key`.
+    pub permit: bool,
+
+    // Other tasks, and the outside.
+    /// The subtasks that it waits for, or would wait for again on a retry.
+    pub subtask_group: Option<SubtaskGroup>,
+    /// Its subtasks with a higher `seq` belong to the run whose results are shown.
+    pub subtasks_after: Option<i64>,
+    /// Indexes into `depends_on` of the tasks that have yet to finish.
+    pub blocked_on: Vec<u32>,
+    pub has_dependents: bool,
+    pub paged_work: VecDeque<PagedWork>,
+    /// Messages that came before its `_MESSAGE_` stage.
+    pub mailbox: VecDeque<Json>,
+    /// For a job on a board.
+    pub logbook: Vec<Json>,
+
+    // These two are never stored.
+    pub unsaved: Unsaved,
+    pub map_cache: Option<Box<MapCache>>,
+}
+
+/// What a task is doing. A run goes from `Active` to `Ending` and then `Done`, and can wait or be interrupted on the way.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Phase {
+    /// Its next stage is running, or is to run when it is due and there is room.
+    Active,
+    /// For a timer, a message, its subtasks or its dependencies. It holds no executor.
+    Waiting(Wait),
+    /// It has `on_resume: revert` and lost its executor in this stage, which is reverted and then runs again.
+    RevertingInterrupted(u32),
+    /// It will be done with this outcome, once its subtasks have stopped and its stages have been reverted.
+    Ending { outcome: Status, reverting: Option<u32> },
+    /// Nothing more will happen by itself.
+    Done,
+}
+
+/// What `advance` came to, in one step of a task.
+pub(super) enum Step {
+    /// Something changed, so there may be more to do.
+    Changed,
+    /// Nothing can be done until a time comes, or something happens.
+    Blocked,
+    NeedsExecutor,
+}
+
+impl Default for Task {
+    fn default() -> Self {
+        static BLANK: LazyLock<(TaskId, Label)> = LazyLock::new(|| (TaskId::unchecked(""), Label::unchecked("")));
+        Self {
+            id: BLANK.0.clone(),
+            seq: 0,
+            spec: TaskSpec::default(),
+            origin: Origin::default(),
+            phase: Phase::Active,
+            status: Status::Idle,
+            history: VecDeque::new(),
+            times: Times::default(),
+            pause_requested: false,
+            job_id: BLANK.1.clone(),
+            stage: 0,
+            stages_begun: 0,
+            skipped: Vec::new(),
+            results: Vec::new(),
+            error: None,
+            exit_code: None,
+            progress: None,
+            retries: 0,
+            retry_pending: false,
+            restarts: 0,
+            rollback: Rollback::NotMade,
+            attempt: 0,
+            open_attempt: None,
+            executor_id: None,
+            alone: false,
+            due: Timestamp::default(),
+            queue: None,
+            wake_at: None,
+            permit: false,
+            subtask_group: None,
+            subtasks_after: None,
+            blocked_on: Vec::new(),
+            has_dependents: false,
+            paged_work: VecDeque::new(),
+            mailbox: VecDeque::new(),
+            logbook: Vec::new(),
+            unsaved: Unsaved::default(),
+            map_cache: None,
+        }
+    }
+}
+
+impl Task {
+    /// A task that is not yet in the life cycle. `create::start` or `create::reject` puts it there.
+    pub fn draft(id: TaskId, mut spec: TaskSpec, origin: Origin) -> Box<Self> {
+        spec.id = None;
+        Box::new(Self { id, spec, origin, ..Self::default() })
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.phase == Phase::Done
+    }
+
+    /// How it will end, if it is on its way to its end.
+    pub fn ending(&self) -> Option<Status> {
+        if let Phase::Ending { outcome, .. } = self.phase { Some(outcome) } else { None }
+    }
+
+    /// The stage that is being reverted.
+    pub fn reverting(&self) -> Option<u32> {
+        match self.phase {
+            Phase::RevertingInterrupted(stage) => Some(stage),
+            Phase::Ending { reverting, .. } => reverting,
+            _ => None,
+        }
+    }
+
+    pub fn wait(&self) -> Option<Wait> {
+        if let Phase::Waiting(wait) = self.phase { Some(wait) } else { None }
+    }
+
+    /// The name that it is counted and listed under. It is empty until the task is routed.
+    pub fn app(&self) -> &str {
+        self.spec.app_name.as_deref().unwrap_or_default()
+    }
+
+    pub fn stages(&self) -> u32 {
+        self.spec.commands.len() as u32
+    }
+
+    /// The stage to run or revert next.
+    pub fn next_stage(&self) -> u32 {
+        self.reverting().unwrap_or(self.stage)
+    }
+
+    pub fn app_of(&self, stage: u32) -> Option<&AppName> {
+        self.spec.commands.get(stage as usize)?.app_name.as_ref().or(self.spec.app_name.as_ref())
+    }
+
+    pub fn last_result(&self) -> Json {
+        self.results.last().cloned().unwrap_or_default()
+    }
+
+    /// An executor has it, or will take it.
+    pub fn is_running(&self) -> bool {
+        self.open_attempt.as_ref().is_some_and(|attempt| attempt.state == AttemptState::Live)
+    }
+
+    pub fn owner(&self) -> Option<&ExecutorId> {
+        self.open_attempt.as_ref()?.owner.as_ref()
+    }
+
+    pub fn claim(&self) -> Option<&Claim> {
+        self.open_attempt.as_ref()?.claim.as_ref()
+    }
+
+    pub fn subtask_state(&self) -> SubtaskState {
+        match (self.is_done(), self.status) {
+            (false, _) => SubtaskState::Open,
+            (true, Status::Finished) => SubtaskState::Finished,
+            (true, _) => SubtaskState::Unfinished,
+        }
+    }
+
+    /// The key that no other task may have, for as long as this one is not done.
+    pub fn unique_key(&self) -> Option<&Label> {
+        self.spec.unique_key.as_ref().filter(|_| !self.is_done())
+    }
+
+    /// The task that this one may yet start.
+    pub fn next_task(&self) -> Option<&TaskId> {
+        self.spec.next_task.as_ref().filter(|_| !self.is_done())
+    }
+
+    /// Its concurrency key, while it has a permit for it.
+    pub fn held_key(&self) -> Option<&Label> {
+        self.spec.concurrency_key.as_ref().filter(|_| self.permit)
+    }
+
+    /// Whether retention or `purge` may delete it, as far as the task itself can tell.
+    pub fn is_disposable(&self) -> bool {
+        let kept = self.spec.system == Some(true) || self.spec.cron.is_some();
+        self.is_done() && !kept && self.paged_work.is_empty() && self.open_attempt.is_none()
+    }
+
+    /// When its retention ends. `default` is the manager's.
+    pub fn expires_at(&self, default: Option<Span>) -> Option<Timestamp> {
+        let retention = self.spec.retention.or(default).filter(|_| self.is_disposable())?;
+        Some(self.times.finished? + retention.get()).max(self.times.keep_until)
+    }
+}
+
+/// The small changes that rules are made of.
+impl Task {
+    pub(super) fn scope(&self) -> Scope<'_> {
+        let results = self.results.get(..self.stage as usize).unwrap_or(&self.results);
+        let inputs = &self.origin.inputs;
+        Scope { id: &self.id, job_id: &self.job_id, kws: self.spec.kws.as_ref(), results, inputs, executor: None }
+    }
+
+    /// Also adds an entry to its history.
+    pub(super) fn set_status(&mut self, now: Timestamp, status: Status, reason: Option<Cow<'static, str>>) {
+        let executor =
+            self.executor_id.clone().filter(|_| status == Status::Executed || self.status == Status::Executed);
+        if self.history.len() >= limits::HISTORY {
+            self.history.pop_front();
+        }
+        let (stage, attempt) = (self.next_stage(), self.attempt);
+        self.history.push_back(HistoryRecord { status, at: now, stage, attempt, executor, reason });
+        self.unsaved.history = (self.unsaved.history + 1).min(self.history.len());
+        self.status = status;
+    }
+
+    /// As `set_status`, unless it has that status already.
+    pub(super) fn move_to(&mut self, now: Timestamp, status: Status, reason: impl Into<Cow<'static, str>>) {
+        if self.status != status {
+            self.set_status(now, status, Some(reason.into()));
+        }
+    }
+
+    pub(super) fn stop_waiting(&mut self) {
+        if let Phase::Waiting(_) = self.phase {
+            self.phase = Phase::Active;
+        }
+    }
+
+    /// Settles how the run ends. `ending::step` takes it from there.
+    pub(super) fn begin_ending(&mut self, outcome: Status, failure: Option<Failure>) {
+        self.exit_code = Some(failure.as_ref().map_or(0, Failure::exit_code));
+        self.error = failure.map(Failure::bounded);
+        self.phase = Phase::Ending { outcome, reverting: None };
+        (self.pause_requested, self.retry_pending, self.map_cache) = (false, false, None);
+    }
+
+    /// A new `job_id` gives it new idempotency keys.
+    pub(super) fn renew_job(&mut self, job_id: Label) {
+        self.job_id = job_id;
+        if let Some(attempt) = &mut self.open_attempt {
+            attempt.is_superseded = true;
+        }
+    }
+
+    /// Has the rules look at it again at this time, or sooner if they were going to.
+    pub(super) fn wake(&mut self, at: Timestamp) {
+        self.wake_at = Some(self.wake_at.map_or(at, |earlier| earlier.min(at)));
+    }
+
+    /// Whether it is enabled, due and free of its last attempt. If it only has to wait, it is woken in time.
+    pub(super) fn may_start(&mut self, now: Timestamp) -> bool {
+        // A task that is ending could neither be cancelled nor deleted while it waited to be enabled.
+        let is_held = !self.spec.enabled() && self.ending().is_none();
+        if is_held || self.open_attempt.is_some() || !self.paged_work.is_empty() {
+            return false;
+        }
+        if self.due > now {
+            self.wake(self.due);
+        }
+        self.due <= now
+    }
+}

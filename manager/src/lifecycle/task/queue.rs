@@ -1,0 +1,85 @@
+//! The name of a ready queue, and its form in the column `queue`.
+
+use std::{fmt, str::FromStr};
+
+use baton_shared::{AppName, Label};
+
+/// The tasks of one target, priority and share that are ready to run, served by due time and then order of submission.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Queue {
+    pub target: Target,
+    pub priority: i32,
+    /// Queues of one target and priority take turns.
+    pub share: Option<Label>,
+}
+
+/// What a queue waits for.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Target {
+    /// Room in an application's window, or an owner on a board.
+    App(AppName),
+    /// A permit for a concurrency key.
+    Key(Label),
+    /// An executor that has this method.
+    Method(Label),
+}
+
+/// No name holds a control character.
+const SEPARATOR: char = '\x1f';
+
+impl Target {
+    /// The text of each of its queues lies between these two, with the highest priority first.
+    pub fn bounds(&self) -> (String, String) {
+        (format!("{self}{SEPARATOR}"), format!("{self} "))
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::App(app) => write!(f, "a{app}"),
+            Self::Key(key) => write!(f, "k{key}"),
+            Self::Method(method) => write!(f, "m{method}"),
+        }
+    }
+}
+
+impl fmt::Display for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rank = i32::MAX.abs_diff(self.priority);
+        write!(f, "{}{SEPARATOR}{rank:08x}{}", self.target, self.share.as_deref().unwrap_or_default())
+    }
+}
+
+impl FromStr for Queue {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (target, rest) = text.split_once(SEPARATOR).ok_or(())?;
+        let target = match target.split_at_checked(1).ok_or(())? {
+            ("a", app) => Target::App(AppName::unchecked(app)),
+            ("k", key) => Target::Key(Label::unchecked(key)),
+            ("m", method) => Target::Method(Label::unchecked(method)),
+            _ => return Err(()),
+        };
+        let (rank, share) = rest.split_at_checked(8).ok_or(())?;
+        let priority = i32::MAX.wrapping_sub_unsigned(u32::from_str_radix(rank, 16).map_err(drop)?);
+        Ok(Self { target, priority, share: (!share.is_empty()).then(|| Label::unchecked(share)) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_sorts_by_priority_and_reads_back() {
+        let target = Target::App(AppName::unchecked("app"));
+        let queue = |priority| Queue { target: target.clone(), priority, share: Some(Label::unchecked("é")) };
+        let queues = [i32::MAX, 1, 0, -1, i32::MIN].map(queue);
+        let texts = queues.each_ref().map(Queue::to_string);
+        let (low, high) = target.bounds();
+        assert!(texts.is_sorted() && low < texts[0] && texts[4] < high);
+        assert_eq!(texts.map(|text| text.parse::<Queue>().unwrap()), queues);
+    }
+}

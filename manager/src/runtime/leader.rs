@@ -1,0 +1,188 @@
+//! One term as leader: from taking the lease until it is lost or given up.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use baton_shared::outage::Outage;
+use tokio::{
+    sync::mpsc,
+    task::JoinSet,
+    time::{Instant, timeout},
+};
+
+use super::{
+    Call, Node, listener,
+    publisher::Publisher,
+    retention,
+    writer::{self, Callers, Cycle, PipelinedStorage},
+};
+use crate::{
+    scheduler::{Input, Request, Scheduler},
+    store::{Result, Session, StoreError},
+};
+
+/// While a commit is under way, the next cycle begins only for this many tasks or reports. Fewer wait for the commit,
+/// and share the next with all that come meanwhile.
+const WORTH_A_COMMIT: usize = 500;
+/// Cycles that have nothing to commit, and whose output waits for a commit before them.
+const CYCLES_BEHIND: usize = 16;
+/// One cycle takes up requests until they hold about this many tasks.
+const TASKS_IN_A_CYCLE: usize = 4_000;
+/// How long a stop waits for each of its last steps.
+const STOP_STEP: Duration = Duration::from_secs(2);
+/// A full disk takes the lease's small write and then refuses a larger one, so a term must last to end an outage.
+const HEALTHY_AFTER: Duration = Duration::from_secs(1);
+
+struct Leader<'a> {
+    node: &'a Arc<Node>,
+    scheduler: Scheduler<PipelinedStorage>,
+    cycles: mpsc::Sender<Cycle>,
+    inputs: Vec<Input>,
+    callers: Callers,
+    /// In `inputs`: tasks that requests hold, and messages.
+    tasks: usize,
+    messages: usize,
+}
+
+pub async fn lead(
+    node: &Arc<Node>,
+    session: Session,
+    epoch: i64,
+    calls: &mut mpsc::Receiver<Call>,
+    outage: &mut Outage,
+) -> Result<()> {
+    let storage = PipelinedStorage::new(node.clone(), session, epoch);
+    let scheduler =
+        Scheduler::recover(node.settings.clone(), storage, epoch, fastrand::u64(..), node.clocks.read()).await?;
+    let (events, from_streams) = mpsc::channel(node.sources.iter().map(|source| source.parallel_batches).sum());
+    // These stop when the term does.
+    let mut background = JoinSet::new();
+    for index in 0..node.sources.len() {
+        background.spawn(listener::listen(node.clone(), index, events.clone()));
+    }
+    for webhook in &node.webhooks {
+        background.spawn(webhook.clone().deliver(node.clone()));
+    }
+    background.spawn(retention::follow_setting(node.clone()));
+    let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
+    let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
+    let (inputs, callers, tasks, messages) = Default::default();
+    let mut leader = Leader { node, scheduler, cycles, inputs, callers, tasks, messages };
+
+    let served = leader.serve(calls, from_streams, outage).await;
+    node.health.is_leader.store(false, Ordering::Relaxed);
+    background.abort_all();
+    let Leader { mut scheduler, cycles, callers, .. } = leader;
+    drop(cycles);
+    // If the writer has failed, the loop only knows that it has.
+    let written = writer.await.unwrap_or_else(|panic| Err(StoreError::Unavailable(panic.to_string())));
+    let mut publisher =
+        written.and_then(|publisher| served.map(|()| publisher)).inspect_err(|error| writer::refuse(callers, error))?;
+    let _ = timeout(STOP_STEP, publisher.finish()).await;
+    let _ = timeout(STOP_STEP, scheduler.storage().idle().await?.release_lease(epoch)).await;
+    tracing::info!("gave up the lease");
+    Ok(())
+}
+
+impl Leader<'_> {
+    /// It also ends, with no error of its own, when the writer has failed.
+    async fn serve(
+        &mut self,
+        calls: &mut mpsc::Receiver<Call>,
+        mut from_streams: mpsc::Receiver<Vec<Input>>,
+        outage: &mut Outage,
+    ) -> Result<()> {
+        self.cycle().await?;
+        drop(self.scheduler.storage().session().await?);
+        let began = Instant::now();
+        self.node.health.is_leader.store(true, Ordering::Relaxed);
+        self.node.health.has_leader.store(true, Ordering::Relaxed);
+        loop {
+            let renew_at = self.scheduler.storage().renew_at;
+            let wake_at = renew_at.min(Instant::now() + self.scheduler.sleep_time(self.node.clocks.read()));
+            let cycles = self.cycles.clone();
+            tokio::select! {
+                biased;
+                () = cycles.closed() => return Ok(()),
+                () = self.node.shutdown.stop.cancelled() => {}
+                Some(inputs) = from_streams.recv() => self.take_inputs(inputs),
+                Some(call) = calls.recv() => self.take_call(call),
+                () = sleep_until(wake_at) => {}
+            }
+            let is_last = self.node.shutdown.stop.is_cancelled();
+            // Before the calls are taken: if the lease has gone, they can still be passed to whoever has it.
+            if Instant::now() >= renew_at {
+                drop(self.scheduler.storage().session().await?);
+            }
+            self.gather(calls, &mut from_streams).await?;
+            if is_last {
+                self.scheduler.flush_now();
+                return self.cycle().await;
+            }
+            self.cycle().await?;
+            if began.elapsed() >= HEALTHY_AFTER {
+                outage.succeeded();
+            }
+        }
+    }
+
+    /// Whatever is waiting shares the cycle, and nothing waits for more unless it would wait for the database anyway.
+    async fn gather(
+        &mut self,
+        calls: &mut mpsc::Receiver<Call>,
+        from_streams: &mut mpsc::Receiver<Vec<Input>>,
+    ) -> Result<()> {
+        while self.tasks + self.messages < WORTH_A_COMMIT {
+            tokio::select! {
+                biased;
+                free = self.scheduler.storage().idle() => {
+                    drop(free?);
+                    break;
+                }
+                Some(inputs) = from_streams.recv() => self.take_inputs(inputs),
+                Some(call) = calls.recv() => self.take_call(call),
+            }
+        }
+        for _ in 0..from_streams.len() {
+            self.take_inputs(from_streams.try_recv().unwrap_or_default());
+        }
+        while self.tasks < TASKS_IN_A_CYCLE
+            && let Ok(call) = calls.try_recv()
+        {
+            self.take_call(call);
+        }
+        Ok(())
+    }
+
+    fn take_inputs(&mut self, inputs: Vec<Input>) {
+        let count = |input: &Input| if let Input::Entry(_, messages) = input { messages.len() } else { 1 };
+        self.messages += inputs.iter().map(count).sum::<usize>();
+        self.inputs.extend(inputs);
+    }
+
+    fn take_call(&mut self, Call { request, reply }: Call) {
+        self.tasks += if let Request::SubmitAll(batch) = &request { batch.len().max(1) } else { 1 };
+        self.inputs.push(Input::Request(self.callers.len(), request));
+        self.callers.push(Some(reply));
+    }
+
+    async fn cycle(&mut self) -> Result<()> {
+        let (feed, inputs) = (&self.node.events, std::mem::take(&mut self.inputs));
+        (self.tasks, self.messages) = (0, 0);
+        let output = self.scheduler.cycle(inputs, self.node.clocks.read(), &|id| feed.is_watched(id)).await?;
+        let write = self.scheduler.storage().take().await?;
+        if let Ok(place) = self.cycles.reserve().await {
+            place.send(Cycle { write, output, callers: std::mem::take(&mut self.callers) });
+            // Tokio runs the woken writer on this thread, which the next cycle would otherwise keep from it.
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+}
+
+/// The timer rounds up to a millisecond, which would slow a step that only yields.
+async fn sleep_until(at: Instant) {
+    if at > Instant::now() { tokio::time::sleep_until(at).await } else { tokio::task::yield_now().await }
+}

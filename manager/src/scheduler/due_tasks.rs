@@ -1,0 +1,30 @@
+//! Wakes the tasks whose `wake_at` has come: delayed ones, cron tasks, retries, timers, those with paged work to go on
+//! with, and those at the end of their retention. The rules then put each in its ready queue, or wherever it belongs.
+
+use super::{
+    deletion, paged_work,
+    tasks::{PAGE, Tasks},
+};
+use crate::{
+    lifecycle::subtasks,
+    store::{Result, Storage},
+};
+
+pub async fn wake(tasks: &mut Tasks<impl Storage>) -> Result<()> {
+    let (now, retention) = (tasks.now().wall, tasks.settings().manager.retention);
+    let (mut expired, mut budget) = (Vec::new(), PAGE);
+    for id in tasks.load_woken().await? {
+        let Some(task) = tasks.get(&id) else { continue };
+        if task.expires_at(retention).is_some_and(|at| at <= now) {
+            expired.push(id);
+        } else if subtasks::page_size(task) == 0 {
+            tasks.review(&id);
+        } else if budget > 0 {
+            // A query costs about as much as ten rows.
+            budget = budget.saturating_sub(10 + paged_work::do_one_page(tasks, &id).await?);
+        } else {
+            tasks.wake_again(&id);
+        }
+    }
+    deletion::expire(tasks, expired).await
+}

@@ -1,0 +1,121 @@
+//! What the API asks of the leader. These are JSON too, since other managers pass them on through SQL.
+
+use std::collections::BTreeMap;
+
+use baton_shared::{
+    AppName, Label, Span, TaskId, TaskSpec, Timestamp,
+    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::lifecycle::{board::OwnerAction, control::Command, create};
+
+/// A task with its id settled.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Submission {
+    pub id: TaskId,
+    /// Set if a task with this id may exist already.
+    pub fingerprint: Option<String>,
+    pub spec: TaskSpec,
+}
+
+impl Submission {
+    pub fn new(mut spec: TaskSpec, new_id: impl FnOnce() -> TaskId) -> Self {
+        let fingerprint = spec.id.is_some().then(|| create::fingerprint(&spec));
+        Self { id: spec.id.take().unwrap_or_else(new_id), fingerprint, spec }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Request {
+    Submit(Box<Submission>),
+    /// All or nothing.
+    SubmitAll(Vec<Submission>),
+    Command(TaskId, Command),
+    /// For those of these that do not refuse it.
+    CommandAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Command),
+    Delete(TaskId),
+    /// Delete those of these that have been done for this long and that nothing needs.
+    Purge(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Span),
+    /// Apply the rules again, as after a change of the manager's `retention`.
+    Review(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
+    PutType(Label, Box<TaskSpec>),
+    DeleteType(Label),
+    PutApp(AppName, AppLimits),
+    /// Record that a lasting piece of work, by name, is done for this value of its setting.
+    Mark(String, String),
+    PostJob(AppName, NewJob),
+    Claim(AppName, TaskId, ClaimRequest),
+    /// A null `entry` is lost on its way through SQL, and so refused by every manager alike.
+    OwnerCall(AppName, TaskId, OwnerAction, ClaimCall),
+    Overview,
+}
+
+impl Request {
+    /// The one existing task that it is about.
+    pub fn subject(&self) -> Option<&TaskId> {
+        match self {
+            Self::Command(id, _) | Self::Delete(id) | Self::Claim(_, id, _) | Self::OwnerCall(_, id, ..) => Some(id),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    /// And whether it is new.
+    Task(Box<api::Task>, bool),
+    /// And whether any is new.
+    Ids(Vec<TaskId>, bool),
+    Count(u64),
+    /// Whether it is new, and its claim.
+    Job(Box<api::Job>, bool, Option<Label>),
+    Overview(Box<Overview>),
+}
+
+/// What only the leader's memory knows.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Overview {
+    pub stats: api::Stats,
+    pub executors: Vec<api::Executor>,
+    /// For each application, oldest first; a period in which nothing happened has no sample.
+    pub activity: BTreeMap<String, Vec<Sample>>,
+    /// For each application, how many attempts are queued or running.
+    pub in_flight: BTreeMap<String, u32>,
+}
+
+/// What happened in an application during five seconds.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Sample {
+    pub at: Timestamp,
+    pub finished: u32,
+    pub failed: u32,
+    pub started: u32,
+    /// The sum of the times that those that started had been due.
+    pub waited_ms: u64,
+}
+
+impl Sample {
+    pub const MILLIS: i64 = 5_000;
+    pub const KEPT: usize = 120;
+}
+
+#[derive(Debug)]
+pub enum Caller {
+    Local(usize),
+    /// The id of a row that another manager left.
+    Remote(String),
+}
+
+/// The kinds of entry in the registry, the table that holds what a leader must know apart from tasks.
+pub mod kind {
+    pub const APP: &str = "app";
+    pub const EXECUTOR: &str = "executor";
+    pub const TYPE: &str = "type";
+    /// A task that the config lists.
+    pub const CONFIGURED: &str = "configured";
+    /// What an application's code defines: its schedules, and its tasks' options.
+    pub const DEFINITIONS: &str = "definitions";
+    pub const MARK: &str = "mark";
+}

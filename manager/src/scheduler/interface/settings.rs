@@ -1,0 +1,32 @@
+//! What the scheduler needs of the config.
+
+use baton_shared::{
+    AppName,
+    config::ManagerSettings,
+    wire::{self, StreamName},
+};
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub name: AppName,
+    pub env: AppName,
+    /// The stream on which it hears executors.
+    pub reply_to: StreamName,
+    pub manager: ManagerSettings,
+    /// One executor, in this process, serves every application.
+    pub embedded: bool,
+    /// The keys of the webhooks that are owed each notification.
+    pub webhooks: Vec<String>,
+}
+
+impl Settings {
+    /// The application whose executors run `app`'s tasks. That is `app` itself, unless the executor is embedded.
+    pub fn executor_app<'a>(&'a self, app: &'a AppName) -> &'a AppName {
+        if self.embedded { &self.name } else { app }
+    }
+
+    /// The stream that `app`'s tasks are sent on.
+    pub fn stream_of(&self, app: &AppName) -> StreamName {
+        wire::stream_name(&self.env, self.executor_app(app), &self.manager.executor_topic)
+    }
+}

@@ -1,0 +1,203 @@
+//! Serves what the API asks, of this manager or of another that has forwarded it. Replies wait for the commit.
+
+mod overview;
+
+use std::time::Duration;
+
+use baton_shared::{AppName, Label, TaskId, api::AppLimits, json};
+
+use super::{
+    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects, executors::Executors, kind, submit,
+    tasks::Tasks, timeouts,
+};
+use crate::{
+    lifecycle::{
+        Context, Refusal, Task, board,
+        control::{self, Command},
+    },
+    store::{Lookup, Result, Storage},
+};
+
+/// How many forwarded requests one cycle serves.
+const FORWARDED_BATCH: usize = 256;
+
+#[derive(Default)]
+pub struct Requests {
+    answers: Vec<(Caller, Result<Answer, Refusal>)>,
+    /// Another manager may have left a request in SQL.
+    may_have_forwarded: bool,
+}
+
+enum Answer {
+    Ready(Reply),
+    /// A task is shown as the cycle leaves it, so this reply is made last. It says whether the task is new.
+    Task(TaskId, bool),
+}
+
+const DONE: Answer = Answer::Ready(Reply::Done);
+
+impl Requests {
+    pub async fn serve(
+        &mut self,
+        tasks: &mut Tasks<impl Storage>,
+        executors: &Executors,
+        caller: Caller,
+        request: Request,
+    ) -> Result<()> {
+        // So that the request sees the whole outcome of the reports before it.
+        effects::carry_out(tasks).await?;
+        tasks.load(request.subject().cloned()).await?;
+        self.answers.push((caller, answer(tasks, executors, request).await?));
+        Ok(())
+    }
+
+    pub fn look_for_forwarded(&mut self) {
+        self.may_have_forwarded = true;
+    }
+
+    pub async fn serve_forwarded(&mut self, tasks: &mut Tasks<impl Storage>, executors: &Executors) -> Result<()> {
+        if !std::mem::take(&mut self.may_have_forwarded) {
+            return Ok(());
+        }
+        let requests = tasks.storage().requests(FORWARDED_BATCH).await?;
+        if requests.len() == FORWARDED_BATCH {
+            self.may_have_forwarded = true;
+            tasks.continue_in(Duration::ZERO);
+        }
+        for (id, body) in requests {
+            match json::parse(&body) {
+                Ok(request) => self.serve(tasks, executors, Caller::Remote(id), request).await?,
+                Err(error) => {
+                    let refusal = Refusal::Unavailable(format!(
+                        "the leading manager, of another version, cannot read the request: {error}"
+                    ));
+                    self.answers.push((Caller::Remote(id), Err(refusal)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands out the answers. Those for other managers go into the commit, with the changes that they tell of.
+    pub fn reply(&mut self, tasks: &mut Tasks<impl Storage>, output: &mut Output) {
+        for (caller, answer) in self.answers.drain(..) {
+            let reply = answer.and_then(|answer| match answer {
+                Answer::Ready(reply) => Ok(reply),
+                Answer::Task(id, is_new) => {
+                    let task = tasks.memory().get_even_if_deleted(&id).ok_or_else(|| Refusal::no_task(&id))?;
+                    Ok(Reply::Task(Box::new(task.view()), is_new))
+                }
+            });
+            match caller {
+                Caller::Local(ticket) => output.replies.push((ticket, reply)),
+                Caller::Remote(id) => tasks.reply_to_forwarded(id, json::to_text(&reply)),
+            }
+        }
+    }
+}
+
+async fn answer(
+    tasks: &mut Tasks<impl Storage>,
+    executors: &Executors,
+    request: Request,
+) -> Result<Result<Answer, Refusal>> {
+    Ok(match request {
+        Request::Submit(task) => submit::one(tasks, *task).await?.map(|(id, is_new)| Answer::Task(id, is_new)),
+        Request::SubmitAll(batch) => {
+            submit::batch(tasks, batch).await?.map(|(ids, is_new)| Answer::Ready(Reply::Ids(ids, is_new)))
+        }
+        Request::Command(id, command) => apply_command(tasks, &id, command).await?.map(|()| Answer::Task(id, false)),
+        Request::CommandAll(ids, command) => {
+            tasks.load(ids.clone()).await?;
+            let mut count = 0;
+            for id in ids {
+                count += u64::from(apply_command(tasks, &id, command.clone()).await?.is_ok());
+            }
+            Ok(Answer::Ready(Reply::Count(count)))
+        }
+        Request::Delete(id) => deletion::delete(tasks, &id).await?.map(|()| DONE),
+        Request::Purge(mut ids, age) => {
+            tasks.load(ids.clone()).await?;
+            let ended_before = tasks.now().wall.millis() - age.get().as_millis() as i64;
+            let ended = |id: &TaskId| tasks.get(id).and_then(|task| task.times.finished);
+            ids.retain(|id| ended(id).is_some_and(|at| at.millis() <= ended_before));
+            Ok(Answer::Ready(Reply::Count(deletion::purge(tasks, ids).await?)))
+        }
+        Request::Review(ids) => {
+            tasks.load(ids.clone()).await?;
+            ids.iter().for_each(|id| tasks.review(id));
+            Ok(DONE)
+        }
+        Request::PutType(name, spec) => {
+            tasks.set_registry(kind::TYPE, &name, Some(json::to_text(&spec)));
+            tasks.defaults().put_type(name, *spec);
+            Ok(DONE)
+        }
+        Request::DeleteType(name) => delete_type(tasks, &name).await?.map(|()| DONE),
+        Request::PutApp(name, limits) => {
+            set_limits(tasks, &name, limits);
+            Ok(DONE)
+        }
+        Request::Mark(name, value) => {
+            tasks.set_registry(kind::MARK, &name, Some(value));
+            Ok(DONE)
+        }
+        Request::PostJob(board, job) => {
+            let submission = Submission::new(board::spec(&board, job), || tasks.context().new_id());
+            submit::one(tasks, submission).await?.and_then(|(id, is_new)| show_job(tasks, &id, is_new))
+        }
+        Request::Claim(board, id, claim) => update_job(tasks, &board, &id, |task, cx| board::claim(task, cx, claim)),
+        Request::OwnerCall(board, id, action, call) => {
+            update_job(tasks, &board, &id, |task, cx| board::call(task, cx, action, call))
+        }
+        Request::Overview => Ok(Answer::Ready(Reply::Overview(Box::new(overview::overview(tasks, executors))))),
+    })
+}
+
+async fn apply_command(tasks: &mut Tasks<impl Storage>, id: &TaskId, command: Command) -> Result<Result<(), Refusal>> {
+    match command.revives() {
+        true => tasks.revive(id, |task, cx| control::apply_command(task, cx, command)).await,
+        false => Ok(tasks.update(id, |task, cx| control::apply_command(task, cx, command))),
+    }
+}
+
+fn set_limits(tasks: &mut Tasks<impl Storage>, name: &AppName, limits: AppLimits) {
+    let must_recall = *tasks.app(name).limits() != limits && limits != AppLimits::default();
+    tasks.app(name).set_limits(limits);
+    if must_recall {
+        dispatch::recall(tasks, name, usize::MAX, Duration::ZERO, "its application's limits changed");
+    }
+    tasks.flush_now();
+}
+
+async fn delete_type(tasks: &mut Tasks<impl Storage>, name: &Label) -> Result<Result<(), Refusal>> {
+    if !tasks.defaults().has_type(name) {
+        return Ok(Err(Refusal::no_type(name)));
+    }
+    let stored = tasks.fetch(Lookup::Type(name)).await?.pop();
+    let in_memory = || tasks.memory().all().find(|task| task.spec.kind.as_ref() == Some(name));
+    if let Some(user) = stored.or_else(|| in_memory().map(|task| task.id.clone())) {
+        return Ok(Err(Refusal::Conflict(format!("the type `{name}` is in use, by the task `{user}` for one"))));
+    }
+    tasks.defaults().remove_type(name);
+    tasks.set_registry(kind::TYPE, name, None);
+    Ok(Ok(()))
+}
+
+fn update_job(
+    tasks: &mut Tasks<impl Storage>,
+    board: &AppName,
+    id: &TaskId,
+    rule: impl FnOnce(&mut Task, &mut Context) -> Result<(), Refusal>,
+) -> Result<Answer, Refusal> {
+    if tasks.get(id).is_none_or(|task| task.spec.app_name != Some(AppName::of_board(board))) {
+        return Err(Refusal::no_job(board, id));
+    }
+    timeouts::end_claim_if_lapsed(tasks, id)?;
+    tasks.update(id, rule).and_then(|()| show_job(tasks, id, false))
+}
+
+fn show_job(tasks: &Tasks<impl Storage>, id: &TaskId, is_new: bool) -> Result<Answer, Refusal> {
+    let (task, job) = tasks.get(id).and_then(|task| Some((task, task.job()?))).ok_or_else(|| Refusal::no_task(id))?;
+    Ok(Answer::Ready(Reply::Job(Box::new(job), is_new, task.claim().map(|claim| claim.token.clone()))))
+}

@@ -1,0 +1,91 @@
+//! The state of the whole system, from memory alone.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use baton_shared::{AppName, Label, Status, Timestamp, api};
+
+use crate::{
+    lifecycle::Target,
+    scheduler::{
+        executors::Executors,
+        interface::Overview,
+        tasks::{InFlight, Tasks},
+    },
+    store::Storage,
+};
+
+pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview {
+    let (mut running, mut oldest_queued) = (HashMap::new(), HashMap::new());
+    for InFlight { task, attempt, .. } in tasks.memory().in_flight().filter(|running| running.task.is_running()) {
+        match &attempt.owner {
+            Some(owner) => *running.entry(owner).or_default() += 1,
+            None => {
+                oldest_queued.entry(&attempt.app).and_modify(|due| *due = task.due.min(*due)).or_insert(task.due);
+            }
+        }
+    }
+    let mut overview = Overview::default();
+    overview.stats.tasks = Status::ALL.into_iter().map(|status| (status, 0)).collect();
+    for name in app_names(tasks, executors) {
+        let stats = app_stats(tasks, executors, &name, oldest_queued.get(&name).copied());
+        stats.tasks.iter().for_each(|(status, count)| *overview.stats.tasks.entry(*status).or_default() += count);
+        let app = tasks.memory().apps().get(&name);
+        overview.stats.apps.insert(name.to_string(), stats);
+        overview.in_flight.insert(name.to_string(), app.map_or(0, |app| app.in_flight()));
+        overview.activity.insert(name.to_string(), app.map(|app| app.samples()).unwrap_or_default());
+    }
+    for (id, profile, last_ping) in executors.all() {
+        let profile = profile.clone();
+        overview.executors.push(api::Executor {
+            id: id.clone(),
+            app_name: profile.app_name,
+            slots: profile.slots,
+            running: running.get(id).copied().unwrap_or(0),
+            methods: profile.methods,
+            version: profile.version,
+            group: profile.group,
+            ping_interval: profile.interval,
+            ping_age: tasks.now().steady.saturating_sub(last_ping.steady).into(),
+            joined_at: profile.joined_at,
+        });
+    }
+    overview
+}
+
+/// Those that have tasks, executors or limits. The empty name stands for the tasks that have no application yet.
+fn app_names(tasks: &Tasks<impl Storage>, executors: &Executors) -> BTreeSet<AppName> {
+    let counted = tasks.tally().pairs().map(|(app, _)| AppName::unchecked(app));
+    let served = executors.all().map(|(_, profile, _)| profile.app_name.clone());
+    let apps = tasks.memory().apps().iter();
+    let in_use = apps.filter(|(_, app)| app.in_flight() > 0 || *app.limits() != Default::default());
+    counted.chain(served).chain(in_use.map(|(name, _)| name.clone())).collect()
+}
+
+fn app_stats(
+    tasks: &Tasks<impl Storage>,
+    executors: &Executors,
+    name: &AppName,
+    oldest_queued: Option<Timestamp>,
+) -> api::AppStats {
+    let (app, queues) = (tasks.memory().apps().get(name), tasks.memory().queues());
+    let targets = match name.is_empty() {
+        true => queues.targets_from(Target::Method(Label::unchecked(""))).cloned().collect(),
+        false => vec![Target::App(name.clone())],
+    };
+    let counts = tasks.tally().counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default();
+    let counts: BTreeMap<_, _> = Status::ALL.into_iter().zip(counts.map(|count| count.max(0).unsigned_abs())).collect();
+    // Jobs are claimed in any order, so the start of their queue says little.
+    let earliest = targets.iter().filter_map(|target| queues.earliest(target)).min().filter(|_| name.board().is_none());
+    let oldest_due = oldest_queued.into_iter().chain(earliest.map(Timestamp::from_millis)).min();
+    let waiting: usize = targets.iter().map(|target| queues.waiting(target)).sum();
+    let has_executors = !name.is_empty() && name.board().is_none();
+    api::AppStats {
+        tasks: counts,
+        executors: if has_executors { executors.of(tasks.settings().executor_app(name)).count() as u32 } else { 0 },
+        slots: if has_executors { executors.slots(name) } else { 0 },
+        backlog: waiting as u64 + app.map_or(0, |app| u64::from(app.queued())),
+        oldest_due: oldest_due.filter(|due| *due <= tasks.now().wall),
+        limits: app.map(|app| app.limits().clone()).unwrap_or_default(),
+        warning: executors.warning(name),
+    }
+}

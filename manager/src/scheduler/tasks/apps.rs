@@ -1,0 +1,157 @@
+//! How many tasks each application may have in flight: its window, and the limits that users set.
+
+use std::{collections::VecDeque, time::Duration};
+
+use baton_shared::{Status, Timestamp, api::AppLimits};
+use serde::{Deserialize, Serialize};
+
+use crate::scheduler::interface::Sample;
+
+/// Enough that a new executor finds work, and that a missing one is noticed by a timeout.
+const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
+/// The most that speed can add to a window.
+const LARGEST_STRETCH: u32 = 8_192;
+/// About the most that speed can add to what a window holds in memory and in Redis.
+const STRETCH_BYTES: usize = 32 << 20;
+/// A rate limit's starts are remembered in about this many groups.
+const RATE_BUCKETS: u32 = 32;
+
+#[derive(Debug, Default)]
+pub struct App {
+    in_flight: u32,
+    /// Of those, how many no executor has begun.
+    queued: u32,
+    stored: Stored,
+    /// `stored` has changed.
+    is_dirty: bool,
+    /// Attempts that ended since the last tick, and in the tick before.
+    ended: [u32; 2],
+    /// The size of the largest `run_task`, over the same two ticks.
+    largest: [usize; 2],
+    samples: VecDeque<Sample>,
+}
+
+/// What the next leader needs, to keep to the same limits.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Stored {
+    limits: AppLimits,
+    /// The first and last time of each group of starts, and its size.
+    starts: VecDeque<(i64, i64, u32)>,
+}
+
+impl App {
+    /// How many of its attempts are queued or running.
+    pub fn in_flight(&self) -> u32 {
+        self.in_flight
+    }
+
+    pub fn queued(&self) -> u32 {
+        self.queued
+    }
+
+    pub fn limits(&self) -> &AppLimits {
+        &self.stored.limits
+    }
+
+    pub fn set_limits(&mut self, limits: AppLimits) {
+        (self.stored.limits, self.is_dirty) = (limits, true);
+    }
+
+    pub fn samples(&self) -> Vec<Sample> {
+        self.samples.iter().copied().collect()
+    }
+
+    pub fn restore(&mut self, stored: Stored) {
+        self.stored = stored;
+    }
+
+    /// What to store, if that has changed.
+    pub(super) fn take_unsaved(&mut self) -> Option<&Stored> {
+        std::mem::take(&mut self.is_dirty).then_some(&self.stored)
+    }
+
+    pub(super) fn count_attempt(&mut self, is_begun: bool, change: i32) {
+        self.in_flight = self.in_flight.saturating_add_signed(change);
+        self.queued = self.queued.saturating_add_signed(if is_begun { 0 } else { change });
+    }
+
+    /// One task for each slot and one behind it, and as many more as have lately ended in a tick.
+    pub fn window(&self, slots: u32) -> u32 {
+        if slots == 0 {
+            return WINDOW_WITH_NO_EXECUTOR;
+        }
+        let by_size = STRETCH_BYTES / self.largest[0].max(self.largest[1]).max(1);
+        slots
+            .saturating_mul(2)
+            .saturating_add(self.ended[0].max(self.ended[1]).min(LARGEST_STRETCH).min(by_size as u32))
+    }
+
+    /// How many more may be queued now; and when to ask again, if it is the rate limit that binds.
+    pub fn room(&mut self, slots: u32, now: Timestamp) -> (u32, Option<Duration>) {
+        let limits = &self.stored.limits;
+        let most = if limits.paused { 0 } else { self.window(slots).min(limits.max_concurrency.unwrap_or(u32::MAX)) };
+        let room = most.saturating_sub(self.in_flight);
+        let Some(rate) = limits.rate_limit else { return (room, None) };
+        let frees_at = |(_, last, _): &(i64, i64, u32)| Timestamp::from_millis(*last + 1) + rate.per.get();
+        self.stored.starts.retain(|group| frees_at(group) > now);
+        // A queued task may start at any moment, so it counts as if it just had.
+        let spent = self.stored.starts.iter().fold(self.queued, |spent, (.., count)| spent.saturating_add(*count));
+        let allowed = rate.count.saturating_sub(spent);
+        (
+            room.min(allowed),
+            self.stored.starts.front().filter(|_| allowed < room).map(|group| frees_at(group).since(now)),
+        )
+    }
+
+    pub(super) fn started(&mut self, now: Timestamp, waited: Duration) {
+        let sample = self.sample(now);
+        (sample.started, sample.waited_ms) =
+            (sample.started + 1, sample.waited_ms.saturating_add(waited.as_millis() as u64));
+        let Some(rate) = self.stored.limits.rate_limit else { return };
+        match self.stored.starts.back_mut() {
+            Some((first, last, count))
+                if now.since(Timestamp::from_millis(*first)) <= rate.per.get() / RATE_BUCKETS =>
+            {
+                (*last, *count) = (now.millis().max(*last), count.saturating_add(1));
+            }
+            _ => self.stored.starts.push_back((now.millis(), now.millis(), 1)),
+        }
+        self.is_dirty = true;
+    }
+
+    /// Whether its tasks end within a tick of being queued.
+    pub fn is_quick(&self) -> bool {
+        self.ended[0].max(self.ended[1]) >= self.in_flight.max(8)
+    }
+
+    pub(super) fn ended(&mut self) {
+        self.ended[0] = self.ended[0].saturating_add(1);
+    }
+
+    pub fn sent(&mut self, bytes: usize) {
+        self.largest[0] = self.largest[0].max(bytes);
+    }
+
+    pub(super) fn tick(&mut self) {
+        (self.ended, self.largest) = ([0, self.ended[0]], [0, self.largest[0]]);
+    }
+
+    pub(super) fn record(&mut self, status: Status, now: Timestamp) {
+        match status {
+            Status::Finished => self.sample(now).finished += 1,
+            Status::Failed => self.sample(now).failed += 1,
+            _ => {}
+        }
+    }
+
+    fn sample(&mut self, now: Timestamp) -> &mut Sample {
+        let at = Timestamp::from_millis(now.millis() / Sample::MILLIS * Sample::MILLIS);
+        if self.samples.back().is_none_or(|last| last.at != at) {
+            self.samples.drain(..self.samples.len().saturating_sub(Sample::KEPT - 1));
+            self.samples.push_back(Sample { at, ..Sample::default() });
+        }
+        let last = self.samples.len() - 1;
+        &mut self.samples[last]
+    }
+}

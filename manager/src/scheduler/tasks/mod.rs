@@ -1,0 +1,268 @@
+//! The tasks, wherever they are: it loads them from SQL, applies rules to them, and writes what has changed.
+//!
+//! No other part of the scheduler can change a task but through [`Tasks::update`] and its relatives here.
+
+mod apps;
+mod defaults;
+mod dependency_cycles;
+mod inserted;
+mod load;
+mod permits;
+mod ready_queues;
+mod save;
+mod working_set;
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use baton_shared::{AppName, Invalid, TaskId, TaskSpec, Timestamp, api::Notification};
+pub use dependency_cycles::find_cycle;
+pub use working_set::{InFlight, Missing, Moment};
+
+use self::{apps::App, defaults::Defaults, permits::Permits, working_set::WorkingSet};
+use super::{Clock, Settings};
+use crate::{
+    lifecycle::{self, Context, Refusal, Routing, Task, create},
+    store::{Commit, Position, Result, Storage, StoredSummary, Tally},
+};
+
+/// About how many tasks each step of a cycle deals with, so that none holds up the others for long.
+pub const PAGE: usize = 1_000;
+/// How long a change that only shows a task's progress may wait to be committed. A short task starts and ends within
+/// this time, and so costs one write.
+const FLUSH_DELAY: Duration = Duration::from_millis(50);
+
+pub struct Tasks<S> {
+    settings: Arc<Settings>,
+    storage: S,
+    /// That of the lease. A commit fails once another manager has a later one.
+    epoch: i64,
+    memory: WorkingSet,
+    context: Context,
+    defaults: Defaults,
+    /// How many tasks have each status.
+    tally: Tally,
+    /// What this cycle will write, apart from the tasks' own rows.
+    commit: Commit,
+    /// When even the changes that can wait must be committed.
+    flush_at: Option<Duration>,
+    must_check_lease: bool,
+    /// No stored task wakes before this.
+    next_wake: Option<Position>,
+    /// When to look for rows that applications have inserted.
+    next_poll: Duration,
+    /// When a step that was cut short can go on.
+    continue_at: Option<Duration>,
+}
+
+/// Changing tasks. Each of these takes a task that is in memory.
+impl<S: Storage> Tasks<S> {
+    /// Applies a rule to a task. The change is committed in this cycle.
+    pub fn update<T>(
+        &mut self,
+        id: &TaskId,
+        rule: impl FnOnce(&mut Task, &mut Context) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        self.memory.update(id, false, |task| lifecycle::apply(task, &mut self.context, rule))
+    }
+
+    /// As `update`, but a change that leaves the attempt running waits for the next flush.
+    pub fn update_from_report<T>(
+        &mut self,
+        id: &TaskId,
+        rule: impl FnOnce(&mut Task, &mut Context) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        self.memory.update(id, true, |task| lifecycle::apply(task, &mut self.context, rule))
+    }
+
+    /// Applies the rules to a task to which nothing has happened but time, or a change around it.
+    pub fn review(&mut self, id: &TaskId) {
+        let _ = self.update(id, |_, _| Ok(()));
+    }
+
+    /// Applies a rule that can make a task live again, unless another has taken its unique key meanwhile.
+    pub async fn revive(
+        &mut self,
+        id: &TaskId,
+        rule: impl FnOnce(&mut Task, &mut Context) -> Result<(), Refusal>,
+    ) -> Result<Result<(), Refusal>> {
+        if let Some(key) = self.get(id).filter(|task| task.is_done()).and_then(|task| task.spec.unique_key.clone()) {
+            self.load_unique_keys(vec![key.clone()]).await?;
+            if let Some(holder) = self.memory.holder_of(&key) {
+                let cause = format!("unique_key: the task `{holder}` has the same key and is not done");
+                return Ok(Err(Refusal::Conflict(cause)));
+            }
+        }
+        Ok(self.update(id, rule))
+    }
+
+    /// Takes a new task that has passed its checks.
+    pub fn create(&mut self, draft: Box<Task>) {
+        let id = draft.id.clone();
+        self.memory.put(draft, None);
+        let _ = self.update(&id, create::start);
+    }
+
+    /// Keeps a task that has not passed them, as a failed one.
+    pub fn create_rejected(&mut self, id: TaskId, cause: impl std::fmt::Display) {
+        self.memory.put(Task::draft(id.clone(), Default::default(), Default::default()), None);
+        let _ = self.update(&id, |task, cx| create::reject(task, cx, cause));
+    }
+
+    pub fn delete(&mut self, id: &TaskId) {
+        self.memory.delete(id);
+    }
+
+    pub fn mark_missing(&mut self, id: &TaskId, missing: Missing) {
+        self.memory.mark_missing(id, missing);
+    }
+}
+
+/// Adding to this cycle's commit.
+impl<S: Storage> Tasks<S> {
+    /// With no body, the entry is removed.
+    pub fn set_registry(&mut self, kind: &'static str, name: &str, body: Option<String>) {
+        self.commit.registry.insert((kind, name.to_owned()), body);
+    }
+
+    /// Stores that the task with this `seq` waits for `dependency`, or with no `dependent` that it no longer does.
+    pub fn set_link(&mut self, dependency: TaskId, seq: i64, dependent: Option<TaskId>) {
+        self.commit.links.insert((dependency, seq), dependent);
+    }
+
+    pub fn notify(&mut self, notification: Notification) {
+        self.commit.notifications.push(notification);
+    }
+
+    pub fn reply_to_forwarded(&mut self, request_id: String, reply: String) {
+        self.commit.replies.push((request_id, reply));
+    }
+
+    /// A manager that has lost its lease takes its successor's reports for stale ones, and so has nothing to write.
+    /// It must still find out before it acknowledges them.
+    pub fn check_lease_at_next_flush(&mut self) {
+        self.must_check_lease = true;
+    }
+}
+
+/// Time.
+impl<S: Storage> Tasks<S> {
+    pub fn begin_cycle(&mut self, clock: Clock, liveness: Duration) {
+        self.memory.set_time(Moment { wall: clock.wall, steady: clock.steady, liveness });
+        (self.context.now, self.context.spawn_budget, self.continue_at) = (clock.wall, PAGE, None);
+    }
+
+    pub fn now(&self) -> Moment {
+        self.memory.now()
+    }
+
+    pub fn on_tick(&mut self) {
+        self.memory.on_tick();
+    }
+
+    /// Asks for another cycle, for work that did not fit in this one.
+    pub fn continue_in(&mut self, pause: Duration) {
+        let at = self.now().steady + pause;
+        self.continue_at = Some(self.continue_at.map_or(at, |earlier| earlier.min(at)));
+    }
+
+    pub fn flush_soon(&mut self) {
+        self.flush_at.get_or_insert(self.memory.now().steady + FLUSH_DELAY);
+    }
+
+    pub fn flush_now(&mut self) {
+        self.flush_at = Some(Duration::ZERO);
+    }
+
+    /// Whether this cycle's commit is a flush: one that also holds the changes that could wait.
+    pub fn take_flush(&mut self) -> bool {
+        self.flush_at.take_if(|at| *at <= self.memory.now().steady).is_some()
+    }
+
+    pub fn sleep_time(&self, clock: Clock) -> Duration {
+        let steady = [self.flush_at, self.continue_at].into_iter().flatten().fold(self.next_poll, Duration::min);
+        let wake = self.next_wake.map_or(Duration::MAX, |(at, _)| Timestamp::from_millis(at).since(clock.wall));
+        steady.saturating_sub(clock.steady).min(wake)
+    }
+}
+
+impl<S: Storage> Tasks<S> {
+    pub fn new(settings: Arc<Settings>, storage: S, epoch: i64, seed: u64, summary: &StoredSummary) -> Self {
+        let routing = Routing {
+            own: settings.name.clone(),
+            routes: settings.manager.routes.0.clone(),
+            advertised: Default::default(),
+            embedded: settings.embedded,
+        };
+        Self {
+            context: Context::new(routing, settings.manager.retention, epoch, seed),
+            settings,
+            storage,
+            epoch,
+            memory: WorkingSet::new(summary),
+            defaults: Defaults::default(),
+            tally: Tally::read(&summary.tallies),
+            commit: Commit::default(),
+            flush_at: None,
+            must_check_lease: false,
+            next_wake: Some((0, 0)),
+            next_poll: Duration::ZERO,
+            continue_at: None,
+        }
+    }
+
+    /// A task that is in memory. `load` brings one there.
+    pub fn get(&self, id: &str) -> Option<&Task> {
+        self.memory.get(id)
+    }
+
+    pub fn memory(&self) -> &WorkingSet {
+        &self.memory
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn routing(&self) -> &Routing {
+        &self.context.routing
+    }
+
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    pub fn storage(&mut self) -> &mut S {
+        &mut self.storage
+    }
+
+    /// What rules are given, and where they leave their effects.
+    pub fn context(&mut self) -> &mut Context {
+        &mut self.context
+    }
+
+    pub fn defaults(&mut self) -> &mut Defaults {
+        &mut self.defaults
+    }
+
+    pub fn apply_defaults(&self, spec: &mut TaskSpec) -> Result<(), Invalid> {
+        self.defaults.apply(spec, &self.settings, &self.context.routing)
+    }
+
+    pub fn app(&mut self, name: &AppName) -> &mut App {
+        self.memory.app(name)
+    }
+
+    pub fn permits(&mut self) -> &mut Permits {
+        self.memory.permits()
+    }
+
+    /// Whether any concurrency key may have both a free permit and a task that waits for one.
+    pub fn has_keys_to_check(&mut self) -> bool {
+        self.memory.has_keys_to_check()
+    }
+
+    /// The applications whose streams hold tasks that are no longer wanted there.
+    pub fn take_withdrawals(&mut self) -> BTreeSet<AppName> {
+        self.memory.take_withdrawals()
+    }
+}

@@ -1,0 +1,116 @@
+//! Builds a cycle's [`Commit`], with each changed row in it once, and has storage write it as one transaction.
+
+use baton_shared::{TaskId, json};
+
+use super::{
+    Tasks,
+    working_set::{Deleted, Dirty, Saved},
+};
+use crate::{
+    scheduler::interface::{Output, kind},
+    store::{Commit, Result, Storage, TaskRow},
+};
+
+/// While a task's results are this small they are all rewritten with its row. Past it, each new one is stored beside
+/// the row until the last, so a stage's write does not grow with those before it.
+const INLINE_BYTES: usize = 1_024;
+
+impl<S: Storage> Tasks<S> {
+    /// With `is_flush`, the changes that could wait are written too.
+    pub async fn save(
+        &mut self,
+        is_flush: bool,
+        watched: &(dyn Fn(&TaskId) -> bool + Sync),
+        output: &mut Output,
+    ) -> Result<()> {
+        let (touched, mut commit) = (self.memory.take_touched(), std::mem::take(&mut self.commit));
+        for id in &touched {
+            self.write(id, if is_flush { Dirty::AtFlush } else { Dirty::Now }, &mut commit, output);
+        }
+        // A start that a rate limit has counted must be stored no later than the task's own change.
+        if is_flush || !commit.is_empty() {
+            for (name, stored) in self.memory.unsaved_apps() {
+                commit.registry.insert((kind::APP, name.to_string()), Some(json::to_text(stored)));
+            }
+        }
+        commit.tally = self.tally.take_row();
+        if !commit.notifications.is_empty() {
+            commit.webhooks.clone_from(&self.settings.webhooks);
+            output.notified = true;
+        }
+        if !commit.is_empty() || (is_flush && self.must_check_lease) {
+            self.storage.commit(self.epoch, commit).await?;
+            self.must_check_lease = false;
+        }
+        let has_unsaved = self.memory.end_cycle(touched, |task| {
+            output.ended.extend(watched(&task.id).then(|| task.view()));
+        });
+        if has_unsaved {
+            self.flush_soon();
+        }
+        output.waits = self.memory.take_waits();
+        Ok(())
+    }
+
+    /// Adds a task's row to the commit, if it is at least this dirty.
+    fn write(&mut self, id: &TaskId, least: Dirty, commit: &mut Commit, output: &mut Output) {
+        let Some(entry) = self.memory.entry_mut(id).filter(|entry| entry.dirty >= least) else { return };
+        let task = &mut entry.task;
+        let is_stored = entry.saved.is_some();
+        let mut saved = entry.saved.take().unwrap_or_default();
+        entry.dirty = Dirty::No;
+        if let Some(counted) = &saved.counted_as {
+            self.tally.add(counted, -1);
+        }
+        let is_deleted = entry.deleted == Deleted::Yes;
+        if entry.deleted != Deleted::No {
+            commit.forget.push(id.clone());
+        }
+        let size = task.results.iter().map(|result| result.text().len()).sum::<usize>();
+        let is_complete = task.is_done() || task.results.len() as u32 >= task.stages();
+        let is_behind = task.results.len() != saved.inline;
+        let rewrites = task.unsaved.results || (is_behind && (is_complete || size <= INLINE_BYTES));
+        if (rewrites || is_deleted) && saved.results > saved.inline {
+            commit.drop_extra_results.push(id.clone());
+        }
+        if is_deleted {
+            commit.deletes.extend(is_stored.then(|| id.clone()));
+            return;
+        }
+        if rewrites {
+            saved.inline = task.results.len();
+        } else {
+            let new = (0..).zip(&task.results).skip(saved.results);
+            commit.extra_results.extend(new.map(|(stage, result)| (id.clone(), stage, result.clone())));
+        }
+        let row = TaskRow::of(task, saved.place.as_ref(), rewrites, saved.inline);
+        if row.has_moved {
+            saved.place = Some(row.place.clone());
+        }
+        if is_stored { &mut commit.updates } else { &mut commit.inserts }.push(row);
+
+        let counted = self.tally.counted(task.app(), task.status, task.seq);
+        self.tally.add(&counted, 1);
+        let first = output.changes.len();
+        output.changes.extend(task.unsaved_changes(&counted.app));
+        for change in &output.changes[first..] {
+            let (task_id, job_id, attempt, stage) = (id.as_str(), task.job_id.as_str(), change.attempt, change.stage);
+            tracing::debug!(
+                task_id,
+                job_id,
+                attempt,
+                stage,
+                status = change.status.as_str(),
+                reason = change.reason,
+                "status changed"
+            );
+        }
+        self.next_wake = self.next_wake.into_iter().chain(task.wake_at.map(|at| (at.millis(), task.seq))).min();
+        task.unsaved = Default::default();
+        entry.deleted = Deleted::No;
+        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), ..saved });
+        if let Some(app) = task.spec.app_name.clone() {
+            self.memory.record_activity(&app, output.changes[first..].iter().map(|change| change.status));
+        }
+    }
+}

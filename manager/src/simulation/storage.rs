@@ -1,0 +1,182 @@
+//! The database, as maps. It holds real rows, so tasks go through the same encoding as in SQL.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
+
+use baton_shared::{Json, TaskId, Timestamp, api::Notification};
+
+use crate::store::{
+    Commit, Definition, FULL_EVERY, Lookup, Position, Result, STOPPING, Storage, StoreError, StoredRow, StoredSummary,
+    TaskRow,
+};
+
+#[derive(Default)]
+pub struct Tables {
+    pub epoch: i64,
+    pub tasks: BTreeMap<TaskId, TaskRow>,
+    pub extra_results: BTreeMap<(TaskId, u32), Json>,
+    links: BTreeMap<(TaskId, i64), TaskId>,
+    registry: BTreeMap<(&'static str, String), String>,
+    pub tallies: Vec<(i64, String)>,
+    pub notifications: Vec<Notification>,
+    /// Rows written since the checks last looked.
+    pub written: Vec<TaskId>,
+    /// The next commit reports an error; and whether it is made all the same.
+    pub failure: Option<bool>,
+}
+
+#[derive(Clone, Default)]
+pub struct Memory(pub Arc<Mutex<Tables>>);
+
+fn definition(row: &TaskRow) -> &Definition {
+    row.definition.as_deref().unwrap()
+}
+
+impl Tables {
+    pub fn stored(&self, row: &TaskRow) -> StoredRow {
+        let extra_results = self.extra_results.range((row.id.clone(), 0)..=(row.id.clone(), u32::MAX));
+        let spilled =
+            (row.spilled > 0).then(|| extra_results.map(|(_, result)| result.text()).collect::<Vec<_>>().join(","));
+        StoredRow { row: row.clone(), next_run: None, spilled, whole: None }
+    }
+
+    /// The first rows in the order of `key`, among those that have one.
+    fn select(&self, limit: usize, key: impl Fn(&TaskRow) -> Option<Position>) -> Vec<StoredRow> {
+        let mut rows: Vec<_> = self.tasks.values().filter_map(|row| Some((key(row)?, row))).collect();
+        rows.sort_by_key(|(key, _)| *key);
+        rows.into_iter().take(limit).map(|(_, row)| self.stored(row)).collect()
+    }
+
+    fn filter(&self, keep: impl Fn(&TaskRow) -> bool) -> Vec<StoredRow> {
+        self.select(usize::MAX, |row| keep(row).then_some((0, 0)))
+    }
+
+    fn apply(&mut self, commit: &Commit) {
+        self.tasks.retain(|id, _| !commit.deletes.contains(id));
+        self.extra_results.retain(|(id, _), _| !commit.drop_extra_results.contains(id));
+        self.links.retain(|(id, _), _| !commit.forget.contains(id));
+        for row in &commit.inserts {
+            assert!(self.tasks.insert(row.id.clone(), row.clone()).is_none(), "{} is inserted twice", row.id);
+        }
+        for new in &commit.updates {
+            let row = self.tasks.get_mut(&new.id).expect("an update of a row that is there");
+            let (definition, result) =
+                (new.definition.clone().or(row.definition.take()), new.result.clone().or(row.result.take()));
+            let place = if new.has_moved { new.place.clone() } else { row.place.clone() };
+            *row = TaskRow { definition, result, place, ..new.clone() };
+        }
+        self.written.extend(commit.inserts.iter().chain(&commit.updates).map(|row| row.id.clone()));
+        self.extra_results
+            .extend(commit.extra_results.iter().map(|(id, stage, result)| ((id.clone(), *stage), result.clone())));
+        put(&mut self.links, &commit.links);
+        put(&mut self.registry, &commit.registry);
+        self.notifications.extend(commit.notifications.iter().cloned());
+        if commit.tally.as_ref().is_some_and(|(number, _)| number % FULL_EVERY == 0) {
+            self.tallies.clear();
+        }
+        self.tallies.extend(commit.tally.clone());
+    }
+}
+
+fn put<K: Ord + Clone, V: Clone>(table: &mut BTreeMap<K, V>, changes: &BTreeMap<K, Option<V>>) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => table.insert(key.clone(), value.clone()),
+            None => table.remove(key),
+        };
+    }
+}
+
+impl Storage for Memory {
+    async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
+        let db = self.0.lock().unwrap();
+        Ok(match lookup {
+            Lookup::Ids(ids) => db.filter(|row| ids.contains(&row.id)),
+            Lookup::UniqueKeys(keys) => {
+                db.filter(|row| row.place.unique_key.as_ref().is_some_and(|key| keys.contains(key)))
+            }
+            Lookup::NextTasks(ids) => db.filter(|row| row.place.next_task.as_ref().is_some_and(|id| ids.contains(id))),
+            Lookup::Type(name) => db.filter(|row| definition(row).kind.as_ref() == Some(name)),
+            Lookup::Queues(reads) => {
+                let queue = |read: &crate::store::QueueRead| {
+                    let place =
+                        |row: &TaskRow| Some((row.place.due, definition(row).seq)).filter(|at| *at >= read.from);
+                    db.select(read.limit, |row| place(row).filter(|_| row.place.queue.as_ref() == Some(&read.queue)))
+                };
+                reads.iter().flat_map(queue).collect()
+            }
+            Lookup::Woken { from, until, limit } => db.select(limit, |row| {
+                Some((row.place.wake_at?, definition(row).seq)).filter(|at| *at >= from && at.0 <= until.millis())
+            }),
+            Lookup::Subtasks { parent, after, limit } => db.select(limit, |row| {
+                let Definition { seq, parent_id, .. } = definition(row);
+                (parent_id.as_ref() == Some(parent) && *seq > after).then_some((*seq, 0))
+            }),
+            Lookup::Inserted { .. } => db.filter(|row| row.state.is_empty()),
+            Lookup::InFlight(blocks) => db.filter(|row| {
+                let is_listed = blocks.iter().any(|(app, seqs)| {
+                    app.as_str() == row.place.app_name.as_deref().unwrap_or_default()
+                        && seqs.contains(&definition(row).seq)
+                });
+                is_listed && matches!(row.status.as_str(), "QUEUED" | "EXECUTED")
+            }),
+            Lookup::Stopping => db.filter(|row| row.place.queue.as_deref() == Some(STOPPING)),
+        })
+    }
+
+    async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
+        let db = self.0.lock().unwrap();
+        Ok(db
+            .tasks
+            .values()
+            .filter_map(|row| Some((row.place.wake_at.filter(|at| *at > after.millis())?, definition(row).seq)))
+            .min())
+    }
+
+    async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
+        let db = self.0.lock().unwrap();
+        let links = db.links.range((id.clone(), after + 1)..(id.clone(), i64::MAX));
+        Ok(links.take(limit).map(|((_, seq), dependent)| (*seq, dependent.clone())).collect())
+    }
+
+    /// The simulated users call the leader itself.
+    async fn requests(&mut self, _limit: usize) -> Result<Vec<(String, String)>> {
+        Ok(Vec::new())
+    }
+
+    async fn summary(&mut self) -> Result<StoredSummary> {
+        let db = self.0.lock().unwrap();
+        let (mut queues, mut permits) = (BTreeMap::new(), BTreeMap::new());
+        for row in db.tasks.values() {
+            if let Some(queue) = &row.place.queue {
+                let (count, earliest) = queues.entry(queue.clone()).or_insert((0, row.place.due));
+                (*count, *earliest) = (*count + 1, row.place.due.min(*earliest));
+            }
+            row.place.permit.iter().for_each(|key| *permits.entry(key.to_string()).or_default() += 1);
+        }
+        Ok(StoredSummary {
+            queues: queues.into_iter().map(|(queue, (count, earliest))| (queue, count, earliest)).collect(),
+            permits: permits.into_iter().collect(),
+            registry: db
+                .registry
+                .iter()
+                .map(|((kind, name), body)| (kind.to_string(), name.clone(), body.clone()))
+                .collect(),
+            tallies: db.tallies.clone(),
+        })
+    }
+
+    async fn commit(&mut self, epoch: i64, commit: Commit) -> Result<()> {
+        let mut db = self.0.lock().unwrap();
+        if epoch != db.epoch {
+            return Err(StoreError::Deposed);
+        }
+        let failure = db.failure.take();
+        if failure != Some(false) {
+            db.apply(&commit);
+        }
+        failure.map_or(Ok(()), |_| Err(StoreError::Unavailable("a simulated fault".into())))
+    }
+}

@@ -1,0 +1,362 @@
+//! The JSON in a task's `state` column, and the `origin` in its `options` column.
+//!
+//! These types are the released format. A key may be added, with a default. None may be renamed or change its meaning.
+//! A row is written with every change of its task, so keys are short and defaults are left out.
+
+use std::{borrow::Cow, collections::VecDeque};
+
+use baton_shared::{
+    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Status, TaskId, Timestamp, api::Progress, json,
+    template::Inputs, wire::is_default,
+};
+use serde::{Deserialize, Serialize};
+
+use super::history;
+use crate::lifecycle::{
+    Attempt, AttemptState, Awaited, Claim, HistoryRecord, Origin, PagedWork, Parent, Phase, Rollback, SubtaskGroup,
+    Task, Times, Wait,
+};
+
+pub fn write(task: &Task) -> String {
+    json::to_text_of_about(256, &StoredState::of(task))
+}
+
+/// Gives a task that lacks only what the other columns hold.
+pub fn read(text: &str) -> Result<Box<Task>, Invalid> {
+    json::parse(text).map(StoredState::into_task)
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct StoredState<'a> {
+    job: Option<Label>,
+    #[serde(skip_serializing_if = "is_default")]
+    done: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    stage: u32,
+    #[serde(rename = "reached", skip_serializing_if = "is_default")]
+    stages_begun: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    skipped: Cow<'a, [u32]>,
+    attempt: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    retries: u32,
+    #[serde(rename = "retrying", skip_serializing_if = "is_default")]
+    retry_pending: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    restarts: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    alone: bool,
+    /// In milliseconds since 1970, like the next two.
+    #[serde(rename = "made")]
+    created: i64,
+    #[serde(rename = "sent", skip_serializing_if = "is_default")]
+    queued: Option<i64>,
+    #[serde(rename = "ended", skip_serializing_if = "is_default")]
+    finished: Option<i64>,
+    #[serde(rename = "by", skip_serializing_if = "is_default")]
+    executor_id: Option<ExecutorId>,
+    #[serde(skip_serializing_if = "is_default")]
+    progress: Option<Cow<'a, Progress>>,
+    #[serde(rename = "flight", skip_serializing_if = "Option::is_none")]
+    open_attempt: Option<StoredAttempt<'a>>,
+    #[serde(rename = "pause", skip_serializing_if = "is_default")]
+    pause_requested: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    wait: Option<StoredWait>,
+    #[serde(skip_serializing_if = "is_default")]
+    mailbox: Cow<'a, VecDeque<Json>>,
+    #[serde(rename = "family", skip_serializing_if = "Option::is_none")]
+    subtask_group: Option<StoredGroup>,
+    #[serde(rename = "first_family", skip_serializing_if = "is_default")]
+    subtasks_after: Option<i64>,
+    #[serde(skip_serializing_if = "is_default")]
+    blocked_on: Cow<'a, [u32]>,
+    #[serde(skip_serializing_if = "is_default")]
+    has_dependents: bool,
+    #[serde(rename = "chores", skip_serializing_if = "Vec::is_empty")]
+    paged_work: Vec<StoredWork>,
+    #[serde(skip_serializing_if = "is_default")]
+    ending: Option<Status>,
+    #[serde(rename = "undo", skip_serializing_if = "is_default")]
+    reverting: Option<u32>,
+    #[serde(skip_serializing_if = "is_default")]
+    reverted: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    revert_error: Option<Cow<'a, Failure>>,
+    #[serde(rename = "spared_until", skip_serializing_if = "is_default")]
+    keep_until: Option<Timestamp>,
+    #[serde(skip_serializing_if = "is_default")]
+    logbook: Cow<'a, [Json]>,
+    #[serde(rename = "log", serialize_with = "history::serialize", deserialize_with = "history::deserialize")]
+    history: Cow<'a, VecDeque<HistoryRecord>>,
+}
+
+impl<'a> StoredState<'a> {
+    fn of(task: &'a Task) -> Self {
+        Self {
+            job: Some(task.job_id.clone()),
+            done: task.is_done(),
+            stage: task.stage,
+            stages_begun: task.stages_begun,
+            skipped: Cow::Borrowed(&task.skipped),
+            attempt: task.attempt,
+            retries: task.retries,
+            retry_pending: task.retry_pending,
+            restarts: task.restarts,
+            alone: task.alone,
+            created: task.times.created.millis(),
+            queued: task.times.queued.map(Timestamp::millis),
+            finished: task.times.finished.map(Timestamp::millis),
+            executor_id: task.executor_id.clone(),
+            progress: task.progress.as_ref().map(Cow::Borrowed),
+            open_attempt: task.open_attempt.as_ref().map(StoredAttempt::of),
+            pause_requested: task.pause_requested,
+            wait: task.wait().map(|Wait { on, limit }| StoredWait { on, limit }),
+            mailbox: Cow::Borrowed(&task.mailbox),
+            subtask_group: task.subtask_group.clone().map(StoredGroup),
+            subtasks_after: task.subtasks_after,
+            blocked_on: Cow::Borrowed(&task.blocked_on),
+            has_dependents: task.has_dependents,
+            paged_work: task.paged_work.iter().cloned().map(StoredWork).collect(),
+            ending: task.ending(),
+            reverting: task.reverting(),
+            reverted: task.rollback == Rollback::Complete,
+            revert_error: task.rollback.error().map(Cow::Borrowed),
+            keep_until: task.times.keep_until,
+            logbook: Cow::Borrowed(&task.logbook),
+            history: Cow::Borrowed(&task.history),
+        }
+    }
+
+    fn into_task(self) -> Box<Task> {
+        let blank = Task::default();
+        let phase = match (self.done, self.ending, self.reverting, self.wait) {
+            (true, ..) => Phase::Done,
+            (_, Some(outcome), reverting, _) => Phase::Ending { outcome, reverting },
+            (_, _, Some(stage), _) => Phase::RevertingInterrupted(stage),
+            (.., Some(StoredWait { on, limit })) => Phase::Waiting(Wait { on, limit }),
+            _ => Phase::Active,
+        };
+        let rollback = match self.revert_error {
+            Some(error) => Rollback::Failed(error.into_owned()),
+            None if self.reverted => Rollback::Complete,
+            None => Rollback::NotMade,
+        };
+        Box::new(Task {
+            phase,
+            history: self.history.into_owned(),
+            times: Times {
+                created: Timestamp::from_millis(self.created),
+                queued: self.queued.map(Timestamp::from_millis),
+                finished: self.finished.map(Timestamp::from_millis),
+                keep_until: self.keep_until,
+            },
+            pause_requested: self.pause_requested,
+            job_id: self.job.unwrap_or_else(|| blank.job_id.clone()),
+            stage: self.stage,
+            stages_begun: self.stages_begun,
+            skipped: self.skipped.into_owned(),
+            progress: self.progress.map(Cow::into_owned),
+            retries: self.retries,
+            retry_pending: self.retry_pending,
+            restarts: self.restarts,
+            rollback,
+            attempt: self.attempt,
+            open_attempt: self.open_attempt.map(StoredAttempt::into_attempt),
+            executor_id: self.executor_id,
+            alone: self.alone,
+            subtask_group: self.subtask_group.map(|stored| stored.0),
+            subtasks_after: self.subtasks_after,
+            blocked_on: self.blocked_on.into_owned(),
+            has_dependents: self.has_dependents,
+            paged_work: self.paged_work.into_iter().map(|stored| stored.0).collect(),
+            mailbox: self.mailbox.into_owned(),
+            logbook: self.logbook.into_owned(),
+            ..blank
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredAttempt<'a> {
+    /// Plain text, since a board's name is not one that users may give an application.
+    app: Cow<'a, str>,
+    until: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    owner: Option<ExecutorId>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    mode: StoredMode,
+    #[serde(default, skip_serializing_if = "is_default")]
+    is_superseded: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    claim: Option<StoredClaim>,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+enum StoredMode {
+    #[default]
+    Live,
+    Recalled,
+    Stopping,
+}
+
+impl<'a> StoredAttempt<'a> {
+    fn of(attempt: &'a Attempt) -> Self {
+        Self {
+            app: Cow::Borrowed(&attempt.app),
+            until: attempt.until,
+            owner: attempt.owner.clone(),
+            mode: match attempt.state {
+                AttemptState::Live => StoredMode::Live,
+                AttemptState::Recalled => StoredMode::Recalled,
+                AttemptState::Stopping => StoredMode::Stopping,
+            },
+            is_superseded: attempt.is_superseded,
+            claim: attempt.claim.clone().map(StoredClaim),
+        }
+    }
+
+    fn into_attempt(self) -> Attempt {
+        Attempt {
+            app: AppName::unchecked(&self.app),
+            until: self.until,
+            owner: self.owner,
+            state: match self.mode {
+                StoredMode::Live => AttemptState::Live,
+                StoredMode::Recalled => AttemptState::Recalled,
+                StoredMode::Stopping => AttemptState::Stopping,
+            },
+            is_superseded: self.is_superseded,
+            claim: self.claim.map(|stored| stored.0),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredWait {
+    #[serde(with = "AwaitedFormat")]
+    on: Awaited,
+    limit: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredClaim(#[serde(with = "ClaimFormat")] Claim);
+
+#[derive(Serialize, Deserialize)]
+struct StoredGroup(#[serde(with = "GroupFormat")] SubtaskGroup);
+
+#[derive(Serialize, Deserialize)]
+struct StoredWork(#[serde(with = "WorkFormat")] PagedWork);
+
+// These four are stored as they are in memory. If one changes there, its format here stops compiling.
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Awaited")]
+enum AwaitedFormat {
+    Timer(Timestamp),
+    Message,
+    Subtasks,
+    Dependencies,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Claim")]
+struct ClaimFormat {
+    token: Label,
+    expiry: Span,
+    renewals: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "SubtaskGroup")]
+struct GroupFormat {
+    id: i64,
+    stage: u32,
+    total: u32,
+    spawned: u32,
+    open: u32,
+    unfinished: u32,
+    concurrency: Option<u32>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "PagedWork")]
+enum WorkFormat {
+    CancelSubtasks { after: i64 },
+    RetrySubtasks { after: i64 },
+    CollectResults,
+    TellDependents { after: i64, status: Status },
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StoredOrigin {
+    #[serde(skip_serializing_if = "is_default")]
+    parent: Option<StoredParent>,
+    #[serde(skip_serializing_if = "is_default")]
+    inputs: Inputs,
+    #[serde(skip_serializing_if = "is_default")]
+    fingerprint: Option<String>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+struct StoredParent {
+    id: TaskId,
+    #[serde(rename = "family")]
+    group: i64,
+    depth: u32,
+}
+
+impl From<Origin> for StoredOrigin {
+    fn from(Origin { parent, inputs, fingerprint }: Origin) -> Self {
+        let parent = parent.map(|Parent { id, group, depth }| StoredParent { id, group, depth });
+        Self { parent, inputs, fingerprint }
+    }
+}
+
+impl From<StoredOrigin> for Origin {
+    fn from(StoredOrigin { parent, inputs, fingerprint }: StoredOrigin) -> Self {
+        let parent = parent.map(|StoredParent { id, group, depth }| Parent { id, group, depth });
+        Self { parent, inputs, fingerprint }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sqlx::{Connection, SqliteConnection};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_state_of_format_1_is_written_back_as_it_was() {
+        let mut database = SqliteConnection::connect("sqlite::memory:").await.unwrap();
+        let dump = include_str!("../../../tests/released/format-1/sqlite.sql");
+        sqlx::raw_sql(dump).execute(&mut database).await.unwrap();
+        let query = sqlx::query_scalar("SELECT state FROM tasks WHERE state <> ''");
+        let states: Vec<String> = query.fetch_all(&mut database).await.unwrap();
+        assert!(states.len() > 20);
+        for state in states {
+            assert_eq!(write(&read(&state).unwrap()), state);
+        }
+    }
+
+    /// These last for so short a time that no recorded database holds them.
+    #[test]
+    fn the_passing_states_of_format_1_are_written_back_as_they_were() {
+        let attempt = r#""flight":{"app":"a","until":2,"owner":"e","mode":"Stopping","is_superseded":true}"#;
+        let work = r#""chores":[{"CancelSubtasks":{"after":3}},{"RetrySubtasks":{"after":4}},"CollectResults",{"TellDependents":{"after":5,"status":"FAILED"}}]"#;
+        let ending = Phase::Ending { outcome: Status::Cancelled, reverting: Some(1) };
+        for (keys, phase) in [
+            (attempt, Phase::Active),
+            (r#""flight":{"app":"a","until":1,"mode":"Recalled"},"pause":true"#, Phase::Active),
+            (work, Phase::Active),
+            (r#""undo":1"#, Phase::RevertingInterrupted(1)),
+            (r#""ending":"CANCELLED","undo":1"#, ending),
+        ] {
+            let state = format!(r#"{{"job":"j","attempt":1,"made":7,{keys},"log":[]}}"#);
+            let task = read(&state).unwrap();
+            assert_eq!((task.phase, write(&task)), (phase, state));
+        }
+    }
+}

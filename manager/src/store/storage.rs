@@ -1,0 +1,126 @@
+//! All that the scheduler asks of storage. It is small, so that a simulation can stand in for SQL.
+
+use std::collections::BTreeMap;
+
+use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
+
+use super::{Block, Result, StoredRow, TaskRow};
+
+/// A place in an index: a time in milliseconds, and a `seq` to break ties.
+pub type Position = (i64, i64);
+
+/// The `queue` of a task that has ended, or been taken back, while its attempt may still be running.
+pub const STOPPING: &str = "!";
+
+/// Each of these is answered from an index, and has a limit or a list of keys.
+#[derive(Debug)]
+pub enum Lookup<'a> {
+    Ids(&'a [TaskId]),
+    /// Tasks that are not done and have one of these keys.
+    UniqueKeys(&'a [Label]),
+    /// Tasks that are not done and name one of these as `next_task`.
+    NextTasks(&'a [TaskId]),
+    /// Any one task of this type.
+    Type(&'a Label),
+    Queues(&'a [QueueRead]),
+    /// In order of `wake_at`.
+    Woken {
+        from: Position,
+        until: Timestamp,
+        limit: usize,
+    },
+    /// In order of `seq`.
+    Subtasks {
+        parent: &'a TaskId,
+        after: i64,
+        limit: usize,
+    },
+    /// Rows that an application has inserted, and the manager has not yet taken up.
+    Inserted {
+        limit: usize,
+    },
+    /// The `QUEUED` and `EXECUTED` tasks in these blocks.
+    InFlight(&'a [Block]),
+    /// Those whose `queue` is [`STOPPING`].
+    Stopping,
+}
+
+/// The first tasks of a queue. Starting `from` a position skips the dead index entries of those already taken.
+#[derive(Debug)]
+pub struct QueueRead {
+    pub queue: String,
+    pub from: Position,
+    pub limit: usize,
+}
+
+/// What a manager needs to know when it takes the lease.
+#[derive(Debug, Default)]
+pub struct StoredSummary {
+    /// Each queue, its length and its earliest due time.
+    pub queues: Vec<(String, i64, i64)>,
+    /// Each concurrency key and how many hold it.
+    pub permits: Vec<(String, i64)>,
+    /// Kind, name and body.
+    pub registry: Vec<(String, String, String)>,
+    /// The last full tally and the changes after it, each with its number.
+    pub tallies: Vec<(i64, String)>,
+}
+
+/// One transaction. No row appears in it twice.
+#[derive(Debug, Default)]
+pub struct Commit {
+    pub inserts: Vec<TaskRow>,
+    pub updates: Vec<TaskRow>,
+    pub deletes: Vec<TaskId>,
+    /// Tasks whose notifications and links are to go.
+    pub forget: Vec<TaskId>,
+    /// Results kept beside their task's row, by stage.
+    pub extra_results: Vec<(TaskId, u32, Json)>,
+    /// Tasks whose results beside the row are to be deleted.
+    pub drop_extra_results: Vec<TaskId>,
+    /// By dependency and the dependent's `seq`: the dependent, or none to remove the link.
+    pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
+    /// By kind and name: the body, or none to remove it.
+    pub registry: BTreeMap<(&'static str, String), Option<String>>,
+    pub notifications: Vec<Notification>,
+    /// The webhooks to which each notification is owed.
+    pub webhooks: Vec<String>,
+    pub tally: Option<(i64, String)>,
+    /// To requests that other managers left.
+    pub replies: Vec<(String, String)>,
+}
+
+impl Commit {
+    /// The other parts only ever come with a change to a task.
+    pub fn is_empty(&self) -> bool {
+        self.inserts.is_empty()
+            && self.updates.is_empty()
+            && self.deletes.is_empty()
+            && self.registry.is_empty()
+            && self.replies.is_empty()
+    }
+}
+
+pub trait Storage {
+    fn tasks(&mut self, lookup: Lookup<'_>) -> impl Future<Output = Result<Vec<StoredRow>>> + Send;
+
+    /// The earliest `wake_at` that is later than `after`.
+    fn next_wake(&mut self, after: Timestamp) -> impl Future<Output = Result<Option<Position>>> + Send;
+
+    /// The `seq` and id of tasks that wait for `id`, in order.
+    fn dependents(
+        &mut self,
+        id: &TaskId,
+        after: i64,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<(i64, TaskId)>>> + Send;
+
+    /// The id and body of requests that other managers have left, and that have no reply yet.
+    fn requests(&mut self, limit: usize) -> impl Future<Output = Result<Vec<(String, String)>>> + Send;
+
+    fn summary(&mut self) -> impl Future<Output = Result<StoredSummary>> + Send;
+
+    /// Writes all of it durably, or none of it if the lease has passed to a later `epoch`. It may return sooner, if
+    /// later calls find it written or fail, and the cycle's output is held back until it is.
+    fn commit(&mut self, epoch: i64, commit: Commit) -> impl Future<Output = Result<()>> + Send;
+}
