@@ -15,7 +15,7 @@ use crate::{
 
 const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
 /// The most that a call gets to end by itself, once the executor has been told to hurry.
-const IN_A_HURRY: Duration = Duration::from_millis(500);
+const GRACE_AFTER_SECOND_SIGNAL: Duration = Duration::from_millis(500);
 
 pub enum Ending {
     Returned(Result<Json, Failure>),
@@ -55,17 +55,17 @@ pub async fn run(
     let ending = tokio::select! {
         biased;
         outcome = &mut call => Ending::Returned(outcome),
-        () = stop_signal.reached(StopLevel::Stopping) => Ending::Stopped,
+        () = stop_signal.reached(StopLevel::Now) => Ending::Stopped,
         ending = overrun(context.clock(), limits) => ending,
         never = forward_progress => never,
     };
     if !matches!(ending, Ending::Returned(_)) {
         context.cancel();
-        // What it returns now may be only part of the work, so it is not a result.
         let hurried = async {
             hurry.cancelled().await;
-            sleep(IN_A_HURRY).await;
+            sleep(GRACE_AFTER_SECOND_SIGNAL).await;
         };
+        // What it returns now may be only part of the work, so it is not a result.
         tokio::select! {
             _ = timeout(method.stop_within(), call) => {}
             () = hurried => {}

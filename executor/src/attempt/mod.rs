@@ -25,7 +25,7 @@ use crate::{
     telemetry::{StageOutcome, spans::Open},
 };
 
-/// How long an attempt that is to start no further stage waits for Redis: to take its `execute_stage`, or end a read.
+/// How long an attempt that is stopping waits for Redis to accept its report, or for a read to finish.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 /// How long an attempt may wait for worker processes before it is handed back. The manager's clock runs meanwhile, so
 /// this is less than the grace that the manager gives past a timeout.
@@ -50,9 +50,9 @@ struct Attempt {
     worker_wait_left: Duration,
     reservation: Option<Reservation>,
     slot: Option<OwnedSemaphorePermit>,
-    /// It ends with `release_task`, which is sent when it is dropped.
+    /// If set, dropping the attempt sends `release_task`.
     released: bool,
-    /// That asks for the next attempt to run alone.
+    /// Sets `alone` in that message.
     should_run_alone: bool,
 }
 
@@ -104,7 +104,7 @@ impl Attempt {
     fn begin_next_stage(&mut self) -> Option<(Call, u64)> {
         loop {
             let leaving = self.state.shutdown.stop.is_cancelled();
-            if leaving || self.slot.is_none() || self.stop_signal.has_reached(StopLevel::LastStage) {
+            if leaving || self.slot.is_none() || self.stop_signal.has_reached(StopLevel::AfterStage) {
                 self.release();
                 return None;
             }
@@ -116,15 +116,15 @@ impl Attempt {
                 return None;
             };
             // A stage whose method cannot be called has not begun, and so has nothing to revert.
-            let call = prepared.map_err(|failure| self.refuse(failure)).ok()?;
-            let seq = self.manager.reporter.send(&Message::ExecuteStage(self.place()));
+            let call = prepared.map_err(|failure| self.fail_before_start(failure)).ok()?;
+            let seq = self.manager.reporter.send(&Message::ExecuteStage(self.stage_ref()));
             self.reservation = self.reserve_for(&call);
             return Some((call, seq));
         }
     }
 
     fn reserve_for(&self, call: &Call) -> Option<Reservation> {
-        // If one pool is all that the executor is for, its process is kept free through built-in stages.
+        // If the executor serves only one pool, a worker is reserved during built-in stages for the later ones.
         let later = || {
             self.state.pools.only_pool.as_ref().filter(|_| {
                 let mut stages = self.task.commands.iter().take(self.task.until as usize).skip(self.stage as usize);
@@ -193,14 +193,14 @@ impl Attempt {
         let waiting = if has_own_process { Duration::MAX } else { self.worker_wait_left };
         let limits = Limits { running: own_limit.map_or(self.budget, Span::get), waiting };
         let report = |progress| self.report_progress(progress);
-        let orders = (&*self.stop_signal, &self.state.shutdown.hurry);
-        let ending = call::run(&*call.method, call.params, &context, limits, orders, report).await;
+        let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
+        let ending = call::run(&*call.method, call.params, &context, limits, stop_signals, report).await;
         let time = context.clock().read();
         self.budget = self.budget.saturating_sub(time.ran);
         self.worker_wait_left = self.worker_wait_left.saturating_sub(time.waited);
         let outcome = match ending {
             Ending::Returned(Err(failure)) if self.has_outside_cause(&*call.method, &context, &failure).await => {
-                self.observe(&call.name, span, StageOutcome::HandedBack, None);
+                self.record_stage_end(&call.name, span, StageOutcome::HandedBack, None);
                 self.should_run_alone = context.outside_cause() == Some(OutsideCause::SharedProcess);
                 self.release();
                 return false;
@@ -214,19 +214,19 @@ impl Attempt {
                 Err(Failure::new(Failure::TIMEOUT, message))
             }
             Ending::Stopped => {
-                self.observe(&call.name, span, StageOutcome::Stopped, Some(time.ran));
+                self.record_stage_end(&call.name, span, StageOutcome::Stopped, Some(time.ran));
                 self.release();
                 return false;
             }
             Ending::NoWorkerFree => {
                 self.reservation.iter().for_each(Reservation::found_no_worker);
-                self.observe(&call.name, None, StageOutcome::HandedBack, None);
+                self.record_stage_end(&call.name, None, StageOutcome::HandedBack, None);
                 self.release();
                 return false;
             }
         };
         let ended = outcome.as_ref().map_or_else(StageOutcome::Failed, |_| StageOutcome::Finished);
-        self.observe(&call.name, span, ended, Some(time.ran));
+        self.record_stage_end(&call.name, span, ended, Some(time.ran));
         outcome.map_err(|failure| self.fail(failure)).is_ok_and(|result| self.succeed(result, context.take_subtasks()))
     }
 
@@ -250,7 +250,7 @@ impl Attempt {
         self.state.exporter.as_ref().and_then(|_| Open::begin(&self.task))
     }
 
-    fn observe(&self, method: &str, span: Option<Open>, ended: StageOutcome, ran: Option<Duration>) {
+    fn record_stage_end(&self, method: &str, span: Option<Open>, ended: StageOutcome, ran: Option<Duration>) {
         let (RunTask { task_id, job_id, attempt, .. }, stage) = (&*self.task, self.stage);
         tracing::debug!(%task_id, %job_id, attempt, stage, method, outcome = ended.as_str(), "stage ended");
         if let Some(metrics) = &self.state.metrics {
@@ -262,20 +262,20 @@ impl Attempt {
     }
 
     /// Fails a stage whose method cannot be called.
-    fn refuse(&self, failure: Failure) {
+    fn fail_before_start(&self, failure: Failure) {
         let method = self.current().map_or("", |stage| stage.method.as_str());
-        self.observe(method, self.begin_span(), StageOutcome::Failed(&failure), None);
+        self.record_stage_end(method, self.begin_span(), StageOutcome::Failed(&failure), None);
         self.fail(failure);
     }
 
     async fn may_begin(&self, seq: u64) -> bool {
         let given_up = async {
-            self.stop_signal.reached(StopLevel::LastStage).await;
-            let _ = tokio::time::timeout(LAST_WAIT, self.stop_signal.reached(StopLevel::Stopping)).await;
+            self.stop_signal.reached(StopLevel::AfterStage).await;
+            let _ = tokio::time::timeout(LAST_WAIT, self.stop_signal.reached(StopLevel::Now)).await;
         };
         tokio::select! {
             biased;
-            () = self.manager.reporter.accepted(seq) => !self.stop_signal.has_reached(StopLevel::Stopping),
+            () = self.manager.reporter.accepted(seq) => !self.stop_signal.has_reached(StopLevel::Now),
             () = given_up => false,
         }
     }
@@ -331,8 +331,8 @@ impl Attempt {
     }
 
     fn report_progress(&self, progress: Progress) {
-        let StageRef { task_id, attempt, stage, executor_id } = self.place();
-        // Nothing else bounds these while the manager is away.
+        let StageRef { task_id, attempt, stage, executor_id } = self.stage_ref();
+        // Progress is dropped when the outbox is full, or it would grow without limit while the manager is down.
         if self.manager.reporter.has_room() {
             let report = StageProgress { task_id, attempt, stage, executor_id, progress };
             self.manager.reporter.send(&Message::Progress(report));
@@ -344,11 +344,11 @@ impl Attempt {
     }
 
     fn blank_report(&self) -> WriteStage {
-        let StageRef { task_id, attempt, stage, executor_id } = self.place();
+        let StageRef { task_id, attempt, stage, executor_id } = self.stage_ref();
         WriteStage { task_id, attempt, stage, executor_id, result: None, error: None, skipped: false, subtasks: vec![] }
     }
 
-    fn place(&self) -> StageRef {
+    fn stage_ref(&self) -> StageRef {
         let (task_id, executor_id) = (self.task.task_id.clone(), self.state.id.clone());
         StageRef { task_id, attempt: self.task.attempt, stage: self.stage, executor_id }
     }
@@ -357,7 +357,7 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         if self.released {
-            self.manager.reporter.send(&self.place().release(self.should_run_alone));
+            self.manager.reporter.send(&self.stage_ref().release(self.should_run_alone));
         }
         self.manager.running.end(&self.task.task_id, &self.stop_signal);
     }

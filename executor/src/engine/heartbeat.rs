@@ -13,11 +13,11 @@ use tokio::time::Instant;
 use crate::state::{Heartbeat, Manager, State};
 
 pub async fn run(state: Arc<State>) {
-    let Heartbeat { now, heard, end } = &state.heartbeat;
+    let Heartbeat { ping_now, first_ping_sent, leave } = &state.heartbeat;
     let mut link = state.streams.link();
     let mut outage = Outage::new("send pings");
     let mut previous = vec![None; state.managers.listed.len()];
-    while !end.is_cancelled() {
+    while !leave.is_cancelled() {
         let began = Instant::now();
         let mut outcomes = Vec::new();
         for (manager, previous) in state.managers.listed.iter().zip(&mut previous) {
@@ -25,7 +25,7 @@ pub async fn run(state: Arc<State>) {
         }
         // One manager's broken stream must not keep the executor from serving the others.
         if outcomes.iter().any(Result::is_ok) {
-            heard.cancel();
+            first_ping_sent.cancel();
         }
         let interval = state.settings.ping_interval.get();
         let pause = match outcomes.into_iter().find_map(Result::err) {
@@ -35,7 +35,7 @@ pub async fn run(state: Arc<State>) {
                 interval.saturating_sub(began.elapsed())
             }
         };
-        end.run_until_cancelled(tokio::time::timeout(pause, now.notified())).await;
+        leave.run_until_cancelled(tokio::time::timeout(pause, ping_now.notified())).await;
     }
 
     let leaving = Message::SuspendExecutor(SuspendExecutor { executor_id: state.id.clone() });
@@ -55,7 +55,7 @@ async fn ping(
     link: &mut Link,
     previous: &mut Option<EntryId>,
 ) -> streams::Result<()> {
-    let (sent, confirmed) = manager.reporter.marks();
+    let (sent, confirmed) = manager.reporter.accepted_and_confirmed();
     let ping = Ping {
         streams: state.listeners.iter().map(|listener| listener.consumer.stream.clone()).collect(),
         executor_id: state.id.clone(),

@@ -17,7 +17,7 @@ use crate::{
     warning_limit::WarningLimit,
 };
 
-/// Short, since a connection that has died in silence is noticed only some time after it.
+/// It is short, because a dead connection is noticed only after this wait has passed.
 const WAIT: Duration = Duration::from_secs(1);
 
 pub async fn read(state: Arc<State>) {
@@ -36,8 +36,8 @@ pub async fn read(state: Arc<State>) {
                 }
             }
             Err(error) => {
-                // Redis may come back empty, and between pings only a blocked read sees it go.
-                state.heartbeat.now.notify_one();
+                // Redis may have restarted empty, so the managers need a ping at once.
+                state.heartbeat.ping_now.notify_one();
                 tokio::time::sleep(outage.failed(&error)).await;
             }
         }
@@ -50,13 +50,13 @@ fn handle(state: &State, message: Message) -> Result<(), String> {
     };
     match message {
         Message::StopTask(stop) => {
-            let level = if stop.after_stage { StopLevel::LastStage } else { StopLevel::Stopping };
-            manager(&stop.reply_to)?.running.order(&stop.task_id, stop.attempt, level);
+            let level = if stop.after_stage { StopLevel::AfterStage } else { StopLevel::Now };
+            manager(&stop.reply_to)?.running.stop(&stop.task_id, stop.attempt, level);
         }
         Message::Confirm(confirm) => manager(&confirm.reply_to)?.reporter.confirm(confirm.seq, confirm.resend),
         Message::Sync(sync) => {
             manager(&sync.reply_to)?.round.send_replace(sync.round);
-            state.heartbeat.now.notify_one();
+            state.heartbeat.ping_now.notify_one();
         }
         other => return Err(format!("`{}` does not belong there", other.method())),
     }

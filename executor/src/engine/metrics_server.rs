@@ -58,8 +58,8 @@ fn registry(state: &State) -> Registry {
     state.metrics.iter().for_each(|metrics| metrics.register(&mut registry));
     let managers = state.managers.all();
     let tasks: usize = managers.iter().map(|manager| manager.running.list().len()).sum();
-    let marks = managers.iter().map(|manager| manager.reporter.marks());
-    let unconfirmed: u64 = marks.map(|(sent, confirmed)| sent.saturating_sub(confirmed)).sum();
+    let positions = managers.iter().map(|manager| manager.reporter.accepted_and_confirmed());
+    let unconfirmed: u64 = positions.map(|(sent, confirmed)| sent.saturating_sub(confirmed)).sum();
     registry.register("slots", "Tasks that it can run at once", ConstGauge::new(i64::from(state.slots())));
     registry.register("tasks", "Tasks that it holds", ConstGauge::new(tasks as i64));
     let help = "Entries of reports that no manager has confirmed";

@@ -19,7 +19,7 @@ use crate::{
 /// The longest wait for Redis or a manager, at each step of leaving.
 const LEAVING_STEP: Duration = Duration::from_secs(2);
 
-/// `helpers` are tasks that get a moment to end by themselves, once the pools are closed.
+/// `helpers` are Tokio tasks that get a moment to end by themselves, once the pools are closed.
 pub async fn run(state: Arc<State>, metrics: Option<TcpListener>, mut helpers: JoinSet<()>) -> anyhow::Result<()> {
     if let Some(socket) = metrics {
         tokio::spawn(metrics_server::serve(state.clone(), socket));
@@ -28,14 +28,14 @@ pub async fn run(state: Arc<State>, metrics: Option<TcpListener>, mut helpers: J
         let (app_name, id) = (state.app_name.clone(), state.id.clone());
         helpers.spawn(async move { exporter.run(&app_name, &id).await });
     }
-    // Also if this thread panics: pings must not vouch for an executor that does no work.
-    let pinging = state.heartbeat.end.clone().drop_guard();
+    // The guard stops the pings even if this thread panics, since they must not vouch for a dead executor.
+    let pinging = state.heartbeat.leave.clone().drop_guard();
     let heartbeat = threads::spawn("heartbeat", heartbeat::run(state.clone()), || ())?;
-    let mut listening = JoinSet::new();
-    listening.spawn(inbox::read(state.clone()));
+    let mut inbox_loops = JoinSet::new();
+    inbox_loops.spawn(inbox::read(state.clone()));
     for manager in &state.managers.listed {
         state.managers.start_writer(manager);
-        listening.spawn(inbox::answer_syncs(state.clone(), manager.clone(), manager.round.subscribe()));
+        inbox_loops.spawn(inbox::answer_syncs(state.clone(), manager.clone(), manager.round.subscribe()));
     }
     let readers: JoinSet<()> =
         state.listeners.iter().map(|listener| task_reader::run(state.clone(), listener.clone())).collect();
@@ -45,7 +45,7 @@ pub async fn run(state: Arc<State>, metrics: Option<TcpListener>, mut helpers: J
     state.shutdown.stop.cancelled().await;
     state.note_stop();
     tracing::info!(grace = %state.settings.shutdown_grace, "stopping: no more tasks are taken");
-    state.heartbeat.now.notify_one();
+    state.heartbeat.ping_now.notify_one();
     // A read in flight may deliver tasks, which only this executor can hand back.
     let _ = tokio::join!(timeout(LEAVING_STEP, readers.join_all()), end_attempts(&state));
     state.pools.close();
@@ -55,7 +55,7 @@ pub async fn run(state: Arc<State>, metrics: Option<TcpListener>, mut helpers: J
     if timeout(LEAVING_STEP, join_all(managers.iter().map(|manager| manager.reporter.settled()))).await.is_err() {
         tracing::warn!("leaving before a manager has confirmed the last reports");
     }
-    listening.shutdown().await;
+    inbox_loops.shutdown().await;
     state.managers.stop_writers().await;
     drop(pinging);
     let _ = timeout(LEAVING_STEP, async {
@@ -71,12 +71,12 @@ pub async fn run(state: Arc<State>, metrics: Option<TcpListener>, mut helpers: J
 }
 
 async fn end_attempts(state: &State) {
-    let order = |level| state.managers.all().iter().for_each(|manager| manager.running.order_all(level));
+    let stop_all = |level| state.managers.all().iter().for_each(|manager| manager.running.stop_all(level));
     let idle = || join_all(state.listeners.iter().map(|listener| listener.idle()));
-    order(StopLevel::LastStage);
+    stop_all(StopLevel::AfterStage);
     let grace = timeout(state.settings.shutdown_grace.get(), idle());
     state.shutdown.hurry.run_until_cancelled(grace).await;
-    order(StopLevel::Stopping);
+    stop_all(StopLevel::Now);
     idle().await;
 }
 

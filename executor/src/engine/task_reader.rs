@@ -24,7 +24,7 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
     let mut link = state.streams.link();
     let mut outage = Outage::new("read tasks");
     let (mut bad_entries, mut unlisted_warnings) = (WarningLimit::default(), WarningLimit::default());
-    stop.run_until_cancelled(state.heartbeat.heard.cancelled()).await;
+    stop.run_until_cancelled(state.heartbeat.first_ping_sent.cancelled()).await;
     while let Some(count) = stop.run_until_cancelled(room(&state, &listener)).await {
         listener.mark_read();
         let outcome = tokio::select! {
@@ -61,7 +61,7 @@ async fn room(state: &State, listener: &Listener) -> usize {
 
 fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warnings: &mut WarningLimit) {
     let manager = state.managers.find_listed(&task.reply_to).or_else(|| {
-        let manager = state.managers.find_unlisted(&task.reply_to);
+        let manager = state.managers.find_or_add_unlisted(&task.reply_to);
         let fate = if manager.is_some() { "it runs, but that manager gets no pings" } else { "it is dropped" };
         unlisted_warnings.warn(format_args!(
             "a task came from the manager of {:.300}, which `manager_namespace` does not list; {fate}",

@@ -56,7 +56,7 @@ impl Listener {
     }
 }
 
-/// The slots of each listener. They are not pooled, since a read that blocks has to reserve its own.
+/// The slots of each listener. Listeners do not share slots, since each blocking read needs some set aside.
 pub fn slots_of_each(
     settings: &ExecutorSettings,
     listeners: &[ListenerSettings],

@@ -16,7 +16,7 @@ pub struct Manager {
     pub running: RunningAttempts,
     /// The last `sync` that it asked for.
     pub round: watch::Sender<u64>,
-    /// What its pings say of the workers' code.
+    /// What the workers' code defines, as pings to this manager give it.
     pub definitions: Option<Json>,
 }
 
@@ -37,7 +37,7 @@ pub struct Managers {
     pub listed: Vec<Arc<Manager>>,
     /// Others that have sent tasks. They get reports, but no pings.
     unlisted: Mutex<Vec<Arc<Manager>>>,
-    /// For each, the task that writes its reports to Redis.
+    /// For each, the Tokio task that writes its reports to Redis.
     writers: Mutex<JoinSet<()>>,
 }
 
@@ -51,7 +51,7 @@ impl Managers {
     }
 
     /// Adds the manager if it is new and there is room.
-    pub fn find_unlisted(&self, stream: &StreamName) -> Option<Arc<Manager>> {
+    pub fn find_or_add_unlisted(&self, stream: &StreamName) -> Option<Arc<Manager>> {
         let mut unlisted = lock(&self.unlisted);
         let known = unlisted.iter().find(|manager| manager.reporter.stream == *stream).cloned();
         if known.is_some() || unlisted.len() >= MOST_UNLISTED {

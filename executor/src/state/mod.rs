@@ -38,11 +38,11 @@ use crate::{
 #[derive(Default)]
 pub struct Heartbeat {
     /// Asks for a ping ahead of its time.
-    pub now: Notify,
+    pub ping_now: Notify,
     /// Fires once the first ping is in Redis.
-    pub heard: CancellationToken,
-    /// Asks for `suspend_executor`. It comes from here, so that no ping can follow it.
-    pub end: CancellationToken,
+    pub first_ping_sent: CancellationToken,
+    /// Asks for `suspend_executor`. The thread that pings sends it, so that no ping can follow it.
+    pub leave: CancellationToken,
 }
 
 pub struct State {

@@ -20,6 +20,7 @@ pub struct Outbox {
     pub confirmed: u64,
     /// The last entry that Redis has accepted.
     pub accepted: u64,
+    /// The last entry that has been handed to a write.
     sealed: u64,
     /// The next write starts after this entry.
     cursor: u64,

@@ -1,4 +1,4 @@
-//! Writes reports to one manager's stream. Whatever is waiting shares an entry, and nothing waits to fill one.
+//! Writes reports to one manager's stream. Waiting reports share an entry, but none is delayed to make a batch.
 
 use std::sync::{Arc, Mutex};
 
@@ -51,7 +51,7 @@ impl Reporter {
     }
 
     /// The last entry that Redis has accepted, and the last that the manager has confirmed.
-    pub fn marks(&self) -> (u64, u64) {
+    pub fn accepted_and_confirmed(&self) -> (u64, u64) {
         let outbox = lock(&self.outbox);
         (outbox.accepted, outbox.confirmed)
     }

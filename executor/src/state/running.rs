@@ -15,8 +15,10 @@ use tokio::sync::Notify;
 #[derive(Clone, Copy)]
 pub enum StopLevel {
     /// The running stage may end, but no other starts.
-    LastStage = 1,
-    Stopping,
+    AfterStage = 1,
+    /// The running stage is cancelled.
+    Now,
+    /// The attempt is over.
     Ended,
 }
 
@@ -27,7 +29,7 @@ pub struct StopSignal {
 }
 
 impl StopSignal {
-    pub fn enter(&self, level: StopLevel) {
+    pub fn raise_to(&self, level: StopLevel) {
         self.level.fetch_max(level as u8, Ordering::SeqCst);
         self.changed.notify_waiters();
     }
@@ -59,7 +61,7 @@ impl RunningAttempts {
             Entry::Vacant(place) => Some((place.insert(stop_signal).clone(), None)),
             Entry::Occupied(entry) if entry.get().attempt >= attempt => None,
             Entry::Occupied(mut entry) => {
-                entry.get().enter(StopLevel::Stopping);
+                entry.get().raise_to(StopLevel::Now);
                 Some((stop_signal.clone(), Some(entry.insert(stop_signal))))
             }
         }
@@ -71,17 +73,17 @@ impl RunningAttempts {
         {
             entry.remove();
         }
-        stop_signal.enter(StopLevel::Ended);
+        stop_signal.raise_to(StopLevel::Ended);
     }
 
-    pub fn order(&self, task: &TaskId, attempt: u32, level: StopLevel) {
+    pub fn stop(&self, task: &TaskId, attempt: u32, level: StopLevel) {
         if let Some(stop_signal) = lock(&self.0).get(task).filter(|stop_signal| stop_signal.attempt == attempt) {
-            stop_signal.enter(level);
+            stop_signal.raise_to(level);
         }
     }
 
-    pub fn order_all(&self, level: StopLevel) {
-        lock(&self.0).values().for_each(|stop_signal| stop_signal.enter(level));
+    pub fn stop_all(&self, level: StopLevel) {
+        lock(&self.0).values().for_each(|stop_signal| stop_signal.raise_to(level));
     }
 
     pub fn list(&self) -> Vec<(TaskId, u32)> {

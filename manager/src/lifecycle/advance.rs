@@ -51,7 +51,7 @@ fn step(task: &mut Task, cx: &mut Context) -> Step {
         Phase::RevertingInterrupted(_) => Step::NeedsExecutor,
         // It failed because of its subtasks, and is being retried.
         Phase::Active if task.subtask_group.is_some() => {
-            retry::begin(task);
+            retry::begin_try(task);
             subtasks::retry(task, cx)
         }
         Phase::Active => next_stage(task, cx),
@@ -66,7 +66,7 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     if applies == Ok(true) && !stage.is_wait() {
         return Step::NeedsExecutor;
     }
-    retry::begin(task);
+    retry::begin_try(task);
     match applies {
         Ok(true) => wait::enter(task, cx, stage),
         Ok(false) => {
@@ -103,8 +103,8 @@ fn await_route(task: &mut Task, cx: &mut Context) -> Step {
     let method = unplaced.next().map_or_else(|| Label::unchecked(""), |stage| stage.method.clone());
     let timeout = task.spec.max_exec_timeout();
     let deadline = task.due + timeout.get();
-    if deadline <= cx.now && cx.hears_executors {
-        retry::begin(task);
+    if deadline <= cx.now && cx.liveness_is_trusted {
+        retry::begin_try(task);
         let message = format!("no executor with the method `{method}` appeared within {timeout}");
         retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
         return Step::Changed;

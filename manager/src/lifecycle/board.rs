@@ -43,7 +43,7 @@ pub fn claim(task: &mut Task, cx: &mut Context, request: ClaimRequest) -> Result
             None => format!("the job is {} and not on the board", task.status),
         }));
     };
-    retry::begin(task);
+    retry::begin_try(task);
     let claim = Claim { token: cx.new_label(), expiry: request.expiry.unwrap_or(DEFAULT_EXPIRY), renewals: 0 };
     task.open_attempt = Some(Attempt {
         app,

@@ -10,7 +10,7 @@ pub struct Context {
     /// For tasks that set none.
     pub retention: Option<Span>,
     /// Whether the manager would have heard by now of an executor that is there. It is false just after an outage.
-    pub hears_executors: bool,
+    pub liveness_is_trusted: bool,
     /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
     pub spawn_budget: usize,
     pub effects: Vec<Effect>,
@@ -58,7 +58,7 @@ impl Context {
             now: Timestamp::default(),
             routing,
             retention,
-            hears_executors: false,
+            liveness_is_trusted: false,
             spawn_budget: 0,
             effects: Vec::new(),
             stop_orders: Vec::new(),

@@ -96,7 +96,7 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     let stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
     allow(task, stopped, "only a FAILED or CANCELLED task can be retried")?;
     check_runnable(task)?;
-    if task.rollback != Rollback::NotMade {
+    if task.rollback != Rollback::NotStarted {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
     }
@@ -112,7 +112,7 @@ fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     create::new_run(task, cx, cx.now, "reset by a user");
     // An approval of the last run is none of this one.
     task.mailbox.clear();
-    super::retry::begin(task);
+    super::retry::begin_try(task);
     Ok(())
 }
 

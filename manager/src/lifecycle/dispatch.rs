@@ -8,7 +8,7 @@ use baton_shared::{
 
 use super::{Attempt, AttemptState, Context, Phase, Refusal, Target, Task, retry, stop};
 
-/// Makes the next attempt, at as many stages in a row as one application can run.
+/// Opens the next attempt, which covers the consecutive stages that one application can run.
 pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result<RunTask, Refusal> {
     let Some(Target::App(app)) = task.queue.as_ref().map(|queue| queue.target.clone()) else {
         return Err(Refusal::Stale);
@@ -17,7 +17,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
     let (action, until, reason) = if task.reverting().is_some() {
         (Action::Revert, stage + 1, Some("revert".into()))
     } else {
-        retry::begin(task);
+        retry::begin_try(task);
         let elsewhere =
             |next: &u32| task.alone || task.spec.commands[*next as usize].is_wait() || task.app_of(*next) != Some(&app);
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
@@ -50,7 +50,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
     })
 }
 
-/// Lets it count against its concurrency key, if fewer than its limit do.
+/// Gives the task a permit, if its key has fewer holders than its limit.
 pub fn grant_permit(task: &mut Task, holders: u32) -> Result<(), Refusal> {
     if holders >= task.spec.concurrency_limit() {
         return Err(Refusal::Stale);
@@ -70,8 +70,8 @@ pub fn recall(task: &mut Task, cx: &mut Context, reason: &'static str) -> Result
     Ok(())
 }
 
-/// It is neither on its stream nor with any executor.
-pub fn lose_dispatch(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+/// The task is neither on its stream nor with any executor, so it is made ready again.
+pub fn requeue_lost(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     if task.open_attempt.take_if(|attempt| attempt.owner.is_none()).ok_or(Refusal::Stale)?.state == AttemptState::Live {
         task.move_to(cx.now, Status::Idle, "no executor began it; sending it again");
     }
@@ -85,9 +85,10 @@ pub enum Departure {
     Expelled,
 }
 
-/// Its executor has gone, so it is `SUSPENDED`, and `advance` queues it again at the stage that it had reached.
+/// The task's executor has gone or released it, or the claim on a job has ended. The task becomes `SUSPENDED`, and
+/// `advance` queues it again at the stage that it had reached.
 ///
-/// A graceful stop is free; a death counts, so that a task that kills its executors cannot go on for ever.
+/// Only a death counts towards `max_restarts`, which ends a task that keeps killing its executors.
 pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Result<(), Refusal> {
     let attempt = task.open_attempt.take().ok_or(Refusal::Stale)?;
     if attempt.state == AttemptState::Stopping {

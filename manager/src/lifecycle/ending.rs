@@ -41,7 +41,7 @@ pub(super) fn stage_reverted(task: &mut Task, cx: &Context, stage: u32) {
 
 fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
     if task.rollback.error().is_none() {
-        task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotMade };
+        task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotStarted };
     }
     (task.phase, task.times.finished) = (Phase::Done, Some(cx.now));
     task.set_status(cx.now, outcome, task.error.as_ref().map(|failure| reason(failure).into()));

@@ -128,6 +128,6 @@ pub fn release(task: &mut Task, cx: &mut Context, report: &ReleaseTask) -> Resul
     task.alone |= report.alone;
     match task.owner() {
         Some(_) => dispatch::lose_owner(task, cx, Departure::Left),
-        None => dispatch::lose_dispatch(task, cx),
+        None => dispatch::requeue_lost(task, cx),
     }
 }

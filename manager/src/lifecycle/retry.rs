@@ -8,6 +8,7 @@ use super::{Context, Rollback, Task};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(600);
 
+/// Schedules a retry, or ends the run if the failure is permanent or no retries are left.
 pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     let mut failure = failure.bounded();
     failure.stage = Some(task.subtask_group.as_ref().map_or(task.next_stage(), |group| group.stage));
@@ -17,7 +18,7 @@ pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     } else if failure.permanent || task.retries >= task.spec.max_retries() {
         task.begin_ending(Status::Failed, Some(failure));
     } else {
-        task.due = cx.now + failure.retry_after.map_or_else(|| delay(task, cx), |delay| delay.get());
+        task.due = cx.now + failure.retry_after.map_or_else(|| backoff(task, cx), |asked| asked.get());
         task.retry_pending = true;
         task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
         task.exit_code = Some(failure.exit_code());
@@ -43,15 +44,15 @@ pub(super) fn reason(failure: &Failure) -> String {
 }
 
 /// The delay before a retry, unless the failure asks for its own. It doubles with each retry, and up to a quarter is
-/// added, so that tasks that failed together do not return together. A `retry_delay` above the cap is taken as it is.
-fn delay(task: &Task, cx: &mut Context) -> Duration {
+/// added, so that tasks that failed together do not return together. A `retry_delay` above the cap is used unchanged.
+fn backoff(task: &Task, cx: &mut Context) -> Duration {
     let first = task.spec.retry_delay();
     let doubled = first.saturating_mul(2u32.saturating_pow(task.retries)).min(LONGEST_DELAY);
     doubled.mul_f64(1.0 + cx.random.f64() / 4.0).min(LONGEST_DELAY).max(first)
 }
 
-/// Work starts: a retry is counted, and what the last try or run left behind is cleared.
-pub(super) fn begin(task: &mut Task) {
+/// Called before every try. It counts a pending retry, and clears what the last try or run left behind.
+pub(super) fn begin_try(task: &mut Task) {
     task.retries = task.retries.saturating_add(std::mem::take(&mut task.retry_pending).into());
     if task.results.len() > task.stage as usize {
         task.results.truncate(task.stage as usize);
@@ -62,7 +63,7 @@ pub(super) fn begin(task: &mut Task) {
     }
     task.skipped.retain(|stage| *stage < task.stage);
     (task.error, task.exit_code, task.progress) = (None, None, None);
-    task.rollback = Rollback::NotMade;
+    task.rollback = Rollback::NotStarted;
 }
 
 #[cfg(test)]
@@ -75,7 +76,7 @@ mod tests {
         let routing = Routing { own: "m".parse().unwrap(), routes: Vec::new(), advertised: [].into(), embedded: false };
         let mut cx = Context::new(routing, None, 1, 7);
         for (retries, least, most) in [(0, 1.0, 1.25), (3, 8.0, 10.0), (10, 600.0, 600.0), (u32::MAX, 600.0, 600.0)] {
-            let seconds = delay(&Task { retries, ..Task::default() }, &mut cx).as_secs_f64();
+            let seconds = backoff(&Task { retries, ..Task::default() }, &mut cx).as_secs_f64();
             assert!((least..=most).contains(&seconds), "{retries}: {seconds}");
         }
     }

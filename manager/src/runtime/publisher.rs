@@ -142,7 +142,7 @@ async fn acknowledge_and_check(
 
 /// Other managers may share the stream; their entries are left alone.
 async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {
-    let StreamCheck { app, stream, round, keep, consumers } = check;
+    let StreamCheck { app, stream, round, still_wanted, consumers } = check;
     link.trim_delivered(&stream).await?;
     let (mut present, mut unwanted, mut after) = (HashSet::new(), Vec::new(), EntryId::default());
     loop {
@@ -154,7 +154,7 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
                 && run.reply_to == *own
             {
                 let dispatch = (run.task_id, run.attempt);
-                if keep.contains(&dispatch) {
+                if still_wanted.contains(&dispatch) {
                     present.insert(dispatch);
                 } else {
                     unwanted.push((entry.id, dispatch));

@@ -92,7 +92,7 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
 }
 
 /// A window that was stretched for quick tasks must not keep urgent ones waiting behind slow ones.
-pub fn recall_excess(tasks: &mut Tasks<impl Storage>, executors: &Executors) {
+pub fn recall_tasks_over_window(tasks: &mut Tasks<impl Storage>, executors: &Executors) {
     let excess = tasks.memory().apps().iter().filter_map(|(name, app)| {
         let window = app.window(executors.slots(name));
         (app.queued() > 0 && app.in_flight() / 4 > window).then(|| (name.clone(), app.in_flight() - window))

@@ -99,7 +99,7 @@ impl<S: Storage> Scheduler<S> {
     /// Redis may have lost anything, and executors have had no way to be heard.
     pub(super) fn after_outage(&mut self) {
         self.liveness.give_grace(self.tasks.now().steady);
-        self.tasks.context().hears_executors = false;
+        self.tasks.context().liveness_is_trusted = false;
         self.lost_tasks.check_everything(&self.tasks, &self.executors);
     }
 }

@@ -26,7 +26,7 @@ use crate::{lifecycle::dispatch, store::Storage};
 /// A task that stays queued for this long while slots are free is suspect.
 const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 /// With no slot free a loss does no harm yet, and the stream is checked only this often.
-const ROUTINE: Duration = Duration::from_secs(10);
+const CHECK_WHEN_BUSY_EVERY: Duration = Duration::from_secs(10);
 /// A check that has given no findings for this long has failed.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -53,7 +53,7 @@ struct StreamState {
 
 impl LostTasks {
     pub fn new(settings: Arc<Settings>, epoch: i64) -> Self {
-        // Higher than any round of an earlier leader, whose answers may still be on the stream.
+        // Higher than any round of an earlier leader, whose answers may still be on the stream. Each has 2^28.
         Self { settings, streams: BTreeMap::new(), round: epoch.unsigned_abs() << 28, looked_at: 0 }
     }
 
@@ -78,7 +78,7 @@ impl LostTasks {
         for name in stalled.map(|queued| self.app_of(&queued).clone()).collect::<BTreeSet<_>>() {
             let apps = tasks.memory().apps().iter().filter(|(app, _)| *self.settings.executor_app(app) == name);
             let running: u32 = apps.map(|(_, app)| app.in_flight() - app.queued()).sum();
-            let pause = if running < executors.slots(&name) { SUSPECT_AFTER } else { ROUTINE };
+            let pause = if running < executors.slots(&name) { SUSPECT_AFTER } else { CHECK_WHEN_BUSY_EVERY };
             let stream = self.streams.entry(name).or_default();
             stream.needs_check |= steady >= stream.last_check + pause;
         }
@@ -104,18 +104,18 @@ impl LostTasks {
             return Vec::new();
         }
         for queued @ InFlight { task, .. } in tasks.memory().not_begun() {
-            let Some((suspects, keep)) = due.get_mut(self.app_of(&queued)) else { continue };
+            let Some((suspects, still_wanted)) = due.get_mut(self.app_of(&queued)) else { continue };
             suspects.push((task.id.clone(), task.attempt));
-            keep.extend(task.is_running().then(|| (task.id.clone(), task.attempt)));
+            still_wanted.extend(task.is_running().then(|| (task.id.clone(), task.attempt)));
         }
-        let open = |(app, (suspects, keep)): (AppName, _)| {
+        let open = |(app, (suspects, still_wanted)): (AppName, _)| {
             self.round += 1;
             let state = self.streams.entry(app.clone()).or_default();
             // One that takes the place of an unanswered check waits longer, in case that one was only slow.
             state.last_check = steady + if state.open_check.is_some() { CHECK_TIMEOUT } else { Duration::ZERO };
             (state.needs_check, state.open_check) = (false, Some((self.round, suspects)));
             let consumers = state.has_dead_consumers.then(|| executors.of(&app).map(|(id, _)| id.clone()).collect());
-            StreamCheck { stream: self.settings.stream_of(&app), app, round: self.round, keep, consumers }
+            StreamCheck { stream: self.settings.stream_of(&app), app, round: self.round, still_wanted, consumers }
         };
         due.into_iter().map(open).collect()
     }
@@ -130,7 +130,7 @@ impl LostTasks {
                 continue;
             };
             if findings.withdrawn.contains(&suspect) {
-                let _ = tasks.update(id, dispatch::lose_dispatch);
+                let _ = tasks.update(id, dispatch::requeue_lost);
             } else if queued.attempt.owner.is_none() && queued.missing.is_none() {
                 tasks.mark_missing(id, Missing { round, tick: liveness.hurry_next_tick(tasks.now().steady) });
                 stream.sync_round = stream.sync_round.max(round);
@@ -140,9 +140,10 @@ impl LostTasks {
 
     /// Makes ready again the tasks that are now known to be lost. It looks once for each tick that comes back.
     pub fn send_again(&mut self, tasks: &mut Tasks<impl Storage>, executors: &Executors, liveness: &LivenessClock) {
-        if std::mem::replace(&mut self.looked_at, liveness.last_returned()) == self.looked_at {
+        if self.looked_at == liveness.last_returned() {
             return;
         }
+        self.looked_at = liveness.last_returned();
         let mut synced = BTreeMap::new();
         let lost = tasks.memory().not_begun().filter(|queued| {
             let (Some(missing), app) = (queued.missing, self.app_of(queued)) else { return false };
@@ -154,7 +155,7 @@ impl LostTasks {
             tracing::info!(tasks = lost.len(), "queued tasks were neither on their stream nor with an executor");
         }
         for id in lost {
-            let _ = tasks.update(&id, dispatch::lose_dispatch);
+            let _ = tasks.update(&id, dispatch::requeue_lost);
         }
     }
 

@@ -3,7 +3,8 @@
 //!
 //! It has no clock, sockets or threads of its own. The runtime gives it real ones, and the simulation virtual ones.
 //!
-//! Its state is in six parts, each a type with private fields. The other files are steps that keep no state.
+//! Its state is in six parts, each a type with private fields: `tasks`, `executors`, `liveness_clock`, `lost_tasks`,
+//! `definitions` and `requests`. The other files are steps that keep no state.
 
 mod definitions;
 mod deletion;
@@ -49,7 +50,8 @@ pub struct Scheduler<S> {
 }
 
 impl<S: Storage> Scheduler<S> {
-    /// `watched` says whose ends somebody is waiting for.
+    /// The six numbered steps are the whole job of a manager. The calls around them bring in news, and commit.
+    /// `watched` is true for a task whose result a caller is waiting for.
     pub async fn cycle(
         &mut self,
         inputs: Vec<Input>,
@@ -57,12 +59,12 @@ impl<S: Storage> Scheduler<S> {
         watched: &(dyn Fn(&TaskId) -> bool + Sync),
     ) -> Result<Output> {
         self.begin_cycle(clock);
-        // This pages through rows, so it comes first, while SQL and memory still agree.
+        // Loads the tasks whose time has come. It reads SQL, so it runs before this cycle has changed anything.
         due_tasks::wake(&mut self.tasks).await?;
         self.apply_inputs(inputs).await?;
         let tasks = &mut self.tasks;
 
-        // Silence means something only when all that was sent before a tick has been read.
+        // Silence is judged only after a tick has come back, since all earlier pings have then been read.
         if let Some(now) = self.liveness.take_fresh_reading() {
             // 1. Expel executors that have stopped pinging. Their tasks become SUSPENDED.
             self.executors.expel_silent(tasks, now);
@@ -99,7 +101,7 @@ impl<S: Storage> Scheduler<S> {
 
     fn begin_cycle(&mut self, clock: Clock) {
         self.tasks.begin_cycle(clock, self.liveness.reading_for(clock.steady));
-        self.tasks.context().hears_executors = self.liveness.is_trusted();
+        self.tasks.context().liveness_is_trusted = self.liveness.is_trusted();
     }
 
     /// The upkeep that is done four times a second.
@@ -108,7 +110,7 @@ impl<S: Storage> Scheduler<S> {
         self.output.publish(self.settings.reply_to.clone(), &Message::Tick(tick), Keep::UntilHandled);
         self.tasks.on_tick();
         timeouts::end_lapsed_claims(&mut self.tasks);
-        dispatch::recall_excess(&mut self.tasks, &self.executors);
+        dispatch::recall_tasks_over_window(&mut self.tasks, &self.executors);
         self.lost_tasks.on_tick(&self.tasks, &mut self.executors);
     }
 

@@ -31,7 +31,7 @@ impl<S: Storage> Scheduler<S> {
         scheduler.begin_cycle(clock);
         let configured = scheduler.read_registry(summary.registry);
         for (owner, app) in scheduler.tasks.load_in_flight().await? {
-            scheduler.executors.expect(&mut scheduler.tasks, &owner, &app);
+            scheduler.executors.add_placeholder(&mut scheduler.tasks, &owner, &app);
         }
         follow_config(&mut scheduler.tasks, configured).await?;
         scheduler.requests.look_for_forwarded();

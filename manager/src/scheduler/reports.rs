@@ -88,7 +88,7 @@ fn apply<T>(
     if executors.profile(executor).is_none()
         && let Some(attempt) = tasks.get(id).and_then(|task| task.open_attempt.clone())
     {
-        executors.expect(tasks, executor, &attempt.app);
+        executors.add_placeholder(tasks, executor, &attempt.app);
     }
     Ok(outcome)
 }

@@ -90,9 +90,11 @@ impl Network {
 
     pub fn inspect(&mut self, check: StreamCheck) -> Findings {
         let stream = self.tasks.entry(check.stream.to_string()).or_default();
-        let (present, withdrawn) =
-            stream.iter().map(|run| (run.task_id.clone(), run.attempt)).partition(|run| check.keep.contains(run));
-        stream.retain(|run| check.keep.contains(&(run.task_id.clone(), run.attempt)));
+        let (present, withdrawn) = stream
+            .iter()
+            .map(|run| (run.task_id.clone(), run.attempt))
+            .partition(|run| check.still_wanted.contains(run));
+        stream.retain(|run| check.still_wanted.contains(&(run.task_id.clone(), run.attempt)));
         Findings { app: check.app, round: check.round, present, withdrawn }
     }
 

@@ -56,7 +56,7 @@ impl Tables {
     fn apply(&mut self, commit: &Commit) {
         self.tasks.retain(|id, _| !commit.deletes.contains(id));
         self.extra_results.retain(|(id, _), _| !commit.drop_extra_results.contains(id));
-        self.links.retain(|(id, _), _| !commit.forget.contains(id));
+        self.links.retain(|(id, _), _| !commit.drop_links_and_notifications.contains(id));
         for row in &commit.inserts {
             assert!(self.tasks.insert(row.id.clone(), row.clone()).is_none(), "{} is inserted twice", row.id);
         }

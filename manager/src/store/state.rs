@@ -141,7 +141,7 @@ impl<'a> StoredState<'a> {
         let rollback = match self.revert_error {
             Some(error) => Rollback::Failed(error.into_owned()),
             None if self.reverted => Rollback::Complete,
-            None => Rollback::NotMade,
+            None => Rollback::NotStarted,
         };
         Box::new(Task {
             phase,

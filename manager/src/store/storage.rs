@@ -9,7 +9,7 @@ use super::{Block, Result, StoredRow, TaskRow};
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
 
-/// The `queue` of a task that has ended, or been taken back, while its attempt may still be running.
+/// Marks, in the column `queue`, a task that has ended or been taken back while its attempt may still be running.
 pub const STOPPING: &str = "!";
 
 /// Each of these is answered from an index, and has a limit or a list of keys.
@@ -72,21 +72,21 @@ pub struct Commit {
     pub inserts: Vec<TaskRow>,
     pub updates: Vec<TaskRow>,
     pub deletes: Vec<TaskId>,
-    /// Tasks whose notifications and links are to go.
-    pub forget: Vec<TaskId>,
-    /// Results kept beside their task's row, by stage.
+    pub drop_links_and_notifications: Vec<TaskId>,
+    /// Rows for `baton_results`: the task, the stage and its result.
     pub extra_results: Vec<(TaskId, u32, Json)>,
-    /// Tasks whose results beside the row are to be deleted.
+    /// Tasks whose rows in `baton_results` are to be deleted.
     pub drop_extra_results: Vec<TaskId>,
-    /// By dependency and the dependent's `seq`: the dependent, or none to remove the link.
+    /// The key is a task and the `seq` of one that waits for it. The value is that one's id, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
     /// By kind and name: the body, or none to remove it.
     pub registry: BTreeMap<(&'static str, String), Option<String>>,
     pub notifications: Vec<Notification>,
     /// The webhooks to which each notification is owed.
     pub webhooks: Vec<String>,
+    /// The number and the counts of a new row of the tally.
     pub tally: Option<(i64, String)>,
-    /// To requests that other managers left.
+    /// The id and the reply of each request that another manager has forwarded.
     pub replies: Vec<(String, String)>,
 }
 
@@ -120,7 +120,7 @@ pub trait Storage {
 
     fn summary(&mut self) -> impl Future<Output = Result<StoredSummary>> + Send;
 
-    /// Writes all of it durably, or none of it if the lease has passed to a later `epoch`. It may return sooner, if
-    /// later calls find it written or fail, and the cycle's output is held back until it is.
+    /// Writes all of it durably, or none of it if the lease has passed to a later `epoch`. It may return before the
+    /// write is durable. Later calls then wait for the write, and fail if it failed; the cycle's output waits too.
     fn commit(&mut self, epoch: i64, commit: Commit) -> impl Future<Output = Result<()>> + Send;
 }

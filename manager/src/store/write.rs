@@ -100,8 +100,8 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Stateme
     let ids = |ids: &'a [baton_shared::TaskId]| Value::texts(ids.iter().map(|id| id.as_str()));
     add("tasks", Delete, vec![("id", ids(&commit.deletes))]);
     add("baton_results", Delete, vec![("task_id", ids(&commit.drop_extra_results))]);
-    add("baton_dependents", Delete, vec![("task_id", ids(&commit.forget))]);
-    add("baton_notifications", Delete, vec![("task_id", ids(&commit.forget))]);
+    add("baton_dependents", Delete, vec![("task_id", ids(&commit.drop_links_and_notifications))]);
+    add("baton_notifications", Delete, vec![("task_id", ids(&commit.drop_links_and_notifications))]);
 
     add("tasks", Insert, task_columns(&commit.inserts.iter().collect::<Vec<_>>()));
     for extent in [(true, true), (true, false), (false, false)] {

@@ -52,6 +52,8 @@ async fn keys_and_max_concurrency_hold_across_executors_and_through_crashes(worl
         task([probe(json!({"sleep": "40ms", "key": n % 3, "n": n}))]).with(key.unwrap_or(json!({})))
     };
     leader.submit_all((0..150).map(keyed)).await;
+    // Each limit is reached before the crashes, after which a lost task can keep a permit to the end.
+    eventually("twenty have finished", async || leader.count("FINISHED").await >= 20).await;
     work_goes_on(&world).await;
     leader.process.kill();
     work_goes_on(&world).await;

@@ -24,14 +24,14 @@ while read -r sign tree; do
     esac
 done
 [ "$trees" = ' ' ] && exit
-marks=$(for tree in $trees; do kill -s KILL -- "-${tree%%:*}"; echo "${tree#*:}"; done)
+accepted_and_confirmed=$(for tree in $trees; do kill -s KILL -- "-${tree%%:*}"; echo "${tree#*:}"; done)
 for pass in 1 2 3; do
     for file in /proc/[0-9]*/stat; do
         read -r line <"$file" || continue
         set -- ${line##*) }
         case $trees in *" $4:"*) kill -s KILL "${line%% *}" ;; esac
     done
-    for file in $(grep -lsxzF -e "$marks" /proc/[0-9]*/environ); do
+    for file in $(grep -lsxzF -e "$accepted_and_confirmed" /proc/[0-9]*/environ); do
         file=${file#/proc/}
         kill -s KILL "${file%/environ}"
     done

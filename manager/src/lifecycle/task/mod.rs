@@ -137,7 +137,7 @@ impl Default for Task {
             retries: 0,
             retry_pending: false,
             restarts: 0,
-            rollback: Rollback::NotMade,
+            rollback: Rollback::NotStarted,
             attempt: 0,
             open_attempt: None,
             executor_id: None,

@@ -48,7 +48,7 @@ pub struct HistoryRecord {
 /// What came of reverting its stages, when its last run ended.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Rollback {
-    NotMade,
+    NotStarted,
     Complete,
     Failed(Failure),
 }

@@ -29,13 +29,13 @@ use crate::{
 
 mod sequence;
 
-/// An executor that has fallen this far behind with its inbox is told again by way of its pings.
+/// Older entries of an inbox are dropped. A lost `stop_task` is sent again when a ping still lists its task.
 const INBOX_LENGTH: usize = 10_000;
 
 pub struct Executors {
     settings: Arc<Settings>,
     members: BTreeMap<ExecutorId, Member>,
-    /// For each application that has any.
+    /// The total slots of each application that has at least one.
     slots: BTreeMap<AppName, u32>,
     /// When each application last had a slot, on the liveness clock.
     last_served: BTreeMap<AppName, Duration>,
@@ -65,8 +65,9 @@ pub struct Profile {
     pub group: Option<Label>,
     pub inbox: Option<Label>,
     pub joined_at: Timestamp,
-    /// The stream that its tasks go to, if it says that it reads only others.
-    pub unread: Option<StreamName>,
+    /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
+    #[serde(rename = "unread")]
+    pub missing_stream: Option<StreamName>,
 }
 
 /// Joining and leaving.
@@ -91,9 +92,9 @@ impl Executors {
             inbox.starts_with(&format!("{}.", self.settings.env)) && inbox.ends_with(&format!(".{id}"))
         });
         let joined_at = known.map_or(tasks.now().wall, |profile| profile.joined_at);
-        let unread = Some(self.settings.stream_of(&app_name))
+        let missing_stream = Some(self.settings.stream_of(&app_name))
             .filter(|stream| !ping.streams.is_empty() && !ping.streams.contains(stream));
-        let profile = Profile { app_name, slots, methods, version, interval, group, inbox, joined_at, unread };
+        let profile = Profile { app_name, slots, methods, version, interval, group, inbox, joined_at, missing_stream };
         if known != Some(&profile) {
             if known.is_none() {
                 tracing::info!(executor_id = %id, app_name = %profile.app_name, slots, "an executor has joined");
@@ -127,7 +128,7 @@ impl Executors {
     }
 
     /// The owner of an attempt must be expelled if it falls silent, even if no ping of it has been read.
-    pub fn expect(&mut self, tasks: &mut Tasks<impl Storage>, id: &ExecutorId, app: &AppName) {
+    pub fn add_placeholder(&mut self, tasks: &mut Tasks<impl Storage>, id: &ExecutorId, app: &AppName) {
         if !self.members.contains_key(id) {
             let profile = Profile {
                 app_name: self.settings.executor_app(app).clone(),
@@ -137,7 +138,7 @@ impl Executors {
                 interval: Span::seconds(5),
                 group: None,
                 inbox: None,
-                unread: None,
+                missing_stream: None,
                 joined_at: tasks.now().wall,
             };
             self.add(tasks, id.clone(), profile);
@@ -146,7 +147,7 @@ impl Executors {
 
     /// Expels those that have missed `suspend_after_pings` pings. `now` is on the liveness clock.
     pub fn expel_silent(&mut self, tasks: &mut Tasks<impl Storage>, now: Duration) {
-        self.note_served(now);
+        self.note_apps_with_executors(now);
         let pings = self.settings.manager.suspend_after_pings.get();
         let is_silent = |member: &Member| now > member.last_ping.liveness + member.profile.interval.get() * pings;
         let silent = self.members.iter().filter(|(_, member)| is_silent(member));
@@ -158,6 +159,7 @@ impl Executors {
     /// The tasks that it had begun are suspended here. `lost_tasks.rs` finds those that it had only read.
     pub fn remove(&mut self, tasks: &mut Tasks<impl Storage>, id: &ExecutorId, departure: Departure) {
         let Some(Member { profile, .. }) = self.members.remove(id) else { return };
+        // A job on a board has a claim, and no executor.
         let running = tasks.memory().in_flight().filter(|running| running.attempt.claim.is_none());
         let owned = running.filter(|running| running.attempt.owner.as_ref() == Some(id));
         let owned: Vec<_> = owned.map(|running| running.task.id.clone()).collect();
@@ -175,7 +177,7 @@ impl Executors {
         }
         tasks.set_registry(kind::EXECUTOR, id, None);
         self.dead_inboxes.extend(profile.inbox.map(|inbox| inbox.as_str().into()));
-        self.note_served(tasks.now().liveness);
+        self.note_apps_with_executors(tasks.now().liveness);
         self.count_slots_and_methods(tasks);
         self.departures.insert(app_name);
     }
@@ -184,7 +186,7 @@ impl Executors {
         std::mem::take(&mut self.departures)
     }
 
-    fn note_served(&mut self, now: Duration) {
+    fn note_apps_with_executors(&mut self, now: Duration) {
         self.last_served.extend(self.slots.keys().map(|app| (app.clone(), now)));
     }
 
@@ -230,7 +232,8 @@ impl Executors {
 
     /// What is wrong with the way an application's executors are set up.
     pub fn warning(&self, app: &str) -> Option<String> {
-        if let Some((id, stream)) = self.of(app).find_map(|(id, profile)| Some((id, profile.unread.as_ref()?))) {
+        if let Some((id, stream)) = self.of(app).find_map(|(id, profile)| Some((id, profile.missing_stream.as_ref()?)))
+        {
             return Some(format!(
                 "the executor {id} does not read {stream}; make its `topic` the manager's `executor_topic`"
             ));
@@ -246,11 +249,12 @@ impl Executors {
 
 /// Messages to and from them.
 impl Executors {
+    /// Whether this numbered entry is the next one, an early one or a repeat.
     pub fn arrival(&mut self, sequence: &Sequence) -> Arrival {
         self.members.get_mut(&sequence.executor_id).map_or(Arrival::Early, |member| member.received.arrival(sequence))
     }
 
-    /// Only for a commit that holds everything received so far.
+    /// Call it only for a flush, since executors forget what is confirmed.
     pub fn confirm(&mut self, steady: Duration) {
         for Member { profile, received, .. } in self.members.values_mut() {
             if let Some((seq, resend)) = received.take_confirmation(steady, profile.slots == 0) {

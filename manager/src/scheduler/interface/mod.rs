@@ -72,13 +72,13 @@ impl Output {
 /// A task, and the number of one of its attempts.
 pub type AttemptId = (TaskId, u32);
 
-/// Look at which of this manager's tasks are on a stream, and remove all but those in `keep`.
+/// Look at which of this manager's tasks are on a stream, and remove all but those in `still_wanted`.
 #[derive(Debug)]
 pub struct StreamCheck {
     pub app: AppName,
     pub stream: StreamName,
     pub round: u64,
-    pub keep: HashSet<AttemptId>,
+    pub still_wanted: HashSet<AttemptId>,
     /// If set, remove every other consumer.
     pub consumers: Option<Vec<ExecutorId>>,
 }

@@ -11,8 +11,8 @@ use crate::{
     store::{Commit, Result, Storage, TaskRow},
 };
 
-/// While a task's results are this small they are all rewritten with its row. Past it, each new one is stored beside
-/// the row until the last, so a stage's write does not grow with those before it.
+/// Results are rewritten with their task's row while they total no more than this. After that, each new one goes to
+/// `baton_results` until the task ends, so that a stage's write does not grow with the stages before it.
 const INLINE_BYTES: usize = 1_024;
 
 impl<S: Storage> Tasks<S> {
@@ -25,9 +25,9 @@ impl<S: Storage> Tasks<S> {
     ) -> Result<()> {
         let (touched, mut commit) = (self.memory.take_touched(), std::mem::take(&mut self.commit));
         for id in &touched {
-            self.write(id, if is_flush { Dirty::AtFlush } else { Dirty::Now }, &mut commit, output);
+            self.add_to_commit(id, if is_flush { Dirty::AtFlush } else { Dirty::Now }, &mut commit, output);
         }
-        // A start that a rate limit has counted must be stored no later than the task's own change.
+        // A rate limit's counts are saved no later than the tasks that they count, so that a restart cannot exceed it.
         if is_flush || !commit.is_empty() {
             for (name, stored) in self.memory.unsaved_apps() {
                 commit.registry.insert((kind::APP, name.to_string()), Some(json::to_text(stored)));
@@ -53,7 +53,7 @@ impl<S: Storage> Tasks<S> {
     }
 
     /// Adds a task's row to the commit, if it is at least this dirty.
-    fn write(&mut self, id: &TaskId, least: Dirty, commit: &mut Commit, output: &mut Output) {
+    fn add_to_commit(&mut self, id: &TaskId, least: Dirty, commit: &mut Commit, output: &mut Output) {
         let Some(entry) = self.memory.entry_mut(id).filter(|entry| entry.dirty >= least) else { return };
         let task = &mut entry.task;
         let is_stored = entry.saved.is_some();
@@ -64,26 +64,26 @@ impl<S: Storage> Tasks<S> {
         }
         let is_deleted = entry.deleted == Deleted::Yes;
         if entry.deleted != Deleted::No {
-            commit.forget.push(id.clone());
+            commit.drop_links_and_notifications.push(id.clone());
         }
         let size = task.results.iter().map(|result| result.text().len()).sum::<usize>();
         let is_complete = task.is_done() || task.results.len() as u32 >= task.stages();
-        let is_behind = task.results.len() != saved.inline;
-        let rewrites = task.unsaved.results || (is_behind && (is_complete || size <= INLINE_BYTES));
-        if (rewrites || is_deleted) && saved.results > saved.inline {
+        let row_lacks_results = task.results.len() != saved.inline;
+        let rewrite_results = task.unsaved.results || (row_lacks_results && (is_complete || size <= INLINE_BYTES));
+        if (rewrite_results || is_deleted) && saved.results > saved.inline {
             commit.drop_extra_results.push(id.clone());
         }
         if is_deleted {
             commit.deletes.extend(is_stored.then(|| id.clone()));
             return;
         }
-        if rewrites {
+        if rewrite_results {
             saved.inline = task.results.len();
         } else {
             let new = (0..).zip(&task.results).skip(saved.results);
             commit.extra_results.extend(new.map(|(stage, result)| (id.clone(), stage, result.clone())));
         }
-        let row = TaskRow::of(task, saved.place.as_ref(), rewrites, saved.inline);
+        let row = TaskRow::of(task, saved.place.as_ref(), rewrite_results, saved.inline);
         if row.has_moved {
             saved.place = Some(row.place.clone());
         }
