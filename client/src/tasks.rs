@@ -23,6 +23,8 @@ pub struct TaskFilter {
     pub limit: Option<u32>,
     /// The `next` of the page before.
     pub cursor: Option<String>,
+    /// Leave out large params, `kws` and results.
+    pub brief: bool,
 }
 
 impl TaskFilter {
@@ -64,6 +66,7 @@ impl Client {
             .query("parent_id", filter.parent_id.as_ref())
             .query("limit", filter.limit)
             .query("cursor", filter.cursor.as_ref())
+            .query("brief", filter.brief.then_some(true))
             .read()
             .await
     }

@@ -3,6 +3,7 @@
 //! [`Manager`] is the whole public interface. `docs/architecture.md` explains the rest.
 
 mod api;
+mod audit;
 mod lifecycle;
 mod metrics;
 mod runtime;
@@ -22,6 +23,7 @@ use baton_shared::{
 };
 use tokio::task::JoinHandle;
 
+pub use crate::audit::Audit;
 use crate::{
     runtime::{Node, Source, Webhook},
     scheduler::Settings,
@@ -67,6 +69,11 @@ impl Manager {
         Ok((database.name, pending))
     }
 
+    /// Compares the stored counts with the rows, and with `mend` has the running manager correct them. It reads every task.
+    pub async fn audit(&self, mend: bool) -> anyhow::Result<Audit> {
+        audit::audit(&Database::new(&self.config.database)?, mend).await
+    }
+
     /// Returns once the API is listening. Servers that are not up yet are waited for in the background.
     pub async fn start(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<Running> {
         let config = &self.config;
@@ -90,6 +97,7 @@ impl Manager {
             manager: manager.clone(),
             embedded: self.embedded,
             webhooks: webhooks.iter().map(|webhook| webhook.key.clone()).collect(),
+            step_bytes: Settings::STEP_BYTES,
         };
         let monitor = manager.monitor_topic.as_ref().map(|topic| config.stream(topic));
         let database = Database::new(&config.database)?;

@@ -68,7 +68,13 @@ impl Metrics {
     }
 
     /// Only the leader gives `stats`, so that a sum over all managers counts nothing twice.
-    pub fn encode(&self, is_ready: bool, stats: Option<&Stats>, now: Timestamp) -> Result<String, fmt::Error> {
+    pub fn encode(
+        &self,
+        is_ready: bool,
+        set_aside: u64,
+        stats: Option<&Stats>,
+        now: Timestamp,
+    ) -> Result<String, fmt::Error> {
         let mut registry = Registry::with_prefix("baton_manager");
         registry.register(
             "ready",
@@ -76,6 +82,7 @@ impl Metrics {
             ConstGauge::new(i64::from(is_ready)),
         );
         registry.register("leader", "Whether it holds the lease", ConstGauge::new(i64::from(stats.is_some())));
+        registry.register("set_aside", "Rows that the table of tasks will not take", ConstGauge::new(set_aside as i64));
         registry.register("status_changes", "Changes of tasks to a status", self.changes.clone());
         registry.register("wait_seconds", "How long attempts had been due when they began", self.waits.clone());
         registry.register("commit_seconds", "How long commits took", self.commits.clone());

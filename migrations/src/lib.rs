@@ -3,10 +3,17 @@
 //! A released migration is never edited: a change is a new file at the end of both lists.
 
 /// The migrations for PostgreSQL; the first is version 1.
-pub const POSTGRES: &[&str] =
-    &[include_str!("../postgres/0001_tasks.sql"), include_str!("../postgres/0002_whole_task.sql")];
+pub const POSTGRES: &[&str] = &[
+    include_str!("../postgres/0001_tasks.sql"),
+    include_str!("../postgres/0002_whole_task.sql"),
+    include_str!("../postgres/0003_shared_and_set_aside.sql"),
+];
 
 /// The same versions for SQLite.
-pub const SQLITE: &[&str] = &[include_str!("../sqlite/0001_tasks.sql"), include_str!("../sqlite/0002_whole_task.sql")];
+pub const SQLITE: &[&str] = &[
+    include_str!("../sqlite/0001_tasks.sql"),
+    include_str!("../sqlite/0002_whole_task.sql"),
+    include_str!("../sqlite/0003_shared_and_set_aside.sql"),
+];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

@@ -7,6 +7,8 @@ pub const RESULT_BYTES: usize = 4 * MIB;
 pub const ALL_RESULTS_BYTES: usize = 64 * MIB;
 pub const REQUEST_BYTES: usize = 64 * MIB;
 pub const REQUEST_TASKS: usize = 10_000;
+/// Stages and `depends_on` ids, in all the tasks of a request. Each takes far more memory than its text.
+pub const REQUEST_PARTS: usize = 500_000;
 /// Levels of JSON or YAML.
 pub const DEPTH: usize = 64;
 /// Keys and values in a YAML file, with aliases expanded. Each costs some hundreds of bytes while the file is read.
@@ -20,6 +22,8 @@ pub const DEPENDENCIES: usize = 10_000;
 pub const NAME_BYTES: usize = 255;
 /// Entries of a task's history that are kept.
 pub const HISTORY: usize = 100;
+/// Notifications that are kept for one task, which may run for ever.
+pub const NOTIFICATIONS: usize = 1_000;
 /// Unread messages of a task, or entries of a job's logbook; either may also total `TASK_BYTES`.
 pub const NOTES: usize = 1_000;
 /// The message of an error or a progress report; a longer one is cut.

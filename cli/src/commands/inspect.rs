@@ -65,6 +65,7 @@ impl List {
         let mut filter = TaskFilter::default();
         (filter.status, filter.app_name) = (self.status, self.app);
         (filter.group, filter.parent_id) = (self.group, self.parent);
+        filter.brief = !self.remote.json;
         let mut tasks = Vec::new();
         loop {
             filter.limit = Some((self.limit - tasks.len() as u32).min(TaskFilter::MAX_LIMIT));

@@ -70,6 +70,7 @@ async fn ping(
         sent,
         confirmed,
         definitions: manager.definitions.clone(),
+        takes_trimmed: true,
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;
     link.remove(&manager.reporter.stream, previous.replace(id).as_slice()).await

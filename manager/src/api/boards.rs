@@ -24,7 +24,7 @@ use crate::{
     },
     runtime::Subscription,
     scheduler::{Reply, Request},
-    store::Filter,
+    store::{Detail, Filter},
 };
 
 /// The end of a `reclaim_delay` changes no status, so a waiter also looks this often.
@@ -44,7 +44,7 @@ impl Api {
     /// The jobs that have not ended, by priority and then age.
     pub async fn jobs(&self, board: &AppName, only_unclaimed: bool, limit: usize) -> Outcome<Vec<Job>> {
         let mut reader = self.node.reader().await?;
-        let mut tasks = reader.open_jobs(board, limit).await?;
+        let mut tasks = reader.open_jobs(board, limit, Detail::Whole).await?;
         if !only_unclaimed {
             let apps = Some(vec![Label::unchecked(&AppName::of_board(board))]);
             let filter = Filter {
@@ -52,7 +52,7 @@ impl Api {
                 apps,
                 ..Filter::default()
             };
-            tasks.splice(..0, reader.page(&filter, None, limit).await?.0);
+            tasks.splice(..0, reader.page(&filter, None, limit, Detail::Whole).await?.0);
         }
         tasks.sort_by_key(|task| (Reverse(task.spec.priority()), task.seq));
         tasks.dedup_by_key(|task| task.seq);

@@ -9,7 +9,10 @@ use axum::{
 use baton_shared::{Invalid, Span, document, json, limits};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
 use super::{
     Access, Api,
@@ -17,13 +20,35 @@ use super::{
 };
 use crate::store::Filter;
 
-/// Room for four of the largest requests.
-pub const ROOM_KB: usize = 4 * limits::REQUEST_BYTES / 1024;
+/// A request takes several times its size on its way to the database, so there is room for only one of the largest.
+const ROOM_BYTES: usize = limits::REQUEST_BYTES;
+/// Bodies of up to this size have room of their own, so that they never wait behind a large one.
+const SMALL_BODY: usize = 256 * 1024;
+const SMALL_ROOM_BYTES: usize = 128 * SMALL_BODY;
 /// How long a body may take to arrive, or wait for room.
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 const FORM_BYTES: usize = 64 * 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 const LARGEST_PAGE: usize = 1_000;
+
+/// The bytes of request bodies that may be in memory at once.
+pub struct Room {
+    small: Arc<Semaphore>,
+    large: Arc<Semaphore>,
+}
+
+impl Default for Room {
+    fn default() -> Self {
+        Self { small: Arc::new(Semaphore::new(SMALL_ROOM_BYTES)), large: Arc::new(Semaphore::new(ROOM_BYTES)) }
+    }
+}
+
+impl Room {
+    async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let room = if bytes <= SMALL_BODY { &self.small } else { &self.large };
+        room.clone().acquire_many_owned(bytes as u32).await.ok()
+    }
+}
 
 /// A request's body as text, whatever type it says it has. It holds its share of the room until it is dropped.
 pub struct Body {
@@ -61,7 +86,8 @@ impl FromRequest<Arc<Api>> for Body {
             .get(header::CONTENT_LENGTH)
             .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
         let is_chunked = request.headers().contains_key(header::TRANSFER_ENCODING);
-        let length = if is_chunked { limits::REQUEST_BYTES } else { declared.unwrap_or(0) };
+        // A body of unknown length is taken to be small until it proves to be larger.
+        let mut length = if is_chunked { SMALL_BODY } else { declared.unwrap_or(0) };
         let read = async {
             let mut chunks = request.into_body().into_data_stream();
             if length > limits::REQUEST_BYTES {
@@ -72,16 +98,19 @@ impl FromRequest<Arc<Api>> for Body {
                 ));
                 return Err(too_large());
             }
-            let room = api.room.clone().acquire_many_owned((length / 1024) as u32).await.ok();
+            let mut room = api.room.take(length).await;
             let mut bytes = Vec::with_capacity(declared.unwrap_or(0).min(length));
             while let Some(chunk) = chunks.next().await {
                 let chunk = chunk.map_err(|_| Problem::new(StatusCode::BAD_REQUEST, "the body was cut short"))?;
                 if bytes.len() + chunk.len() > limits::REQUEST_BYTES {
                     return Err(too_large());
                 }
+                if bytes.len() + chunk.len() > length {
+                    (room, length) = (api.room.take(ROOM_BYTES).await, ROOM_BYTES);
+                }
                 bytes.extend_from_slice(&chunk);
             }
-            let unused = (length - bytes.len().min(length)) / 1024;
+            let unused = length - bytes.len().min(length);
             let room = room.map(|mut room| {
                 drop(room.split(unused));
                 room

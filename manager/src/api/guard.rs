@@ -38,7 +38,7 @@ pub async fn check(
         let params = Params::from_request_parts(&mut parts, &()).await?;
         params.only(query)?;
         if path.starts_with("/v1/tasks/{id}") && access.apps.is_some() {
-            access.check(api.task(&params.path::<TaskId>("id")?).await?.app())?;
+            access.check(api.brief_task(&params.path::<TaskId>("id")?).await?.app())?;
         } else if path.starts_with("/v1/boards/") {
             access.check(&params.path::<AppName>("board")?)?;
         } else if path.starts_with("/v1/apps/") {

@@ -29,7 +29,7 @@ use baton_shared::{
     Timestamp,
     config::{HttpSettings, Listen, Secret},
 };
-use tokio::{net::TcpListener, sync::Semaphore};
+use tokio::net::TcpListener;
 
 pub use self::{
     access::{Access, Caller, Need},
@@ -46,8 +46,7 @@ const PARTING: Duration = Duration::from_secs(3);
 pub struct Api {
     pub node: Arc<Node>,
     token: Option<Secret>,
-    /// Kilobytes of request bodies that may be in memory at once.
-    room: Arc<Semaphore>,
+    room: extract::Room,
 }
 
 impl Api {
@@ -93,7 +92,7 @@ impl Server {
     pub async fn serve(self, node: Arc<Node>, pages: fn(&Arc<Api>) -> Router<Arc<Api>>) {
         tracing::info!(address = %self.address, "listening");
         let stop = node.shutdown.stop.clone();
-        let api = Arc::new(Api { node, token: self.token, room: Arc::new(Semaphore::new(extract::ROOM_KB)) });
+        let api = Arc::new(Api { node, token: self.token, room: extract::Room::default() });
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
         let serving =
             axum::serve(listener, router(pages(&api), api)).with_graceful_shutdown(stop.clone().cancelled_owned());

@@ -87,6 +87,7 @@ fn parameter(name: &str, schemas: &mut Schemas) -> Value {
         "status" => (list_of::<Status>(schemas), "Any of these."),
         "limit" => (json!({"type": "integer", "minimum": 1, "maximum": 1000, "default": 100}), "The most to list."),
         "cursor" => (json!({"type": "string"}), "The `next` of the page before."),
+        "brief" => (json!({"type": "boolean"}), "Leave out large params, `kws` and results."),
         "unclaimed" | "unread" => (json!({"type": "boolean"}), "Only those that are."),
         _ => (json!({"type": "string"}), "Only those that have this."),
     };

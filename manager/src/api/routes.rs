@@ -47,7 +47,7 @@ fn task_routes() -> Vec<Route> {
         .gives(shape::<TaskIds>)
         .creates(),
         route(M::GET, "/v1/tasks", read, tasks::list, "List tasks, newest first")
-            .query(&["status", "app_name", "group", "parent_id", "limit", "cursor"])
+            .query(&["status", "app_name", "group", "parent_id", "limit", "cursor", "brief"])
             .gives(shape::<TaskPage>),
         route(M::GET, "/v1/tasks/{id}", read, tasks::get, "Get a task, or wait until it is done")
             .query(&["wait"])

@@ -6,14 +6,20 @@ use axum::{
     http::{StatusCode, header},
     response::IntoResponse,
 };
-use baton_shared::api::{Executors, Stats};
+use baton_shared::{
+    TaskId,
+    api::{Executors, Stats},
+};
 
 use super::{
     Api, State,
     access::{Access, Caller},
     problem::{Outcome, Problem, ok},
 };
-use crate::scheduler::{Overview, Reply, Request};
+use crate::{
+    scheduler::{Overview, Reply, Request},
+    store::SetAside,
+};
 
 impl Api {
     /// The overview, less the applications that the caller may not see.
@@ -28,6 +34,14 @@ impl Api {
             *total = apps.values().filter_map(|app| app.tasks.get(status)).sum();
         }
         Ok(overview)
+    }
+
+    /// The rows that the table `tasks` will not take, or with `only` that task's.
+    pub async fn set_aside(&self, only: Option<&TaskId>) -> Outcome<SetAside> {
+        match self.node.database.has_set_aside() {
+            true => Ok(self.node.reader().await?.stuck_rows(only, 5).await?),
+            false => Ok(SetAside::default()),
+        }
     }
 
     pub async fn overview(&self) -> Outcome<Overview> {
@@ -57,7 +71,13 @@ pub async fn readyz(api: State) -> Outcome<&'static str> {
 pub async fn metrics(api: State) -> Outcome {
     let health = &api.node.health;
     let overview = if health.is_leader.load(Ordering::Relaxed) { api.overview().await.ok() } else { None };
-    let text = api.node.metrics.encode(health.problem().is_none(), overview.map(|all| all.stats).as_ref(), api.now());
+    let set_aside = if overview.is_some() { api.set_aside(None).await.map_or(0, |rows| rows.count) } else { 0 };
+    let text = api.node.metrics.encode(
+        health.problem().is_none(),
+        set_aside,
+        overview.map(|all| all.stats).as_ref(),
+        api.now(),
+    );
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }

@@ -6,7 +6,7 @@ use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
     Invalid, Label, Stage, TaskId, TaskSpec,
     api::TaskIds,
-    task::{MapParams, split_batch},
+    task::{BatchSize, MapParams, split_batch},
 };
 
 use super::{
@@ -32,9 +32,10 @@ fn submission(text: &str, traceparent: Option<&Label>) -> Result<Submission, Inv
 
 fn batch(text: &str, traceparent: Option<&Label>) -> Result<Vec<Submission>, Invalid> {
     let tasks = split_batch(text)?;
-    let mut batch = Vec::with_capacity(tasks.len());
+    let (mut batch, mut size) = (Vec::with_capacity(tasks.len()), BatchSize::default());
     for (index, task) in tasks.into_iter().enumerate() {
-        batch.push(submission(task.get(), traceparent).map_err(|error| error.within(format!("[{index}]")))?);
+        let read = submission(task.get(), traceparent).and_then(|task| size.add(&task.spec).map(|()| task));
+        batch.push(read.map_err(|error| error.within(format!("[{index}]")))?);
     }
     Ok(batch)
 }

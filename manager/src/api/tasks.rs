@@ -20,7 +20,7 @@ use crate::{
     lifecycle::{Refusal, Task, control::Command},
     runtime::{ENDED, Waiter},
     scheduler::{Reply, Request},
-    store::Filter,
+    store::{Detail, Filter},
 };
 
 /// A waiter looks at SQL this often, in case it was not told: after a takeover, say.
@@ -29,6 +29,11 @@ const LOOK_EVERY: Duration = Duration::from_secs(1);
 impl Api {
     pub async fn task(&self, id: &TaskId) -> Outcome<Task> {
         Ok(self.node.reader().await?.task(id).await?.ok_or_else(|| Refusal::no_task(id))?)
+    }
+
+    /// The same without its large values.
+    pub async fn brief_task(&self, id: &TaskId) -> Outcome<Task> {
+        Ok(self.node.reader().await?.task_with(Detail::Brief, id).await?.ok_or_else(|| Refusal::no_task(id))?)
     }
 
     /// For a request whose reply is a task; with it comes whether the task is new.
@@ -83,7 +88,8 @@ pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
 
 pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     let filter = params.filter(&caller)?;
-    let (tasks, next) = api.node.reader().await?.page(&filter, params.get("cursor")?, params.limit()?).await?;
+    let detail = if params.get("brief")? == Some(true) { Detail::Brief } else { Detail::Whole };
+    let (tasks, next) = api.node.reader().await?.page(&filter, params.get("cursor")?, params.limit()?, detail).await?;
     ok(&TaskPage { tasks: tasks.iter().map(Task::view).collect(), next: next.map(|seq| seq.to_string()) })
 }
 
@@ -97,7 +103,7 @@ pub async fn delete(api: State, params: Params) -> Outcome<StatusCode> {
 }
 
 pub async fn history(api: State, params: Params) -> Outcome {
-    ok(&History { history: api.task(&params.path("id")?).await?.history() })
+    ok(&History { history: api.brief_task(&params.path("id")?).await?.history() })
 }
 
 pub async fn overall_results(api: State, params: Params) -> Outcome {
@@ -126,8 +132,8 @@ async fn marked_results(api: &Api, root: Task) -> Outcome<Option<Vec<Json>>> {
                 stack.extend(task.subtasks_after.map(|first| Next::Subtasks(task.id, first)));
             }
             Next::Subtasks(parent, after) => {
-                let page = api.node.reader().await?.subtasks(&parent, after, PAGE).await?;
-                stack.extend(page.get(PAGE - 1).map(|last| Next::Subtasks(parent, last.seq)));
+                let (page, has_more) = api.node.reader().await?.subtasks(&parent, after, PAGE, Detail::Whole).await?;
+                stack.extend(page.last().filter(|_| has_more).map(|last| Next::Subtasks(parent, last.seq)));
                 stack.extend(page.into_iter().rev().map(|task| Next::Task(Box::new(task))));
             }
         }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use baton_shared::{Failure, Json, Label, Stage, Status, condition::Condition};
 
-use super::{Context, Phase, Queue, Step, Target, Task, cron, dependencies, ending, retry, stage, subtasks, wait};
+use super::{
+    Context, Permit, Phase, Queue, Step, Target, Task, cron, dependencies, ending, retry, stage, subtasks, wait,
+};
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if task.spec.app_name.is_none() && !task.is_done() {
@@ -20,14 +22,23 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
             break;
         }
     }
-    // A suspended task keeps its permit, so that a crash does not change the order within a key.
-    let suspended = task.status == Status::Suspended && task.spec.enabled();
-    task.permit &= task.open_attempt.is_some() || task.queue.is_some() || suspended;
+    task.permit = kept_permit(task);
     if subtasks::page_size(task) > 0 {
         task.wake(cx.now);
     }
     if let Some(expiry) = task.expires_at(cx.retention) {
         task.wake(expiry);
+    }
+}
+
+/// A task that has begun keeps its permit between stages and through a crash, so that its key's order holds.
+fn kept_permit(task: &Task) -> Permit {
+    let is_suspended = task.status == Status::Suspended && task.spec.enabled();
+    let is_under_way = task.queue.is_some() && task.stage > 0 && !task.retry_pending;
+    match task.permit {
+        Permit::Held if task.open_attempt.is_some() || is_suspended || is_under_way => Permit::Held,
+        Permit::Held | Permit::NextInLine if task.queue.is_some() => Permit::NextInLine,
+        _ => Permit::None,
     }
 }
 
@@ -61,6 +72,14 @@ fn step(task: &mut Task, cx: &mut Context) -> Step {
 fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     let commands = task.spec.commands.clone();
     let stage = &commands[task.stage as usize];
+    let has_templates = stage.is_wait() && stage.params.as_ref().is_some_and(|params| params.text().contains('['));
+    if (stage.condition.is_some() || has_templates) && !cx.take_work(task.size()) {
+        if matches!(task.status, Status::Executed | Status::Waiting) {
+            task.move_to(cx.now, Status::Idle, "ready for its next stage");
+        }
+        task.wake(cx.now);
+        return Step::Blocked;
+    }
     // Decided here where it can be, so that a stage that is skipped needs no executor.
     let applies = if needs_executor_data(stage) { Ok(true) } else { stage.applies(&task.scope()) };
     if applies == Ok(true) && !stage.is_wait() {
@@ -83,28 +102,38 @@ fn needs_executor_data(stage: &Stage) -> bool {
     condition.is_some_and(|condition| condition.references().iter().any(|path| path.root() == "executor"))
 }
 
-/// A task needs an application, then a permit for its concurrency key, and then room. It queues for the first that it lacks.
+/// A task needs an application, then its turn at its concurrency key, and then room. It queues for the first that it lacks.
 fn join_queue(task: &mut Task, cx: &mut Context) -> Step {
-    let (target, share) = match (task.app_of(task.next_stage()), &task.spec.concurrency_key) {
-        (None, _) => return await_route(task, cx),
-        (Some(_), Some(key)) if !task.permit => (Target::Key(key.clone()), None),
-        // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
-        (Some(app), _) => {
-            let parent = || task.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
-            (Target::App(app.clone()), task.spec.group.clone().or_else(parent))
+    if task.app_of(task.next_stage()).is_none() {
+        let method = method_to_route(task);
+        // A task whose stages all wait has needed no application until one of them is to be reverted.
+        task.spec.app_name = cx.routing.route_method(&method, None);
+        if task.spec.app_name.is_none() {
+            return await_route(task, cx, method);
         }
-    };
-    task.queue = Some(Queue { target, priority: task.spec.priority(), share });
+    }
+    task.queue = task.key_queue().filter(|_| task.permit == Permit::None).or_else(|| {
+        // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
+        let parent = || task.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
+        let (app, share) = (task.app_of(task.next_stage())?.clone(), task.spec.group.clone().or_else(parent));
+        Some(Queue { target: Target::App(app), priority: task.spec.priority(), share })
+    });
     Step::NeedsExecutor
 }
 
-fn await_route(task: &mut Task, cx: &mut Context) -> Step {
+fn method_to_route(task: &Task) -> Label {
     let mut unplaced = task.spec.commands.iter().filter(|stage| !stage.is_wait() && stage.app_name.is_none());
-    let method = unplaced.next().map_or_else(|| Label::unchecked(""), |stage| stage.method.clone());
+    let revert = || Some(task.spec.commands.get(task.reverting()? as usize)?.revert_call()?.method);
+    unplaced.next().map(|stage| stage.method.clone()).or_else(revert).unwrap_or_else(|| Label::unchecked(""))
+}
+
+fn await_route(task: &mut Task, cx: &mut Context, method: Label) -> Step {
     let timeout = task.spec.max_exec_timeout();
     let deadline = task.due + timeout.get();
     if deadline <= cx.now && cx.liveness_is_trusted {
-        retry::begin_try(task);
+        if task.reverting().is_none() {
+            retry::begin_try(task);
+        }
         let message = format!("no executor with the method `{method}` appeared within {timeout}");
         retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
         return Step::Changed;

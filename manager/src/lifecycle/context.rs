@@ -2,7 +2,7 @@
 
 use baton_shared::{AppName, ExecutorId, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
 
-use super::{Routing, SubtaskState, Task};
+use super::{Event, Routing, Task};
 
 pub struct Context {
     pub now: Timestamp,
@@ -13,6 +13,8 @@ pub struct Context {
     pub liveness_is_trusted: bool,
     /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
     pub spawn_budget: usize,
+    /// How many more bytes the conditions and templates of this cycle may look through.
+    pub work_budget: usize,
     pub effects: Vec<Effect>,
     pub stop_orders: Vec<StopOrder>,
     pub(super) random: fastrand::Rng,
@@ -26,19 +28,15 @@ pub enum Effect {
     Spawn(Box<Task>),
     /// Submit a task as a user would. If nothing else places it, it goes to this application.
     Submit(Box<TaskSpec>, Option<AppName>),
-    Tell(TaskId, Event),
+    Tell {
+        from: TaskId,
+        to: TaskId,
+        event: Event,
+    },
     /// Look at this task's dependencies, and have those that are not done tell it when they are.
     Link(TaskId),
-    Notify(Box<Notification>),
-}
-
-/// What one task tells another.
-#[derive(Debug)]
-pub enum Event {
-    /// A member of this subtask group has ended, or has been started again.
-    Subtask { group: i64, from: SubtaskState, to: SubtaskState },
-    /// The task that names this one as `next_task` has finished.
-    Follow,
+    /// With whether the task has ended a run before.
+    Notify(Box<Notification>, bool),
 }
 
 /// An executor is to be sent `stop_task`.
@@ -60,11 +58,19 @@ impl Context {
             retention,
             liveness_is_trusted: false,
             spawn_budget: 0,
+            work_budget: 0,
             effects: Vec::new(),
             stop_orders: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
             last_seq: epoch << 40,
         }
+    }
+
+    /// Whether this cycle has time for more work. The last piece that it takes may be of any size.
+    pub(super) fn take_work(&mut self, bytes: usize) -> bool {
+        let left = self.work_budget;
+        self.work_budget = left.saturating_sub(bytes);
+        left > 0
     }
 
     /// The next place in the order of submission.

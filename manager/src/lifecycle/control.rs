@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_shared::{Failure, Invalid, Json, Status, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{Context, HistoryRecord, Phase, Refusal, Rollback, Task, create, dispatch, stop, subtasks};
+use super::{Context, HistoryRecord, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, stop, subtasks};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -20,9 +20,11 @@ pub enum Command {
 }
 
 impl Command {
-    /// Whether it can make a task that is done live again.
-    pub fn revives(&self) -> bool {
-        matches!(self, Self::Retry | Self::Reset)
+    /// Whether it would make this task live again, if the task is done.
+    pub fn revives(&self, task: &Task) -> bool {
+        let Self::Patch(patch) = self else { return matches!(self, Self::Retry | Self::Reset) };
+        let has_cron = patch.cron.as_ref().unwrap_or(&task.spec.cron).is_some();
+        has_cron && patch.enabled.unwrap_or(task.spec.enabled()) && task.status != Status::Cancelled
     }
 }
 
@@ -44,16 +46,21 @@ fn allow(task: &Task, allowed: bool, rule: &str) -> Result<(), Refusal> {
 }
 
 fn is_open(task: &Task) -> bool {
-    !task.is_done() && task.ending().is_none()
+    !task.is_done() && task.ending().is_none_or(|outcome| outcome == Status::Idle)
 }
 
 pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusal> {
     allow(task, is_open(task), "only a task that has not ended can be cancelled")?;
-    stop::stop_attempt(task, cx);
+    // The rollback before a retry goes on, as the rollback of the cancellation.
+    let reverting = task.reverting().filter(|_| task.ending().is_some());
+    if reverting.is_none() {
+        stop::stop_attempt(task, cx);
+    }
     subtasks::cancel(task);
     let mut failure = Failure::new(Failure::CANCELLED, why);
     failure.stage = Some(task.stage);
     task.begin_ending(Status::Cancelled, Some(failure));
+    task.phase = Phase::Ending { outcome: Status::Cancelled, reverting };
     Ok(())
 }
 
@@ -71,6 +78,9 @@ fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.pause_requested = false;
     if let Some(HistoryRecord { status: Status::Paused, at, .. }) = task.history.back() {
         let paused_for = cx.now.since(*at);
+        if task.due > *at {
+            skip_missed_time(task, cx);
+        }
         if let Phase::Waiting(wait) = &mut task.phase {
             wait.limit = wait.limit.map(|limit| limit + paused_for);
         }
@@ -78,6 +88,18 @@ fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         task.move_to(cx.now, if task.wait().is_some() { Status::Waiting } else { Status::Idle }, "resumed");
     }
     Ok(())
+}
+
+/// A cron task that was held across its time waits for the next.
+fn skip_missed_time(task: &mut Task, cx: &Context) {
+    if task.due <= cx.now
+        && task.stages_begun == 0
+        && task.open_attempt.is_none()
+        && !task.retry_pending
+        && is_open(task)
+    {
+        task.due = create::next_by_cron(&task.spec, cx.now).unwrap_or(task.due);
+    }
 }
 
 /// The wait for an executor with its method counts from when it is due, and a user's hold is no part of that.
@@ -135,6 +157,11 @@ pub fn check_removable(task: &Task) -> Result<(), Refusal> {
 pub fn abandon(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     stop::stop_attempt(task, cx);
     task.pause_requested = true;
+    // A parent that has failed keeps its counts for a retry, and must not wait then for a subtask that is gone.
+    if !task.is_done() {
+        subtasks::tell_parent(task, cx, SubtaskState::Open, SubtaskState::Unfinished);
+        task.origin.parent = None;
+    }
     Ok(())
 }
 
@@ -204,10 +231,14 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     if timed || (new_schedule && not_begun) {
         task.due = create::first_due(&spec, cx.now);
     }
-    if spec.enabled() && !task.spec.enabled() {
+    let is_turned_on = spec.enabled() && !task.spec.enabled();
+    task.spec = spec;
+    if is_turned_on {
+        if !timed {
+            skip_missed_time(task, cx);
+        }
         restart_routing(task, cx);
     }
-    task.spec = spec;
     task.unsaved.definition = true;
     if !task.spec.enabled() || task.due > cx.now {
         let _ = dispatch::recall(task, cx, "changed by a user");

@@ -3,7 +3,7 @@
 use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
 use sha2::{Digest, Sha256};
 
-use super::{Context, Phase, Refusal, Task, stop, subtasks};
+use super::{Context, Permit, Phase, Refusal, Task, stop, subtasks};
 
 pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.seq = cx.next_seq();
@@ -20,7 +20,7 @@ pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 /// Keeps what could not be read as a task, so that its sender can find out why.
 pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) -> Result<(), Refusal> {
     let app_name = task.spec.app_name.take();
-    task.spec = TaskSpec::default();
+    (task.spec, task.permit) = (TaskSpec::default(), Permit::None);
     task.spec.app_name = app_name;
     start(task, cx)?;
     task.begin_ending(Status::Failed, Some(Failure::new(Failure::INVALID_TASK, cause)));
@@ -64,6 +64,7 @@ pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason:
 
 /// Brings a task in step with its new entry in the config or in code. Only a change of stages interrupts a run.
 pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Result<(), Refusal> {
+    let was_between_runs = awaits_next_run(task, cx.now);
     let old = std::mem::replace(&mut task.spec, spec);
     task.spec.id = None;
     task.spec.app_name = task.spec.app_name.take().or(old.app_name.filter(|_| old.commands == task.spec.commands));
@@ -73,7 +74,7 @@ pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: 
     if old.commands != task.spec.commands || old.depends_on != task.spec.depends_on {
         new_run(task, cx, due, "changed in the config");
         task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
-    } else if awaits_next_run(task, cx.now) {
+    } else if was_between_runs || awaits_next_run(task, cx.now) {
         task.due = due;
     }
     Ok(())

@@ -10,9 +10,11 @@ pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Step {
     Step::Changed
 }
 
-/// The tasks that it still waits for.
-pub fn outstanding(task: &Task) -> Vec<TaskId> {
-    task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize)).cloned().collect()
+/// The tasks that it still waits for, each with its index in `depends_on`, from that index on.
+pub fn outstanding(task: &Task, from: u32) -> impl Iterator<Item = (u32, TaskId)> {
+    let is_waiting = task.wait().is_some_and(|wait| wait.on == Awaited::Dependencies);
+    let indexes = task.blocked_on.iter().copied().filter(move |index| is_waiting && *index >= from);
+    indexes.filter_map(|index| Some((index, task.spec.depends_on().get(index as usize)?.clone())))
 }
 
 /// `dependency` has ended with `status`, or with none no longer exists.
@@ -30,7 +32,7 @@ pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, resul
         return Ok(());
     }
     task.blocked_on.retain(|index| !places.contains(index));
-    // Copied, so that retention need not spare the dependency; but only for a task that may look.
+    // Kept with the task, so that retention need not spare the dependency. A large one is still stored only once.
     if may_read_results(task) {
         let deps = &mut task.origin.inputs.deps;
         deps.resize(task.spec.depends_on().len(), Json::null());

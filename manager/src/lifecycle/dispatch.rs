@@ -1,12 +1,12 @@
 //! Sending a task to executors, and what can then become of that attempt: it is taken back, lost, or timed out.
 
 use baton_shared::{
-    Failure, Stage, Status,
+    Failure, Status,
     task::{Action, OnResume},
     wire::{RunTask, StreamName},
 };
 
-use super::{Attempt, AttemptState, Context, Phase, Refusal, Target, Task, retry, stop};
+use super::{Attempt, AttemptState, Context, Permit, Phase, Refusal, Target, Task, retry, stop};
 
 /// Opens the next attempt, which covers the consecutive stages that one application can run.
 pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result<RunTask, Refusal> {
@@ -25,6 +25,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
     task.attempt = task.attempt.saturating_add(1);
     task.open_attempt =
         Some(Attempt { app, until, owner: None, state: AttemptState::Live, is_superseded: false, claim: None });
+    task.permit = if task.permit == Permit::None { Permit::None } else { Permit::Held };
     task.times.queued = Some(cx.now);
     task.set_status(cx.now, Status::Queued, reason);
     task.executor_id = None;
@@ -35,7 +36,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
         attempt: task.attempt,
         stage,
         until,
-        commands: Stage::for_executors(&task.spec.commands),
+        commands: task.spec.commands.clone(),
         kws: task.spec.kws.clone(),
         results: task.results.clone(),
         inputs: task.origin.inputs.clone(),
@@ -48,15 +49,6 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
         max_retries: task.spec.max_retries(),
         alone: task.alone,
     })
-}
-
-/// Gives the task a permit, if its key has fewer holders than its limit.
-pub fn grant_permit(task: &mut Task, holders: u32) -> Result<(), Refusal> {
-    if holders >= task.spec.concurrency_limit() {
-        return Err(Refusal::Stale);
-    }
-    task.permit = true;
-    Ok(())
 }
 
 /// Takes a task that no executor has begun back off its stream.

@@ -3,17 +3,21 @@
 use baton_shared::{Failure, Json, Status, TaskId, TaskSpec, api::Notification, json::Entries};
 use serde::Serialize;
 
-use super::{Context, Effect, Event, PagedWork, Phase, Rollback, Step, Task, retry::reason};
+use super::{
+    Context, Effect, Event, PagedWork, Phase, Rollback, Step, Task,
+    retry::{self, reason},
+};
 
 pub(super) fn step(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
     let revertible =
         |stage: &u32| task.spec.commands.get(*stage as usize).is_some_and(|stage| stage.revert_call().is_some());
+    let shown = if outcome == Status::Idle { Status::Failed } else { outcome };
     let reverts = outcome != Status::Finished && task.rollback.error().is_none();
     let last_attempt_matters =
         reverts && task.open_attempt.is_some() && (0..task.stages()).any(|stage| revertible(&stage));
     if last_attempt_matters || task.subtask_group.as_ref().is_some_and(|group| group.open > 0) {
         let reason = task.error.as_ref().map(reason).unwrap_or_default();
-        task.move_to(cx.now, if task.reverting().is_some() { Status::Suspended } else { outcome }, reason);
+        task.move_to(cx.now, if task.reverting().is_some() { Status::Suspended } else { shown }, reason);
         return Step::Blocked;
     }
     match (0..task.stages_begun).rev().filter(|stage| reverts && !task.skipped.contains(stage)).find(revertible) {
@@ -27,7 +31,14 @@ pub(super) fn step(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
             task.move_to(cx.now, Status::Suspended, format!("to revert stage {stage}, after {cause}"));
             if task.may_start(cx.now) { Step::NeedsExecutor } else { Step::Blocked }
         }
-        None => conclude(task, cx, outcome),
+        None if outcome == Status::Idle && task.rollback.error().is_none() => {
+            (task.phase, task.stages_begun) = (Phase::Active, 0);
+            let failure = task.error.take().unwrap_or_else(|| Failure::new(Failure::ERROR, ""));
+            retry::schedule(task, cx, failure);
+            retry::start_over(task, cx);
+            Step::Changed
+        }
+        None => conclude(task, cx, shown),
     }
 }
 
@@ -43,7 +54,8 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
     if task.rollback.error().is_none() {
         task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotStarted };
     }
-    (task.phase, task.times.finished) = (Phase::Done, Some(cx.now));
+    (task.phase, task.pause_requested) = (Phase::Done, false);
+    let has_ended_before = task.times.finished.replace(cx.now).is_some();
     task.set_status(cx.now, outcome, task.error.as_ref().map(|failure| reason(failure).into()));
     // The results that it has may be the last run's, if this one ended before it began.
     let result = task.results.get(..task.stage as usize).unwrap_or_default();
@@ -54,7 +66,7 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
         cx.effects.push(Effect::Submit(with_parent(callback, &parent, &task.spec), task.spec.app_name.clone()));
     }
     if let Some(next) = task.spec.next_task.clone().filter(|_| outcome == Status::Finished) {
-        cx.effects.push(Effect::Tell(next, Event::Follow));
+        cx.effects.push(Effect::Tell { from: task.id.clone(), to: next, event: Event::Follow });
     }
     if task.spec.notify == Some(true) {
         let notification = Notification {
@@ -70,7 +82,7 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
             created_at: cx.now,
             read: false,
         };
-        cx.effects.push(Effect::Notify(Box::new(notification)));
+        cx.effects.push(Effect::Notify(Box::new(notification), has_ended_before));
     }
     if std::mem::take(&mut task.has_dependents) {
         task.paged_work.push_back(PagedWork::TellDependents { after: 0, status: outcome });

@@ -14,6 +14,7 @@
 //! | `create`, `cron` | new tasks, and new runs of old ones |
 //! | `ending` | reverting stages, and the end of a run |
 //! | `dispatch` | sending a task to executors, and losing or timing out that attempt |
+//! | `trim` | leaving out of `run_task` the large values that the attempt does not read |
 //! | `report`, `control`, `board` | what executors, users and the owners of jobs say |
 //! | `advance` | what a task does next, after any of those |
 
@@ -34,10 +35,11 @@ mod stage;
 pub mod stop;
 pub mod subtasks;
 mod task;
+pub mod trim;
 mod view;
 mod wait;
 
-pub use context::{Context, Effect, Event, StopOrder};
+pub use context::{Context, Effect, StopOrder};
 pub use refusal::Refusal;
 pub use routing::Routing;
 pub use task::*;
@@ -51,12 +53,7 @@ pub fn apply<T>(
     let before = task.subtask_state();
     let outcome = rule(task, cx)?;
     advance::advance(task, cx);
-    if let Some(parent) = &task.origin.parent
-        && task.subtask_state() != before
-    {
-        let event = Event::Subtask { group: parent.group, from: before, to: task.subtask_state() };
-        cx.effects.push(Effect::Tell(parent.id.clone(), event));
-    }
+    subtasks::tell_parent(task, cx, before, task.subtask_state());
     Ok(outcome)
 }
 

@@ -17,17 +17,35 @@ pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
         revert_failed(task, failure);
     } else if failure.permanent || task.retries >= task.spec.max_retries() {
         task.begin_ending(Status::Failed, Some(failure));
-    } else {
-        task.due = cx.now + failure.retry_after.map_or_else(|| backoff(task, cx), |asked| asked.get());
-        task.retry_pending = true;
+    } else if restarts_from_first(task) && task.spec.commands.iter().any(|stage| stage.revert_call().is_some()) {
+        // The next try has new idempotency keys, so nothing would undo what this one has done.
         task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
-        task.exit_code = Some(failure.exit_code());
-        task.error = Some(failure);
-        if task.spec.restart_policy == Some(RestartPolicy::First) {
-            task.renew_job(cx.new_label());
-            (task.stage, task.subtask_group, task.map_cache) = (0, None, None);
-        }
+        let pause_requested = task.pause_requested;
+        task.begin_ending(Status::Idle, Some(failure));
+        task.pause_requested = pause_requested;
+    } else {
+        schedule(task, cx, failure);
     }
+}
+
+fn restarts_from_first(task: &Task) -> bool {
+    task.spec.restart_policy == Some(RestartPolicy::First)
+}
+
+pub(super) fn schedule(task: &mut Task, cx: &mut Context, failure: Failure) {
+    task.due = cx.now + failure.retry_after.map_or_else(|| backoff(task, cx), |asked| asked.get());
+    task.retry_pending = true;
+    task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
+    task.exit_code = Some(failure.exit_code());
+    task.error = Some(failure);
+    if restarts_from_first(task) {
+        start_over(task, cx);
+    }
+}
+
+pub(super) fn start_over(task: &mut Task, cx: &mut Context) {
+    task.renew_job(cx.new_label());
+    (task.stage, task.subtask_group, task.map_cache) = (0, None, None);
 }
 
 /// A revert is never retried: the rollback stops there.

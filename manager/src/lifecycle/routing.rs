@@ -20,9 +20,13 @@ impl Routing {
         let Some(stage) = spec.commands.iter().find(|stage| !stage.is_wait() && stage.app_name.is_none()) else {
             return near.cloned();
         };
-        let routed = self.routes.iter().find(|(pattern, _)| matches(pattern, &stage.method)).map(|(_, app)| app);
+        self.route_method(&stage.method, near)
+    }
+
+    pub fn route_method(&self, method: &Label, near: Option<&AppName>) -> Option<AppName> {
+        let routed = self.routes.iter().find(|(pattern, _)| matches(pattern, method)).map(|(_, app)| app);
         let advertised = || {
-            let apps = self.advertised.get(&stage.method)?;
+            let apps = self.advertised.get(method)?;
             near.into_iter().chain([&self.own]).find(|app| apps.contains(*app)).or(apps.first())
         };
         routed.or_else(advertised).or(near).or(self.embedded.then_some(&self.own)).cloned()

@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 use baton_shared::{Failure, Invalid, Json, Stage, TaskSpec, limits, task::MapParams, template::Inputs};
 
 use super::{
-    Awaited, Context, Effect, MapCache, Origin, PagedWork, Parent, Refusal, Step, SubtaskGroup, SubtaskState, Task,
-    retry,
+    Awaited, Context, Effect, Event, MapCache, Origin, PagedWork, Parent, Refusal, Step, SubtaskGroup, SubtaskState,
+    Task, retry,
     stage::{self, invalid_params},
 };
 
@@ -80,8 +80,9 @@ fn read_map(task: &Task, stage: &Stage) -> Result<(Box<MapCache>, u32), Failure>
         }
         None => NonZeroU32::MAX,
     };
+    let bytes = items.iter().map(|item| item.get().len() + 48).sum();
     let items = items.into_iter().map(Json::from).collect();
-    Ok((Box::new(MapCache { items, commands: params.commands, ..MapCache::default() }), concurrency.get()))
+    Ok((Box::new(MapCache { items, bytes, commands: params.commands, ..MapCache::default() }), concurrency.get()))
 }
 
 pub(super) fn step(task: &mut Task, cx: &mut Context) -> Step {
@@ -110,7 +111,8 @@ pub(super) fn step(task: &mut Task, cx: &mut Context) -> Step {
 /// Subtasks of `_MAP_` are made as there is room for them, which is how `concurrency` is kept.
 fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result<Step, Failure> {
     let wanted = group.concurrency.unwrap_or(0).saturating_sub(group.open).min(group.total - group.spawned);
-    let count = (wanted as usize).min(cx.spawn_budget) as u32;
+    let has_time = task.map_cache.is_some() || wanted == 0 || cx.take_work(task.size());
+    let count = if has_time { (wanted as usize).min(cx.spawn_budget) as u32 } else { 0 };
     if count < wanted {
         task.wake(cx.now);
     }
@@ -145,12 +147,27 @@ fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result
     Ok(Step::Blocked)
 }
 
+pub(super) fn tell_parent(task: &Task, cx: &mut Context, from: SubtaskState, to: SubtaskState) {
+    if let Some(parent) = task.origin.parent.as_ref().filter(|_| from != to) {
+        let event = Event::Subtask { group: parent.group, from, to };
+        cx.effects.push(Effect::Tell { from: task.id.clone(), to: parent.id.clone(), event });
+    }
+}
+
 /// A subtask has ended, or been started again.
 pub(super) fn count(task: &mut Task, group: i64, from: SubtaskState, to: SubtaskState) -> Result<(), Refusal> {
     let group = task.subtask_group.as_mut().filter(|own| own.id == group).ok_or(Refusal::Stale)?;
     for (counter, state) in [(&mut group.open, SubtaskState::Open), (&mut group.unfinished, SubtaskState::Unfinished)] {
-        *counter = (*counter + u32::from(to == state)).saturating_sub(u32::from(from == state));
+        *counter = counter.saturating_add((to == state).into()).saturating_sub(u32::from(from == state));
     }
+    Ok(())
+}
+
+/// Corrects the counts of its group.
+pub fn mend(task: &mut Task, group: i64, open: i64, unfinished: i64) -> Result<(), Refusal> {
+    let group = task.subtask_group.as_mut().filter(|own| own.id == group).ok_or(Refusal::Stale)?;
+    let added = |count: u32, more: i64| i64::from(count).saturating_add(more).clamp(0, u32::MAX.into()) as u32;
+    (group.open, group.unfinished) = (added(group.open, open), added(group.unfinished, unfinished));
     Ok(())
 }
 

@@ -1,22 +1,24 @@
 //! One term as leader: from taking the lease until it is lost or given up.
 
 use std::{
+    collections::{HashMap, VecDeque},
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
 use baton_shared::outage::Outage;
 use tokio::{
-    sync::mpsc,
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     task::JoinSet,
     time::{Instant, timeout},
 };
 
 use super::{
-    Call, Node, listener,
+    Call, Node,
+    listener::{self, Batch},
     publisher::Publisher,
     retention,
-    writer::{self, Callers, Cycle, PipelinedStorage},
+    writer::{self, Caller, Cycle, PipelinedStorage},
 };
 use crate::{
     scheduler::{Input, Request, Scheduler},
@@ -30,6 +32,7 @@ const WORTH_A_COMMIT: usize = 500;
 const CYCLES_BEHIND: usize = 16;
 /// One cycle takes up requests until they hold about this many tasks.
 const TASKS_IN_A_CYCLE: usize = 4_000;
+const WRITE_BACK_EVERY: Duration = Duration::from_millis(200);
 /// How long a stop waits for each of its last steps.
 const STOP_STEP: Duration = Duration::from_secs(2);
 /// A full disk takes the lease's small write and then refuses a larger one, so a term must last to end an outage.
@@ -39,8 +42,14 @@ struct Leader<'a> {
     node: &'a Arc<Node>,
     scheduler: Scheduler<PipelinedStorage>,
     cycles: mpsc::Sender<Cycle>,
-    inputs: Vec<Input>,
-    callers: Callers,
+    /// A cycle leaves here those that it has no room for.
+    inputs: VecDeque<Input>,
+    /// The memory that the entries among those may take.
+    room: Vec<OwnedSemaphorePermit>,
+    /// By the tickets of their requests.
+    callers: HashMap<usize, Caller>,
+    last_ticket: usize,
+    write_back_at: Instant,
     /// In `inputs`: tasks that requests hold, and messages.
     tasks: usize,
     messages: usize,
@@ -57,10 +66,11 @@ pub async fn lead(
     let scheduler =
         Scheduler::recover(node.settings.clone(), storage, epoch, fastrand::u64(..), node.clocks.read()).await?;
     let (events, from_streams) = mpsc::channel(node.sources.iter().map(|source| source.parallel_batches).sum());
+    let room = Arc::new(Semaphore::new(listener::ROOM_BYTES));
     // These stop when the term does.
     let mut background = JoinSet::new();
     for index in 0..node.sources.len() {
-        background.spawn(listener::listen(node.clone(), index, events.clone()));
+        background.spawn(listener::listen(node.clone(), index, events.clone(), room.clone()));
     }
     for webhook in &node.webhooks {
         background.spawn(webhook.clone().deliver(node.clone()));
@@ -68,8 +78,19 @@ pub async fn lead(
     background.spawn(retention::follow_setting(node.clone()));
     let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
     let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
-    let (inputs, callers, tasks, messages) = Default::default();
-    let mut leader = Leader { node, scheduler, cycles, inputs, callers, tasks, messages };
+    let (inputs, room, callers, last_ticket, tasks, messages) = Default::default();
+    let mut leader = Leader {
+        node,
+        scheduler,
+        cycles,
+        inputs,
+        room,
+        callers,
+        last_ticket,
+        write_back_at: Instant::now(),
+        tasks,
+        messages,
+    };
 
     let served = leader.serve(calls, from_streams, outage).await;
     node.health.is_leader.store(false, Ordering::Relaxed);
@@ -78,8 +99,9 @@ pub async fn lead(
     drop(cycles);
     // If the writer has failed, the loop only knows that it has.
     let written = writer.await.unwrap_or_else(|panic| Err(StoreError::Unavailable(panic.to_string())));
-    let mut publisher =
-        written.and_then(|publisher| served.map(|()| publisher)).inspect_err(|error| writer::refuse(callers, error))?;
+    let mut publisher = written
+        .and_then(|publisher| served.map(|()| publisher))
+        .inspect_err(|error| writer::refuse(callers.into_values(), error))?;
     let _ = timeout(STOP_STEP, publisher.finish()).await;
     let _ = timeout(STOP_STEP, scheduler.storage().idle().await?.release_lease(epoch)).await;
     tracing::info!("gave up the lease");
@@ -91,7 +113,7 @@ impl Leader<'_> {
     async fn serve(
         &mut self,
         calls: &mut mpsc::Receiver<Call>,
-        mut from_streams: mpsc::Receiver<Vec<Input>>,
+        mut from_streams: mpsc::Receiver<Batch>,
         outage: &mut Outage,
     ) -> Result<()> {
         self.cycle().await?;
@@ -107,6 +129,7 @@ impl Leader<'_> {
                 biased;
                 () = cycles.closed() => return Ok(()),
                 () = self.node.shutdown.stop.cancelled() => {}
+                () = tokio::task::yield_now(), if !self.inputs.is_empty() => {}
                 Some(inputs) = from_streams.recv() => self.take_inputs(inputs),
                 Some(call) = calls.recv() => self.take_call(call),
                 () = sleep_until(wake_at) => {}
@@ -116,6 +139,7 @@ impl Leader<'_> {
             if Instant::now() >= renew_at {
                 drop(self.scheduler.storage().session().await?);
             }
+            self.write_back().await?;
             self.gather(calls, &mut from_streams).await?;
             if is_last {
                 self.scheduler.flush_now();
@@ -132,7 +156,7 @@ impl Leader<'_> {
     async fn gather(
         &mut self,
         calls: &mut mpsc::Receiver<Call>,
-        from_streams: &mut mpsc::Receiver<Vec<Input>>,
+        from_streams: &mut mpsc::Receiver<Batch>,
     ) -> Result<()> {
         while self.tasks + self.messages < WORTH_A_COMMIT {
             tokio::select! {
@@ -146,7 +170,7 @@ impl Leader<'_> {
             }
         }
         for _ in 0..from_streams.len() {
-            self.take_inputs(from_streams.try_recv().unwrap_or_default());
+            from_streams.try_recv().into_iter().for_each(|batch| self.take_inputs(batch));
         }
         while self.tasks < TASKS_IN_A_CYCLE
             && let Ok(call) = calls.try_recv()
@@ -156,25 +180,54 @@ impl Leader<'_> {
         Ok(())
     }
 
-    fn take_inputs(&mut self, inputs: Vec<Input>) {
-        let count = |input: &Input| if let Input::Entry(_, messages) = input { messages.len() } else { 1 };
-        self.messages += inputs.iter().map(count).sum::<usize>();
-        self.inputs.extend(inputs);
+    /// Tries to return to `tasks` the rows that have been set aside.
+    async fn write_back(&mut self) -> Result<()> {
+        if self.node.database.has_set_aside() && Instant::now() >= self.write_back_at {
+            self.scheduler.storage().write_back().await?;
+            self.write_back_at = Instant::now() + WRITE_BACK_EVERY;
+        }
+        Ok(())
+    }
+
+    fn take_inputs(&mut self, Batch { inputs, room }: Batch) {
+        self.room.extend(room);
+        inputs.into_iter().for_each(|input| self.push(input));
+    }
+
+    fn push(&mut self, input: Input) {
+        self.count(&input);
+        self.inputs.push_back(input);
+    }
+
+    fn count(&mut self, input: &Input) {
+        match input {
+            Input::Request(_, Request::SubmitAll(batch)) => self.tasks += batch.len().max(1),
+            Input::Request(..) => self.tasks += 1,
+            Input::Entry(_, messages) => self.messages += messages.len(),
+            _ => self.messages += 1,
+        }
     }
 
     fn take_call(&mut self, Call { request, reply }: Call) {
-        self.tasks += if let Request::SubmitAll(batch) = &request { batch.len().max(1) } else { 1 };
-        self.inputs.push(Input::Request(self.callers.len(), request));
-        self.callers.push(Some(reply));
+        self.last_ticket = self.last_ticket.wrapping_add(1);
+        self.callers.insert(self.last_ticket, reply);
+        self.push(Input::Request(self.last_ticket, request));
     }
 
     async fn cycle(&mut self) -> Result<()> {
-        let (feed, inputs) = (&self.node.events, std::mem::take(&mut self.inputs));
+        let (events, mut inputs) = (&self.node.events, std::mem::take(&mut self.inputs));
+        let output = self.scheduler.cycle(&mut inputs, self.node.clocks.read(), &|id| events.is_watched(id)).await?;
         (self.tasks, self.messages) = (0, 0);
-        let output = self.scheduler.cycle(inputs, self.node.clocks.read(), &|id| feed.is_watched(id)).await?;
+        // Each cycle takes at least one input, so the listeners get their room back in the end.
+        if !inputs.iter().any(|input| matches!(input, Input::Entry(..))) {
+            self.room.clear();
+        }
+        inputs.iter().for_each(|input| self.count(input));
+        self.inputs = inputs;
         let write = self.scheduler.storage().take().await?;
         if let Ok(place) = self.cycles.reserve().await {
-            place.send(Cycle { write, output, callers: std::mem::take(&mut self.callers) });
+            let callers = output.replies.iter().map(|(ticket, _)| self.callers.remove(ticket)).collect();
+            place.send(Cycle { write, output, callers });
             // Tokio runs the woken writer on this thread, which the next cycle would otherwise keep from it.
             tokio::task::yield_now().await;
         }

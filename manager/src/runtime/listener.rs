@@ -13,7 +13,7 @@ use baton_shared::{
     wire::{self, Message},
 };
 use sha2::{Digest, Sha256};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{Node, Source};
 use crate::scheduler::{Input, Submission};
@@ -23,28 +23,60 @@ const WAIT: Duration = Duration::from_millis(500);
 /// deposed. One that is pending at two checks in a row is read again.
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 
+/// The entries that have been read and not yet applied take no more than this, or are one batch.
+pub const ROOM_BYTES: usize = 16 << 20;
+/// Redis cannot be asked for a number of bytes. So a read asks for this many entries, and for twice as many as the last
+/// only if that was full and its entries were small.
+const FIRST_COUNT: usize = 4;
+const SMALL_READ: usize = 1 << 20;
+
+/// Inputs for the loop, and the room that they take.
+pub struct Batch {
+    pub inputs: Vec<Input>,
+    pub room: Option<OwnedSemaphorePermit>,
+}
+
+impl From<Input> for Batch {
+    fn from(input: Input) -> Self {
+        Self { inputs: vec![input], room: None }
+    }
+}
+
 struct Listener {
+    room: Arc<Semaphore>,
+    /// How many entries to ask for.
+    count: usize,
     node: Arc<Node>,
     index: usize,
     source: Source,
     link: Link,
-    events: mpsc::Sender<Vec<Input>>,
+    events: mpsc::Sender<Batch>,
     /// What was pending at the last check; with none, all that is pending is to be read.
     pending: Option<HashSet<EntryId>>,
     checked: Instant,
     complained: Option<Instant>,
 }
 
-pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Vec<Input>>) {
+pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Batch>, room: Arc<Semaphore>) {
     let (source, link) = (node.sources[index].clone(), node.streams.link());
-    let mut listener =
-        Listener { node, index, source, link, events, pending: None, checked: Instant::now(), complained: None };
+    let mut listener = Listener {
+        room,
+        count: FIRST_COUNT.min(source.batch),
+        node,
+        index,
+        source,
+        link,
+        events,
+        pending: None,
+        checked: Instant::now(),
+        complained: None,
+    };
     let mut outage = Outage::new("read from Redis");
     loop {
         let outcome = listener.read().await;
         listener.node.health.has_redis.store(outcome.is_ok(), Ordering::Relaxed);
         if listener.link.created_group() || outcome.is_err() {
-            let _ = listener.events.send(vec![Input::Outage]).await;
+            let _ = listener.events.send(Input::Outage.into()).await;
         }
         match outcome {
             Ok(()) => outage.succeeded(),
@@ -61,7 +93,8 @@ impl Listener {
         if self.pending.is_none() || self.checked.elapsed() >= CHECK_EVERY {
             return self.read_pending().await;
         }
-        let entries = self.link.read(&self.source.consumer, self.source.batch, WAIT).await?;
+        let entries = self.link.read(&self.source.consumer, self.count, WAIT).await?;
+        self.adjust_count(&entries);
         self.deliver(entries, false).await;
         Ok(())
     }
@@ -69,7 +102,8 @@ impl Listener {
     async fn read_pending(&mut self) -> streams::Result<()> {
         let (mut seen, mut after) = (HashSet::new(), EntryId::default());
         loop {
-            let mut entries = self.link.pending(&self.source.consumer, after, self.source.batch.max(64)).await?;
+            let mut entries = self.link.pending(&self.source.consumer, after, self.count).await?;
+            self.adjust_count(&entries);
             let Some(last) = entries.last() else { break };
             after = last.id;
             seen.extend(entries.iter().map(|entry| entry.id));
@@ -80,7 +114,13 @@ impl Listener {
         Ok(())
     }
 
+    fn adjust_count(&mut self, entries: &[Entry]) {
+        let may_grow = entries.len() >= self.count && size(entries) < SMALL_READ;
+        self.count = if may_grow { 2 * self.count } else { FIRST_COUNT }.min(self.source.batch);
+    }
+
     async fn deliver(&mut self, entries: Vec<Entry>, were_pending: bool) {
+        let room = self.room.clone().acquire_many_owned(size(&entries).min(ROOM_BYTES) as u32).await.ok();
         let mut inputs = Vec::new();
         for entry in entries {
             let mut messages = Vec::new();
@@ -105,7 +145,7 @@ impl Listener {
             inputs.push(Input::Entry((self.index, entry.id), messages));
         }
         if !inputs.is_empty() {
-            let _ = self.events.send(inputs).await;
+            let _ = self.events.send(Batch { inputs, room }).await;
         }
     }
 
@@ -135,4 +175,8 @@ impl Listener {
             tracing::warn!(stream = %self.source.consumer.stream, %entry, cause = ?cause.to_string(), dropped, "dropped a message");
         }
     }
+}
+
+fn size(entries: &[Entry]) -> usize {
+    entries.iter().map(|entry| entry.body.len()).sum()
 }

@@ -17,7 +17,7 @@ use baton_shared::{
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
-use super::Node;
+use super::{Node, listener::Batch};
 use crate::scheduler::{Findings, Input, Output, StreamCheck};
 
 /// Cycles whose output may wait.
@@ -39,7 +39,7 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn start(node: Arc<Node>, epoch: i64, events: mpsc::Sender<Vec<Input>>) -> Self {
+    pub fn start(node: Arc<Node>, epoch: i64, events: mpsc::Sender<Batch>) -> Self {
         let (outputs, queue) = mpsc::channel(BACKLOG);
         let task = JoinSet::from_iter([publish(node.clone(), queue, events)]);
         Self { outputs: Some(outputs), task, node, epoch, standbys: HashMap::new(), changes: 0 }
@@ -95,7 +95,7 @@ impl Publisher {
     }
 }
 
-async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mpsc::Sender<Vec<Input>>) {
+async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mpsc::Sender<Batch>) {
     let (mut link, mut outage) = (node.streams.link(), Outage::new("write to Redis"));
     while let Some(mut output) = queue.recv().await {
         // A stream check knows only of the entries before it, and would take later ones for unwanted ones.
@@ -113,7 +113,7 @@ async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mps
         match appended.and(acknowledge_and_check(&node, &mut link, output, &events).await) {
             Ok(()) => outage.succeeded(),
             Err(error) => {
-                let _ = events.send(vec![Input::Outage]).await;
+                let _ = events.send(Input::Outage.into()).await;
                 tokio::time::sleep(outage.failed(&error)).await;
             }
         }
@@ -124,7 +124,7 @@ async fn acknowledge_and_check(
     node: &Node,
     link: &mut Link,
     output: Output,
-    events: &mpsc::Sender<Vec<Input>>,
+    events: &mpsc::Sender<Batch>,
 ) -> Result<()> {
     for (index, source) in node.sources.iter().enumerate() {
         let ids: Vec<_> = output.receipts.iter().filter(|(of, _)| *of == index).map(|(_, id)| *id).collect();
@@ -135,7 +135,7 @@ async fn acknowledge_and_check(
     }
     for check in output.stream_checks {
         let findings = check_stream(link, check, &node.settings.reply_to).await?;
-        let _ = events.send(vec![Input::StreamChecked(findings)]).await;
+        let _ = events.send(Input::StreamChecked(findings).into()).await;
     }
     Ok(())
 }

@@ -23,13 +23,17 @@ impl Node {
             let found = self.reader().await?.ids(filter, before, BATCH).await?;
             let Some((last, _)) = found.last() else { return Ok(total) };
             before = Some(*last);
-            total += self.count(request(found.into_iter().map(|(_, id)| id).collect())).await?;
+            total += self.count(&found.into_iter().map(|(_, id)| id).collect::<Vec<_>>(), &request).await?;
         }
     }
 
-    /// Gives how many tasks the request has changed, if it tells.
-    pub async fn count(&self, request: Request) -> Result<u64, Refusal> {
-        Ok(if let Reply::Count(count) = self.call(request).await? { count } else { 0 })
+    /// The same for these tasks, which are split by their sizes.
+    pub async fn count(&self, ids: &[TaskId], request: impl Fn(Vec<TaskId>) -> Request) -> Result<u64, Refusal> {
+        let (batches, mut total) = (self.reader().await?.batches(ids).await?, 0);
+        for batch in batches {
+            total += if let Reply::Count(count) = self.call(request(batch)).await? { count } else { 0 };
+        }
+        Ok(total)
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use baton_shared::{TaskId, Timestamp};
+use baton_shared::{Label, TaskId, Timestamp};
 use tokio::{
     sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, mpsc, oneshot},
     time::Instant,
@@ -18,8 +18,7 @@ use crate::{
     store::{Commit, Lookup, Position, Result, Session, Storage, StoreError, StoredRow, StoredSummary},
 };
 
-/// By ticket.
-pub type Callers = Vec<Option<oneshot::Sender<Result<Reply, Refusal>>>>;
+pub type Caller = oneshot::Sender<Result<Reply, Refusal>>;
 
 /// The session is gone once a commit has failed.
 type SessionLock = OwnedMutexGuard<Option<Session>>;
@@ -43,7 +42,8 @@ pub struct Write {
 pub struct Cycle {
     pub write: Option<Write>,
     pub output: Output,
-    pub callers: Callers,
+    /// One for each of the output's replies.
+    pub callers: Vec<Option<Caller>>,
 }
 
 fn abandoned() -> StoreError {
@@ -73,6 +73,10 @@ impl PipelinedStorage {
         Ok(session)
     }
 
+    pub async fn write_back(&mut self) -> Result<()> {
+        self.session().await?.write_back(self.epoch).await
+    }
+
     /// The cycle's commit, if it has one, once it is its turn.
     pub async fn take(&mut self) -> Result<Option<Write>> {
         let Some(commit) = self.commit.take() else { return Ok(None) };
@@ -84,6 +88,14 @@ impl PipelinedStorage {
 impl Storage for PipelinedStorage {
     async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
         self.session().await?.tasks(lookup).await
+    }
+
+    async fn values(&mut self, digests: &[Label]) -> Result<Vec<(Label, String)>> {
+        self.session().await?.values(digests).await
+    }
+
+    async fn permits(&mut self) -> Result<Vec<(String, i64)>> {
+        self.session().await?.permits().await
     }
 
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
@@ -131,7 +143,7 @@ pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publish
                     while let Some(later) = cycles.recv().await {
                         callers.extend(later.callers);
                     }
-                    refuse(callers, &error);
+                    refuse(callers.into_iter().flatten(), &error);
                     return Err(error);
                 }
             },
@@ -144,15 +156,15 @@ pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publish
             node.notified.notify_waiters();
         }
         publisher.send(output);
-        for (ticket, reply) in replies {
-            callers.get_mut(ticket).and_then(Option::take).map(|caller| caller.send(reply));
+        for ((_, reply), caller) in replies.into_iter().zip(callers) {
+            caller.map(|caller| caller.send(reply));
         }
     }
     Ok(publisher)
 }
 
-pub fn refuse(callers: Callers, error: &StoreError) {
+pub fn refuse(callers: impl Iterator<Item = Caller>, error: &StoreError) {
     let unknown =
         format!("the request may or may not have been carried out ({error}); with an `id` it is safe to repeat");
-    callers.into_iter().flatten().for_each(|caller| drop(caller.send(Err(Refusal::Unavailable(unknown.clone())))));
+    callers.for_each(|caller| drop(caller.send(Err(Refusal::Unavailable(unknown.clone())))));
 }

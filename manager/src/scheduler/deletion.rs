@@ -1,7 +1,7 @@
 //! Deletes tasks, on request or at the end of their retention, unless a live task still needs them.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     time::Duration,
 };
 
@@ -35,7 +35,7 @@ pub async fn delete(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<Resu
 
 /// Deletes a task for which `control::check_removable` holds.
 pub fn discard(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<(), Refusal> {
-    tasks.update(id, control::abandon).map(|()| tasks.delete(id))
+    tasks.update(id, control::abandon).map(|()| tasks.delete(id, true))
 }
 
 /// For tasks whose retention is over. Those that are still needed are looked at again later.
@@ -58,24 +58,55 @@ pub async fn purge(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) -> Res
     if ids.is_empty() {
         return Ok(0);
     }
-    tasks.fetch(Lookup::NextTasks(&ids)).await?;
-    let mut generation = ids.clone();
-    for _ in 0..limits::SUBTASK_DEPTH {
-        let parents = generation.iter().filter_map(|id| Some(tasks.get(id)?.origin.parent.as_ref()?.id.clone()));
-        generation = parents.collect::<BTreeSet<_>>().into_iter().collect();
-        tasks.load(generation.clone()).await?;
+    let stored =
+        tasks.storage().tasks(Lookup::NextTasks(&ids)).await?.into_iter().filter_map(|row| row.row.place.next_task);
+    let followed: HashSet<_> = stored.chain(tasks.memory().all().filter_map(Task::next_task).cloned()).collect();
+    let tree = ancestry(tasks, &ids).await?;
+    ids.retain(|id| !followed.contains(id) && !is_in_live_tree(&tree, id));
+    for id in &ids {
+        let has_chosen_id = tasks.get(id).is_some_and(|task| task.origin.fingerprint.is_some());
+        tasks.delete(id, has_chosen_id);
     }
-    let followed: HashSet<_> = tasks.memory().all().filter_map(Task::next_task).collect();
-    ids.retain(|id| !followed.contains(id) && !is_in_live_tree(tasks, id));
-    ids.iter().for_each(|id| tasks.delete(id));
     Ok(ids.len() as u64)
 }
 
+/// What `is_in_live_tree` needs to know of a task.
+struct Node {
+    seq: i64,
+    is_done: bool,
+    parent: Option<TaskId>,
+    subtasks_after: Option<i64>,
+}
+
+/// The subtasks among these, and all their ancestors.
+async fn ancestry(tasks: &mut Tasks<impl Storage>, ids: &[TaskId]) -> Result<HashMap<TaskId, Node>> {
+    let node = |task: &Task| Node {
+        seq: task.seq,
+        is_done: task.is_done(),
+        parent: task.origin.parent.as_ref().map(|parent| parent.id.clone()),
+        subtasks_after: task.subtasks_after,
+    };
+    let is_subtask = |id: &&TaskId| tasks.get(id).is_some_and(|task| task.origin.parent.is_some());
+    let (mut tree, mut generation) = (HashMap::new(), ids.iter().filter(is_subtask).cloned().collect::<BTreeSet<_>>());
+    while !generation.is_empty() {
+        tasks.try_load(generation.clone()).await?;
+        let mut parents = BTreeSet::new();
+        for id in generation {
+            let peeked = if tasks.left_out(&id).is_some() { tasks.peek(&id).await? } else { None };
+            let Some(node) = tasks.get(&id).or(peeked.as_deref()).map(node) else { continue };
+            parents.extend(node.parent.clone());
+            tree.insert(id, node);
+        }
+        generation = parents.into_iter().filter(|id| !tree.contains_key(id)).collect();
+    }
+    Ok(tree)
+}
+
 /// Whether it belongs to the present run of an ancestor that is not done.
-fn is_in_live_tree(tasks: &Tasks<impl Storage>, id: &TaskId) -> bool {
-    let parent_of = |task: &&Task| {
-        let parent = tasks.get(&task.origin.parent.as_ref()?.id)?;
+fn is_in_live_tree(tree: &HashMap<TaskId, Node>, id: &TaskId) -> bool {
+    let parent_of = |task: &&Node| {
+        let parent = tree.get(task.parent.as_ref()?)?;
         parent.subtasks_after.is_some_and(|first| first < task.seq).then_some(parent)
     };
-    std::iter::successors(tasks.get(id), parent_of).any(|task| !task.is_done())
+    std::iter::successors(tree.get(id), parent_of).take(limits::SUBTASK_DEPTH as usize + 1).any(|task| !task.is_done)
 }

@@ -1,10 +1,14 @@
 //! Takes ready tasks from their queues and puts them on streams. On the way, a task may have to wait for an
-//! application that has its method, and for a permit for its concurrency key.
+//! application that has its method, and for its turn at its concurrency key.
 
-use std::time::Duration;
+use std::{
+    cmp::Reverse,
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 use baton_shared::{
-    AppName, Label, TaskId,
+    AppName, Label, Stage, TaskId, Timestamp,
     streams::{Keep, Outgoing},
     wire::Message,
 };
@@ -15,7 +19,7 @@ use super::{
     tasks::{PAGE, Tasks},
 };
 use crate::{
-    lifecycle::{Target, dispatch},
+    lifecycle::{Context, Permit, Target, Task, dispatch, trim::SENT_WHOLE},
     store::{Result, Storage},
 };
 
@@ -24,9 +28,15 @@ pub async fn queue_ready_tasks(
     executors: &Executors,
     output: &mut Output,
 ) -> Result<()> {
+    tasks.budget().renew();
     choose_applications(tasks).await?;
-    grant_permits(tasks).await?;
+    tasks.budget().renew();
+    call_next_for_keys(tasks).await?;
+    tasks.budget().renew();
     fill_windows(tasks, executors, output).await?;
+    if tasks.has_keys_to_check() {
+        tasks.continue_in(Duration::ZERO);
+    }
     effects::carry_out(tasks).await
 }
 
@@ -35,32 +45,50 @@ async fn choose_applications(tasks: &mut Tasks<impl Storage>) -> Result<()> {
     let methods = tasks.memory().queues().targets_from(Target::Method(Label::unchecked("")));
     let known = methods.filter(|target| matches!(target, Target::Method(method) if tasks.routing().knows(method)));
     let wanted: Vec<_> = known.map(|target| (target.clone(), PAGE)).collect();
-    for id in tasks.next_in_line(&wanted).await?.into_iter().flatten() {
-        tasks.review(&id);
-        tasks.continue_in(Duration::ZERO);
+    for (ids, is_cut) in tasks.next_in_line(&wanted).await? {
+        ids.iter().for_each(|id| tasks.review(id));
+        if is_cut || ids.iter().any(|id| tasks.get(id).is_some_and(|task| task.spec.app_name.is_some())) {
+            tasks.continue_in(Duration::ZERO);
+        }
     }
     Ok(())
 }
 
-async fn grant_permits(tasks: &mut Tasks<impl Storage>) -> Result<()> {
-    let wanted = tasks.permits().take_keys_to_check(10 * PAGE);
+/// Sorts tasks by priority, and then by when they were due and were submitted.
+fn rank(tasks: &Tasks<impl Storage>, id: &TaskId) -> Option<(Reverse<i32>, Timestamp, i64)> {
+    tasks.get(id).map(|task| (Reverse(task.spec.priority()), task.due, task.seq))
+}
+
+/// Each of a key's queues sends on to its application as many tasks as the key has free permits.
+async fn call_next_for_keys(tasks: &mut Tasks<impl Storage>) -> Result<()> {
+    let wanted = tasks.permits().take_keys_to_check(4 * PAGE);
     // The limit is the task's own, so the first in line is looked at even when the last one was refused.
     let wanted: Vec<_> = wanted.into_iter().map(|(key, free)| (Target::Key(key), free.clamp(1, PAGE))).collect();
-    for ((target, _), ids) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+    for ((target, _), (mut ids, is_cut)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
         let Target::Key(key) = target else { continue };
+        let mut blocked = HashSet::new();
+        ids.sort_by_cached_key(|id| rank(tasks, id));
         for id in ids {
-            let held = tasks.permits().held(key);
-            let limit = tasks.get(&id).map_or(0, |task| task.spec.concurrency_limit());
-            if tasks.update(&id, |task, _| dispatch::grant_permit(task, held)).is_err() {
-                break;
+            let turn = tasks.get(&id).and_then(|task| Some((task.key_queue()?.name(), task.spec.concurrency_limit())));
+            let Some((queue, limit)) = turn.filter(|(queue, _)| !blocked.contains(queue)) else { continue };
+            if tasks.permits().held(key) + tasks.permits().held(&queue) < limit {
+                set_permit(tasks, &id, Permit::NextInLine);
+            } else {
+                blocked.insert(queue);
             }
-            tasks.permits().note_limit(key, limit);
+        }
+        if is_cut && blocked.is_empty() {
+            tasks.permits().check(key);
         }
     }
-    if tasks.has_keys_to_check() {
-        tasks.continue_in(Duration::ZERO);
-    }
     Ok(())
+}
+
+fn set_permit(tasks: &mut Tasks<impl Storage>, id: &TaskId, permit: Permit) {
+    let _ = tasks.update(id, |task, _| {
+        task.permit = permit;
+        Ok(())
+    });
 }
 
 /// Sends each application as many tasks as its window has room for.
@@ -71,24 +99,66 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
     for app in apps.filter(|app| app.board().is_none()).collect::<Vec<_>>() {
         let (room, pause) = tasks.app(&app).room(executors.slots(&app), now);
         pause.into_iter().for_each(|pause| tasks.continue_in(pause));
-        wanted.extend((room > 0).then_some((Target::App(app), room as usize)));
+        wanted.extend((room > 0 && has_memory(tasks, executors, &app)).then_some((Target::App(app), room as usize)));
     }
-    let reply_to = tasks.settings().reply_to.clone();
-    for ((target, _), ids) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+    let (mut keyed, mut routes) = (Vec::new(), Vec::new());
+    for ((target, _), (ids, is_cut)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
         let Target::App(app) = target else { continue };
-        let (stream, mut largest) = (tasks.settings().stream_of(app), 0);
         // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
         let keep = if ids.len() > 1 && tasks.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
-        for id in ids {
-            if let Ok(run) = tasks.update(&id, |task, cx| dispatch::queue(task, cx, &reply_to)) {
-                let body = Message::RunTask(Box::new(run)).encode();
-                largest = body.len().max(largest);
-                output.entries.push(Outgoing { stream: stream.clone(), body, keep });
-            }
+        let needs_permit = |id: &&TaskId| tasks.get(id).is_some_and(|task| task.permit == Permit::NextInLine);
+        keyed.extend(ids.iter().filter(needs_permit).cloned());
+        routes.push((app, keep, ids));
+        if is_cut {
+            tasks.continue_in(Duration::ZERO);
         }
-        tasks.app(app).sent(largest);
+    }
+    send_back_those_with_no_permit(tasks, keyed);
+    let reply_to = tasks.settings().reply_to.clone();
+    for (app, keep, ids) in routes {
+        let (stream, takes_trimmed) = (tasks.settings().stream_of(app), executors.take_trimmed(app));
+        for id in ids {
+            if !has_memory(tasks, executors, app) {
+                break;
+            }
+            let rule = |task: &mut Task, cx: &mut Context| Ok((dispatch::queue(task, cx, &reply_to)?, task.size()));
+            let Ok((mut run, size)) = tasks.update(&id, rule) else { continue };
+            if takes_trimmed && size > SENT_WHOLE {
+                tasks.trimmer().trim(&mut run);
+            }
+            run.commands = Stage::for_executors(&run.commands);
+            let body = Message::RunTask(Box::new(run)).encode();
+            tasks.note_sent(&id, body.len());
+            output.entries.push(Outgoing { stream: stream.clone(), body, keep });
+        }
     }
     Ok(())
+}
+
+/// Of tasks that have room to start, those that rank first get their keys' free permits, whatever their applications.
+fn send_back_those_with_no_permit(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) {
+    let mut promised = HashMap::<Label, u32>::new();
+    ids.sort_by_cached_key(|id| rank(tasks, id));
+    for id in ids {
+        let key =
+            tasks.get(&id).and_then(|task| Some((task.spec.concurrency_key.clone()?, task.spec.concurrency_limit())));
+        let Some((key, limit)) = key else { continue };
+        let promised = promised.entry(key.clone()).or_default();
+        if tasks.permits().held(&key) + *promised < limit {
+            *promised += 1;
+            tasks.permits().note_limit(&key, limit);
+        } else {
+            set_permit(tasks, &id, Permit::None);
+            tasks.continue_in(Duration::ZERO);
+        }
+    }
+}
+
+/// Every application may have a little in flight. Only one with executors gets more, and never all that there is.
+fn has_memory(tasks: &Tasks<impl Storage>, executors: &Executors, app: &AppName) -> bool {
+    let most = tasks.settings().manager.max_in_flight_size.bytes() as usize;
+    let own = tasks.memory().apps().get(app).map_or(0, |app| app.bytes());
+    own < most / 64 || (own < most / 4 * 3 && tasks.memory().in_flight_bytes() < most && executors.slots(app) > 0)
 }
 
 /// A window that was stretched for quick tasks must not keep urgent ones waiting behind slow ones.

@@ -13,13 +13,16 @@ use crate::{
 pub async fn wake(tasks: &mut Tasks<impl Storage>) -> Result<()> {
     let (now, retention) = (tasks.now().wall, tasks.settings().manager.retention);
     let (mut expired, mut budget) = (Vec::new(), PAGE);
-    for id in tasks.load_woken().await? {
+    tasks.budget().renew();
+    let woken = tasks.load_woken().await?;
+    tasks.budget().renew();
+    for id in woken {
         let Some(task) = tasks.get(&id) else { continue };
         if task.expires_at(retention).is_some_and(|at| at <= now) {
             expired.push(id);
         } else if subtasks::page_size(task) == 0 {
             tasks.review(&id);
-        } else if budget > 0 {
+        } else if budget > 0 && !tasks.budget().is_spent() {
             // A query costs about as much as ten rows.
             budget = budget.saturating_sub(10 + paged_work::do_one_page(tasks, &id).await?);
         } else {

@@ -1,5 +1,7 @@
 //! Hands each input of a cycle, and each message from the manager's streams, to the part that deals with it.
 
+use std::{collections::VecDeque, time::Duration};
+
 use baton_shared::wire::Message;
 
 use super::{Caller, Input, Request, Scheduler, executors::Arrival, reports, submit};
@@ -9,12 +11,18 @@ use crate::{
 };
 
 impl<S: Storage> Scheduler<S> {
-    pub(super) async fn apply_inputs(&mut self, inputs: Vec<Input>) -> Result<()> {
+    /// Takes inputs in order until the budget is spent, and always at least one.
+    pub(super) async fn apply_inputs(&mut self, inputs: &mut VecDeque<Input>) -> Result<()> {
+        self.tasks.budget().renew();
         if self.tasks.poll_inserted_rows().await? {
             self.requests.look_for_forwarded();
         }
-        self.load_subjects(&inputs).await?;
-        for input in inputs {
+        self.tasks.budget().renew();
+        self.load_subjects(inputs).await?;
+        self.tasks.budget().renew();
+        while !self.tasks.budget().is_spent()
+            && let Some(input) = inputs.pop_front()
+        {
             let tasks = &mut self.tasks;
             match input {
                 Input::Request(ticket, request) => {
@@ -31,11 +39,15 @@ impl<S: Storage> Scheduler<S> {
                 Input::Outage => self.after_outage(),
             }
         }
+        if !inputs.is_empty() {
+            self.tasks.continue_in(Duration::ZERO);
+        }
+        self.tasks.budget().renew();
         self.requests.serve_forwarded(&mut self.tasks, &self.executors).await
     }
 
     /// One query for the whole cycle, in place of one for each request.
-    async fn load_subjects(&mut self, inputs: &[Input]) -> Result<()> {
+    async fn load_subjects(&mut self, inputs: &VecDeque<Input>) -> Result<()> {
         let (mut subjects, mut submissions) = (Vec::new(), Vec::new());
         for input in inputs {
             match input {
@@ -46,7 +58,7 @@ impl<S: Storage> Scheduler<S> {
                 _ => {}
             }
         }
-        self.tasks.load(subjects).await?;
+        self.tasks.try_load(subjects).await?;
         submit::load_related(&mut self.tasks, submissions).await
     }
 

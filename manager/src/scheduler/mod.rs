@@ -24,7 +24,7 @@ mod submit;
 mod tasks;
 mod timeouts;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use baton_shared::{TaskId, streams::Keep, wire::Message};
 pub use interface::*;
@@ -51,10 +51,10 @@ pub struct Scheduler<S> {
 
 impl<S: Storage> Scheduler<S> {
     /// The six numbered steps are the whole job of a manager. The calls around them bring in news, and commit.
-    /// `watched` is true for a task whose result a caller is waiting for.
+    /// It leaves in `inputs` those that it has no room for. `watched` is true for a task whose result a caller is waiting for.
     pub async fn cycle(
         &mut self,
-        inputs: Vec<Input>,
+        inputs: &mut VecDeque<Input>,
         clock: Clock,
         watched: &(dyn Fn(&TaskId) -> bool + Sync),
     ) -> Result<Output> {

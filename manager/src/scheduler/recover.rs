@@ -1,6 +1,6 @@
 //! Builds the scheduler from SQL, when a manager becomes the leader.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use baton_shared::{AppName, ExecutorId, Label, TaskId, json};
 
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     lifecycle::control,
-    store::{Result, Storage},
+    store::{Miscounts, Result, Storage},
 };
 
 impl<S: Storage> Scheduler<S> {
@@ -52,6 +52,11 @@ impl<S: Storage> Scheduler<S> {
                 kind::DEFINITIONS => {
                     json::parse(&body).map(|stored| self.definitions.set(tasks, AppName::unchecked(&name), stored))
                 }
+                kind::DELETED => json::parse(&body).map(|last| tasks.remember_deleted(TaskId::unchecked(&name), last)),
+                kind::MARK if name == Miscounts::MARK => {
+                    self.requests.last_mending = body;
+                    Ok(())
+                }
                 kind::CONFIGURED => {
                     configured.push(TaskId::unchecked(&name));
                     Ok(())
@@ -82,11 +87,24 @@ async fn follow_config(tasks: &mut Tasks<impl Storage>, before: Vec<TaskId>) -> 
             tasks.set_registry(kind::CONFIGURED, id, None);
         }
     }
-    for task in listed {
+    for task in dependencies_first(listed) {
         if !before.contains(&task.id) {
             tasks.set_registry(kind::CONFIGURED, &task.id, Some(String::new()));
         }
         submit::create_or_redefine(tasks, task).await?;
     }
     Ok(())
+}
+
+/// So that the order in which they are listed does not matter. Those on a cycle come last, and are refused.
+fn dependencies_first(mut listed: Vec<Submission>) -> Vec<Submission> {
+    let mut ordered = Vec::new();
+    while !listed.is_empty() {
+        let ids: HashSet<_> = listed.iter().map(|task| task.id.clone()).collect();
+        ordered.extend(listed.extract_if(.., |task| !task.spec.depends_on().iter().any(|id| ids.contains(id))));
+        if listed.len() == ids.len() {
+            ordered.append(&mut listed);
+        }
+    }
+    ordered
 }

@@ -7,7 +7,11 @@ use baton_shared::{
     wire::{ReleaseTask, StageProgress, StageRef, WriteStage},
 };
 
-use super::{executors::Executors, submit, tasks::Tasks};
+use super::{
+    executors::Executors,
+    submit,
+    tasks::{Cost, Tasks},
+};
 use crate::{
     lifecycle::{Context, Refusal, StopOrder, Task, report, stop, subtasks},
     store::{Result, Storage},
@@ -49,6 +53,7 @@ pub async fn stage_ended(
         }
     }
     let count = spawned.len() as u32;
+    tasks.budget().spend(Cost::Writes, written.result.as_ref().map_or(0, |result| result.text().len()));
     let outcome = apply(tasks, executors, &id, &executor, |task, cx| report::write_stage(task, cx, written, count));
     if outcome == Ok(true) && count > 0 {
         let parent = tasks.get(&id).and_then(subtasks::as_parent);

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use baton_shared::{AppName, Invalid, Json, Label, TaskId, TaskSpec};
+use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, task::BatchSize};
 
 use super::{
     Submission,
     tasks::{Tasks, find_cycle},
 };
 use crate::{
-    lifecycle::{Origin, Refusal, SubtaskState, Task, create, subtasks},
+    lifecycle::{Context, Origin, Refusal, SubtaskState, Task, create, subtasks},
     store::{Result, Storage},
 };
 
@@ -29,6 +29,10 @@ const ONLY_TASK: Place = |_| String::new();
 /// Gives the id that stands for the task, and whether it is new.
 pub async fn one(tasks: &mut Tasks<impl Storage>, submission: Submission) -> Result<Result<(TaskId, bool), Refusal>> {
     let submitted = check_and_create(tasks, vec![submission], ONLY_TASK).await?;
+    // The reply shows the task that stands for it.
+    tasks
+        .load(submitted.iter().filter(|(_, is_new)| !is_new).flat_map(|(ids, _)| ids.clone()).collect::<Vec<_>>())
+        .await?;
     Ok(submitted.and_then(|(mut ids, is_new)| Ok((ids.pop().ok_or(Refusal::Stale)?, is_new))))
 }
 
@@ -62,8 +66,8 @@ pub async fn keep_rejected(
     cause: &(impl std::fmt::Display + Sync),
 ) -> Result<()> {
     tracing::warn!(task_id = %id, %cause, "refused a task");
-    tasks.load([id.clone()]).await?;
-    if tasks.get(&id).is_none() {
+    tasks.try_load([id.clone()]).await?;
+    if !tasks.exists(&id) {
         tasks.create_rejected(id, cause);
     }
     Ok(())
@@ -74,13 +78,14 @@ pub async fn create_or_redefine(tasks: &mut Tasks<impl Storage>, task: Submissio
     let Some(stored) = tasks.get(&task.id) else { return without_reply(tasks, task, None).await };
     let Submission { id, fingerprint, mut spec } = task;
     if stored.origin.fingerprint != fingerprint {
-        match tasks.apply_defaults(&mut spec) {
-            Ok(()) => {
-                drop(tasks.update(&id, |task, cx| create::redefine(task, cx, spec, fingerprint.unwrap_or_default())))
-            }
-            Err(error) => {
-                tracing::error!(task_id = %id, %error, "kept a task as it was, since its new definition is not valid")
-            }
+        let checked = match tasks.apply_defaults(&mut spec) {
+            Ok(()) => tasks.check_key_is_free(&id, spec.unique_key.clone()).await?,
+            Err(error) => Err(error.into()),
+        };
+        let redefine =
+            |task: &mut Task, cx: &mut Context| create::redefine(task, cx, spec, fingerprint.unwrap_or_default());
+        if let Err(error) = checked.and_then(|()| tasks.update(&id, redefine)) {
+            tracing::error!(task_id = %id, %error, "kept a task as it was, since its new definition is not valid");
         }
     }
     Ok(())
@@ -93,7 +98,7 @@ pub async fn load_related(tasks: &mut Tasks<impl Storage>, batch: Vec<&Submissio
         ids.extend(fingerprint.as_ref().map(|_| id).into_iter().chain(spec.depends_on()).cloned());
         keys.extend(spec.unique_key.clone());
     }
-    tasks.load(ids).await?;
+    tasks.try_load(ids).await?;
     tasks.load_unique_keys(keys).await
 }
 
@@ -115,13 +120,31 @@ async fn check(
     mut batch: Vec<Submission>,
     place: Place,
 ) -> Result<Result<Checked, Refusal>> {
-    for (index, submission) in batch.iter_mut().enumerate() {
-        if let Err(error) = tasks.apply_defaults(&mut submission.spec) {
+    let (mut size, is_one) = (BatchSize::default(), batch.len() == 1);
+    for (index, Submission { spec, .. }) in batch.iter_mut().enumerate() {
+        // A callback comes alone, and has all the results of the task before it.
+        if let Err(error) = tasks.apply_defaults(spec).and_then(|()| if is_one { Ok(()) } else { size.add(spec) }) {
             return Ok(Err(error.within(place(index)).into()));
         }
     }
     load_related(tasks, batch.iter().collect()).await?;
+    // A task that was too large to load is compared here, so that the first that differs ends the reading.
+    for (index, Submission { id, fingerprint, .. }) in batch.iter().enumerate() {
+        match tasks.left_out(id).filter(|_| fingerprint.is_some()).map(|outline| outline.is_inserted) {
+            Some(true) => tasks.load([id.clone()]).await?,
+            Some(false) if tasks.peek(id).await?.is_some_and(|task| task.origin.fingerprint != *fingerprint) => {
+                return Ok(Err(id_is_taken(id, place(index))));
+            }
+            _ => {}
+        }
+    }
     Ok(find_new(tasks, batch, place))
+}
+
+fn id_is_taken(id: &TaskId, place: String) -> Refusal {
+    Refusal::Conflict(
+        Invalid::at("id", format!("a different task already has the id `{id}`")).within(place).to_string(),
+    )
 }
 
 /// Tells the new tasks from repeats and from those whose unique key is taken, and checks their dependencies.
@@ -132,12 +155,13 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
     let mut holders = HashMap::new();
     for (index, Submission { id, fingerprint, spec }) in batch.into_iter().enumerate() {
         let existing = || tasks.get(&id).or_else(|| by_id.get(&id).map(|at: &usize| &*checked.drafts[*at]));
-        let holder = |key| tasks.memory().holder_of(key).or_else(|| by_key.get(key));
+        let holder = |key| tasks.holder_of(key).or_else(|| by_key.get(key));
         if let Some(existing) = fingerprint.as_ref().and_then(|_| existing()) {
             if existing.origin.fingerprint != fingerprint {
-                let error = Invalid::at("id", format!("a different task already has the id `{id}`"));
-                return Err(Refusal::Conflict(error.within(place(index)).to_string()));
+                return Err(id_is_taken(&id, place(index)));
             }
+            checked.ids.push(id);
+        } else if tasks.left_out(&id).is_some() {
             checked.ids.push(id);
         } else if let Some(holder) = spec.unique_key.as_ref().and_then(holder) {
             checked.ids.push(holder.clone());
@@ -157,7 +181,7 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
             *dependency = holders.get(dependency).unwrap_or(dependency).clone();
             match by_id.get(dependency) {
                 Some(other) => edges.push((at, *other)),
-                None if tasks.get(dependency).is_some() => {}
+                None if tasks.exists(dependency) => {}
                 None => return Err(fault(at, format!("there is no task with the id `{dependency}`")).into()),
             }
         }
@@ -178,17 +202,29 @@ pub async fn check_subtasks(
     let Some(parent) = tasks.get(parent_id) else { return Ok(Err(Refusal::Stale)) };
     let (inherited, near) = (parent.spec.clone(), parent.app_of(parent.stage).cloned());
     let room = subtasks::check_room(parent, subtasks.len());
+    let mut size = BatchSize::default();
     let read = |(index, text): (usize, &Json)| {
-        let spec = TaskSpec::parse(text.text()).map_err(|error| error.within(place(index)))?;
+        let spec = TaskSpec::parse(text.text()).and_then(|spec| size.add(&spec).map(|()| spec));
+        let spec = spec.map_err(|error| error.within(place(index)))?;
         Ok(Submission::new(spec, || tasks.context().new_id()))
     };
     let batch = room.and_then(|()| subtasks.iter().enumerate().map(read).collect());
     let drafts = match batch {
         Ok(batch) => check(tasks, batch, place).await?.and_then(|checked| {
             // One that exists is not made again, and the parent must not pass for finished if it has failed.
-            let mut existing = checked.ids.iter().filter_map(|id| tasks.get(id));
-            match existing.find(|task| task.subtask_state() == SubtaskState::Unfinished) {
-                Some(Task { id, status, .. }) => Err(Refusal::Conflict(format!(
+            let unfinished = |id: &TaskId| {
+                let stored = tasks
+                    .left_out(id)
+                    .map(|row| row.status)
+                    .filter(|status| matches!(status, Status::Failed | Status::Cancelled));
+                tasks
+                    .get(id)
+                    .filter(|task| task.subtask_state() == SubtaskState::Unfinished)
+                    .map(|task| task.status)
+                    .or(stored)
+            };
+            match checked.ids.iter().find_map(|id| Some((id, unfinished(id)?))) {
+                Some((id, status)) => Err(Refusal::Conflict(format!(
                     "the subtask `{id}` exists already, and is {status}; retry or delete it"
                 ))),
                 None => Ok(checked.drafts),

@@ -7,11 +7,11 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 use super::{
     executor::{Executor, Run, SPAWNED},
     storage::Tables,
-    users::{MAP_CONCURRENCY, MAP_ITEMS, key_limit},
+    users::{MAP_CONCURRENCY, MAP_ITEMS, Users, key_limit},
 };
 use crate::{
-    lifecycle::{Rollback, Task},
-    store::{RowKind, Tally},
+    lifecycle::{PagedWork, Permit, Rollback, SubtaskState, Task},
+    store::{Counted, GroupError, RowKind, Tally, shared_values::Reference},
 };
 
 /// Of the application `b`: at most this many at once, and this many starts in a second.
@@ -30,14 +30,18 @@ impl Checks {
     pub fn after_commit(&mut self, db: &mut Tables) {
         let written = std::mem::take(&mut db.written);
         for id in &written {
-            let loaded = db.stored(&db.tasks[id]).load();
+            let Some(loaded) = db.tasks.get(id).map(|row| db.load(row)) else {
+                self.tasks.remove(id);
+                continue;
+            };
             assert!(matches!(loaded.kind, RowKind::Task { .. }), "the row of {id} cannot be read back");
-            let before = self.tasks.remove(id);
+            let before = self.tasks.remove(id).filter(|before| before.seq == loaded.task.seq);
             self.check_change(before.as_ref(), &loaded.task);
             self.tasks.insert(id.clone(), *loaded.task);
         }
         if !written.is_empty() {
             self.check_limits();
+            self.check_counts(db);
         }
     }
 
@@ -70,6 +74,28 @@ impl Checks {
         }
     }
 
+    /// What is kept as a count agrees with the rows, after every commit.
+    fn check_counts(&self, db: &Tables) {
+        let rows = self
+            .tasks
+            .values()
+            .map(|task| (Counted { app: Label::unchecked(task.app()), status: task.status, seq: task.seq }, 1));
+        assert_eq!(Tally::read(&db.tallies).differences(rows), [], "the tally is wrong");
+        for (parent, group) in self.tasks.values().filter_map(|task| Some((task, task.subtask_group.as_ref()?))) {
+            let members = || self.tasks.values().filter(|task| is_child(task, parent) && task.seq > group.id);
+            let has_told =
+                members().all(|task| !task.paged_work.iter().any(|work| matches!(work, PagedWork::Tell { .. })));
+            let states = [SubtaskState::Open, SubtaskState::Finished, SubtaskState::Unfinished];
+            let rows = states.map(|state| members().filter(|task| task.subtask_state() == state).count() as i64);
+            let error = GroupError::of(&parent.id, group, rows).filter(|_| has_told);
+            assert!(error.is_none(), "subtasks are miscounted: {error:?}");
+        }
+        for task in self.tasks.values().filter(|task| task.permit == Permit::Held) {
+            let has_begun = task.stage > 0 || task.status == Status::Suspended;
+            assert!(task.open_attempt.is_some() || has_begun, "{} holds a key and has not started", task.id);
+        }
+    }
+
     fn check_limits(&self) {
         let in_flight = self.tasks.values().filter(|task| task.open_attempt.is_some());
         check_concurrency(in_flight.map(|task| (task, task.open_attempt.as_ref().unwrap().app.as_str())));
@@ -97,8 +123,9 @@ impl Checks {
         );
     }
 
-    pub fn at_the_end(&self, db: &Tables, acknowledged: &BTreeSet<TaskId>, record: &[Run]) {
-        assert!(acknowledged.iter().all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
+    pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
+        let mut kept = users.acknowledged.difference(&users.deleted);
+        assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
         let mut counts = BTreeMap::<_, i64>::new();
         for task in self.tasks.values() {
             *counts.entry((task.app().to_owned(), task.status)).or_default() += 1;
@@ -108,12 +135,12 @@ impl Checks {
                 task.id
             );
             assert!(
-                task.queue.is_none() && task.wake_at.is_none() && !task.permit,
+                task.queue.is_none() && task.wake_at.is_none() && task.permit == Permit::None,
                 "{} is done but still holds something",
                 task.id
             );
             check_reverts(task, record);
-            if task.spec.notify == Some(true) {
+            if task.spec.notify == Some(true) && !users.deleted.contains(&task.id) {
                 self.check_workflow(task, db);
             }
         }
@@ -121,6 +148,13 @@ impl Checks {
         let tallied =
             tally.pairs().map(|(app, status)| ((app.to_string(), status), tally.counts[app].tasks[status as usize]));
         assert_eq!(tallied.collect::<BTreeMap<_, _>>(), counts, "the tally is wrong");
+        let references =
+            |row| db.stored(row).references().into_iter().map(|Reference(_, digest, _)| (digest, db.stored(row).seq()));
+        assert_eq!(db.tasks.values().flat_map(references).collect::<BTreeSet<_>>(), db.value_users);
+        assert!(
+            db.values.keys().all(|digest| db.value_users.iter().any(|(used, _)| used == digest)),
+            "a value has no user"
+        );
         assert!(db.extra_results.is_empty(), "results are left beside their rows");
     }
 

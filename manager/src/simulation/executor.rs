@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, TaskId,
     task::Action,
-    template::Scope,
+    template::{self, Scope},
     wire::{Message, Ping, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
 };
 use fastrand::Rng;
@@ -167,6 +167,7 @@ impl Executor {
             sent: self.sent,
             confirmed: self.confirmed,
             definitions: None,
+            takes_trimmed: true,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }
@@ -217,6 +218,7 @@ impl Executor {
                 self.begin_stage(task, around)
             };
         }
+        template::render(&stage.params(), &scope).expect("the values that its templates name");
         let (job, executor) = (task.job_id.clone(), self.id.clone());
         let padding = "x".repeat(if around.random.u8(..8) == 0 { 1_100 } else { 0 });
         let run = Run {

@@ -1,22 +1,28 @@
 //! The database, as maps. It holds real rows, so tasks go through the same encoding as in SQL.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},
 };
 
-use baton_shared::{Json, TaskId, Timestamp, api::Notification};
+use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
 
 use crate::store::{
-    Commit, Definition, FULL_EVERY, Lookup, Position, Result, STOPPING, Storage, StoreError, StoredRow, StoredSummary,
-    TaskRow,
+    Commit, Definition, Extent, FULL_EVERY, Loaded, Lookup, Position, Result, STOPPING, Storage, StoreError, StoredRow,
+    StoredSummary, TaskRow,
+    shared_values::{Reference, Value},
 };
+
+/// Less than in SQL, so that many rows come as outlines.
+const SMALL_ROW: usize = 1_000;
 
 #[derive(Default)]
 pub struct Tables {
     pub epoch: i64,
     pub tasks: BTreeMap<TaskId, TaskRow>,
     pub extra_results: BTreeMap<(TaskId, u32), Json>,
+    pub values: BTreeMap<Label, String>,
+    pub value_users: BTreeSet<(Label, i64)>,
     links: BTreeMap<(TaskId, i64), TaskId>,
     registry: BTreeMap<(&'static str, String), String>,
     pub tallies: Vec<(i64, String)>,
@@ -39,14 +45,47 @@ impl Tables {
         let extra_results = self.extra_results.range((row.id.clone(), 0)..=(row.id.clone(), u32::MAX));
         let spilled =
             (row.spilled > 0).then(|| extra_results.map(|(_, result)| result.text()).collect::<Vec<_>>().join(","));
-        StoredRow { row: row.clone(), next_run: None, spilled, whole: None }
+        let Definition { commands, kws, options, .. } = definition(row);
+        let texts =
+            [Some(commands), kws.as_ref(), options.as_ref(), Some(&row.state), row.result.as_ref(), spilled.as_ref()];
+        let size = texts.into_iter().flatten().map(String::len).sum();
+        StoredRow { row: row.clone(), next_run: None, spilled, whole: None, size, extent: Extent::Whole }
+    }
+
+    pub fn load(&self, row: &TaskRow) -> Loaded {
+        let stored = self.stored(row);
+        let value =
+            |Reference(slot, digest, _)| (slot, self.values.get(&digest).map(|body| Value::parse(slot, body).unwrap()));
+        let values = stored.references().into_iter().map(value).collect();
+        stored.load(values)
+    }
+
+    /// As a lookup gives it.
+    fn found(&self, row: &TaskRow) -> StoredRow {
+        let mut stored = self.stored(row);
+        if stored.size > SMALL_ROW {
+            let definition = Some(Box::new(Definition { seq: stored.seq(), ..Definition::default() }));
+            stored.row =
+                TaskRow { definition, state: String::new(), result: None, error: None, shared: None, ..stored.row };
+            (stored.spilled, stored.extent) = (None, Extent::Outline);
+        }
+        stored
+    }
+
+    fn permits(&self) -> Vec<(String, i64)> {
+        let mut permits = BTreeMap::new();
+        self.tasks
+            .values()
+            .flat_map(|row| &row.place.permit)
+            .for_each(|name| *permits.entry(name.to_string()).or_default() += 1);
+        permits.into_iter().collect()
     }
 
     /// The first rows in the order of `key`, among those that have one.
     fn select(&self, limit: usize, key: impl Fn(&TaskRow) -> Option<Position>) -> Vec<StoredRow> {
         let mut rows: Vec<_> = self.tasks.values().filter_map(|row| Some((key(row)?, row))).collect();
         rows.sort_by_key(|(key, _)| *key);
-        rows.into_iter().take(limit).map(|(_, row)| self.stored(row)).collect()
+        rows.into_iter().take(limit).map(|(_, row)| self.found(row)).collect()
     }
 
     fn filter(&self, keep: impl Fn(&TaskRow) -> bool) -> Vec<StoredRow> {
@@ -54,7 +93,19 @@ impl Tables {
     }
 
     fn apply(&mut self, commit: &Commit) {
-        self.tasks.retain(|id, _| !commit.deletes.contains(id));
+        for id in &commit.deletes {
+            self.tasks.remove(id).expect("a deletion of a row that is there");
+        }
+        self.written.extend(commit.deletes.iter().cloned());
+        self.values.extend(commit.values.iter().cloned());
+        for (user, is_used) in &commit.value_users {
+            assert!(if *is_used { self.value_users.insert(user.clone()) } else { self.value_users.remove(user) });
+        }
+        for ((digest, _), _) in commit.value_users.iter().filter(|(_, is_used)| !**is_used) {
+            if self.value_users.iter().all(|(used, _)| used != digest) {
+                self.values.remove(digest);
+            }
+        }
         self.extra_results.retain(|(id, _), _| !commit.drop_extra_results.contains(id));
         self.links.retain(|(id, _), _| !commit.drop_links_and_notifications.contains(id));
         for row in &commit.inserts {
@@ -94,6 +145,11 @@ impl Storage for Memory {
         let db = self.0.lock().unwrap();
         Ok(match lookup {
             Lookup::Ids(ids) => db.filter(|row| ids.contains(&row.id)),
+            Lookup::Whole(ids) => ids.iter().filter_map(|id| db.tasks.get(id)).map(|row| db.stored(row)).collect(),
+            Lookup::Brief(ids) => {
+                let rows = ids.iter().filter_map(|id| db.tasks.get(id));
+                rows.map(|row| StoredRow { spilled: None, extent: Extent::Brief, ..db.stored(row) }).collect()
+            }
             Lookup::UniqueKeys(keys) => {
                 db.filter(|row| row.place.unique_key.as_ref().is_some_and(|key| keys.contains(key)))
             }
@@ -126,6 +182,15 @@ impl Storage for Memory {
         })
     }
 
+    async fn values(&mut self, digests: &[Label]) -> Result<Vec<(Label, String)>> {
+        let db = self.0.lock().unwrap();
+        Ok(digests.iter().filter_map(|digest| Some((digest.clone(), db.values.get(digest)?.clone()))).collect())
+    }
+
+    async fn permits(&mut self) -> Result<Vec<(String, i64)>> {
+        Ok(self.0.lock().unwrap().permits())
+    }
+
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
         let db = self.0.lock().unwrap();
         Ok(db
@@ -148,17 +213,16 @@ impl Storage for Memory {
 
     async fn summary(&mut self) -> Result<StoredSummary> {
         let db = self.0.lock().unwrap();
-        let (mut queues, mut permits) = (BTreeMap::new(), BTreeMap::new());
+        let mut queues = BTreeMap::new();
         for row in db.tasks.values() {
             if let Some(queue) = &row.place.queue {
                 let (count, earliest) = queues.entry(queue.clone()).or_insert((0, row.place.due));
                 (*count, *earliest) = (*count + 1, row.place.due.min(*earliest));
             }
-            row.place.permit.iter().for_each(|key| *permits.entry(key.to_string()).or_default() += 1);
         }
         Ok(StoredSummary {
             queues: queues.into_iter().map(|(queue, (count, earliest))| (queue, count, earliest)).collect(),
-            permits: permits.into_iter().collect(),
+            permits: db.permits(),
             registry: db
                 .registry
                 .iter()

@@ -1,10 +1,10 @@
 //! People who submit tasks and workflows, and meddle with them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use baton_shared::{
     AppName, Json, Label, Status, TaskId, TaskSpec,
-    api::{ClaimCall, ClaimRequest},
+    api::{AppLimits, ClaimCall, ClaimRequest},
     json,
 };
 use fastrand::Rng;
@@ -26,6 +26,10 @@ pub struct Users {
     submitted: usize,
     /// Ids that the manager has said are stored.
     pub acknowledged: BTreeSet<TaskId>,
+    /// Tasks that they may have deleted, or whose subtasks they may have.
+    pub deleted: BTreeSet<TaskId>,
+    /// Ids to submit other tasks under.
+    reusable: Vec<TaskId>,
     /// Whether they interrupt tasks, which can make a stage run again.
     pub meddle: bool,
     claims: Vec<(TaskId, Label)>,
@@ -43,6 +47,7 @@ impl Users {
                 self.claims.extend(claim.map(|claim| (job.id.clone(), claim)));
                 self.acknowledged.insert(job.id);
             }
+            Reply::Recounted(keys) => assert!(keys.is_empty(), "permits are miscounted: {keys:?}"),
             _ => {}
         }
     }
@@ -56,10 +61,14 @@ impl Users {
                 json::parse(&format!(r#"{{"name":"job","id":"j{}"}}"#, self.submitted)).unwrap(),
             );
         }
-        let is_workflow = random.bool();
+        let reused = self.reusable.pop();
+        let is_workflow = reused.is_none() && random.bool();
+        // Large enough to be stored once, and now and then to be trimmed.
+        let kws =
+            format!(r#","kws":{{"n":1,"large":"{}"}}"#, "k".repeat([0, 0, 0, 1_100, 1_100, 17_000][random.usize(..6)]));
         let mut pick = |choices: &[&str]| choices[random.usize(..choices.len())].to_owned();
         let map = format!(
-            r#""_MAP_","params":{{"items":[1,2,3],"concurrency":{MAP_CONCURRENCY},"commands":[{{"method":"flaky"}}]}}"#
+            r#""_MAP_","params":{{"items":[1,2,3],"concurrency":{MAP_CONCURRENCY},"commands":[{{"method":"flaky","params":"[kws.n]"}}]}}"#
         );
         let mut fan_out = is_workflow.then(|| pick(&[&map, r#""spawn""#, r#""work""#]));
         let mut stages = Vec::new();
@@ -76,6 +85,8 @@ impl Users {
                 r#""hang""#,
                 r#""_TIMER_","params":{"timer":0.4}"#,
                 r#""_MESSAGE_""#,
+                r#""_TIMER_","params":{"timer":0},"revert":{"method":"work"}"#,
+                r#""work","params":["[deps.0.padding:0]","[kws.n]"]"#,
                 r#""work","condition":{"kws.x":1}"#,
             ];
             let method = pick(&[&plain[..], &plain, &odd].concat());
@@ -83,28 +94,71 @@ impl Users {
         }
         let stages: Vec<_> = stages.iter().map(|stage| format!(r#"{{"method":{stage}}}"#)).collect();
         let earlier = self.acknowledged.last().map_or(String::new(), |id| format!(r#","depends_on":["{id}"]"#));
+        let follower =
+            self.acknowledged.iter().rfind(|id| id.starts_with('t') && reused.is_none() && !self.deleted.contains(*id));
+        let follower = follower.map_or(String::new(), |id| format!(r#","next_task":"{id}""#));
         let callback = r#"{"commands":[{"method":"work"}],"description":"callback"}"#;
         let callbacks = format!(r#","notify":true,"on_success":{callback},"on_failure":{callback}"#);
         let fields = [
             pick(&[r#","app_name":"a""#, r#","app_name":"a""#, r#","app_name":"b""#, ""]),
             pick(&["", r#","max_retries":2,"retry_delay":0.2"#]),
             pick(&["", "", r#","concurrency_key":"k1""#, r#","concurrency_key":"k2","concurrency_limit":2"#]),
-            pick(&["", "", r#","priority":5"#, r#","group":"g""#, r#","delay":0.5"#, r#","unique_key":"u""#, &earlier]),
+            pick(&["", "", r#","priority":5"#, r#","group":"g""#, r#","delay":0.5"#, r#","unique_key":"u""#]),
             pick(&["", "", r#","on_resume":"revert""#, r#","max_restarts":0"#, r#","reclaim_delay":0.3"#]),
+            pick(&["", "", "", "", &earlier, &follower]),
+            kws,
             if is_workflow { callbacks } else { pick(&["", r#","restart_policy":"FIRST""#]) },
         ];
-        let id = format!("{}{:02}", if is_workflow { 'w' } else { 't' }, self.submitted);
+        let new_id = || format!("{}{:02}", if is_workflow { 'w' } else { 't' }, self.submitted);
+        let id = reused.map_or_else(new_id, |id| id.to_string());
         let text =
             format!(r#"{{"id":"{id}","max_exec_timeout":2,"commands":[{}]{}}}"#, stages.join(","), fields.concat());
         Request::Submit(Box::new(Submission::new(TaskSpec::parse(&text).unwrap(), || unreachable!())))
     }
 
-    pub fn interfere(&mut self, random: &mut Rng) -> Option<Request> {
-        let id = random.choice(&self.acknowledged).filter(|_| self.meddle)?.clone();
-        let commands =
-            [Command::Cancel, Command::Pause, Command::Pause, Command::Resume, Command::Retry, Command::Reset];
-        let command = random.choice(commands).filter(|command| !command.revives() || id.starts_with('t'))?;
-        Some(Request::Command(id, command))
+    pub fn interfere(&mut self, random: &mut Rng, tasks: &BTreeMap<TaskId, Task>) -> Vec<Request> {
+        let Some(id) = random.choice(&self.acknowledged).filter(|_| self.meddle).cloned() else { return Vec::new() };
+        let command = |command| Request::Command(id.clone(), command);
+        let is_plain = id.starts_with('t');
+        let edits = [
+            r#"{"priority":3}"#,
+            r#"{"priority":-3}"#,
+            r#"{"enabled":false}"#,
+            r#"{"delay":0.3}"#,
+            r#"{"max_retries":1}"#,
+        ];
+        match random.u8(..13) {
+            0 => vec![command(Command::Cancel)],
+            1 | 2 => vec![command(Command::Pause)],
+            3 => vec![command(Command::Resume)],
+            4 if is_plain => vec![command(Command::Retry)],
+            5 if is_plain => vec![command(Command::Reset)],
+            6 => vec![command(Command::Patch(json::parse(edits[random.usize(..edits.len())]).unwrap()))],
+            7 | 8 if is_plain => {
+                self.deleted.insert(id.clone());
+                self.reusable.push(id.clone());
+                vec![command(Command::Cancel), Request::Delete(id.clone()), self.submit(random)]
+            }
+            9 => vec![Request::PutApp(
+                AppName::unchecked("a"),
+                AppLimits { paused: random.bool(), ..AppLimits::default() },
+            )],
+            10 => vec![Request::Recount(None)],
+            _ => self.meddle_with_subtask(random, tasks).into_iter().collect(),
+        }
+    }
+
+    /// Retries or deletes a subtask whose parent has failed.
+    fn meddle_with_subtask(&mut self, random: &mut Rng, tasks: &BTreeMap<TaskId, Task>) -> Option<Request> {
+        let parent_of = |task: &Task| tasks.get(&task.origin.parent.as_ref()?.id).filter(|parent| parent.is_done());
+        let orphans = tasks.values().filter(|task| task.status != Status::Finished && parent_of(task).is_some());
+        let task = random.choice(orphans.collect::<Vec<_>>())?;
+        self.deleted.insert(parent_of(task)?.id.clone());
+        Some(if task.is_done() {
+            Request::Command(task.id.clone(), Command::Retry)
+        } else {
+            Request::Delete(task.id.clone())
+        })
     }
 
     /// What a task needs from a person before it can end.
@@ -117,7 +171,15 @@ impl Users {
         }
         match (task.status, task.wait().map(|wait| wait.on)) {
             (Status::Paused, _) => Some(Request::Command(id, Command::Resume)),
-            (_, Some(Awaited::Message)) => Some(Request::Command(id, Command::Message([Json::string("go")]))),
+            _ if !task.spec.enabled() => {
+                Some(Request::Command(id, Command::Patch(json::parse(r#"{"enabled":true}"#).unwrap())))
+            }
+            (_, wait)
+                if wait == Some(Awaited::Message)
+                    || (self.meddle && !id.starts_with('j') && task.mailbox.len() < 3 && random.u8(..8) == 0) =>
+            {
+                Some(Request::Command(id, Command::Message([Json::string(&"m".repeat(random.usize(..1_500)))])))
+            }
             _ if id.starts_with('j') && !task.is_done() => {
                 let request: ClaimRequest = json::parse(r#"{"owner":"owner","expiry":1}"#).unwrap();
                 Some(Request::Claim(board(), id, request))

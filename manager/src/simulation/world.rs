@@ -1,6 +1,6 @@
 //! One run: a stormy time in which tasks arrive and things break, and then a calm in which all must end.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use baton_shared::{AppName, Timestamp, config::ManagerSettings, json};
 use fastrand::Rng;
@@ -23,7 +23,7 @@ struct Manager {
     epoch: i64,
     /// Its steady clock has its own zero.
     started: u64,
-    inputs: Vec<Input>,
+    inputs: VecDeque<Input>,
 }
 
 #[derive(Default)]
@@ -62,14 +62,19 @@ pub fn run(seed: u64, is_verbose: bool) {
     }
     while world.now < STORM_MILLIS {
         let submitted = (world.random.u8(..5) == 0).then(|| world.users.submit(&mut world.random));
-        let interfered = (world.random.u8(..6) == 0).then(|| world.users.interfere(&mut world.random)).flatten();
+        let interfered =
+            (world.random.u8(..3) == 0).then(|| world.users.interfere(&mut world.random, &world.checks.tasks));
         world.break_things();
-        world.step(submitted.into_iter().chain(interfered).collect());
+        world.step(submitted.into_iter().chain(interfered.into_iter().flatten()).collect());
         if is_calm {
             world.checks.check_running(&world.executors);
         }
     }
     (world.network.chance, world.danger) = (0.0, 0.0);
+    // What the leader has yet to take up could start a task again.
+    while world.leader.as_ref().is_none_or(|leader| !leader.inputs.is_empty()) {
+        world.step(Vec::new());
+    }
     while let Some(task) = world
         .checks
         .tasks
@@ -77,9 +82,11 @@ pub fn run(seed: u64, is_verbose: bool) {
         .find(|task| !task.is_done() || task.open_attempt.is_some() || !task.paged_work.is_empty())
     {
         assert!(world.now < TIME_LIMIT_MILLIS, "{} never ends: {task:?}", task.id);
-        world.step(Vec::new());
+        let unpause = Request::PutApp(AppName::unchecked("a"), Default::default());
+        let requests = (world.random.u8(..8) == 0).then_some(unpause);
+        world.step(requests.into_iter().collect());
     }
-    world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users.acknowledged, &world.record);
+    world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users, &world.record);
     if is_calm {
         world.checks.check_calm(&world.record, |executor| world.born[executor[1..].parse::<usize>().unwrap()] == "b");
     }
@@ -116,13 +123,15 @@ impl World {
             manager: ManagerSettings::default(),
             embedded: false,
             webhooks: Vec::new(),
+            // With little, most cycles have to leave something for the next.
+            step_bytes: [2_000, 20_000, Settings::STEP_BYTES][self.random.usize(..3)],
         };
         let recovered = Scheduler::recover(settings, self.db.clone(), epoch, self.random.u64(..), self.clock(self.now));
         self.leader = Some(Manager {
             scheduler: recovered.now_or_never().unwrap().unwrap(),
             epoch,
             started: self.now,
-            inputs: Vec::new(),
+            inputs: VecDeque::new(),
         });
     }
 
@@ -149,7 +158,7 @@ impl World {
         if self.happens() {
             self.network.flush();
             let noticed = self.random.bool().then_some(Input::Outage);
-            self.leader.iter_mut().zip(noticed).for_each(|(leader, outage)| leader.inputs.push(outage));
+            self.leader.iter_mut().zip(noticed).for_each(|(leader, outage)| leader.inputs.push_back(outage));
         }
         if self.happens() {
             self.db.0.lock().unwrap().failure = Some(self.random.bool());
@@ -196,7 +205,9 @@ impl World {
         let mut inputs = std::mem::take(&mut manager.inputs);
         inputs.extend(self.network.read(self.now, manager.epoch));
         inputs.extend(requests.into_iter().map(|request| Input::Request(0, request)));
-        let outcome = manager.scheduler.cycle(inputs, self.clock(manager.started), &|_| false).now_or_never().unwrap();
+        let outcome =
+            manager.scheduler.cycle(&mut inputs, self.clock(manager.started), &|_| false).now_or_never().unwrap();
+        manager.inputs = inputs;
         self.checks.after_commit(&mut self.db.0.lock().unwrap());
         let output = outcome.ok()?;
         for change in output.changes.iter().filter(|_| self.is_verbose) {

@@ -10,7 +10,10 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteSynchronous},
 };
 
-use super::{Result, Session, StoreError, query_timeout::QueryTimeout, session::Conn};
+use super::{
+    Result, Session, StoreError,
+    session::{Common, Conn},
+};
 
 /// For the API; the loop has one more of its own.
 const READERS: u32 = 8;
@@ -31,7 +34,7 @@ const POSTGRES_SETTINGS: &str = "
 #[derive(Clone)]
 pub struct Database {
     pool: Pool,
-    query_timeout: Arc<QueryTimeout>,
+    common: Arc<Common>,
     /// Quoted.
     pub(super) schema: Option<String>,
     /// For messages; it holds no password.
@@ -79,7 +82,7 @@ impl Database {
             let options = named.extra_float_digits(None).statement_cache_capacity(256).disable_statement_logging();
             return Ok(Self {
                 pool: Pool::Postgres(pool.connect_lazy_with(options)),
-                query_timeout: Arc::default(),
+                common: Arc::default(),
                 schema,
                 name,
             });
@@ -106,7 +109,7 @@ impl Database {
         let options = options.statement_cache_capacity(256).row_buffer_size(1_024).disable_statement_logging();
         Ok(Self {
             pool: Pool::Sqlite(pool().connect_lazy_with(options)),
-            query_timeout: Arc::default(),
+            common: Arc::default(),
             schema,
             name: format!("SQLite in {path}"),
         })
@@ -128,7 +131,7 @@ impl Database {
             }),
             Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
         };
-        Ok(Session(connection, self.query_timeout.clone()))
+        Ok(Session(connection, self.common.clone()))
     }
 
     /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.
@@ -139,6 +142,10 @@ impl Database {
             Conn::Sqlite(connection) => connection.close_on_drop(),
         }
         Ok(session)
+    }
+
+    pub fn has_set_aside(&self) -> bool {
+        self.common.has_set_aside.load(std::sync::atomic::Ordering::SeqCst)
     }
 
     pub fn is_sqlite(&self) -> bool {

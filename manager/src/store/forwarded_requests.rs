@@ -5,6 +5,8 @@ use super::{Result, Session};
 
 /// A request older than this has been given up by its sender.
 const LIFE_MILLIS: i64 = 30_000;
+/// The requests that are read at once end with the one that takes them past this.
+const BATCH_BYTES: usize = 8 << 20;
 
 impl Session {
     pub async fn leave_request(&mut self, id: &str, body: &str) -> Result<()> {
@@ -30,7 +32,12 @@ impl Session {
 
     pub(super) async fn open_requests(&mut self, limit: usize) -> Result<Vec<(String, String)>> {
         let recent = format!("created_at > {} - {LIFE_MILLIS}", self.now());
-        let sql = format!("SELECT id, body FROM baton_requests WHERE reply IS NULL AND {recent} ORDER BY id LIMIT $1");
+        let sql = format!(
+            "SELECT id, body FROM (
+                SELECT id, body, sum(octet_length(body)) OVER (ORDER BY id) - octet_length(body) AS earlier
+                FROM baton_requests WHERE reply IS NULL AND {recent} ORDER BY id LIMIT $1
+             ) r WHERE earlier < {BATCH_BYTES} ORDER BY id"
+        );
         Ok(self.query(sql, &[limit.into()]).await?.iter().map(|row| (row.text(0), row.text(1))).collect())
     }
 }

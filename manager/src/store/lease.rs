@@ -17,6 +17,7 @@ pub struct Lease {
 
 impl Session {
     pub async fn lease(&mut self) -> Result<Lease> {
+        self.look_for_set_aside().await?;
         let rows =
             self.query(format!("SELECT epoch, holder, expires_at, {} FROM baton_lease", self.now()), &[]).await?;
         let row =

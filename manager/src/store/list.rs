@@ -1,15 +1,25 @@
 //! The API's reads. None costs more as the table grows.
 
-use std::{collections::BTreeSet, ops::Range};
+use std::{
+    collections::{BTreeSet, HashMap},
+    ops::Range,
+};
 
-use baton_shared::{AppName, Label, Status, TaskId, limits};
+use baton_shared::{AppName, Label, Status, TaskId, limits::MIB};
 
-use super::{IN_FLIGHT, Lookup, Result, RowKind, Session, Storage, StoredRow, Tally, session::Value, shelf};
+use super::{
+    IN_FLIGHT, Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
+    session::Value,
+    shared_values::{self, Reference, Slot},
+    shelf,
+};
 use crate::lifecycle::{Target, Task};
 
-/// Tasks are read this many at a time, so that a page of large ones can stop early.
-const CHUNK: usize = 64;
-/// The same for blocks of tasks in flight.
+/// A page ends with the task that takes it past this.
+pub const PAGE_BYTES: usize = 16 * MIB;
+/// Large rows are read, and are given to the loop to act on, about this much at a time.
+const CHUNK_BYTES: usize = 4 * MIB;
+/// Blocks of tasks in flight are read this many at a time.
 const BLOCKS: usize = 32;
 
 #[derive(Debug, Clone, Default)]
@@ -21,6 +31,14 @@ pub struct Filter {
     pub parent: Option<TaskId>,
 }
 
+/// How much of each task a list is to have.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Detail {
+    Whole,
+    /// Large values are left out, as null.
+    Brief,
+}
+
 /// A stretch of an index: an application or any, a shelf, and the `seq` of its tasks.
 type Stretch<'a> = (Option<&'a Label>, i64, Range<i64>);
 
@@ -30,26 +48,39 @@ fn keep_newest(found: &mut Vec<(i64, TaskId)>, limit: usize) {
     found.truncate(limit);
 }
 
-/// A row that the loop has not yet taken up is shown as the `IDLE` task that it will be.
-fn shown(row: StoredRow) -> Task {
-    let loaded = row.load();
-    let mut task = *loaded.task;
-    if !matches!(loaded.kind, RowKind::Task { .. }) {
-        task.due = baton_shared::Timestamp::now();
-        task.times.created = task.due;
-        task.job_id = Label::unchecked("none");
+/// Takes the first rows, up to the one that takes them past `CHUNK_BYTES`.
+fn next_chunk(rows: &mut impl Iterator<Item = StoredRow>, size: impl Fn(&StoredRow) -> usize) -> Vec<StoredRow> {
+    let (mut chunk, mut bytes) = (Vec::new(), 0);
+    while bytes < CHUNK_BYTES
+        && let Some(row) = rows.next()
+    {
+        bytes += size(&row);
+        chunk.push(row);
     }
-    task
+    chunk
 }
 
 impl Session {
     pub async fn task(&mut self, id: &TaskId) -> Result<Option<Task>> {
-        Ok(self.tasks(Lookup::Ids(std::slice::from_ref(id))).await?.pop().map(shown))
+        self.task_with(Detail::Whole, id).await
     }
 
-    /// Subtasks in the order in which they were made.
-    pub async fn subtasks(&mut self, parent: &TaskId, after: i64, limit: usize) -> Result<Vec<Task>> {
-        Ok(self.tasks(Lookup::Subtasks { parent, after, limit }).await?.into_iter().map(shown).collect())
+    pub async fn task_with(&mut self, detail: Detail, id: &TaskId) -> Result<Option<Task>> {
+        let rows = self.tasks(Lookup::Ids(std::slice::from_ref(id))).await?;
+        Ok(self.complete(rows, detail).await?.0.pop())
+    }
+
+    /// Subtasks in the order in which they were made, and whether there may be more.
+    pub async fn subtasks(
+        &mut self,
+        parent: &TaskId,
+        after: i64,
+        limit: usize,
+        detail: Detail,
+    ) -> Result<(Vec<Task>, bool)> {
+        let rows = self.tasks(Lookup::Subtasks { parent, after, limit }).await?;
+        let is_full = rows.len() == limit;
+        self.complete(rows, detail).await.map(|(tasks, is_cut)| (tasks, is_full || is_cut))
     }
 
     /// Up to `limit` tasks from before the cursor `before`, newest first, and the next cursor.
@@ -58,23 +89,88 @@ impl Session {
         filter: &Filter,
         before: Option<i64>,
         limit: usize,
+        detail: Detail,
     ) -> Result<(Vec<Task>, Option<i64>)> {
         let found = self.ids(filter, before, limit + 1).await?;
-        let (mut tasks, mut bytes, mut read) = (Vec::new(), 0, 0);
-        for chunk in found[..found.len().min(limit)].chunks(CHUNK) {
-            let ids: Vec<_> = chunk.iter().map(|(_, id)| id.clone()).collect();
-            let rows = self.tasks(Lookup::Ids(&ids)).await?;
-            bytes += rows.iter().map(StoredRow::size).sum::<usize>();
-            tasks.extend(rows.into_iter().map(shown));
-            read += chunk.len();
-            if bytes > limits::REQUEST_BYTES {
-                break;
+        let ids: Vec<_> = found.iter().take(limit).map(|(_, id)| id.clone()).collect();
+        let mut rows = self.tasks(Lookup::Ids(&ids)).await?;
+        // A task may have moved on between the two reads.
+        rows.retain(|row| filter.statuses.is_empty() || filter.statuses.contains(&row.row.status));
+        rows.sort_by_key(|row| std::cmp::Reverse(row.seq()));
+        let (tasks, is_cut) = self.complete(rows, detail).await?;
+        let last =
+            if is_cut { tasks.last().map(|task| task.seq) } else { found.get(limit).map(|_| found[limit - 1].0) };
+        Ok((tasks, last))
+    }
+
+    /// Splits these tasks into batches that the loop can load in one cycle.
+    pub async fn batches(&mut self, ids: &[TaskId]) -> Result<Vec<Vec<TaskId>>> {
+        let size =
+            |row: &StoredRow| row.size + row.references().iter().map(|Reference(.., bytes)| bytes).sum::<usize>();
+        let mut rows = self.tasks(Lookup::Ids(ids)).await?.into_iter();
+        let chunks = std::iter::from_fn(|| Some(next_chunk(&mut rows, size)).filter(|chunk| !chunk.is_empty()));
+        Ok(chunks.map(|chunk| chunk.into_iter().map(|row| row.row.id).collect()).collect())
+    }
+
+    /// Reads what these rows lack, and makes tasks of them in order. Also gives whether the page was full before the last.
+    async fn complete(&mut self, rows: Vec<StoredRow>, detail: Detail) -> Result<(Vec<Task>, bool)> {
+        let (mut rows, mut tasks, mut bytes, mut values) = (rows.into_iter(), Vec::new(), 0, HashMap::new());
+        while rows.len() > 0 {
+            let chunk = next_chunk(&mut rows, |row| row.size);
+            let is_large = chunk.iter().any(|row| row.size > MIB);
+            let _turn = if is_large { self.1.large_reads.clone().acquire_owned().await.ok() } else { None };
+            let ids: Vec<_> = chunk.iter().filter(|row| row.needs_reading()).map(|row| row.row.id.clone()).collect();
+            let read =
+                self.tasks(if detail == Detail::Whole { Lookup::Whole(&ids) } else { Lookup::Brief(&ids) }).await?;
+            let mut read: HashMap<_, _> = read.into_iter().map(|row| (row.row.id.clone(), row)).collect();
+            for row in chunk {
+                if bytes > PAGE_BYTES {
+                    return Ok((tasks, true));
+                }
+                let Some(row) = (if row.needs_reading() { read.remove(&row.row.id) } else { Some(row) }) else {
+                    continue;
+                };
+                let task = self.shown(row, detail, &mut values).await?;
+                bytes += task.size();
+                tasks.push(task);
             }
         }
-        // A task may have moved on between the two reads.
-        tasks.retain(|task| filter.statuses.is_empty() || filter.statuses.contains(&task.status));
-        tasks.sort_by_key(|task| std::cmp::Reverse(task.seq));
-        Ok((tasks, found.get(read).and(found[..read].last()).map(|(seq, _)| *seq)))
+        Ok((tasks, false))
+    }
+
+    /// `values` holds the shared values of the last row, which the next is likely to have too.
+    async fn shown(
+        &mut self,
+        row: StoredRow,
+        detail: Detail,
+        values: &mut HashMap<Label, shared_values::Value>,
+    ) -> Result<Task> {
+        let mut references = row.references();
+        references.retain(|Reference(slot, ..)| match slot {
+            Slot::Commands => true,
+            Slot::Kws | Slot::Log(_) => detail == Detail::Whole,
+            Slot::Dep(_) | Slot::Mail(_) => false,
+        });
+        let slots: HashMap<_, _> = references.iter().map(|Reference(slot, digest, _)| (digest, *slot)).collect();
+        values.retain(|digest, _| slots.contains_key(digest));
+        let missing: Vec<_> = slots.keys().copied().filter(|digest| !values.contains_key(*digest)).cloned().collect();
+        for (digest, body) in if missing.is_empty() { Vec::new() } else { self.values(&missing).await? } {
+            let value = slots.get(&digest).and_then(|slot| shared_values::Value::parse(*slot, &body).ok());
+            values.extend(value.map(|value| (digest, value)));
+        }
+        let loaded = row
+            .load(references.iter().map(|Reference(slot, digest, _)| (*slot, values.get(digest).cloned())).collect());
+        let mut task = *loaded.task;
+        // A row that the loop has not yet taken up is shown as the `IDLE` task that it will be.
+        if !matches!(loaded.kind, RowKind::Task { .. }) {
+            task.due = baton_shared::Timestamp::now();
+            task.times.created = task.due;
+            task.job_id = Label::unchecked("none");
+        }
+        if detail == Detail::Brief {
+            task.drop_large_values();
+        }
+        Ok(task)
     }
 
     /// The `seq` and id of up to `limit` tasks, newest first. The indexes are by shelf, so the start of each shelf is
@@ -146,8 +242,9 @@ impl Session {
             each(Some(&statuses)),
         ];
         let sql = format!(
-            "SELECT seq, id FROM tasks WHERE {condition} AND seq >= {{2}} AND seq < {{3}} AND {{6}} LIKE '%' || status || '%'
-             ORDER BY seq DESC LIMIT {limit}"
+            "SELECT seq, id FROM {} WHERE {condition} AND seq >= {{2}} AND seq < {{3}} AND {{6}} LIKE '%' || status || '%'
+             ORDER BY seq DESC LIMIT {limit}",
+ self.all_tasks()
         );
         let rows = self.query_each(&sql, &columns).await?;
         let mut found = rows.iter().map(|row| (row.int(0), TaskId::unchecked(&row.text(1)))).collect();
@@ -156,10 +253,10 @@ impl Session {
     }
 
     /// The jobs that can be claimed now, by priority and then age.
-    pub async fn open_jobs(&mut self, board: &AppName, limit: usize) -> Result<Vec<Task>> {
+    pub async fn open_jobs(&mut self, board: &AppName, limit: usize, detail: Detail) -> Result<Vec<Task>> {
         let (low, high) = Target::App(AppName::of_board(board)).bounds();
         let values = [low.as_str().into(), high.as_str().into(), limit.into()];
-        self.show("queue >= $1 AND queue < $2 ORDER BY queue, due, seq LIMIT $3", &values).await
+        self.show("queue >= $1 AND queue < $2 ORDER BY queue, due, seq LIMIT $3", &values, detail).await
     }
 
     pub async fn with_id_starting(&mut self, start: &str, apps: Option<&[Label]>, limit: usize) -> Result<Vec<Task>> {
@@ -183,10 +280,11 @@ impl Session {
         values.extend(apps.map(|apps| Value::texts(apps.iter().map(Label::as_str))));
         let among =
             apps.map(|_| format!("AND coalesce(app_name, '') {}", self.among(values.len()))).unwrap_or_default();
-        self.show(&format!("{condition} {among} ORDER BY {order} LIMIT {limit}"), &values).await
+        self.show(&format!("{condition} {among} ORDER BY {order} LIMIT {limit}"), &values, Detail::Brief).await
     }
 
-    async fn show(&mut self, condition: &str, values: &[Value<'_>]) -> Result<Vec<Task>> {
-        Ok(self.find(condition, values).await?.into_iter().map(shown).collect())
+    async fn show(&mut self, condition: &str, values: &[Value<'_>], detail: Detail) -> Result<Vec<Task>> {
+        let rows = self.find(condition, values).await?;
+        Ok(self.complete(rows, detail).await?.0)
     }
 }

@@ -1,6 +1,7 @@
 //! SQL, on PostgreSQL and SQLite. Nothing outside this module knows any.
 
 mod connect;
+mod counts;
 mod forwarded_requests;
 mod history;
 mod lease;
@@ -10,17 +11,24 @@ mod notifications;
 mod query_timeout;
 mod row;
 mod schema;
+mod select;
 mod session;
+mod set_aside;
+pub mod shared_values;
 mod state;
+mod statement;
 mod storage;
 mod tally;
 mod write;
 
 pub use connect::Database;
-pub use list::Filter;
+pub use counts::{GroupError, Miscounts};
+pub use list::{Detail, Filter};
 pub use notifications::{Delivery, NotificationFilter};
 pub use row::*;
+pub use select::SMALL_ROW;
 pub use session::Session;
+pub use set_aside::SetAside;
 pub use storage::*;
 pub use tally::{Block, Counted, FULL_EVERY, IN_FLIGHT, Tally};
 
@@ -29,6 +37,9 @@ pub enum StoreError {
     /// Trying again may help. A commit that fails with this may or may not have been made.
     #[error("{0}")]
     Unavailable(String),
+    /// The statement was not made, and the cause may be one of its rows: a lock, a constraint or a trigger.
+    #[error("{0}")]
+    Rejected(String),
     #[error("another manager has taken the lease")]
     Deposed,
     /// This manager must not use this database.
@@ -51,6 +62,11 @@ impl From<sqlx::Error> for StoreError {
                 cause.message()
             ));
         }
+        if let Some(cause) = error.as_database_error()
+            && cause.code().is_some_and(|code| may_be_a_row(&code))
+        {
+            return Self::Rejected(cause.message().to_owned());
+        }
         Self::Unavailable(match error.as_database_error() {
             Some(cause) if cause.code().as_deref() == Some(SQLITE_BUSY) => {
                 "another process has kept the SQLite file to itself for too long".into()
@@ -58,5 +74,16 @@ impl From<sqlx::Error> for StoreError {
             Some(cause) => cause.message().to_owned(),
             None => error.to_string(),
         })
+    }
+}
+
+/// For SQLite that is a constraint, which includes triggers. A PostgreSQL trigger can raise any code, so there it is all
+/// but the classes that are about the connection or the server.
+fn may_be_a_row(code: &str) -> bool {
+    const SQLITE_CONSTRAINT: u32 = 19;
+    const OF_THE_SERVER: [&str; 9] = ["08", "25", "28", "3D", "53", "57", "58", "F0", "XX"];
+    match code.len() {
+        5 => !OF_THE_SERVER.iter().any(|class| code.starts_with(class)),
+        _ => code.parse::<u32>().is_ok_and(|code| code & 0xff == SQLITE_CONSTRAINT),
     }
 }

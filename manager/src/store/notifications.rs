@@ -1,9 +1,10 @@
 //! Notifications, and their deliveries to webhooks. Neither is a task's state, so neither needs the lease.
 
-use baton_shared::{Label, TaskId, Timestamp, api::Notification, json, limits};
+use baton_shared::{Label, TaskId, Timestamp, api::Notification, json};
 
 use super::{
     Result, Session,
+    list::PAGE_BYTES,
     session::{Row, Value},
 };
 
@@ -47,8 +48,8 @@ impl Session {
             condition += &format!(" AND app_name {}", self.among(values.len()));
         }
         // The sizes first, so that a page of large results stops at the limit of a reply.
-        let sizes = self.query(format!("SELECT id, CAST(length(body) AS bigint) FROM baton_notifications WHERE {condition} ORDER BY id DESC LIMIT $2"), &values).await?;
-        let mut room = limits::REQUEST_BYTES as i64;
+        let sizes = self.query(format!("SELECT id, CAST(octet_length(body) AS bigint) FROM baton_notifications WHERE {condition} ORDER BY id DESC LIMIT $2"), &values).await?;
+        let mut room = PAGE_BYTES as i64;
         let fits = |row: &&Row| {
             room -= row.int(1);
             room > 0

@@ -1,13 +1,16 @@
 //! A task as the columns of its row.
 
-use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, Timestamp, json, wire::is_default};
+use baton_shared::{
+    AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, Timestamp, json, limits, wire::is_default,
+};
 use serde::{Deserialize, Serialize};
 
 use super::{
     IN_FLIGHT, STOPPING,
+    shared_values::{self, Reference, Slot, Value},
     state::{self, StoredOrigin},
 };
-use crate::lifecycle::{Origin, Task, create};
+use crate::lifecycle::{Origin, Permit, Task, create};
 
 /// The columns that change as a task runs.
 #[derive(Debug, Clone)]
@@ -27,6 +30,8 @@ pub struct TaskRow {
     pub spilled: i64,
     /// Empty in a row that an application has just inserted.
     pub state: String,
+    /// References to values that are stored once. See `shared_values.rs`.
+    pub shared: Option<String>,
 }
 
 /// The columns that change and are indexed. They cost more to write than all the rest.
@@ -37,10 +42,14 @@ pub struct Place {
     pub due: i64,
     pub queue: Option<String>,
     pub wake_at: Option<i64>,
+    /// What its permit is counted under.
     pub permit: Option<Label>,
     pub unique_key: Option<Label>,
     pub next_task: Option<TaskId>,
 }
+
+/// Stands for a null `shelf`.
+pub const NO_SHELF: i64 = -1;
 
 /// The column `shelf`: the status that a task is indexed under. One in flight is already indexed as `FINISHED`, so that
 /// its last write changes no index.
@@ -72,6 +81,19 @@ pub struct StoredRow {
     pub spilled: Option<String>,
     /// The column `task`, as an application gave it.
     pub whole: Option<String>,
+    /// The bytes of all its values, whether or not they have been read. Shared values do not count.
+    pub size: usize,
+    pub extent: Extent,
+}
+
+/// How much of a row has been read.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Extent {
+    Whole,
+    /// All but results and `kws` that are large.
+    Brief,
+    /// Only its id, status, `seq` and place can be trusted.
+    Outline,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -93,7 +115,7 @@ impl TaskRow {
             due: task.due.millis(),
             queue: if stopping { Some(STOPPING.to_owned()) } else { task.queue.as_ref().map(ToString::to_string) },
             wake_at: task.wake_at.map(Timestamp::millis),
-            permit: task.held_key().cloned(),
+            permit: task.permit_name(),
             unique_key: task.unique_key().cloned(),
             next_task: task.next_task().cloned(),
         };
@@ -108,6 +130,7 @@ impl TaskRow {
             result: with_result.then(|| json::to_text(&task.results)),
             spilled: (task.results.len() - inline) as i64,
             state: state::write(task),
+            shared: None,
         }
     }
 }
@@ -149,26 +172,43 @@ pub enum RowKind {
 }
 
 impl StoredRow {
-    /// About how many bytes it holds.
-    pub fn size(&self) -> usize {
-        let definition = self.row.definition.as_deref();
-        let given =
-            definition.map(|row| [Some(&row.commands), row.kws.as_ref(), row.options.as_ref()]).unwrap_or_default();
-        [Some(&self.row.state), self.row.result.as_ref(), self.spilled.as_ref(), self.whole.as_ref()]
-            .into_iter()
-            .chain(given)
-            .flatten()
-            .map(String::len)
-            .sum()
+    pub fn seq(&self) -> i64 {
+        self.row.definition.as_ref().map_or(0, |definition| definition.seq)
     }
 
-    pub fn load(self) -> Loaded {
-        let Self { mut row, next_run, spilled, whole } = self;
+    /// An application has inserted it, and the manager has not yet made a task of it.
+    pub fn is_inserted(&self) -> bool {
+        self.row.place.shelf == NO_SHELF
+    }
+
+    /// It is refused with no need to read it. The margin is for what a column's text has more than a task's JSON.
+    pub fn is_too_large(&self) -> bool {
+        self.is_inserted() && self.size > 2 * limits::TASK_BYTES
+    }
+
+    /// Whether it must be read again, with `Lookup::Whole`, before it is loaded.
+    pub fn needs_reading(&self) -> bool {
+        self.extent == Extent::Outline && !self.is_too_large()
+    }
+
+    /// The shared values that `load` is to be given.
+    pub fn references(&self) -> Vec<Reference> {
+        self.row.shared.as_deref().and_then(|text| json::parse(text).ok()).unwrap_or_default()
+    }
+
+    /// A value that is `None` is missing from the database.
+    pub fn load(self, values: Vec<(Slot, Option<Value>)>) -> Loaded {
+        if self.is_too_large() {
+            let error = Invalid::too_large("the task", limits::TASK_BYTES);
+            return inserted(self.seq(), self.row, Err(error));
+        }
+        let Self { mut row, next_run, spilled, whole, extent, .. } = self;
         let definition = row.definition.take().unwrap_or_default();
         if row.state.is_empty() {
-            return inserted(row, &definition, next_run.as_deref(), whole.as_deref());
+            let spec = read_inserted(&row, &definition, next_run.as_deref(), whole.as_deref());
+            return inserted(definition.seq, row, spec);
         }
-        let (mut task, kind) = match read(&row, &definition, spilled) {
+        let (mut task, kind) = match read(&row, &definition, spilled, values, extent) {
             Ok((task, inline)) => (task, RowKind::Task { inline }),
             Err(error) => {
                 let mut task = Box::<Task>::default();
@@ -182,12 +222,22 @@ impl StoredRow {
         task.due = Timestamp::from_millis(row.place.due);
         task.queue = row.place.queue.and_then(|queue| queue.parse().ok());
         task.wake_at = row.place.wake_at.map(Timestamp::from_millis);
-        task.permit = row.place.permit.is_some();
+        task.permit = match &row.place.permit {
+            Some(name) if task.spec.concurrency_key.as_ref() == Some(name) => Permit::Held,
+            Some(_) => Permit::NextInLine,
+            None => Permit::None,
+        };
         Loaded { task, kind }
     }
 }
 
-fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Result<(Box<Task>, usize), Invalid> {
+fn read(
+    row: &TaskRow,
+    definition: &Definition,
+    spilled: Option<String>,
+    values: Vec<(Slot, Option<Value>)>,
+    extent: Extent,
+) -> Result<(Box<Task>, usize), Invalid> {
     fn column<T: serde::de::DeserializeOwned + Default>(name: &str, text: Option<&str>) -> Result<T, Invalid> {
         text.map_or_else(|| Ok(T::default()), |text| json::parse(text).map_err(|error| error.within(name)))
     }
@@ -201,13 +251,23 @@ fn read(row: &TaskRow, definition: &Definition, spilled: Option<String>) -> Resu
     task.results = column("result", row.result.as_deref())?;
     let inline = task.results.len();
     task.results.extend(column::<Vec<Json>>("result", spilled.map(|rest| format!("[{rest}]")).as_deref())?);
-    if task.next_stage().max(task.stage) > task.stages() || task.results.len() < task.stage as usize {
+    for (slot, value) in values {
+        shared_values::put_back(&mut task, slot, value.ok_or_else(|| Invalid::at("shared", "a value is missing"))?);
+    }
+    if extent == Extent::Brief {
+        task.results.resize_with(task.results.len().max(task.stage.min(task.stages()) as usize), Json::null);
+    } else if task.next_stage().max(task.stage) > task.stages() || task.results.len() < task.stage as usize {
         return Err(Invalid::at("state", "its stage does not fit its commands and results"));
     }
     Ok((task, inline))
 }
 
-fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>, whole: Option<&str>) -> Loaded {
+fn read_inserted(
+    row: &TaskRow,
+    definition: &Definition,
+    next_run: Option<&str>,
+    whole: Option<&str>,
+) -> Result<TaskSpec, Invalid> {
     let columns = create::Inserted {
         whole,
         app_name: row.place.app_name.as_deref(),
@@ -218,7 +278,11 @@ fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>, whole
         priority: definition.priority,
         max_retries: definition.max_retries,
     };
-    let (spec, outcome) = match columns.read(&row.id) {
+    columns.read(&row.id)
+}
+
+fn inserted(seq: i64, row: TaskRow, spec: Result<TaskSpec, Invalid>) -> Loaded {
+    let (spec, outcome) = match spec {
         Ok(spec) => (spec, Ok(())),
         Err(error) => {
             let mut spec = TaskSpec::default();
@@ -228,6 +292,6 @@ fn inserted(row: TaskRow, definition: &Definition, next_run: Option<&str>, whole
     };
     let origin = Origin { fingerprint: Some(create::fingerprint(&spec)), ..Origin::default() };
     let mut task = Task::draft(row.id, spec, origin);
-    task.seq = definition.seq;
+    task.seq = seq;
     Loaded { task, kind: RowKind::Inserted(outcome) }
 }

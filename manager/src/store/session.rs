@@ -1,18 +1,38 @@
 //! One connection to either database, and the few places where their SQL differs.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use baton_shared::json;
 use sqlx::{
     AssertSqlSafe, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow, sqlite::SqliteRow,
 };
+use tokio::sync::Semaphore;
 
 use super::{Result, StoreError, query_timeout::QueryTimeout};
 
 /// Longer than SQLite's own wait for another writer.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Session(pub(super) Conn, pub(super) Arc<QueryTimeout>);
+pub struct Session(pub(super) Conn, pub(super) Arc<Common>);
+
+/// What all the sessions of one database share.
+pub(super) struct Common {
+    timeout: QueryTimeout,
+    /// Whether `baton_set_aside` may have rows. While it has none, no query pays for looking there.
+    pub has_set_aside: AtomicBool,
+    /// The API's reads of large rows take turns, since each needs several times the row's size in memory.
+    pub large_reads: Arc<Semaphore>,
+}
+
+impl Default for Common {
+    fn default() -> Self {
+        let (timeout, has_set_aside) = Default::default();
+        Self { timeout, has_set_aside, large_reads: Arc::new(Semaphore::new(1)) }
+    }
+}
 
 pub(super) enum Conn {
     Postgres(PoolConnection<Postgres>),
@@ -129,8 +149,16 @@ impl Session {
 
     /// `sql` is always made of this module's own text; anything from outside is a parameter.
     pub(super) async fn query(&mut self, sql: impl Into<String>, values: &[Value<'_>]) -> Result<Vec<Row>> {
+        self.query_within(self.pick(self.1.timeout.limit(), SQLITE_TIMEOUT), sql, values).await
+    }
+
+    pub(super) async fn query_within(
+        &mut self,
+        limit: Duration,
+        sql: impl Into<String>,
+        values: &[Value<'_>],
+    ) -> Result<Vec<Row>> {
         let sql = AssertSqlSafe(sql.into());
-        let limit = self.pick(self.1.limit(), SQLITE_TIMEOUT);
         let rows = async {
             match &mut self.0 {
                 Conn::Postgres(connection) => {
@@ -157,7 +185,7 @@ impl Session {
             Ok(Ok(rows)) => return Ok(rows),
             Ok(Err(error)) => error.into(),
             Err(_) => {
-                self.1.ran_out(limit);
+                self.1.timeout.ran_out(limit);
                 StoreError::Unavailable("the database gave no answer in time".to_owned())
             }
         };

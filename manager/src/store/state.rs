@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use super::history;
 use crate::lifecycle::{
-    Attempt, AttemptState, Awaited, Claim, HistoryRecord, Origin, PagedWork, Parent, Phase, Rollback, SubtaskGroup,
-    Task, Times, Wait,
+    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Origin, PagedWork, Parent, Phase, Rollback,
+    SubtaskGroup, SubtaskState, Task, Times, Wait,
 };
 
 pub fn write(task: &Task) -> String {
@@ -249,7 +249,7 @@ struct StoredGroup(#[serde(with = "GroupFormat")] SubtaskGroup);
 #[derive(Serialize, Deserialize)]
 struct StoredWork(#[serde(with = "WorkFormat")] PagedWork);
 
-// These four are stored as they are in memory. If one changes there, its format here stops compiling.
+// These are stored as they are in memory. If one changes there, its format here stops compiling.
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "Awaited")]
@@ -283,10 +283,46 @@ struct GroupFormat {
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "PagedWork")]
 enum WorkFormat {
-    CancelSubtasks { after: i64 },
-    RetrySubtasks { after: i64 },
+    CancelSubtasks {
+        after: i64,
+    },
+    RetrySubtasks {
+        after: i64,
+    },
     CollectResults,
-    TellDependents { after: i64, status: Status },
+    TellDependents {
+        after: i64,
+        status: Status,
+    },
+    LinkDependencies {
+        from: u32,
+    },
+    Tell {
+        task: TaskId,
+        #[serde(with = "EventFormat")]
+        event: Event,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Event")]
+enum EventFormat {
+    Subtask {
+        group: i64,
+        #[serde(with = "SubtaskStateFormat")]
+        from: SubtaskState,
+        #[serde(with = "SubtaskStateFormat")]
+        to: SubtaskState,
+    },
+    Follow,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "SubtaskState")]
+enum SubtaskStateFormat {
+    Open,
+    Finished,
+    Unfinished,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]

@@ -12,13 +12,18 @@ pub type Position = (i64, i64);
 /// Marks, in the column `queue`, a task that has ended or been taken back while its attempt may still be running.
 pub const STOPPING: &str = "!";
 
-/// Each of these is answered from an index, and has a limit or a list of keys.
+/// Each of these is answered from an index, and has a limit or a list of keys. A large row comes as an outline, with its
+/// size, so that the caller can decide whether it has room for it.
 #[derive(Debug)]
 pub enum Lookup<'a> {
     Ids(&'a [TaskId]),
+    /// These rows, however large.
+    Whole(&'a [TaskId]),
+    /// The same, less large results and `kws`.
+    Brief(&'a [TaskId]),
     /// Tasks that are not done and have one of these keys.
     UniqueKeys(&'a [Label]),
-    /// Tasks that are not done and name one of these as `next_task`.
+    /// For each of these, one task that is not done and names it as `next_task`.
     NextTasks(&'a [TaskId]),
     /// Any one task of this type.
     Type(&'a Label),
@@ -58,7 +63,7 @@ pub struct QueueRead {
 pub struct StoredSummary {
     /// Each queue, its length and its earliest due time.
     pub queues: Vec<(String, i64, i64)>,
-    /// Each concurrency key and how many hold it.
+    /// Each name that permits are counted under, and their number.
     pub permits: Vec<(String, i64)>,
     /// Kind, name and body.
     pub registry: Vec<(String, String, String)>,
@@ -79,9 +84,15 @@ pub struct Commit {
     pub drop_extra_results: Vec<TaskId>,
     /// The key is a task and the `seq` of one that waits for it. The value is that one's id, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
+    /// Shared values that may not be stored yet, by digest.
+    pub values: Vec<(Label, String)>,
+    /// Whether the task with this `seq` now uses the value with this digest. A value that is left with no user is deleted.
+    pub value_users: BTreeMap<(Label, i64), bool>,
     /// By kind and name: the body, or none to remove it.
     pub registry: BTreeMap<(&'static str, String), Option<String>>,
     pub notifications: Vec<Notification>,
+    /// Tasks that have ended a run before, and so may have too many notifications.
+    pub trim_notifications: Vec<TaskId>,
     /// The webhooks to which each notification is owed.
     pub webhooks: Vec<String>,
     /// The number and the counts of a new row of the tally.
@@ -98,11 +109,18 @@ impl Commit {
             && self.deletes.is_empty()
             && self.registry.is_empty()
             && self.replies.is_empty()
+            && self.tally.is_none()
     }
 }
 
 pub trait Storage {
     fn tasks(&mut self, lookup: Lookup<'_>) -> impl Future<Output = Result<Vec<StoredRow>>> + Send;
+
+    /// The digest and body of each of these shared values that exists.
+    fn values(&mut self, digests: &[Label]) -> impl Future<Output = Result<Vec<(Label, String)>>> + Send;
+
+    /// Each name that permits are counted under, and their number.
+    fn permits(&mut self) -> impl Future<Output = Result<Vec<(String, i64)>>> + Send;
 
     /// The earliest `wake_at` that is later than `after`.
     fn next_wake(&mut self, after: Timestamp) -> impl Future<Output = Result<Option<Position>>> + Send;

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub const FULL_EVERY: i64 = 64;
 /// No index tells these from `FINISHED`, so they are counted for each block of `seq`, and found by reading the blocks.
 pub const IN_FLIGHT: [Status; 2] = [Status::Queued, Status::Executed];
-const BLOCK: i64 = 512;
+pub(super) const BLOCK: i64 = 512;
 
 /// What a task's row counts as.
 #[derive(Debug, Clone)]
@@ -106,6 +106,28 @@ impl Tally {
         }
         self.counts.retain(|_, counts| !counts.is_empty());
         Some((number, json::to_text(&self.counts)))
+    }
+
+    /// What would have to be added to it to give these counts, as an application, a status, a `seq` and a number.
+    pub fn differences(&self, rows: impl Iterator<Item = (Counted, i64)>) -> Vec<(String, Status, i64, i64)> {
+        let mut differences = BTreeMap::<_, i64>::new();
+        let mut add = |app: &Label, status, seq: i64, count| {
+            let seq = if IN_FLIGHT.contains(&status) { seq.div_euclid(BLOCK) * BLOCK } else { 0 };
+            *differences.entry((app.to_string(), status, seq)).or_default() += count;
+        };
+        rows.for_each(|(row, count)| add(&row.app, row.status, row.seq, count));
+        for (app, counts) in &self.counts {
+            let at_rest = Status::ALL.into_iter().filter(|status| !IN_FLIGHT.contains(status));
+            at_rest.for_each(|status| add(app, status, 0, -counts.tasks[status as usize]));
+            for (block, in_flight) in &counts.blocks {
+                IN_FLIGHT
+                    .into_iter()
+                    .zip(in_flight)
+                    .for_each(|(status, count)| add(app, status, block * BLOCK, -count));
+            }
+        }
+        let differences = differences.into_iter().filter(|(_, count)| *count != 0);
+        differences.map(|((app, status, seq), count)| (app, status, seq, count)).collect()
     }
 
     /// Each application and status that has any tasks.

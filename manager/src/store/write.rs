@@ -1,34 +1,68 @@
-//! A commit as set-based statements.
-//!
-//! In PostgreSQL they are parts of one statement. That is one round trip, and no transaction is ever left open while
-//! this process runs: frozen at any point, it holds no lock against the manager that takes over.
+//! Writes a commit: the statements that it becomes, and what is done when the database rejects one of its rows.
 
-use std::fmt::Write as _;
+use baton_shared::{TaskId, json, limits};
 
-use baton_shared::json;
+use super::{
+    Commit, Definition, FULL_EVERY, Place, Result, Session, StoreError, TaskRow,
+    session::Value,
+    set_aside::{self, Routes},
+    statement::{Action, Columns, SET_ASIDE, Statement, TASKS},
+};
 
-use super::{Commit, Definition, FULL_EVERY, Place, Result, Session, StoreError, TaskRow, session::Value};
+/// How long a commit waits for a row that another session has locked, before it sets rows aside.
+const SHORT_WAIT: &str = "100ms";
+/// The same once no row of `tasks` is left in it. Only Baton locks the other tables, and never for long.
+const LONG_WAIT: &str = "5s";
 
-/// The most rows in one of SQLite's statements. Smaller ones have a power of two, so few need preparing.
-const SQLITE_ROWS: usize = 256;
+impl Session {
+    pub async fn write(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
+        let notes = commit.notifications.iter().map(|note| (note.id.parse().unwrap_or_default(), json::to_text(note)));
+        let notes: Vec<_> = notes.collect();
+        let rows = || commit.inserts.iter().chain(&commit.updates).map(|row| &row.id).chain(&commit.deletes);
+        let mut routes = self.routes(rows()).await?;
+        match self.run(epoch, SHORT_WAIT, statements(commit, &notes, &routes)).await {
+            // An application has just inserted a row with a new task's id. The leader must start over, and read it.
+            Err(StoreError::Rejected(cause)) if cause.contains("\"tasks_pkey\"") || cause.ends_with(": tasks.id") => {
+                return Err(StoreError::Unavailable(cause));
+            }
+            // Finding the row at fault would hold up the loop, so all go aside, and the others soon come back.
+            Err(StoreError::Rejected(_)) => {
+                self.set_aside(epoch, commit, &mut routes).await?;
+                routes.aside.extend(rows().cloned());
+                self.run(epoch, LONG_WAIT, statements(commit, &notes, &routes)).await?;
+            }
+            outcome => outcome?,
+        }
+        self.clean_up(epoch, commit).await
+    }
 
-type Columns<'a> = Vec<(&'static str, Value<'a>)>;
-
-struct Statement<'a> {
-    table: &'static str,
-    action: Action,
-    columns: Columns<'a>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Action {
-    Insert,
-    /// The last column replaces that of a row that has the same others as its key.
-    Upsert,
-    /// By the first column.
-    Update,
-    /// Rows that match in every column.
-    Delete,
+    /// Deletes what a commit has left unused. A crash before this only leaves it for a later time.
+    async fn clean_up(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
+        let (fence, among) = (self.fence(), self.among(3));
+        let unused =
+            commit.value_users.iter().filter(|(_, is_used)| !**is_used).map(|((digest, _), _)| digest.as_str());
+        let unused = Value::texts(unused);
+        if unused.len() > 0 {
+            let sql = format!(
+                "DELETE FROM baton_values WHERE EXISTS ({fence}) AND digest {among}
+                 AND NOT EXISTS (SELECT 1 FROM baton_value_users u WHERE u.digest = baton_values.digest)"
+            );
+            self.query(sql, &[epoch.into(), LONG_WAIT.into(), unused]).await?;
+        }
+        if !commit.trim_notifications.is_empty() {
+            let sql = format!(
+                "SELECT id FROM baton_notifications WHERE task_id = {{0}} ORDER BY id DESC LIMIT 100 OFFSET {}",
+                limits::NOTIFICATIONS
+            );
+            let old =
+                self.query_each(&sql, &[Value::texts(commit.trim_notifications.iter().map(TaskId::as_str))]).await?;
+            if !old.is_empty() {
+                let sql = format!("DELETE FROM baton_notifications WHERE id {}", self.among(1));
+                self.query(sql, &[Value::ints(old.iter().map(|row| row.int(0)))]).await?;
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Nulls at its end are left out, so that a column that no row uses costs nothing.
@@ -55,6 +89,7 @@ fn task_columns<'a>(rows: &[&'a TaskRow]) -> Columns<'a> {
         ("result", text(rows, |row| row.result.as_deref())),
         ("spilled", int(rows, |row| Some(row.spilled).filter(|count| *count > 0))),
         ("state", text(rows, |row| Some(&row.state))),
+        ("shared", text(rows, |row| row.shared.as_deref())),
     ];
     let places: Vec<&Place> = rows.iter().filter(|row| row.has_moved).map(|row| &row.place).collect();
     if !places.is_empty() {
@@ -89,50 +124,73 @@ fn task_columns<'a>(rows: &[&'a TaskRow]) -> Columns<'a> {
 }
 
 /// `notes` has the id and body of each of the commit's notifications.
-fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Statement<'a>> {
-    use Action::{Delete, Insert, Update, Upsert};
+fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Routes) -> Vec<Statement<'a>> {
+    use Action::{Delete, Insert, InsertIfNew, Update, Upsert};
     let mut all = Vec::new();
     let mut add = |table, action, columns: Columns<'a>| {
         if columns[0].1.len() > 0 {
             all.push(Statement { table, action, columns });
         }
     };
-    let ids = |ids: &'a [baton_shared::TaskId]| Value::texts(ids.iter().map(|id| id.as_str()));
-    add("tasks", Delete, vec![("id", ids(&commit.deletes))]);
+    let ids = |ids: &'a [TaskId]| Value::texts(ids.iter().map(|id| id.as_str()));
+    let deletes =
+        |table| Value::texts(commit.deletes.iter().filter(|id| routes.table(id) == table).map(TaskId::as_str));
+    add(TASKS, Delete, vec![("id", deletes(TASKS))]);
+    add(SET_ASIDE, Upsert(1), set_aside::deletion(deletes(SET_ASIDE)));
     add("baton_results", Delete, vec![("task_id", ids(&commit.drop_extra_results))]);
     add("baton_dependents", Delete, vec![("task_id", ids(&commit.drop_links_and_notifications))]);
     add("baton_notifications", Delete, vec![("task_id", ids(&commit.drop_links_and_notifications))]);
 
-    add("tasks", Insert, task_columns(&commit.inserts.iter().collect::<Vec<_>>()));
-    for extent in [(true, true), (true, false), (false, false)] {
-        let rows = commit.updates.iter().filter(|row| (row.has_moved, row.definition.is_some()) == extent);
-        add("tasks", Update, task_columns(&rows.collect::<Vec<_>>()));
+    for (table, insert) in [(TASKS, Insert), (SET_ASIDE, Upsert(1))] {
+        let is_here = |row: &&TaskRow| routes.table(&row.id) == table;
+        add(table, insert, task_columns(&commit.inserts.iter().filter(is_here).collect::<Vec<_>>()));
+        for extent in [(true, true), (true, false), (false, false)] {
+            let rows = commit.updates.iter().filter(|row| (row.has_moved, row.definition.is_some()) == extent);
+            let rows = rows.filter(is_here).filter(|row| !routes.gone.contains(&row.id));
+            add(table, Update, task_columns(&rows.collect::<Vec<_>>()));
+        }
+    }
+
+    let rows: Vec<_> = commit.values.iter().collect();
+    add(
+        "baton_values",
+        InsertIfNew,
+        vec![("digest", text(&rows, |row| Some(&row.0))), ("body", text(&rows, |row| Some(&row.1)))],
+    );
+    for (is_used, action) in [(true, InsertIfNew), (false, Delete)] {
+        let rows: Vec<_> =
+            commit.value_users.iter().filter(|(_, now)| **now == is_used).map(|(user, _)| user).collect();
+        add(
+            "baton_value_users",
+            action,
+            vec![("digest", text(&rows, |row| Some(&row.0))), ("seq", int(&rows, |row| Some(row.1)))],
+        );
     }
 
     let rows: Vec<_> = commit.extra_results.iter().collect();
     let (task, stage) = (text(&rows, |row| Some(&row.0)), int(&rows, |row| Some(row.1.into())));
     add(
         "baton_results",
-        Upsert,
+        Upsert(2),
         vec![("task_id", task), ("stage", stage), ("result", text(&rows, |row| Some(row.2.text())))],
     );
 
     let (made, removed): (Vec<_>, Vec<_>) = commit.links.iter().partition(|(_, dependent)| dependent.is_some());
-    for (rows, action) in [(made, Upsert), (removed, Delete)] {
+    for (rows, action) in [(made, Upsert(2)), (removed, Delete)] {
         let task = Value::texts(rows.iter().map(|((task, _), _)| task.as_str()));
         let mut columns = vec![("task_id", task), ("seq", Value::ints(rows.iter().map(|((_, seq), _)| *seq)))];
         columns.extend(
-            (action == Upsert)
+            (action != Delete)
                 .then(|| ("dependent_id", Value::Texts(rows.iter().map(|(_, id)| id.as_deref()).collect()))),
         );
         add("baton_dependents", action, columns);
     }
     let (put, removed): (Vec<_>, Vec<_>) = commit.registry.iter().partition(|(_, body)| body.is_some());
-    for (rows, action) in [(put, Upsert), (removed, Delete)] {
+    for (rows, action) in [(put, Upsert(2)), (removed, Delete)] {
         let kind = Value::texts(rows.iter().map(|((kind, _), _)| *kind));
         let mut columns = vec![("kind", kind), ("name", Value::texts(rows.iter().map(|((_, name), _)| name.as_str())))];
         columns.extend(
-            (action == Upsert).then(|| ("body", Value::Texts(rows.iter().map(|(_, body)| body.as_deref()).collect()))),
+            (action != Delete).then(|| ("body", Value::Texts(rows.iter().map(|(_, body)| body.as_deref()).collect()))),
         );
         add("baton_registry", action, columns);
     }
@@ -172,127 +230,4 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)]) -> Vec<Stateme
         vec![("id", text(&rows, |row| Some(&row.0))), ("reply", text(&rows, |row| Some(&row.1)))],
     );
     all
-}
-
-impl Statement<'_> {
-    fn names(&self) -> Vec<&'static str> {
-        self.columns.iter().map(|(name, _)| *name).collect()
-    }
-
-    /// Each column that is written, and its value from the rows `u`. `time` turns `u.due` into a readable time.
-    fn assignments(&self, time: &str) -> (Vec<&'static str>, Vec<String>) {
-        let value = |name| match (self.action, name) {
-            (Action::Update, "result") => "coalesce(u.result, t.result)".to_owned(),
-            _ => format!("u.{name}"),
-        };
-        let written = self.names().into_iter().skip(usize::from(self.action == Action::Update));
-        let redefines = self.action == Action::Update && self.names().contains(&"commands");
-        written
-            .map(|name| (name, value(name)))
-            // What an application inserted is kept only if it was not valid, so that it can see what it sent.
-            .chain(redefines.then(|| ("task", "CASE WHEN u.commands = '[]' THEN t.task END".to_owned())))
-            .chain((self.table == "tasks" && self.names().contains(&"due")).then(|| ("next_run", time.to_owned())))
-            .unzip()
-    }
-
-    /// The statement, given the rows `source` and how an update finds its row.
-    fn sql(&self, source: &str, time: &str, join: &str) -> String {
-        let (table, (names, values)) = (self.table, self.assignments(time));
-        if self.action == Action::Update {
-            let sets: Vec<_> = names.iter().zip(values).map(|(name, value)| format!("{name} = {value}")).collect();
-            return format!("UPDATE {table} AS t SET {} FROM {source} WHERE {join}", sets.join(", "));
-        }
-        let mut sql =
-            format!("INSERT INTO {table} ({}) SELECT {} FROM {source} WHERE true", names.join(", "), values.join(", "));
-        if let (Action::Upsert, Some((last, key))) = (self.action, names.split_last()) {
-            let _ = write!(sql, " ON CONFLICT ({}) DO UPDATE SET {last} = excluded.{last}", key.join(", "));
-        }
-        sql
-    }
-
-    /// Its parameters are numbered from `first`.
-    fn postgres(&self, first: usize) -> String {
-        const FENCED: &str = "EXISTS (SELECT FROM fence)";
-        let (table, names) = (self.table, self.names());
-        let arrays: Vec<_> = self.columns.iter().enumerate().map(|(i, (_, column))| column.array(first + i)).collect();
-        // In a select list, `unnest` fills short arrays with nulls just as in FROM, but stores none of them on the way.
-        let lists: Vec<_> =
-            arrays.iter().zip(&names).map(|(array, name)| format!("unnest({array}) AS {name}")).collect();
-        let rows = format!("(SELECT {} WHERE {FENCED}) u", lists.join(", "));
-        // Each row is found by its key and then reached by its address, which leaves the planner no join to get wrong.
-        let located = |key: &[&str]| {
-            let key: Vec<_> = key.iter().map(|name| format!("k.{name} = u.{name}")).collect();
-            format!(
-                "(SELECT u.*, (SELECT ctid FROM {table} k WHERE {}) AS place FROM {rows} OFFSET 0) u",
-                key.join(" AND ")
-            )
-        };
-        let time = "to_timestamp(u.due::float8 / 1000)";
-        match (self.action, names.as_slice()) {
-            (Action::Delete, [key]) => format!("DELETE FROM {table} WHERE {key} = ANY({}) AND {FENCED}", arrays[0]),
-            (Action::Delete, key) => format!("DELETE FROM {table} t USING {} WHERE t.ctid = u.place", located(key)),
-            (Action::Update, _) => self.sql(&located(&names[..1]), time, "t.ctid = u.place"),
-            _ => self.sql(&rows, time, ""),
-        }
-    }
-
-    fn sqlite(&self, count: usize) -> String {
-        let (table, names) = (self.table, self.names().join(", "));
-        let marks: Vec<_> =
-            self.columns.iter().map(|(_, column)| if column.len() == 0 { "NULL" } else { "?" }).collect();
-        let row = format!("({})", marks.join(","));
-        let statement = match self.action {
-            Action::Delete => format!("DELETE FROM {table} WHERE ({names}) IN (SELECT * FROM u)"),
-            _ => self.sql("u", "strftime('%Y-%m-%dT%H:%M:%fZ', u.due / 1000.0, 'unixepoch')", "t.id = u.id"),
-        };
-        format!("WITH u({names}) AS (VALUES {}) {statement}", vec![row.as_str(); count].join(","))
-    }
-}
-
-impl Session {
-    pub async fn write(&mut self, epoch: i64, commit: &Commit) -> Result<()> {
-        let notes: Vec<_> = commit
-            .notifications
-            .iter()
-            .map(|note| (note.id.parse().unwrap_or_default(), json::to_text(note)))
-            .collect();
-        let statements = statements(commit, &notes);
-        let holds_lease = match self.pick(true, false) {
-            true => self.write_postgres(epoch, statements).await?,
-            false => self.write_sqlite(epoch, statements).await?,
-        };
-        if holds_lease { Ok(()) } else { Err(StoreError::Deposed) }
-    }
-
-    async fn write_postgres(&mut self, epoch: i64, statements: Vec<Statement<'_>>) -> Result<bool> {
-        // The shared lock makes a takeover wait for this commit, or this commit see the takeover.
-        let mut sql = "WITH fence AS MATERIALIZED (SELECT 1 FROM baton_lease WHERE epoch = $1 FOR SHARE)".to_owned();
-        let mut values = vec![epoch.into()];
-        for (index, statement) in statements.into_iter().enumerate() {
-            let _ = write!(sql, ", s{index} AS ({})", statement.postgres(values.len() + 1));
-            values.extend(statement.columns.into_iter().map(|(_, column)| column));
-        }
-        Ok(!self.query(sql + " SELECT FROM fence", &values).await?.is_empty())
-    }
-
-    /// After an error the transaction is left open; it ends with the connection, which the caller drops.
-    async fn write_sqlite(&mut self, epoch: i64, statements: Vec<Statement<'_>>) -> Result<bool> {
-        if self.query("BEGIN IMMEDIATE; SELECT 1 FROM baton_lease WHERE epoch = $1", &[epoch.into()]).await?.is_empty()
-        {
-            return self.query("ROLLBACK", &[]).await.map(|_| false);
-        }
-        for statement in statements {
-            let used: Vec<_> =
-                statement.columns.iter().map(|(_, column)| column).filter(|column| column.len() > 0).collect();
-            let (mut start, end) = (0, statement.columns[0].1.len());
-            while start < end {
-                let count = SQLITE_ROWS.min(1 << (end - start).ilog2());
-                let rows = (start..start + count).flat_map(|row| used.iter().map(move |column| column.at(row)));
-                let values: Vec<_> = rows.collect();
-                self.query(statement.sqlite(count), &values).await?;
-                start += count;
-            }
-        }
-        self.query("COMMIT", &[]).await.map(|_| true)
-    }
 }

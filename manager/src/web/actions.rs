@@ -47,13 +47,13 @@ pub async fn act(api: State, caller: Caller, params: Params, Form(form): Form) -
         return Err(Invalid::new(format!("Select from 1 to {MOST_SELECTED} tasks first.")).into());
     }
     for id in ids.iter().filter(|_| caller.apps.is_some()) {
-        caller.check(api.task(id).await?.app())?;
+        caller.check(api.brief_task(id).await?.app())?;
     }
     if let [id] = ids.as_slice() {
         return done(format!("{verb} {}.", api.command(id.clone(), command).await?.id));
     }
     let selected = ids.len() as u64;
-    match api.node.count(Request::CommandAll(ids, command)).await? {
+    match api.node.count(&ids, |ids| Request::CommandAll(ids, command.clone())).await? {
         count if count == selected => done(format!("{verb} {}.", counted(count, "task"))),
         count => done(format!("{verb} {count} of {selected} tasks. The others are gone, or their status forbids it.")),
     }

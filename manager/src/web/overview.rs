@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use super::{
     chart::charts,
     page::{Page, Shown},
-    widgets::{empty, filter_link, number, url},
+    widgets::{counted, empty, filter_link, number, task_link, url},
 };
 use crate::{
     api::{Caller, State},
@@ -19,8 +19,20 @@ pub async fn show(api: State, caller: Caller) -> Shown {
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let mut apps: Vec<_> = overview.stats.apps.iter().collect();
     apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), is_board(name)));
+    let set_aside = if caller.apps.is_none() { api.set_aside(None).await? } else { Default::default() };
     let body = html! {
         h1 { "Overview" }
+        @if set_aside.count > 0 {
+            section.card #set-aside {
+                h2.bad { (counted(set_aside.count, "row")) " set aside" }
+                p { "The table " code { "tasks" } " will not take these changes. The tasks go on, and the rows are tried again." }
+                ul {
+                    @for row in &set_aside.rows {
+                        li { @if row.is_deleted { (row.id) " (deleted)" } @else { (task_link(&row.id)) } ": " (row.cause) }
+                    }
+                }
+            }
+        }
         @if apps.is_empty() {
             (empty("Nothing has run yet", html! {
                 p { "An application appears here when it has a task or an executor. Try this one:" }

@@ -23,6 +23,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     caller.check(task.app())?;
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let relatives = relatives(&api, &caller, &task).await?;
+    let set_aside = api.set_aside(Some(&task.id)).await?.rows;
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
@@ -30,6 +31,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         }
         div #state {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
+            @for row in set_aside { p.why { "Its row in the table " code { "tasks" } " is out of date, and is tried again: " (row.cause) } }
             @if let Some(why) = why_not_running(&task, &overview, now) { p.why { (why) } }
             @if let Some(progress) = task.progress.as_ref().filter(|_| !task.is_done()) {
                 p.inline {

@@ -12,6 +12,7 @@ use crate::{
     api::{Caller, Params, State},
     lifecycle::Task,
     scheduler::Overview,
+    store::Detail,
 };
 
 const PAGE: usize = 50;
@@ -24,7 +25,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             let start = start.trim().parse::<Label>().map_err(|error| error.within("id"))?;
             (api.node.reader().await?.with_id_starting(&start, caller.narrow(None)?.as_deref(), PAGE).await?, None)
         }
-        None => api.node.reader().await?.page(&filter, cursor, PAGE).await?,
+        None => api.node.reader().await?.page(&filter, cursor, PAGE, Detail::Brief).await?,
     };
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let given: Vec<_> =

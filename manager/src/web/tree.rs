@@ -7,7 +7,7 @@ use super::widgets::{cut, links, status, task_link, url};
 use crate::{
     api::{Access, Api, Outcome},
     lifecycle::Task,
-    store::{Session, Storage},
+    store::{Detail, Session, Storage},
 };
 
 /// Of one task, and in the whole tree.
@@ -27,7 +27,7 @@ pub async fn relatives(api: &Api, access: &Access, task: &Task) -> Outcome<Marku
     for (title, ids) in groups.iter().filter(|(_, ids)| !ids.is_empty()) {
         let mut items = Vec::new();
         for id in ids.iter().take(SHOWN) {
-            items.push(match reader.task(id).await? {
+            items.push(match reader.task_with(Detail::Brief, id).await? {
                 Some(other) if access.sees(other.app()) => summary(&other),
                 Some(_) => html! { span.faint { "A task of another application" } },
                 None => html! { (id) span.faint { " does not exist" } },
@@ -47,7 +47,7 @@ pub async fn relatives(api: &Api, access: &Access, task: &Task) -> Outcome<Marku
 async fn subtasks(reader: &mut Session, access: &Access, parent: &Task, room: &mut usize) -> Outcome<Markup> {
     let Some(first) = parent.subtasks_after else { return Ok(html! {}) };
     let most = SHOWN.min(*room);
-    let (found, mut items) = (reader.subtasks(&parent.id, first, most + 1).await?, Vec::new());
+    let (found, mut items) = (reader.subtasks(&parent.id, first, most + 1, Detail::Brief).await?.0, Vec::new());
     *room -= found.len().min(most);
     for task in found.iter().take(most).filter(|task| access.sees(task.app())) {
         items.push(html! { (summary(task)) (Box::pin(subtasks(reader, access, task, room)).await?) });

@@ -71,9 +71,10 @@ impl Config {
     /// For a program that was given no file: its own service, each of whose `settings` is the variable of that name.
     pub fn from_variables(role: Role, set: &[(String, String)]) -> Result<Self, Invalid> {
         let (cls, settings): (_, &[_]) = match role {
-            Role::Manager => {
-                ("TaskManager", &["refresh_rate", "suspend_after_pings", "lease", "retention", "rollback_after"])
-            }
+            Role::Manager => (
+                "TaskManager",
+                &["refresh_rate", "suspend_after_pings", "lease", "retention", "rollback_after", "max_in_flight_size"],
+            ),
             Role::Executor => (
                 "TaskExecutor",
                 &[

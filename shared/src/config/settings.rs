@@ -346,6 +346,8 @@ pub struct ManagerSettings {
     pub monitor_topic: Option<Label>,
     /// How long only older workers must have been running, before their schedules and options are put back.
     pub rollback_after: Span,
+    /// No more large tasks are sent out while those in flight take this much memory.
+    pub max_in_flight_size: Size,
 }
 
 impl Default for ManagerSettings {
@@ -360,6 +362,7 @@ impl Default for ManagerSettings {
             tasks: Vec::new(),
             monitor_topic: None,
             rollback_after: Span::seconds(300),
+            max_in_flight_size: Size(128 << 20),
         }
     }
 }

@@ -50,6 +50,11 @@ impl Json {
         &self.0
     }
 
+    /// How many clones of it there are, which all share its memory.
+    pub fn clones(&self) -> usize {
+        Arc::strong_count(&self.0)
+    }
+
     pub fn is_null(&self) -> bool {
         self.text() == "null"
     }

@@ -1,12 +1,14 @@
 //! A task as its user writes it.
 
 mod check;
+mod size;
 mod stage;
 
 use std::{sync::Arc, time::Duration};
 
 pub use check::{check_stages, split_batch};
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
+pub use size::BatchSize;
 pub use stage::{MapParams, Revert, RevertCall, Stage, TimerParams};
 use utoipa::ToSchema;
 

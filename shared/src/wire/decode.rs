@@ -9,7 +9,7 @@ use serde::{
 use serde_json::value::RawValue;
 
 use super::Message;
-use crate::{Invalid, json};
+use crate::{Invalid, json, limits};
 
 /// Reads an entry's `rpc` field. A bad message in a list does not spoil the others.
 pub fn decode(body: &[u8]) -> Vec<Result<Message, Invalid>> {
@@ -23,6 +23,10 @@ pub fn decode(body: &[u8]) -> Vec<Result<Message, Invalid>> {
 
     let read = |call: Call| Message::read(&call.method, call.params);
     let one = |text: &str| json::parse(text).and_then(read);
+    // The largest that an executor writes: a stage's subtasks and its result, after other reports.
+    if body.len() > 2 * limits::REQUEST_BYTES {
+        return vec![Err(Invalid::too_large("the entry", 2 * limits::REQUEST_BYTES))];
+    }
     let Ok(text) = std::str::from_utf8(body) else { return vec![Err(Invalid::new("not UTF-8"))] };
     if !text.trim_start().starts_with('[') {
         return vec![serde_json::from_str(text).map(|Usual(message)| message).or_else(|_| one(text))];

@@ -287,6 +287,9 @@ pub struct Ping {
     /// [`Definitions`], which are read only when they have changed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub definitions: Option<Json>,
+    /// It uses a task's values only in the attempt's templates and conditions, so `run_task` may leave out the rest.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub takes_trimmed: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -1,7 +1,8 @@
-//! Checks a config and all that it names. It changes nothing, and runs no method.
+//! Checks a config and all that it names. It runs no method, and changes nothing unless it is told to mend.
 
 mod programs;
 mod redis;
+mod rows;
 
 use std::{fmt::Display, path::PathBuf};
 
@@ -23,6 +24,9 @@ pub struct Doctor {
     /// Give a variable of the config a value; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = daemon::assignment)]
     set: Vec<(String, String)>,
+    /// Have the running manager correct any count that differs from the rows
+    #[arg(long)]
+    mend: bool,
     /// Print JSON, for scripts
     #[arg(long)]
     json: bool,
@@ -70,7 +74,7 @@ impl Doctor {
     pub async fn execute(self) -> Result<Exit> {
         let mut findings = Findings::default();
         match self.load().await {
-            Ok(config) => examine(&config, &mut findings).await,
+            Ok(config) => examine(&config, self.mend, &mut findings).await,
             Err(error) => findings.fault("config", format!("{error:#}"), "correct it, or give a variable with --set"),
         }
         if self.json {
@@ -97,14 +101,17 @@ impl Doctor {
     }
 }
 
-async fn examine(config: &Config, findings: &mut Findings) {
+async fn examine(config: &Config, mend: bool, findings: &mut Findings) {
     let roles = [config.manager.as_ref().map(|_| "a manager"), config.executor.as_ref().map(|_| "an executor")];
     let roles = roles.into_iter().flatten().collect::<Vec<_>>().join(" and ");
     findings.ok("config", format!("{roles} named `{}`, in env `{}`", config.name, config.env));
     redis::check(config, findings).await;
     if config.manager.is_some() {
         match Manager::new(config.clone()).check_database().await {
-            Ok((name, 0)) => findings.ok("database", format!("{name} is up to date")),
+            Ok((name, 0)) => {
+                findings.ok("database", format!("{name} is up to date"));
+                rows::check(config, mend, findings).await;
+            }
             Ok((name, count)) => findings
                 .ok("database", format!("{name} lacks {count} of its migrations, which the manager applies at start")),
             Err(error) => {

@@ -2,6 +2,7 @@
 
 mod parts;
 mod queue;
+mod size;
 
 use std::{borrow::Cow, collections::VecDeque, sync::LazyLock};
 
@@ -67,8 +68,8 @@ pub struct Task {
     pub queue: Option<Queue>,
     /// When the rules must look at it again, if nothing else happens.
     pub wake_at: Option<Timestamp>,
-    /// It is one of the `concurrency_limit` tasks that may run with its `concurrency_key`.
-    pub permit: bool,
+    /// Where it stands with its `concurrency_key`.
+    pub permit: Permit,
 
     // Other tasks, and the outside.
     /// The subtasks that it waits for, or would wait for again on a retry.
@@ -98,7 +99,8 @@ pub enum Phase {
     Waiting(Wait),
     /// It has `on_resume: revert` and lost its executor in this stage, which is reverted and then runs again.
     RevertingInterrupted(u32),
-    /// It will be done with this outcome, once its subtasks have stopped and its stages have been reverted.
+    /// It will be done with this outcome, once its subtasks have stopped and its stages have been reverted. The
+    /// outcome `IDLE` means that it will then be retried from its first stage.
     Ending { outcome: Status, reverting: Option<u32> },
     /// Nothing more will happen by itself.
     Done,
@@ -145,7 +147,7 @@ impl Default for Task {
             due: Timestamp::default(),
             queue: None,
             wake_at: None,
-            permit: false,
+            permit: Permit::None,
             subtask_group: None,
             subtasks_after: None,
             blocked_on: Vec::new(),
@@ -241,9 +243,24 @@ impl Task {
         self.spec.next_task.as_ref().filter(|_| !self.is_done())
     }
 
-    /// Its concurrency key, while it has a permit for it.
-    pub fn held_key(&self) -> Option<&Label> {
-        self.spec.concurrency_key.as_ref().filter(|_| self.permit)
+    /// Where it waits for its concurrency key. Each application and priority has a queue of its own, so that tasks that
+    /// cannot start hold up no others.
+    pub fn key_queue(&self) -> Option<Queue> {
+        let share = self.app_of(self.next_stage()).map(|app| Label::unchecked(app));
+        Some(Queue { target: Target::Key(self.spec.concurrency_key.clone()?), priority: self.spec.priority(), share })
+    }
+
+    /// What it is counted under: its concurrency key while it holds that, or the queue that it is next in.
+    pub fn permit_name(&self) -> Option<Label> {
+        match self.permit {
+            Permit::None => None,
+            Permit::NextInLine => self.key_queue().map(|queue| queue.name()),
+            Permit::Held => self.spec.concurrency_key.clone(),
+        }
+    }
+
+    pub fn is_of_map(&self) -> bool {
+        self.origin.inputs.index.is_some()
     }
 
     /// Whether retention or `purge` may delete it, as far as the task itself can tell.

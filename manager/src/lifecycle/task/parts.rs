@@ -59,6 +59,24 @@ impl Rollback {
     }
 }
 
+/// A task takes a permit for its concurrency key only as it is sent to an executor.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Permit {
+    None,
+    /// It has left the key's queue for its application's, and takes a permit when its turn comes there, if one is free.
+    NextInLine,
+    Held,
+}
+
+/// What one task tells another.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Event {
+    /// A member of this subtask group has ended, or has been started again.
+    Subtask { group: i64, from: SubtaskState, to: SubtaskState },
+    /// The task that names this one as `next_task` has finished.
+    Follow,
+}
+
 /// What has changed since the task was last written.
 #[derive(Debug, Clone, Default)]
 pub struct Unsaved {
@@ -74,6 +92,8 @@ pub struct Unsaved {
 #[derive(Debug, Clone, Default)]
 pub struct MapCache {
     pub items: Vec<Json>,
+    /// About how much memory those take.
+    pub bytes: usize,
     pub commands: Arc<[Stage]>,
     /// The subtasks' last results so far, their size, and the `seq` of the last.
     pub collected: (Vec<Json>, usize, i64),
@@ -168,5 +188,14 @@ pub enum PagedWork {
     TellDependents {
         after: i64,
         status: Status,
+    },
+    /// Look at its dependencies, from this index of `depends_on`.
+    LinkDependencies {
+        from: u32,
+    },
+    /// The cycle in which this happened had no room to load the other task.
+    Tell {
+        task: TaskId,
+        event: Event,
     },
 }

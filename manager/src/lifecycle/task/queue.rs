@@ -27,6 +27,13 @@ pub enum Target {
 /// No name holds a control character.
 const SEPARATOR: char = '\x1f';
 
+impl Queue {
+    /// It differs from any key.
+    pub fn name(&self) -> Label {
+        Label::unchecked(&self.to_string())
+    }
+}
+
 impl Target {
     /// The text of each of its queues lies between these two, with the highest priority first.
     pub fn bounds(&self) -> (String, String) {

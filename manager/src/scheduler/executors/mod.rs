@@ -37,6 +37,8 @@ pub struct Executors {
     members: BTreeMap<ExecutorId, Member>,
     /// The total slots of each application that has at least one.
     slots: BTreeMap<AppName, u32>,
+    /// The applications that have an executor that needs all of a task's values.
+    untrimmed: BTreeSet<AppName>,
     /// When each application last had a slot, on the liveness clock.
     last_served: BTreeMap<AppName, Duration>,
     /// Applications that have lost an executor, whose streams are to be checked.
@@ -65,6 +67,8 @@ pub struct Profile {
     pub group: Option<Label>,
     pub inbox: Option<Label>,
     pub joined_at: Timestamp,
+    #[serde(default)]
+    pub takes_trimmed: bool,
     /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
     #[serde(rename = "unread")]
     pub missing_stream: Option<StreamName>,
@@ -77,6 +81,7 @@ impl Executors {
             settings,
             members: BTreeMap::new(),
             slots: BTreeMap::new(),
+            untrimmed: BTreeSet::new(),
             last_served: BTreeMap::new(),
             departures: BTreeSet::new(),
             outgoing: Vec::new(),
@@ -85,7 +90,8 @@ impl Executors {
     }
 
     pub fn take_ping(&mut self, tasks: &mut Tasks<impl Storage>, ping: Ping) {
-        let Ping { executor_id: id, app_name, slots, methods, version, interval, group, inbox, .. } = ping;
+        let Ping { executor_id: id, app_name, slots, methods, version, interval, group, inbox, takes_trimmed, .. } =
+            ping;
         let known = self.profile(&id);
         // The manager writes to an inbox and deletes it, so it must not be just any key.
         let inbox = inbox.filter(|inbox| {
@@ -94,7 +100,18 @@ impl Executors {
         let joined_at = known.map_or(tasks.now().wall, |profile| profile.joined_at);
         let missing_stream = Some(self.settings.stream_of(&app_name))
             .filter(|stream| !ping.streams.is_empty() && !ping.streams.contains(stream));
-        let profile = Profile { app_name, slots, methods, version, interval, group, inbox, joined_at, missing_stream };
+        let profile = Profile {
+            app_name,
+            slots,
+            methods,
+            version,
+            interval,
+            group,
+            inbox,
+            joined_at,
+            takes_trimmed,
+            missing_stream,
+        };
         if known != Some(&profile) {
             if known.is_none() {
                 tracing::info!(executor_id = %id, app_name = %profile.app_name, slots, "an executor has joined");
@@ -138,6 +155,7 @@ impl Executors {
                 interval: Span::seconds(5),
                 group: None,
                 inbox: None,
+                takes_trimmed: false,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
             };
@@ -193,10 +211,12 @@ impl Executors {
     fn count_slots_and_methods(&mut self, tasks: &mut Tasks<impl Storage>) {
         let advertised = &mut tasks.context().routing.advertised;
         self.slots.clear();
+        self.untrimmed.clear();
         advertised.clear();
         for profile in self.members.values().map(|member| &member.profile).filter(|profile| profile.slots > 0) {
             let total = self.slots.entry(profile.app_name.clone()).or_default();
             *total = total.saturating_add(profile.slots);
+            self.untrimmed.extend((!profile.takes_trimmed).then(|| profile.app_name.clone()));
             for method in &profile.methods {
                 advertised.entry(method.clone()).or_default().insert(profile.app_name.clone());
             }
@@ -223,6 +243,11 @@ impl Executors {
     /// How many of `app`'s tasks can run at once.
     pub fn slots(&self, app: &AppName) -> u32 {
         self.slots.get(self.settings.executor_app(app)).copied().unwrap_or(0)
+    }
+
+    /// Whether `app` has executors, and all of them can do without the values that an attempt does not read.
+    pub fn take_trimmed(&self, app: &AppName) -> bool {
+        self.slots(app) > 0 && !self.untrimmed.contains(self.settings.executor_app(app))
     }
 
     /// When there last was an executor for `app`'s tasks, on the liveness clock.

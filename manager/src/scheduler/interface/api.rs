@@ -8,7 +8,10 @@ use baton_shared::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::lifecycle::{board::OwnerAction, control::Command, create};
+use crate::{
+    lifecycle::{board::OwnerAction, control::Command, create},
+    store::Miscounts,
+};
 
 /// A task with its id settled.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -49,6 +52,8 @@ pub enum Request {
     /// A null `entry` is lost on its way through SQL, and so refused by every manager alike.
     OwnerCall(AppName, TaskId, OwnerAction, ClaimCall),
     Overview,
+    /// Compare the permits with the rows. With miscounts, mend both those and the permits.
+    Recount(Option<Miscounts>),
 }
 
 impl Request {
@@ -72,6 +77,8 @@ pub enum Reply {
     /// Whether it is new, and its claim.
     Job(Box<api::Job>, bool, Option<Label>),
     Overview(Box<Overview>),
+    /// The names whose permits were miscounted.
+    Recounted(Vec<String>),
 }
 
 /// What only the leader's memory knows.
@@ -117,5 +124,7 @@ pub mod kind {
     pub const CONFIGURED: &str = "configured";
     /// What an application's code defines: its schedules, and its tasks' options.
     pub const DEFINITIONS: &str = "definitions";
+    /// The last attempt of a task that has lately been deleted.
+    pub const DELETED: &str = "deleted";
     pub const MARK: &str = "mark";
 }

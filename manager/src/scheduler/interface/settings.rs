@@ -17,9 +17,13 @@ pub struct Settings {
     pub embedded: bool,
     /// The keys of the webhooks that are owed each notification.
     pub webhooks: Vec<String>,
+    /// About how much each step of a cycle may load, and how much it may write.
+    pub step_bytes: usize,
 }
 
 impl Settings {
+    pub const STEP_BYTES: usize = 8 << 20;
+
     /// The application whose executors run `app`'s tasks. That is `app` itself, unless the executor is embedded.
     pub fn executor_app<'a>(&'a self, app: &'a AppName) -> &'a AppName {
         if self.embedded { &self.name } else { app }

@@ -1,14 +1,18 @@
 //! Serves what the API asks, of this manager or of another that has forwarded it. Replies wait for the commit.
 
 mod overview;
+mod recount;
 
 use std::time::Duration;
 
 use baton_shared::{AppName, Label, TaskId, api::AppLimits, json};
 
 use super::{
-    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects, executors::Executors, kind, submit,
-    tasks::Tasks, timeouts,
+    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects,
+    executors::Executors,
+    kind, submit,
+    tasks::{Cost, Tasks},
+    timeouts,
 };
 use crate::{
     lifecycle::{
@@ -26,6 +30,8 @@ pub struct Requests {
     answers: Vec<(Caller, Result<Answer, Refusal>)>,
     /// Another manager may have left a request in SQL.
     may_have_forwarded: bool,
+    /// See `Miscounts::after`.
+    pub last_mending: String,
 }
 
 enum Answer {
@@ -47,7 +53,12 @@ impl Requests {
         // So that the request sees the whole outcome of the reports before it.
         effects::carry_out(tasks).await?;
         tasks.load(request.subject().cloned()).await?;
-        self.answers.push((caller, answer(tasks, executors, request).await?));
+        let answer = answer(tasks, executors, &mut self.last_mending, request).await?;
+        if let (Caller::Remote(_), Ok(Answer::Task(id, _))) = (&caller, &answer) {
+            let size = tasks.get(id).map_or(0, Task::size);
+            tasks.budget().spend(Cost::Writes, size);
+        }
+        self.answers.push((caller, answer));
         Ok(())
     }
 
@@ -60,11 +71,15 @@ impl Requests {
             return Ok(());
         }
         let requests = tasks.storage().requests(FORWARDED_BATCH).await?;
-        if requests.len() == FORWARDED_BATCH {
+        // There may be more than there was room to read, or than there is room to serve.
+        if !requests.is_empty() {
             self.may_have_forwarded = true;
             tasks.continue_in(Duration::ZERO);
         }
         for (id, body) in requests {
+            if tasks.budget().is_spent() {
+                break;
+            }
             match json::parse(&body) {
                 Ok(request) => self.serve(tasks, executors, Caller::Remote(id), request).await?,
                 Err(error) => {
@@ -99,6 +114,7 @@ impl Requests {
 async fn answer(
     tasks: &mut Tasks<impl Storage>,
     executors: &Executors,
+    last_mending: &mut String,
     request: Request,
 ) -> Result<Result<Answer, Refusal>> {
     Ok(match request {
@@ -150,12 +166,15 @@ async fn answer(
         Request::OwnerCall(board, id, action, call) => {
             update_job(tasks, &board, &id, |task, cx| board::call(task, cx, action, call))
         }
+        Request::Recount(miscounts) => {
+            recount::recount(tasks, last_mending, miscounts).await?.map(|names| Answer::Ready(Reply::Recounted(names)))
+        }
         Request::Overview => Ok(Answer::Ready(Reply::Overview(Box::new(overview::overview(tasks, executors))))),
     })
 }
 
 async fn apply_command(tasks: &mut Tasks<impl Storage>, id: &TaskId, command: Command) -> Result<Result<(), Refusal>> {
-    match command.revives() {
+    match tasks.get(id).is_some_and(|task| command.revives(task)) {
         true => tasks.revive(id, |task, cx| control::apply_command(task, cx, command)).await,
         false => Ok(tasks.update(id, |task, cx| control::apply_command(task, cx, command))),
     }
@@ -174,7 +193,7 @@ async fn delete_type(tasks: &mut Tasks<impl Storage>, name: &Label) -> Result<Re
     if !tasks.defaults().has_type(name) {
         return Ok(Err(Refusal::no_type(name)));
     }
-    let stored = tasks.fetch(Lookup::Type(name)).await?.pop();
+    let stored = tasks.storage().tasks(Lookup::Type(name)).await?.pop().map(|row| row.row.id);
     let in_memory = || tasks.memory().all().find(|task| task.spec.kind.as_ref() == Some(name));
     if let Some(user) = stored.or_else(|| in_memory().map(|task| task.id.clone())) {
         return Ok(Err(Refusal::Conflict(format!("the type `{name}` is in use, by the task `{user}` for one"))));

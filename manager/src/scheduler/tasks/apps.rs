@@ -21,6 +21,8 @@ pub struct App {
     in_flight: u32,
     /// Of those, how many no executor has begun.
     queued: u32,
+    /// The memory that they take, here and in Redis.
+    bytes: usize,
     stored: Stored,
     /// `stored` has changed.
     is_dirty: bool,
@@ -48,6 +50,14 @@ impl App {
 
     pub fn queued(&self) -> u32 {
         self.queued
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn count_bytes(&mut self, before: usize, after: usize) {
+        self.bytes = (self.bytes + after).saturating_sub(before);
     }
 
     pub fn limits(&self) -> &AppLimits {
@@ -129,7 +139,7 @@ impl App {
         self.ended[0] = self.ended[0].saturating_add(1);
     }
 
-    pub fn sent(&mut self, bytes: usize) {
+    pub(super) fn sent(&mut self, bytes: usize) {
         self.largest[0] = self.largest[0].max(bytes);
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use baton_shared::{AppName, Invalid, Label, TaskSpec};
+use baton_shared::{AppName, Invalid, Label, TaskSpec, limits};
 
 use crate::{lifecycle::Routing, scheduler::interface::Settings};
 
@@ -34,7 +34,11 @@ impl Defaults {
         if let Some(defaults) = self.in_code(spec, settings, routing) {
             spec.fill_from(defaults);
         }
-        self.apply_type(spec)
+        if spec.kind.is_none() && spec.callbacks().next().is_none() {
+            return Ok(());
+        }
+        let mut room = limits::TASK_BYTES.saturating_sub(spec.size());
+        self.apply_type(spec, &mut room)
     }
 
     fn in_code(&self, spec: &TaskSpec, settings: &Settings, routing: &Routing) -> Option<&TaskSpec> {
@@ -46,21 +50,34 @@ impl Defaults {
         self.from_code.get(settings.executor_app(&app))?.get(&stage.method)
     }
 
-    fn apply_type(&self, spec: &mut TaskSpec) -> Result<(), Invalid> {
-        for (place, callback) in [("on_success", &spec.on_success), ("on_failure", &spec.on_failure)] {
-            // Only to check it: a callback takes its defaults when it is made.
+    /// A callback takes its defaults now too, so that it does not depend on what becomes of its type. `room` is how much
+    /// the task may grow, and is checked as it does.
+    fn apply_type(&self, spec: &mut TaskSpec, room: &mut usize) -> Result<(), Invalid> {
+        for (place, callback) in [("on_success", &mut spec.on_success), ("on_failure", &mut spec.on_failure)] {
             callback
-                .iter()
-                .try_for_each(|callback| self.apply_type(&mut callback.clone()))
+                .iter_mut()
+                .try_for_each(|callback| self.apply_type(callback, room))
                 .map_err(|error| error.within(place))?;
         }
         let Some(name) = &spec.kind else { return Ok(()) };
         let known = || self.types.keys().map(Label::as_str).take(50).collect::<Vec<_>>();
         let defaults = self.types.get(name).ok_or_else(|| Invalid::unknown("type", name, &known()).within("type"))?;
+        let before = spec.size();
         spec.fill_from(defaults);
+        let too_large = || Invalid::too_large("the task, with its type filled in,", limits::TASK_BYTES);
+        *room = room.checked_sub(spec.size().saturating_sub(before)).ok_or_else(too_large)?;
         if spec.commands.is_empty() {
             return Err(Invalid::at("commands", "neither the task nor its type has any stages"));
         }
         spec.check()
+    }
+
+    /// For a callback that is about to be made. If it has its stages, it has taken all that it needs of its type.
+    pub fn forget_deleted_types(&self, spec: &mut TaskSpec) {
+        spec.kind.take_if(|name| !self.has_type(name) && !spec.commands.is_empty());
+        [&mut spec.on_success, &mut spec.on_failure]
+            .into_iter()
+            .flatten()
+            .for_each(|spec| self.forget_deleted_types(spec));
     }
 }

@@ -1,16 +1,16 @@
 //! Makes tasks of the rows that applications have inserted, with the checks that a submission gets.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     time::Duration,
 };
 
 use baton_shared::{Invalid, TaskId};
 
-use super::{PAGE, Tasks, find_cycle, working_set::Saved};
+use super::{PAGE, Tasks, entry::Saved, find_cycle, load::Take};
 use crate::{
     lifecycle::{Task, create},
-    store::{Lookup, Result, Storage},
+    store::{Lookup, Result, Storage, StoredRow},
 };
 
 /// A row as its application wrote it, and why it is not a valid task if it is not.
@@ -26,7 +26,8 @@ impl<S: Storage> Tasks<S> {
         if steady < self.next_poll {
             return Ok(false);
         }
-        let more = self.fetch(Lookup::Inserted { limit: PAGE }).await?.len() == PAGE;
+        let found = self.fetch(Lookup::Inserted { limit: PAGE }, Take::InOrder).await?;
+        let more = found.len() == PAGE || found.iter().any(|id| self.left_out.get(id).is_some());
         // Twice in each `refresh_rate`, so that such a task has started, and not only been seen, within one.
         self.next_poll = steady + if more { Duration::ZERO } else { self.settings.manager.refresh_rate.get() / 2 };
         Ok(true)
@@ -43,7 +44,8 @@ impl<S: Storage> Tasks<S> {
             }
             // The working set would count the key as this task's from the moment that it has the task.
             let (id, key) = (draft.id.clone(), draft.spec.unique_key.take());
-            let holder = key.as_ref().and_then(|key| self.memory.holder_of(key)).cloned();
+            let holder = key.as_ref().and_then(|key| self.holder_of(key)).cloned();
+            draft.attempt = self.deleted_ids.last_attempt(&id);
             self.memory.put(draft, Some(Saved::default()));
             let _ = self.update(&id, |task, cx| {
                 task.spec.unique_key = key;
@@ -62,25 +64,23 @@ impl<S: Storage> Tasks<S> {
         Ok(())
     }
 
-    /// Fills in defaults, and loads the tasks that the rows name. Those may be new rows too, which are added.
+    /// Looks for the tasks that the rows name. Those may be new rows too, which are added.
     async fn with_related(&mut self, mut unseen: Vec<Inserted>) -> Result<Vec<Inserted>> {
         let mut rows = BTreeMap::new();
         while !unseen.is_empty() {
-            let (mut ids, mut keys) = (Vec::new(), Vec::new());
-            for mut row in unseen.drain(..) {
-                row.fault = row.fault.or_else(|| self.apply_defaults(&mut row.draft.spec).err());
-                ids.extend_from_slice(row.draft.spec.depends_on());
+            let (mut ids, mut keys) = (BTreeSet::new(), Vec::new());
+            for row in unseen.drain(..) {
+                ids.extend(row.draft.spec.depends_on().iter().cloned());
                 keys.extend(row.draft.spec.unique_key.clone());
                 rows.insert(row.draft.id.clone(), row);
             }
-            ids.retain(|id| !rows.contains_key(id) && !self.memory.contains(id));
-            let lookups = [
-                (!ids.is_empty()).then_some(Lookup::Ids(&ids)),
-                (!keys.is_empty()).then_some(Lookup::UniqueKeys(&keys)),
-            ];
-            for lookup in lookups.into_iter().flatten() {
-                let found = self.storage.tasks(lookup).await?;
-                unseen.extend(found.into_iter().filter_map(|row| self.take_row(row)));
+            let ids: Vec<_> =
+                ids.into_iter().filter(|id| !rows.contains_key(id) && !self.memory.contains(id)).collect();
+            for lookup in ids.chunks(PAGE).map(Lookup::Ids).chain(keys.chunks(PAGE).map(Lookup::UniqueKeys)) {
+                let (new, stored) = self.storage.tasks(lookup).await?.into_iter().partition(StoredRow::is_inserted);
+                // A new row cannot be left for later, or a cycle of dependencies through it would not be seen.
+                unseen.extend(self.take_stored_rows(new, Take::All).await?);
+                self.take_stored_rows(stored, Take::AllThatFit).await?;
             }
         }
         Ok(rows.into_values().collect())
@@ -93,7 +93,7 @@ impl<S: Storage> Tasks<S> {
             for id in row.draft.spec.depends_on() {
                 match places.get(id) {
                     Some(other) => edges.push((at, *other)),
-                    None if self.memory.get(id).is_some() => {}
+                    None if self.exists(id) => {}
                     None => row.fault = Some(Invalid::at("depends_on", format!("there is no task with the id `{id}`"))),
                 }
             }

@@ -3,30 +3,47 @@
 //! No other part of the scheduler can change a task but through [`Tasks::update`] and its relatives here.
 
 mod apps;
+mod budget;
 mod defaults;
+mod deleted_ids;
 mod dependency_cycles;
+mod entry;
 mod inserted;
+mod left_out;
 mod load;
 mod permits;
 mod ready_queues;
 mod save;
+mod value_cache;
 mod working_set;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use baton_shared::{AppName, Invalid, TaskId, TaskSpec, Timestamp, api::Notification};
+use baton_shared::{AppName, Invalid, Label, TaskId, TaskSpec, Timestamp, api::Notification, json};
+pub use budget::Cost;
 pub use dependency_cycles::find_cycle;
-pub use working_set::{InFlight, Missing, Moment};
+pub use entry::{InFlight, Missing, Moment};
 
-use self::{apps::App, defaults::Defaults, permits::Permits, working_set::WorkingSet};
-use super::{Clock, Settings};
+use self::{
+    apps::App,
+    budget::Budget,
+    defaults::Defaults,
+    deleted_ids::{DeletedIds, LastAttempt},
+    left_out::{LeftOut, Outline},
+    permits::Permits,
+    value_cache::ValueCache,
+    working_set::WorkingSet,
+};
+use super::{Clock, Settings, kind};
 use crate::{
-    lifecycle::{self, Context, Refusal, Routing, Task, create},
-    store::{Commit, Position, Result, Storage, StoredSummary, Tally},
+    lifecycle::{self, Context, Refusal, Routing, Task, create, trim::Trimmer},
+    store::{Commit, Counted, Position, Result, Storage, StoredSummary, Tally},
 };
 
 /// About how many tasks each step of a cycle deals with, so that none holds up the others for long.
 pub const PAGE: usize = 1_000;
+/// About what a row costs apart from its values.
+pub const ROW_BYTES: usize = 256;
 /// How long a change that only shows a task's progress may wait to be committed. A short task starts and ends within
 /// this time, and so costs one write.
 const FLUSH_DELAY: Duration = Duration::from_millis(50);
@@ -37,6 +54,11 @@ pub struct Tasks<S> {
     /// That of the lease. A commit fails once another manager has a later one.
     epoch: i64,
     memory: WorkingSet,
+    left_out: LeftOut,
+    budget: Budget,
+    values: ValueCache,
+    trimmer: Trimmer,
+    deleted_ids: DeletedIds,
     context: Context,
     defaults: Defaults,
     /// How many tasks have each status.
@@ -85,31 +107,56 @@ impl<S: Storage> Tasks<S> {
         id: &TaskId,
         rule: impl FnOnce(&mut Task, &mut Context) -> Result<(), Refusal>,
     ) -> Result<Result<(), Refusal>> {
-        if let Some(key) = self.get(id).filter(|task| task.is_done()).and_then(|task| task.spec.unique_key.clone()) {
-            self.load_unique_keys(vec![key.clone()]).await?;
-            if let Some(holder) = self.memory.holder_of(&key) {
-                let cause = format!("unique_key: the task `{holder}` has the same key and is not done");
-                return Ok(Err(Refusal::Conflict(cause)));
+        let key = self.get(id).filter(|task| task.is_done()).and_then(|task| task.spec.unique_key.clone());
+        Ok(self.check_key_is_free(id, key).await?.and_then(|()| self.update(id, rule)))
+    }
+
+    /// Refuses if a live task other than `id` has this unique key.
+    pub async fn check_key_is_free(&mut self, id: &TaskId, key: Option<Label>) -> Result<Result<(), Refusal>> {
+        self.load_unique_keys(key.iter().cloned().collect()).await?;
+        Ok(match key.and_then(|key| self.holder_of(&key)).filter(|holder| *holder != id) {
+            Some(holder) => {
+                Err(Refusal::Conflict(format!("unique_key: the task `{holder}` has the same key and is not done")))
             }
-        }
-        Ok(self.update(id, rule))
+            None => Ok(()),
+        })
     }
 
     /// Takes a new task that has passed its checks.
     pub fn create(&mut self, draft: Box<Task>) {
         let id = draft.id.clone();
-        self.memory.put(draft, None);
+        self.put_new(draft);
         let _ = self.update(&id, create::start);
     }
 
     /// Keeps a task that has not passed them, as a failed one.
     pub fn create_rejected(&mut self, id: TaskId, cause: impl std::fmt::Display) {
-        self.memory.put(Task::draft(id.clone(), Default::default(), Default::default()), None);
+        self.put_new(Task::draft(id.clone(), Default::default(), Default::default()));
         let _ = self.update(&id, |task, cx| create::reject(task, cx, cause));
     }
 
-    pub fn delete(&mut self, id: &TaskId) {
+    fn put_new(&mut self, mut draft: Box<Task>) {
+        draft.attempt = self.deleted_ids.last_attempt(&draft.id);
+        self.budget.spend(Cost::Writes, ROW_BYTES + draft.footprint());
+        self.memory.put(draft, None);
+    }
+
+    /// `may_return` says whether anybody is likely to use its id again.
+    pub fn delete(&mut self, id: &TaskId, may_return: bool) {
+        if let Some(last) = self.get(id).filter(|_| may_return).and_then(|task| DeletedIds::of(task, self.now().wall)) {
+            self.set_registry(kind::DELETED, id, Some(json::to_text(&last)));
+            self.remember_deleted(id.clone(), last);
+        }
         self.memory.delete(id);
+    }
+
+    pub fn remember_deleted(&mut self, id: TaskId, last: LastAttempt) {
+        self.deleted_ids.remember(id, last);
+    }
+
+    /// Its `run_task` has this size.
+    pub fn note_sent(&mut self, id: &TaskId, bytes: usize) {
+        self.memory.note_sent(id, bytes);
     }
 
     pub fn mark_missing(&mut self, id: &TaskId, missing: Missing) {
@@ -126,10 +173,16 @@ impl<S: Storage> Tasks<S> {
 
     /// Stores that the task with this `seq` waits for `dependency`, or with no `dependent` that it no longer does.
     pub fn set_link(&mut self, dependency: TaskId, seq: i64, dependent: Option<TaskId>) {
+        self.budget.spend(Cost::Writes, ROW_BYTES);
         self.commit.links.insert((dependency, seq), dependent);
     }
 
-    pub fn notify(&mut self, notification: Notification) {
+    pub fn add_to_tally(&mut self, counted: &Counted, change: i64) {
+        self.tally.add(counted, change);
+    }
+
+    pub fn notify(&mut self, notification: Notification, has_earlier: bool) {
+        self.commit.trim_notifications.extend(has_earlier.then(|| notification.task_id.clone()));
         self.commit.notifications.push(notification);
     }
 
@@ -149,6 +202,7 @@ impl<S: Storage> Tasks<S> {
     pub fn begin_cycle(&mut self, clock: Clock, liveness: Duration) {
         self.memory.set_time(Moment { wall: clock.wall, steady: clock.steady, liveness });
         (self.context.now, self.context.spawn_budget, self.continue_at) = (clock.wall, PAGE, None);
+        self.context.work_budget = self.settings.step_bytes;
     }
 
     pub fn now(&self) -> Moment {
@@ -157,6 +211,11 @@ impl<S: Storage> Tasks<S> {
 
     pub fn on_tick(&mut self) {
         self.memory.on_tick();
+        self.trimmer.clear();
+        self.values.sweep();
+        for id in self.deleted_ids.take_expired(self.now().wall) {
+            self.set_registry(kind::DELETED, &id, None);
+        }
     }
 
     /// Asks for another cycle, for work that did not fit in this one.
@@ -195,8 +254,13 @@ impl<S: Storage> Tasks<S> {
         };
         Self {
             context: Context::new(routing, settings.manager.retention, epoch, seed),
+            budget: Budget::new(settings.step_bytes),
             settings,
             storage,
+            left_out: LeftOut::default(),
+            values: ValueCache::default(),
+            trimmer: Trimmer::default(),
+            deleted_ids: DeletedIds::default(),
             epoch,
             memory: WorkingSet::new(summary),
             defaults: Defaults::default(),
@@ -213,6 +277,35 @@ impl<S: Storage> Tasks<S> {
     /// A task that is in memory. `load` brings one there.
     pub fn get(&self, id: &str) -> Option<&Task> {
         self.memory.get(id)
+    }
+
+    /// A task that exists, and that this cycle has had no room to load.
+    pub fn left_out(&self, id: &TaskId) -> Option<&Outline> {
+        self.left_out.get(id)
+    }
+
+    /// For a task that this cycle has tried to load.
+    pub fn exists(&self, id: &TaskId) -> bool {
+        self.get(id).is_some() || self.left_out(id).is_some()
+    }
+
+    /// The live task that has this unique key, once `load_unique_keys` has looked for it.
+    pub fn holder_of(&self, key: &Label) -> Option<&TaskId> {
+        self.memory.holder_of(key).or_else(|| self.left_out.holder_of(key))
+    }
+
+    pub fn budget(&mut self) -> &mut Budget {
+        &mut self.budget
+    }
+
+    pub fn trimmer(&mut self) -> &mut Trimmer {
+        &mut self.trimmer
+    }
+
+    /// Compares the counts of permits with the rows, and gives the names whose counts are wrong.
+    pub async fn check_permits(&mut self, mend: bool) -> Result<Vec<Label>> {
+        let stored = self.storage.permits().await?;
+        Ok(self.memory.check_permits(stored, mend))
     }
 
     pub fn memory(&self) -> &WorkingSet {

@@ -1,4 +1,6 @@
 //! Counts the permits of each concurrency key. A task with such a key needs one of `concurrency_limit` permits to run.
+//!
+//! The tasks that are next in line for one are counted here too, under the name of the queue that they came from.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -33,7 +35,7 @@ impl Permits {
         std::iter::from_fn(|| self.to_check.pop_first()).take(most).map(|key| (key.clone(), free(&key))).collect()
     }
 
-    pub(super) fn check(&mut self, key: &Label) {
+    pub fn check(&mut self, key: &Label) {
         self.to_check.insert(key.clone());
     }
 
@@ -47,8 +49,21 @@ impl Permits {
         self.keys.entry(key).or_default().held += count;
     }
 
+    /// Gives each name whose count is not the right one, and with `mend` corrects it.
+    pub(super) fn compare(&mut self, right: HashMap<Label, u32>, mend: bool) -> Vec<Label> {
+        let is_wrong = |name: &&Label| self.held(name) != right.get(*name).copied().unwrap_or(0);
+        let wrong: BTreeSet<_> = self.keys.keys().chain(right.keys()).filter(is_wrong).cloned().collect();
+        if mend {
+            self.keys = right
+                .into_iter()
+                .filter(|(_, held)| *held > 0)
+                .map(|(name, held)| (name, Key { held, limit: 0 }))
+                .collect();
+        }
+        wrong.into_iter().collect()
+    }
+
     pub(super) fn release(&mut self, name: &Label) {
-        self.check(name);
         if let Some(key) = self.keys.get_mut(name) {
             key.held -= 1;
             if key.held == 0 {

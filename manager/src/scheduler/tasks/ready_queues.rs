@@ -12,6 +12,9 @@ use crate::{
     store::{Position, QueueRead},
 };
 
+/// A key has one for each application and priority that waits for it. So many of them are served at a time.
+const MOST_QUEUES_OF_A_KEY: usize = 64;
+
 #[derive(Default)]
 pub struct ReadyQueues {
     queues: foldhash::HashMap<Queue, QueueState>,
@@ -129,6 +132,15 @@ impl ReadyQueues {
     /// Shares out `room`: the highest priority first, and within it each queue in turn.
     pub fn plan(&mut self, target: &Target, mut room: usize) -> Plan {
         let Some(target_queues) = self.targets.get_mut(target) else { return Plan::new() };
+        if matches!(target, Target::Key(_)) {
+            // The first of each may be the only one that can start.
+            return target_queues
+                .order
+                .values()
+                .take(MOST_QUEUES_OF_A_KEY)
+                .map(|queue| (queue.clone(), room))
+                .collect();
+        }
         let (mut plan, mut planned, mut spent) = (Plan::new(), HashMap::<Queue, usize>::new(), Vec::new());
         while room > 0
             && let Some(((priority, _), queue)) = target_queues.order.pop_first()
@@ -168,25 +180,32 @@ impl ReadyQueues {
         (queues, reads)
     }
 
-    /// A read has reached `last`, or with none the end of the queue: so any member still missing was deleted by hand.
-    pub fn read_until(&mut self, queue: &Queue, last: Option<Position>) {
+    /// All members before `unread` are in memory. With none, all are: so any that is still missing was deleted by hand.
+    pub fn read_until(&mut self, queue: &Queue, unread: Option<Position>) {
         let Some(state) = self.queues.get_mut(queue) else { return };
-        state.start = last.map_or((i64::MAX, 0), |(due, seq)| (due, seq + 1));
-        if last.is_none() {
+        state.start = unread.unwrap_or((i64::MAX, 0));
+        if unread.is_none() {
             let missing = state.length - state.in_memory.len();
             self.shrink(queue, missing);
         }
     }
 
-    /// The tasks that a plan names, once its reads are done.
-    pub fn members(&self, plan: &Plan) -> Vec<TaskId> {
-        let (mut rests, mut members) = (HashMap::new(), Vec::new());
+    /// The tasks that a plan names, once its reads are done, and whether some are missing because a read was cut short at
+    /// one of `cuts`. None overtakes those, from the same queue or from a lower priority.
+    pub fn members(&self, plan: &Plan, cuts: &HashMap<Queue, Position>) -> (Vec<TaskId>, bool) {
+        let (mut rests, mut members, mut cut_priority) = (HashMap::new(), Vec::new(), None);
         for (queue, count) in plan {
-            if let Some(state) = self.queues.get(queue) {
-                members.extend(rests.entry(queue).or_insert_with(|| state.in_memory.values()).take(*count).cloned());
+            let is_outranked = cut_priority.is_some_and(|priority| queue.priority < priority);
+            let Some(state) = self.queues.get(queue).filter(|_| !is_outranked) else { continue };
+            let (cut, before) = (cuts.get(queue), members.len());
+            let rest =
+                rests.entry(queue).or_insert_with(|| state.in_memory.range(..*cut.unwrap_or(&(i64::MAX, i64::MAX))));
+            members.extend(rest.take(*count).map(|(_, id)| id.clone()));
+            if cut.is_some() && members.len() < before + count {
+                cut_priority = Some(queue.priority);
             }
         }
-        members
+        (members, cut_priority.is_some())
     }
 }
 
@@ -203,7 +222,7 @@ mod tests {
             queues.join(&queue, (0, seq), &format!("{group}{seq}").parse().unwrap());
         }
         let plan = queues.plan(&target, 7);
-        let order: Vec<_> = queues.members(&plan).iter().map(ToString::to_string).collect();
+        let order: Vec<_> = queues.members(&plan, &HashMap::new()).0.iter().map(ToString::to_string).collect();
         assert_eq!(order, ["c6", "a0", "b4", "a1", "b5", "a2", "a3"]);
     }
 }

@@ -4,11 +4,15 @@ use baton_shared::{TaskId, json};
 
 use super::{
     Tasks,
-    working_set::{Deleted, Dirty, Saved},
+    entry::{Deleted, Dirty, Saved},
+    value_cache::ValueCache,
 };
 use crate::{
     scheduler::interface::{Output, kind},
-    store::{Commit, Result, Storage, TaskRow},
+    store::{
+        Commit, Result, Storage, TaskRow,
+        shared_values::{self, Reference, Slot, Value},
+    },
 };
 
 /// Results are rewritten with their task's row while they total no more than this. After that, each new one goes to
@@ -48,6 +52,8 @@ impl<S: Storage> Tasks<S> {
         if has_unsaved {
             self.flush_soon();
         }
+        self.left_out = Default::default();
+        self.values.sweep_if_large();
         output.waits = self.memory.take_waits();
         Ok(())
     }
@@ -73,6 +79,8 @@ impl<S: Storage> Tasks<S> {
         if (rewrite_results || is_deleted) && saved.results > saved.inline {
             commit.drop_extra_results.push(id.clone());
         }
+        let shared = if is_deleted { Vec::new() } else { shared_values::take_out(task) };
+        let references = share(&shared, task.seq, &mut saved, &mut self.values, commit);
         if is_deleted {
             commit.deletes.extend(is_stored.then(|| id.clone()));
             return;
@@ -83,7 +91,10 @@ impl<S: Storage> Tasks<S> {
             let new = (0..).zip(&task.results).skip(saved.results);
             commit.extra_results.extend(new.map(|(stage, result)| (id.clone(), stage, result.clone())));
         }
-        let row = TaskRow::of(task, saved.place.as_ref(), rewrite_results, saved.inline);
+        let row =
+            TaskRow { shared: references, ..TaskRow::of(task, saved.place.as_ref(), rewrite_results, saved.inline) };
+        shared.into_iter().for_each(|(slot, value)| shared_values::put_back(task, slot, value));
+        saved.permit.clone_from(&row.place.permit);
         if row.has_moved {
             saved.place = Some(row.place.clone());
         }
@@ -113,4 +124,25 @@ impl<S: Storage> Tasks<S> {
             self.memory.record_activity(&app, output.changes[first..].iter().map(|change| change.status));
         }
     }
+}
+
+/// Adds to the commit what has changed in the shared values that a task uses, and gives its column `shared`.
+fn share(
+    values: &[(Slot, Value)],
+    seq: i64,
+    saved: &mut Saved,
+    cache: &mut ValueCache,
+    commit: &mut Commit,
+) -> Option<String> {
+    let (mut before, mut references) = (std::mem::take(&mut saved.values), Vec::new());
+    for (slot, value) in values {
+        let (digest, bytes) = cache.identify(value);
+        let user = (digest.clone(), seq);
+        if saved.values.insert(user.clone()) && !before.remove(&user) {
+            cache.add_user(digest.clone(), value, seq, commit);
+        }
+        references.push(Reference(*slot, digest, bytes));
+    }
+    before.into_iter().for_each(|(digest, seq)| cache.remove_user(digest, seq, commit));
+    (!references.is_empty()).then(|| json::to_text(&references))
 }

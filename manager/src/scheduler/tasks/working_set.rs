@@ -1,27 +1,31 @@
-//! The tasks that are in memory: all that are in flight, and any other only for the cycle that touches it.
+//! The tasks that are in memory: all that are in flight, large ones that have just been used, and any other only for
+//! the cycle that touches it.
 //!
 //! Every change goes through [`WorkingSet::update`], which compares where the task was counted before and after, and
 //! keeps the ready queues, the applications' counts, the permits and the unique keys in step. So no rule has to.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap},
     time::Duration,
 };
 
-use baton_shared::{AppName, Label, Status, TaskId, Timestamp};
+use baton_shared::{AppName, Label, Status, TaskId};
 
 use super::{
     apps::{App, Stored},
+    entry::{Deleted, Dirty, Entry, InFlight, Indexed, IndexedAttempt, Missing, Moment, Saved, position},
     permits::Permits,
     ready_queues::ReadyQueues,
 };
 use crate::{
-    lifecycle::{Attempt, AttemptState, Queue, Refusal, Target, Task},
-    store::{Counted, Place, Position, StoredSummary},
+    lifecycle::{AttemptState, Queue, Refusal, Target, Task},
+    store::{SMALL_ROW, StoredSummary},
 };
 
-/// How long a `_MAP_` stays in memory after it was last touched.
-const MAP_CACHE_LIFE: Duration = Duration::from_secs(2);
+/// A large task is kept in memory for this long after it was last touched, since the next thing often happens soon.
+const KEPT_FOR: Duration = Duration::from_secs(2);
+/// The most memory that those take.
+const KEPT_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
 pub struct WorkingSet {
@@ -29,9 +33,9 @@ pub struct WorkingSet {
     entries: foldhash::HashMap<TaskId, Entry>,
     /// Entries that this cycle has loaded or changed, and those that still have changes to write.
     touched: Vec<TaskId>,
-    /// The ids and unique keys that this cycle has looked for in SQL.
-    ids_looked_up: HashSet<TaskId>,
-    keys_looked_up: HashSet<Label>,
+    /// The memory of the tasks in flight, and of the others that are kept between cycles.
+    in_flight_bytes: usize,
+    kept_bytes: usize,
 
     /// The tasks that have an open attempt, by `seq`.
     in_flight: BTreeMap<i64, TaskId>,
@@ -43,119 +47,6 @@ pub struct WorkingSet {
     withdrawals: BTreeSet<AppName>,
     /// How long each task that began in this cycle had been due.
     waits: Vec<(AppName, Duration)>,
-}
-
-/// One time, on each of the three clocks.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Moment {
-    pub wall: Timestamp,
-    pub steady: Duration,
-    pub liveness: Duration,
-}
-
-/// A task that has an open attempt.
-#[derive(Clone, Copy)]
-pub struct InFlight<'a> {
-    pub task: &'a Task,
-    pub attempt: &'a Attempt,
-    /// When the attempt was last queued, begun, stopped or extended.
-    pub since: Moment,
-    pub missing: Option<Missing>,
-}
-
-/// A stream check has found that a queued task is not on its stream.
-#[derive(Clone, Copy)]
-pub struct Missing {
-    /// That of the check.
-    pub round: u64,
-    /// The first tick after it.
-    pub tick: u64,
-}
-
-pub(super) struct Entry {
-    pub task: Box<Task>,
-    /// None until it has a row.
-    pub saved: Option<Saved>,
-    pub dirty: Dirty,
-    pub deleted: Deleted,
-    is_touched: bool,
-    /// When its attempt last changed, or with no attempt the task itself.
-    since: Moment,
-    missing: Option<Missing>,
-}
-
-/// What its row holds.
-#[derive(Debug, Clone, Default)]
-pub(super) struct Saved {
-    pub counted_as: Option<Counted>,
-    /// None until this manager has written the row.
-    pub place: Option<Place>,
-    /// How many results are in the row, and how many are stored in all.
-    pub inline: usize,
-    pub results: usize,
-}
-
-/// When it must be written.
-#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
-pub(super) enum Dirty {
-    No,
-    /// It has only moved on within its attempt.
-    AtFlush,
-    Now,
-}
-
-/// Whether this cycle has deleted it.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Deleted {
-    No,
-    Yes,
-    /// And then a new task has taken its id.
-    AndReplaced,
-}
-
-/// Everywhere that a task is counted.
-#[derive(Default, PartialEq)]
-struct Indexed {
-    queue: Option<(Queue, Position)>,
-    attempt: Option<IndexedAttempt>,
-    permit: Option<Label>,
-    unique_key: Option<Label>,
-}
-
-#[derive(PartialEq)]
-struct IndexedAttempt {
-    app: AppName,
-    seq: i64,
-    number: u32,
-    is_begun: bool,
-    state: AttemptState,
-    renewals: u64,
-}
-
-fn position(task: &Task) -> Position {
-    (task.due.millis(), task.seq)
-}
-
-impl Indexed {
-    fn of(task: &Task) -> Self {
-        Self {
-            queue: task.queue.clone().map(|queue| (queue, position(task))),
-            attempt: task.open_attempt.as_ref().map(|attempt| IndexedAttempt {
-                app: attempt.app.clone(),
-                seq: task.seq,
-                number: task.attempt,
-                is_begun: attempt.owner.is_some(),
-                state: attempt.state,
-                renewals: attempt.claim.as_ref().map_or(0, |claim| claim.renewals),
-            }),
-            permit: task.held_key().cloned(),
-            unique_key: task.unique_key().cloned(),
-        }
-    }
-
-    fn is_begun(&self) -> bool {
-        self.attempt.as_ref().is_some_and(|attempt| attempt.is_begun)
-    }
 }
 
 /// What the rest of the scheduler may see.
@@ -188,12 +79,16 @@ impl WorkingSet {
     }
 
     /// The live task that has this unique key, if the key has been loaded.
-    pub fn holder_of(&self, key: &Label) -> Option<&TaskId> {
+    pub(super) fn holder_of(&self, key: &Label) -> Option<&TaskId> {
         self.unique_keys.get(key)
     }
 
     pub fn queues(&self) -> &ReadyQueues {
         &self.queues
+    }
+
+    pub fn in_flight_bytes(&self) -> usize {
+        self.in_flight_bytes
     }
 
     pub fn apps(&self) -> &BTreeMap<AppName, App> {
@@ -217,11 +112,23 @@ impl WorkingSet {
             Some(deleted) => (deleted.task, deleted.deleted) = (task, Deleted::AndReplaced),
             None => {
                 let (dirty, deleted) = (Dirty::No, Deleted::No);
-                let entry = Entry { task, saved, dirty, deleted, is_touched: true, since: self.now, missing: None };
+                let entry = Entry {
+                    task,
+                    saved,
+                    dirty,
+                    deleted,
+                    is_touched: true,
+                    since: self.now,
+                    missing: None,
+                    message_bytes: 0,
+                    in_flight_bytes: 0,
+                    kept_bytes: 0,
+                };
                 self.entries.insert(id.clone(), entry);
-                self.touched.push(id);
+                self.touched.push(id.clone());
             }
         }
+        self.weigh(&id, None, indexed.attempt.as_ref());
     }
 
     /// After a report, a change that leaves the attempt running need not be committed in this cycle.
@@ -272,15 +179,40 @@ impl WorkingSet {
         self.entries.entry(id.clone()).and_modify(|entry| entry.missing = Some(missing));
     }
 
+    pub(super) fn note_sent(&mut self, id: &TaskId, bytes: usize) {
+        let Some(entry) = self.entries.get_mut(id) else { return };
+        let Some(app) = entry.task.open_attempt.as_ref().and_then(|attempt| self.apps.get_mut(&attempt.app)) else {
+            return;
+        };
+        (entry.message_bytes, entry.in_flight_bytes) = (bytes, entry.in_flight_bytes + bytes);
+        app.count_bytes(0, bytes);
+        app.sent(bytes);
+        self.in_flight_bytes += bytes;
+    }
+
+    /// Counts its memory anew, for the application of its attempt.
+    fn weigh(&mut self, id: &TaskId, before: Option<&IndexedAttempt>, after: Option<&IndexedAttempt>) {
+        let Some(entry) = before.or(after).and_then(|_| self.entries.get_mut(id)) else { return };
+        let message_bytes = |attempt: &IndexedAttempt| if attempt.is_begun { 0 } else { entry.message_bytes };
+        let new = after.map_or(0, |attempt| entry.task.footprint() + message_bytes(attempt));
+        let old = std::mem::replace(&mut entry.in_flight_bytes, new);
+        entry.message_bytes = after.map_or(0, |_| entry.message_bytes);
+        self.in_flight_bytes = self.in_flight_bytes + new - old;
+        before.into_iter().for_each(|attempt| self.app(&attempt.app).count_bytes(old, 0));
+        after.into_iter().for_each(|attempt| self.app(&attempt.app).count_bytes(0, new));
+    }
+
     fn reindex(&mut self, id: &TaskId, before: &Indexed, after: &Indexed) {
+        self.weigh(id, before.attempt.as_ref(), after.attempt.as_ref());
+        if (&before.key, &before.queue, &before.permit) != (&after.key, &after.queue, &after.permit) {
+            before.key.iter().chain(&after.key).for_each(|(key, _)| self.permits.check(key));
+        }
         if before.queue != after.queue {
             if let Some((queue, position)) = &before.queue {
                 self.queues.leave(queue, *position);
-                self.check_permits_of(queue);
             }
             if let Some((queue, position)) = &after.queue {
                 self.queues.join(queue, *position, id);
-                self.check_permits_of(queue);
             }
         }
         if before.attempt != after.attempt {
@@ -304,9 +236,12 @@ impl WorkingSet {
         }
     }
 
-    fn check_permits_of(&mut self, queue: &Queue) {
-        if let Target::Key(key) = &queue.target {
-            self.permits.check(key);
+    /// Has every key that has waiting tasks looked at.
+    fn check_all_keys(&mut self) {
+        for target in self.queues.targets_from(Target::Key(Label::unchecked(""))) {
+            if let Target::Key(key) = target {
+                self.permits.check(key);
+            }
         }
     }
 
@@ -333,8 +268,8 @@ impl WorkingSet {
         for (queue, length, earliest) in &summary.queues {
             let Ok(queue) = queue.parse::<Queue>() else { continue };
             set.queues.grow(&queue, *length as usize, (*earliest, 0));
-            set.check_permits_of(&queue);
         }
+        set.check_all_keys();
         for (key, held) in &summary.permits {
             set.permits.hold(Label::unchecked(key), *held as u32);
         }
@@ -345,13 +280,20 @@ impl WorkingSet {
         self.entries.contains_key(id)
     }
 
-    /// True only once in a cycle, and only for a task that is not in memory.
-    pub(super) fn needs_lookup(&mut self, id: &TaskId) -> bool {
-        !self.contains(id) && self.ids_looked_up.insert(id.clone())
-    }
-
-    pub(super) fn key_needs_lookup(&mut self, key: &Label) -> bool {
-        self.keys_looked_up.insert(key.clone())
+    /// Compares the permits with what the rows have, which are `stored`, and gives the names whose counts are wrong.
+    pub(super) fn check_permits(&mut self, stored: Vec<(String, i64)>, mend: bool) -> Vec<Label> {
+        let mut right: HashMap<_, _> =
+            stored.iter().map(|(name, count)| (Label::unchecked(name), *count as u32)).collect();
+        for entry in self.entries.values() {
+            if let Some(count) = entry.saved.as_ref().and_then(|saved| right.get_mut(saved.permit.as_ref()?)) {
+                *count = count.saturating_sub(1);
+            }
+            if let Some(name) = entry.task.permit_name().filter(|_| entry.deleted != Deleted::Yes) {
+                *right.entry(name).or_default() += 1;
+            }
+        }
+        self.check_all_keys();
+        self.permits.compare(right, mend)
     }
 
     pub(super) fn take_touched(&mut self) -> Vec<TaskId> {
@@ -375,29 +317,41 @@ impl WorkingSet {
             if task.is_done() && !is_deleted {
                 on_done(task);
             }
-            // A parent hears from each of its subtasks, and may be large, so it is not read again every time.
-            let stays = task.open_attempt.is_some() || (task.map_cache.is_some() && task.queue.is_none());
+            self.kept_bytes -= std::mem::take(&mut entry.kept_bytes);
+            let stays = task.open_attempt.is_some() || {
+                let (bytes, is_live) = (task.footprint(), !task.is_done() || !task.paged_work.is_empty());
+                let has_room = self.kept_bytes == 0 || self.kept_bytes + bytes <= KEPT_BYTES;
+                // A `_MAP_` that is collecting its results would have to start again.
+                let is_collecting = task.map_cache.as_ref().is_some_and(|cache| !cache.collected.0.is_empty());
+                let is_worth_it = task.map_cache.is_some() || bytes > SMALL_ROW;
+                let is_kept = task.queue.is_none() && is_live && (is_collecting || (is_worth_it && has_room));
+                entry.kept_bytes = if is_kept { bytes } else { 0 };
+                self.kept_bytes += entry.kept_bytes;
+                is_kept
+            };
             if is_deleted || !stays {
                 self.evict(&id);
             }
         }
         self.queues.committed();
-        self.ids_looked_up.clear();
-        self.keys_looked_up.clear();
         !self.touched.is_empty()
     }
 
     pub(super) fn on_tick(&mut self) {
         self.apps.values_mut().for_each(App::tick);
         let idle = self.entries.values().filter(|entry| entry.task.open_attempt.is_none() && !entry.is_touched);
-        let stale = idle.filter(|entry| self.now.steady > entry.since.steady + MAP_CACHE_LIFE);
+        let stale = idle.filter(|entry| self.now.steady > entry.since.steady + KEPT_FOR);
         for id in stale.map(|entry| entry.task.id.clone()).collect::<Vec<_>>() {
             self.evict(&id);
         }
     }
 
     fn evict(&mut self, id: &TaskId) {
-        let Some(entry) = self.entries.remove(id).filter(|entry| entry.deleted != Deleted::Yes) else { return };
+        let Some(entry) = self.entries.remove(id) else { return };
+        self.kept_bytes -= entry.kept_bytes;
+        if entry.deleted == Deleted::Yes {
+            return;
+        }
         self.forget_unique_key(id, entry.task.unique_key());
         if let Some(queue) = &entry.task.queue {
             self.queues.evicted(queue, position(&entry.task));

@@ -1,0 +1,40 @@
+//! How many bytes one step of a cycle may load and make. What does not fit waits for the next cycle.
+
+/// Each of these has an allowance of its own, so that large rows cannot keep small ones waiting.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    SmallRows,
+    LargeRows,
+    SharedValues,
+    /// New tasks, results and links, which all go into the commit.
+    Writes,
+}
+
+pub struct Budget {
+    each: usize,
+    spent: [usize; 4],
+}
+
+impl Budget {
+    pub fn new(each: usize) -> Self {
+        Self { each, spent: [0; 4] }
+    }
+
+    pub fn renew(&mut self) {
+        self.spent = [0; 4];
+    }
+
+    /// The last thing that an allowance pays for can be of any size. So something always gets through.
+    pub fn has_room(&self, cost: Cost) -> bool {
+        self.spent[cost as usize] < self.each
+    }
+
+    pub fn spend(&mut self, cost: Cost, bytes: usize) {
+        self.spent[cost as usize] += bytes;
+    }
+
+    /// Whether the step should take up no more work.
+    pub fn is_spent(&self) -> bool {
+        self.spent.iter().any(|spent| *spent >= self.each)
+    }
+}

@@ -1,0 +1,139 @@
+//! A task in the working set, and what is kept beside it.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use baton_shared::{AppName, Label, Timestamp};
+
+use crate::{
+    lifecycle::{Attempt, AttemptState, Permit, Queue, Task},
+    store::{Counted, Place, Position},
+};
+
+/// One time, on each of the three clocks.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Moment {
+    pub wall: Timestamp,
+    pub steady: Duration,
+    pub liveness: Duration,
+}
+
+/// A task that has an open attempt.
+#[derive(Clone, Copy)]
+pub struct InFlight<'a> {
+    pub task: &'a Task,
+    pub attempt: &'a Attempt,
+    /// When the attempt was last queued, begun, stopped or extended.
+    pub since: Moment,
+    pub missing: Option<Missing>,
+}
+
+/// A stream check has found that a queued task is not on its stream.
+#[derive(Clone, Copy)]
+pub struct Missing {
+    /// That of the check.
+    pub round: u64,
+    /// The first tick after it.
+    pub tick: u64,
+}
+
+pub(super) struct Entry {
+    pub task: Box<Task>,
+    /// None until it has a row.
+    pub saved: Option<Saved>,
+    pub dirty: Dirty,
+    pub deleted: Deleted,
+    pub is_touched: bool,
+    /// When its attempt last changed, or with no attempt the task itself.
+    pub since: Moment,
+    pub missing: Option<Missing>,
+    /// The size of its `run_task`, until an executor has begun it.
+    pub message_bytes: usize,
+    /// What it is counted as taking: while it is in flight, and while it is kept.
+    pub in_flight_bytes: usize,
+    pub kept_bytes: usize,
+}
+
+/// What its row holds.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Saved {
+    pub counted_as: Option<Counted>,
+    /// None until this manager has written the row.
+    pub place: Option<Place>,
+    pub permit: Option<Label>,
+    /// The digest of each shared value that it uses, and the `seq` that it is stored as a user under.
+    pub values: BTreeSet<(Label, i64)>,
+    /// How many results are in the row, and how many are stored in all.
+    pub inline: usize,
+    pub results: usize,
+}
+
+/// When it must be written.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Dirty {
+    No,
+    /// It has only moved on within its attempt.
+    AtFlush,
+    Now,
+}
+
+/// Whether this cycle has deleted it.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Deleted {
+    No,
+    Yes,
+    /// And then a new task has taken its id.
+    AndReplaced,
+}
+
+/// Everywhere that a task is counted.
+#[derive(Default, PartialEq)]
+pub(super) struct Indexed {
+    pub queue: Option<(Queue, Position)>,
+    pub attempt: Option<IndexedAttempt>,
+    pub permit: Option<Label>,
+    /// Its concurrency key and limit, while it holds the key or waits for it.
+    pub key: Option<(Label, u32)>,
+    pub unique_key: Option<Label>,
+}
+
+#[derive(PartialEq)]
+pub(super) struct IndexedAttempt {
+    pub app: AppName,
+    pub seq: i64,
+    pub number: u32,
+    pub is_begun: bool,
+    pub state: AttemptState,
+    pub renewals: u64,
+}
+
+pub(super) fn position(task: &Task) -> Position {
+    (task.due.millis(), task.seq)
+}
+
+impl Indexed {
+    pub fn of(task: &Task) -> Self {
+        Self {
+            queue: task.queue.clone().map(|queue| (queue, position(task))),
+            attempt: task.open_attempt.as_ref().map(|attempt| IndexedAttempt {
+                app: attempt.app.clone(),
+                seq: task.seq,
+                number: task.attempt,
+                is_begun: attempt.owner.is_some(),
+                state: attempt.state,
+                renewals: attempt.claim.as_ref().map_or(0, |claim| claim.renewals),
+            }),
+            permit: task.permit_name(),
+            key: task
+                .spec
+                .concurrency_key
+                .clone()
+                .filter(|_| task.permit != Permit::None || task.queue.is_some())
+                .map(|key| (key, task.spec.concurrency_limit())),
+            unique_key: task.unique_key().cloned(),
+        }
+    }
+
+    pub fn is_begun(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.is_begun)
+    }
+}
