@@ -10,6 +10,10 @@ groups:
         expr: baton_manager_ready == 0
         for: 1m
         annotations: {summary: "{{ $labels.instance }} cannot reach its database or Redis."}
+      - alert: BatonRowsAreSetAside
+        expr: baton_manager_set_aside > 0
+        for: 10m
+        annotations: {summary: "A lock, a constraint or a trigger keeps rows of the table `tasks` from being written."}
       - alert: BatonHasNoExecutor
         expr: baton_manager_backlog{app!~"board:.*"} > 0 and baton_manager_slots == 0
         for: 2m

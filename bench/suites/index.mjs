@@ -17,6 +17,7 @@ import fairness from "./fairness.mjs";
 import fleet from "./fleet.mjs";
 import floor from "./floor.mjs";
 import libraries from "./libraries.mjs";
+import limits from "./limits.mjs";
 import load from "./load.mjs";
 import long from "./long.mjs";
 import map from "./map.mjs";
@@ -36,6 +37,7 @@ export const suites = {
   python,
   long,
   map,
+  limits,
   fairness,
   fleet,
   memory,

@@ -16,8 +16,10 @@ class Connection {
     this.socket.on("close", () => this.#caller?.reject(new Error("the server closed the connection")));
   }
 
-  send(text) {
-    this.socket.write(text);
+  /** A body of bytes is written as it is, so that a large one is not copied. */
+  send(head, body = "") {
+    if (typeof body === "string") this.socket.write(head + body);
+    else for (const part of [head, body]) this.socket.write(part);
     return new Promise((resolve, reject) => (this.#caller = { resolve, reject }));
   }
 
@@ -61,9 +63,7 @@ export class Http {
     const connection = this.#idle.pop() ?? new Connection(this.port);
     const about = body ? `content-type: application/json\r\ncontent-length: ${Buffer.byteLength(body)}\r\n` : "";
     try {
-      return await connection.send(
-        `${method} ${path} HTTP/1.1\r\nhost: 127.0.0.1:${this.port}\r\n${about}\r\n${body ?? ""}`,
-      );
+      return await connection.send(`${method} ${path} HTTP/1.1\r\nhost: 127.0.0.1:${this.port}\r\n${about}\r\n`, body);
     } finally {
       this.#idle.push(connection);
       if (this.#waiting.length) this.#waiting.shift()();

@@ -29,6 +29,6 @@ fn no_fault_breaks_a_guarantee() {
         runs.into_iter().filter_map(|run| run.join().unwrap()).min()
     });
     if let Some(seed) = failed {
-        panic!("replay it with: SIM_SEED={seed} cargo test -p baton-manager --lib simulation -- --nocapture");
+        panic!("replay it with: SIM_SEED={seed} cargo test --workspace --lib simulation -- --nocapture");
     }
 }

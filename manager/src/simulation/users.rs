@@ -153,7 +153,7 @@ impl Users {
         let parent_of = |task: &Task| tasks.get(&task.origin.parent.as_ref()?.id).filter(|parent| parent.is_done());
         let orphans = tasks.values().filter(|task| task.status != Status::Finished && parent_of(task).is_some());
         let task = random.choice(orphans.collect::<Vec<_>>())?;
-        self.deleted.insert(parent_of(task)?.id.clone());
+        self.deleted.extend([parent_of(task)?.id.clone(), task.id.clone()]);
         Some(if task.is_done() {
             Request::Command(task.id.clone(), Command::Retry)
         } else {

@@ -15,6 +15,9 @@ pub async fn recount(
     miscounts: Option<Miscounts>,
 ) -> Result<Result<Vec<String>, Refusal>> {
     let mend = miscounts.is_some();
+    // A manager that has lost its lease would compare its memory with its successor's rows.
+    tasks.check_lease_at_next_flush();
+    tasks.flush_now();
     if let Some(Miscounts { after, tally, groups }) = miscounts {
         if after != *last_mending {
             return Ok(Err(Refusal::Conflict(
