@@ -21,6 +21,7 @@ services:
     settings:
       listen: "[http_listen:127.0.0.1:7420]" # `off` for no API
       token: "[token:]" # needed to listen beyond loopback; BATON_TOKEN keeps it off the command line
+      # public_url: https://example.com/baton # where browsers reach it, if that is through a proxy; see nginx.conf
 
   # Writes to the streams.
   - cls: RedisStreamRPCClient

@@ -118,6 +118,7 @@ impl Executor {
         afterwards: impl FnOnce() + Send + 'static,
     ) -> anyhow::Result<()> {
         let (settings, mut config) = (self.config.for_executor()?.0.clone(), self.config);
+        baton_shared::open_files::raise_limit();
         let mut methods = Methods::new(&settings, self.handlers)?;
         self.runtime.attach(Handle::current());
 

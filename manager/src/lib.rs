@@ -22,6 +22,7 @@ use baton_shared::{
 };
 use tokio::task::JoinHandle;
 
+pub use crate::store::Warning as DatabaseWarning;
 use crate::{
     runtime::{Node, Source, Webhook},
     scheduler::Settings,
@@ -67,9 +68,16 @@ impl Manager {
         Ok((database.name, pending))
     }
 
+    /// Changes nothing. Gives what a start would warn of.
+    pub async fn database_warnings(&self) -> anyhow::Result<Vec<DatabaseWarning>> {
+        Ok(Database::new(&self.config.database)?.warnings().await?)
+    }
+
     /// Returns once the API is listening. Servers that are not up yet are waited for in the background.
     pub async fn start(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<Running> {
         let config = &self.config;
+        // Each waiting request holds a connection.
+        baton_shared::open_files::raise_limit();
         let (manager, listeners) = config.for_manager()?;
         let sources = listeners.iter().map(|listener| Source {
             consumer: Consumer {

@@ -73,6 +73,8 @@ impl DaemonArgs {
 /// Sends logs at `level` and above to standard error, unless the application has set up its own.
 pub fn init_logs(format: LogFormat, level: &str) {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(format!("{level},sqlx=error")));
+    // The driver would repeat a line of `.pgpass` that it cannot read.
+    let filter = "sqlx_postgres::options::pgpass=off".parse().into_iter().fold(filter, EnvFilter::add_directive);
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
     // Its report of a failed write would go to the same place, and panic there.
     let logs = logs.log_internal_errors(false);

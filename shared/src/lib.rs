@@ -13,6 +13,7 @@ mod invalid;
 pub mod json;
 pub mod limits;
 mod names;
+pub mod open_files;
 pub mod outage;
 mod status;
 pub mod streams;

@@ -18,18 +18,19 @@ pub struct PgBouncer {
 impl PgBouncer {
     /// `mode` is `session` or `transaction`.
     pub async fn start(database: &Database, mode: &str) -> Self {
+        Self::with_settings(database, &format!("pool_mode = {mode}")).await
+    }
+
+    /// `settings` are lines of its config.
+    pub async fn with_settings(database: &Database, settings: &str) -> Self {
         let (directory, port) = (TempDir::new().expect("a directory"), Port::reserve());
         let server: PgConnectOptions = database.url.parse().expect("a PostgreSQL URL");
         let (name, user) = (server.get_database().expect("a database"), server.get_username());
-        let mut config = format!(
+        let config = format!(
             "[databases]\npooled = host=127.0.0.1 port={} dbname={name} user={user}\n[pgbouncer]\n\
-             listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = {mode}\n",
+             listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n{settings}\n",
             server.get_port()
         );
-        // From 1.21 it can keep track of prepared statements; this makes every version behave alike.
-        if minor_version() >= 21 {
-            config += "max_prepared_statements = 0\n";
-        }
         let path = directory.path().join("pgbouncer.ini");
         std::fs::write(&path, config).expect("a config file");
         for path in [directory.path(), &path] {
@@ -49,9 +50,4 @@ impl PgBouncer {
         .await;
         Self { process, url, _port: port, _directory: directory }
     }
-}
-
-fn minor_version() -> u32 {
-    let version = program("pgbouncer").arg("--version").output().expect("pgbouncer runs").stdout;
-    String::from_utf8_lossy(&version).split('.').nth(1).and_then(|minor| minor.parse().ok()).expect("a version")
 }

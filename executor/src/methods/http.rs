@@ -1,14 +1,13 @@
 //! A URL as a method: params are POSTed to it, and its answer is the result.
 
-use std::{cmp::Reverse, time::Duration};
+use std::cmp::Reverse;
 
 use anyhow::Context as _;
 use baton_shared::{Failure, Invalid, Json, config::HttpMethod, http, json::Entries, limits};
-use chrono::{DateTime, Utc};
 use futures_util::future::BoxFuture;
 use reqwest::{
     Client, Request, Response, StatusCode, Url,
-    header::{CONTENT_TYPE, DATE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER},
+    header::{CONTENT_TYPE, HeaderName, HeaderValue},
 };
 
 use super::{Method, Outcome, stopped};
@@ -18,7 +17,9 @@ use crate::Context;
 const HTTP: &str = "http";
 /// How much of a refusal's body goes into the failure's message.
 const QUOTED_BYTES: usize = 1024;
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// 409 is the answer to an `Idempotency-Key` whose first request is still being served.
+const MAY_PASS: [StatusCode; 4] =
+    [StatusCode::REQUEST_TIMEOUT, StatusCode::CONFLICT, StatusCode::TOO_EARLY, StatusCode::TOO_MANY_REQUESTS];
 /// Shorter text is too common to be a secret.
 const SHORTEST_SECRET: usize = 6;
 
@@ -126,11 +127,10 @@ impl Http {
         };
         let failure = Failure::new(HTTP, format!("{} answered {status}{rest}", self.origin))
             .details(Entries(vec![("status", status.as_u16())]));
-        let may_pass =
-            status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
-        match retry_after(response.headers()) {
+        let may_pass = status.is_server_error() || MAY_PASS.contains(&status);
+        match http::retry_after(response.headers()) {
             _ if !may_pass => failure.permanent(),
-            Some(delay) => failure.retry_after(delay.min(LONGEST_RETRY_AFTER)),
+            Some(delay) => failure.retry_after(delay),
             None => failure,
         }
     }
@@ -145,14 +145,4 @@ async fn read(response: &mut Response, most: usize) -> reqwest::Result<Vec<u8>> 
         body.extend_from_slice(&chunk);
     }
     Ok(body)
-}
-
-/// Seconds, or a date, which is measured against the server's own clock if it gives that.
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = |name| headers.get(name)?.to_str().ok();
-    let date = |name| Some(DateTime::parse_from_rfc2822(text(name)?).ok()?.to_utc());
-    match text(RETRY_AFTER)?.parse() {
-        Ok(seconds) => Some(Duration::from_secs(seconds)),
-        Err(_) => Some((date(RETRY_AFTER)? - date(DATE).unwrap_or_else(Utc::now)).to_std().unwrap_or_default()),
-    }
 }

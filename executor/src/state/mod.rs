@@ -1,5 +1,6 @@
 //! What the parts of a running executor share.
 
+mod file_budget;
 mod listener;
 mod managers;
 mod outbox;
@@ -92,7 +93,7 @@ impl State {
         let listed = managers.into_iter().map(manager).collect();
         let listeners = configured
             .iter()
-            .zip(listener::slots_of_each(settings, &configured, pools.extra_slots())?)
+            .zip(file_budget::fit(settings, listener::slots_of_each(settings, &configured, pools.extra_slots())?))
             .map(listener)
             .collect();
         Ok(Arc::new(Self {

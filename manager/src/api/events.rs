@@ -48,5 +48,6 @@ pub async fn events(api: State, caller: Caller, params: Params) -> Outcome {
     let events = stream::unfold(follower, async |mut follower| Some((follower.next().await?, follower)));
     let events = stream::iter([":\n\n".to_owned()]).chain(events).take_until(async move { api.closing(&caller).await });
     let headers = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-store")];
-    Ok((headers, Body::from_stream(events.map(Ok::<_, Infallible>))).into_response())
+    // Without this, nginx holds events back until its buffer is full.
+    Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(events.map(Ok::<_, Infallible>))).into_response())
 }

@@ -56,8 +56,8 @@ fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
 impl Api {
     pub fn identify(&self, headers: &HeaderMap) -> Outcome<Access> {
         if self.token.is_none() {
-            check_host(headers)?;
-            return check_origin(headers).map(|()| Access::default());
+            self.check_host(headers)?;
+            return self.check_origin(headers).map(|()| Access::default());
         }
         let bearer = text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
         match bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
@@ -92,28 +92,29 @@ fn same(a: &str, b: &str) -> bool {
     Sha256::digest(a).as_slice().ct_eq(Sha256::digest(b).as_slice()).into()
 }
 
-/// A page can point its own host name at 127.0.0.1, and would then count as the same origin.
-fn check_host(headers: &HeaderMap) -> Outcome<()> {
-    let host = text(headers, header::HOST).unwrap_or("localhost");
-    let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
-    let is_local = name.eq_ignore_ascii_case("localhost")
-        || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-    if is_local {
-        Ok(())
-    } else {
-        Err(Problem::new(
-            StatusCode::FORBIDDEN,
-            "Host: with no token set, only localhost and loopback addresses are served",
-        ))
-    }
-}
-
-pub fn check_origin(headers: &HeaderMap) -> Outcome<()> {
-    let origin = text(headers, header::ORIGIN).map(|origin| origin.split_once("://").map_or("", |(_, host)| host));
-    match origin {
-        Some(origin) if !text(headers, header::HOST).is_some_and(|host| host.eq_ignore_ascii_case(origin)) => {
-            Err(Problem::new(StatusCode::FORBIDDEN, "Origin: requests from other web origins are refused"))
+impl Api {
+    /// A page can point its own host name at 127.0.0.1, and would then count as the same origin.
+    fn check_host(&self, headers: &HeaderMap) -> Outcome<()> {
+        let host = text(headers, header::HOST).unwrap_or("localhost");
+        let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
+        let is_local = name.eq_ignore_ascii_case("localhost")
+            || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        if is_local || self.public_url.as_ref().is_some_and(|url| url.host().eq_ignore_ascii_case(name)) {
+            return Ok(());
         }
-        _ => Ok(()),
+        let detail =
+            "Host: with no token set, only localhost, loopback addresses and the host of `public_url` are served";
+        Err(Problem::new(StatusCode::FORBIDDEN, detail))
+    }
+
+    pub fn check_origin(&self, headers: &HeaderMap) -> Outcome<()> {
+        let Some(origin) = text(headers, header::ORIGIN) else { return Ok(()) };
+        let own_host = origin.split_once("://").map_or("", |(_, host)| host);
+        // A proxy may rewrite `Host`. The browser's own word holds there too, but it gives none over plain HTTP.
+        let is_own = text(headers, header::HOST).is_some_and(|host| host.eq_ignore_ascii_case(own_host))
+            || headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin")
+            || self.public_url.as_ref().is_some_and(|url| url.origin().eq_ignore_ascii_case(origin));
+        let detail = "Origin: requests from other web origins are refused; behind a proxy, set `public_url`";
+        if is_own { Ok(()) } else { Err(Problem::new(StatusCode::FORBIDDEN, detail)) }
     }
 }

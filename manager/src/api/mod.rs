@@ -8,6 +8,7 @@ mod guard;
 mod notifications;
 mod openapi;
 mod problem;
+mod public_url;
 mod route_builder;
 mod routes;
 mod settings;
@@ -27,14 +28,13 @@ use axum::{
 };
 use baton_shared::{
     Timestamp,
-    config::{HttpSettings, Listen, Secret},
+    config::{HttpSettings, Listen, PublicUrl, Secret},
 };
 use tokio::{net::TcpListener, sync::Semaphore};
 
 pub use self::{
     access::{Access, Caller, Need},
     extract::{Form, Params},
-    guard::check_origin,
     problem::{Outcome, Problem},
 };
 use crate::runtime::Node;
@@ -46,6 +46,7 @@ const PARTING: Duration = Duration::from_secs(3);
 pub struct Api {
     pub node: Arc<Node>,
     token: Option<Secret>,
+    public_url: Option<PublicUrl>,
     /// Kilobytes of request bodies that may be in memory at once.
     room: Arc<Semaphore>,
 }
@@ -63,6 +64,7 @@ pub struct Server {
     pub address: SocketAddr,
     listener: TcpListener,
     token: Option<Secret>,
+    public_url: Option<PublicUrl>,
 }
 
 /// Where these settings may listen.
@@ -86,17 +88,28 @@ impl Server {
         let listener = TcpListener::bind(addresses(settings).await?.as_slice())
             .await
             .with_context(|| format!("HttpService.listen: cannot listen on {listen}"))?;
-        Ok(Some(Self { address: listener.local_addr()?, listener, token: settings.token.clone() }))
+        Ok(Some(Self {
+            address: listener.local_addr()?,
+            listener,
+            token: settings.token.clone(),
+            public_url: settings.public_url.clone(),
+        }))
     }
 
     /// `pages` gives the routes that are served beside the API's.
     pub async fn serve(self, node: Arc<Node>, pages: fn(&Arc<Api>) -> Router<Arc<Api>>) {
         tracing::info!(address = %self.address, "listening");
         let stop = node.shutdown.stop.clone();
-        let api = Arc::new(Api { node, token: self.token, room: Arc::new(Semaphore::new(extract::ROOM_KB)) });
+        let api = Arc::new(Api {
+            node,
+            token: self.token,
+            public_url: self.public_url.clone(),
+            room: Arc::new(Semaphore::new(extract::ROOM_KB)),
+        });
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let serving =
-            axum::serve(listener, router(pages(&api), api)).with_graceful_shutdown(stop.clone().cancelled_owned());
+        let routes =
+            public_url::under(self.public_url.as_ref().map_or("", PublicUrl::prefix), router(pages(&api), api));
+        let serving = axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
         let overdue = async {
             stop.cancelled().await;
             tokio::time::sleep(PARTING).await;

@@ -144,6 +144,9 @@ impl Node {
     pub async fn migrate(&self) -> store::Result<()> {
         if !self.health.is_migrated.load(Ordering::Relaxed) {
             self.database.migrate(&self.settings.name, &self.settings.env).await?;
+            for warning in self.database.warnings().await? {
+                tracing::warn!("{}: {}; {}", self.database.name, warning.detail, warning.fix);
+            }
             self.health.is_migrated.store(true, Ordering::Relaxed);
         }
         Ok(())

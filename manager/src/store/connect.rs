@@ -1,31 +1,29 @@
 //! Opens the database.
 
-use std::{path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use baton_shared::{Invalid, config::DatabaseSettings};
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Connection, PgPool, SqlitePool,
     pool::PoolOptions,
-    postgres::PgConnectOptions,
     sqlite::{SqliteConnectOptions, SqliteSynchronous},
 };
 
-use super::{Result, Session, StoreError, query_timeout::QueryTimeout, session::Conn};
+use super::{
+    Result, Session, StoreError, Warning, postgres_setup,
+    postgres_url::{self, PostgresUrl},
+    query_timeout::QueryTimeout,
+    session::Conn,
+};
 
 /// For the API; the loop has one more of its own.
 const READERS: u32 = 8;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// For two connections and a few questions.
+const POOLER_TIMEOUT: Duration = Duration::from_secs(8);
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long to wait for another process that is writing to the SQLite file.
 const SQLITE_BUSY_TIMEOUT: Duration = Duration::from_secs(50);
-
-/// Every query is written for an index. Left to itself, the planner would keep a plan that it made for an empty
-/// table, and scan once the table had grown. A commit is durable even where the server's default is not.
-const POSTGRES_SETTINGS: &str = "
-    SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
-    SET jit = off; SET max_parallel_workers_per_gather = 0; SET plan_cache_mode = force_generic_plan;
-    SET lock_timeout = '5s'; SET idle_in_transaction_session_timeout = '10s';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';";
 
 /// A pool of connections, none of which is made until it is needed.
 #[derive(Clone)]
@@ -36,6 +34,8 @@ pub struct Database {
     pub(super) schema: Option<String>,
     /// For messages; it holds no password.
     pub name: String,
+    pub(super) url_warnings: Vec<Warning>,
+    has_own_sessions: Arc<tokio::sync::OnceCell<()>>,
 }
 
 #[derive(Clone)]
@@ -62,11 +62,10 @@ impl Database {
         let schema = settings.schema.as_ref().map(|schema| format!("\"{}\"", schema.replace('"', "\"\"")));
         if url.starts_with("postgres://") || url.starts_with("postgresql://") {
             baton_shared::install_tls();
-            let options = PgConnectOptions::from_str(url)
-                .map_err(|_| Invalid::at("DatabaseService.url", "is not a valid PostgreSQL URL"))?;
+            let PostgresUrl { options, warnings } = postgres_url::read(url, &|name| std::env::var(name).ok())
+                .map_err(|error| error.within("DatabaseService.url"))?;
             let name = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
-            let path = schema.as_ref().map(|schema| format!("SET search_path = {schema};")).unwrap_or_default();
-            let setup: Arc<str> = format!("{path}{POSTGRES_SETTINGS}").into();
+            let setup: Arc<str> = postgres_setup::settings(schema.as_deref()).into();
             let pool = pool().after_connect(move |connection: &mut sqlx::PgConnection, _| {
                 let setup = AssertSqlSafe(setup.clone());
                 Box::pin(async move { sqlx::Executor::execute(connection, sqlx::raw_sql(setup)).await.map(drop) })
@@ -82,6 +81,8 @@ impl Database {
                 query_timeout: Arc::default(),
                 schema,
                 name,
+                url_warnings: warnings,
+                has_own_sessions: Arc::default(),
             });
         }
         let path = url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:"));
@@ -93,6 +94,10 @@ impl Database {
                 "DatabaseService.url",
                 "SQLite needs the path of a file, so that tasks outlive the process",
             ));
+        }
+        // An earlier release took options for a part of the file's name, and may have made that file.
+        if path.contains('?') && !std::path::Path::new(path).exists() {
+            return Err(Invalid::at("DatabaseService.url", "a SQLite URL takes no options; remove all from the `?`"));
         }
         if schema.is_some() {
             return Err(Invalid::at("DatabaseService.schema", "is for PostgreSQL only; with SQLite, use another file"));
@@ -109,10 +114,13 @@ impl Database {
             query_timeout: Arc::default(),
             schema,
             name: format!("SQLite in {path}"),
+            url_warnings: Vec::new(),
+            has_own_sessions: Arc::default(),
         })
     }
 
     pub async fn session(&self) -> Result<Session> {
+        self.check_pooler().await?;
         let connection = match &self.pool {
             Pool::Postgres(pool) => Conn::Postgres(match pool.acquire().await {
                 // The pool keeps trying until its time is up and then hides the cause, so one more try finds that out.
@@ -129,6 +137,16 @@ impl Database {
             Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
         };
         Ok(Session(connection, self.query_timeout.clone()))
+    }
+
+    /// Once, before the pool makes its first connection and changes that session's settings.
+    async fn check_pooler(&self) -> Result<()> {
+        let Pool::Postgres(pool) = &self.pool else { return Ok(()) };
+        let check = async || postgres_setup::refuse_shared_sessions(&pool.connect_options(), POOLER_TIMEOUT).await;
+        self.has_own_sessions.get_or_try_init(check).await.map(drop).map_err(|error| match error {
+            StoreError::Unavailable(cause) => StoreError::Unavailable(format!("{}: {cause}", self.name)),
+            other => other,
+        })
     }
 
     /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.

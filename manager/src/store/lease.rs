@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use baton_shared::Timestamp;
 
-use super::{Result, Session, StoreError};
+use super::{Result, Session, StoreError, postgres_checks::READ_ONLY, session::Conn};
 
 pub struct Lease {
     pub epoch: i64,
@@ -17,10 +17,16 @@ pub struct Lease {
 
 impl Session {
     pub async fn lease(&mut self) -> Result<Lease> {
-        let rows =
-            self.query(format!("SELECT epoch, holder, expires_at, {} FROM baton_lease", self.now()), &[]).await?;
+        let read_only = self.pick("current_setting('transaction_read_only')", "'off'");
+        let sql = format!("SELECT epoch, holder, expires_at, {}, {read_only} FROM baton_lease", self.now());
+        let rows = self.query(sql, &[]).await?;
         let row =
             rows.first().ok_or_else(|| StoreError::Refused("the table baton_lease has lost its row".to_owned()))?;
+        // A replica shows a lease that is being renewed, but a standby could pass nothing on through it.
+        if let (Some("on"), Conn::Postgres(connection)) = (row.maybe_text(4), &mut self.0) {
+            connection.close_on_drop();
+            return Err(StoreError::Unavailable(READ_ONLY.to_owned()));
+        }
         Ok(Lease {
             epoch: row.int(0),
             holder: row.text(1),

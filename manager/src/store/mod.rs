@@ -7,6 +7,9 @@ mod lease;
 mod list;
 mod lookup;
 mod notifications;
+mod postgres_checks;
+mod postgres_setup;
+mod postgres_url;
 mod query_timeout;
 mod row;
 mod schema;
@@ -36,6 +39,20 @@ pub enum StoreError {
     Refused(String),
 }
 
+/// Something about the database that works, but is unlikely to be what was meant.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Warning {
+    pub detail: String,
+    pub fix: &'static str,
+}
+
+impl Warning {
+    fn new(detail: impl Into<String>, fix: &'static str) -> Self {
+        Self { detail: detail.into(), fix }
+    }
+}
+
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 impl From<sqlx::Error> for StoreError {
@@ -46,10 +63,7 @@ impl From<sqlx::Error> for StoreError {
         if let Some(cause) = error.as_database_error()
             && cause.code().is_some_and(|code| STATEMENT_CONFUSED.contains(&&*code))
         {
-            return Self::Refused(format!(
-                "{}: a pooler is sharing PostgreSQL's sessions among clients; use its session mode, or connect directly",
-                cause.message()
-            ));
+            return Self::Refused(format!("{}: {}", cause.message(), postgres_setup::SHARED_SESSIONS));
         }
         Self::Unavailable(match error.as_database_error() {
             Some(cause) if cause.code().as_deref() == Some(SQLITE_BUSY) => {

@@ -88,8 +88,8 @@ impl Session {
         self.query(sql, &[webhook.into(), Value::ints(ids)]).await.map(drop)
     }
 
-    pub async fn postpone_delivery(&mut self, webhook: &str, id: i64, until: Timestamp) -> Result<()> {
-        let sql = "UPDATE baton_deliveries SET tries = tries + 1, due = $3 WHERE webhook = $1 AND id = $2";
-        self.query(sql, &[webhook.into(), id.into(), until.millis().into()]).await.map(drop)
+    pub async fn postpone_delivery(&mut self, webhook: &str, id: i64, tries: i64, until: Timestamp) -> Result<()> {
+        let sql = "UPDATE baton_deliveries SET tries = tries + $4, due = $3 WHERE webhook = $1 AND id = $2";
+        self.query(sql, &[webhook.into(), id.into(), until.millis().into(), tries.into()]).await.map(drop)
     }
 }

@@ -70,21 +70,25 @@ impl Database {
         let migrations = session.pick(baton_migrations::POSTGRES, baton_migrations::SQLITE);
         let encoding =
             session.query(session.pick("SELECT current_setting('server_encoding')", "SELECT 'UTF8'"), &[]).await?;
-        if let Some(encoding) =
-            encoding.first().map(|row| row.text(0)).filter(|name| name != "UTF8" && name != "SQL_ASCII")
-        {
-            return refuse(format!(
-                "its encoding is {encoding}, which cannot hold every task; create a database with UTF8"
-            ));
-        }
+        let encoding = encoding.first().map(|row| row.text(0)).unwrap_or_default();
         let tables = session.pick(
             "SELECT relname::text FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
              WHERE nspname = current_schema() AND relname IN ('tasks', 'baton_migrations')",
             "SELECT lower(name) FROM sqlite_master WHERE lower(name) IN ('tasks', 'baton_migrations')",
         );
         let tables: Vec<_> = session.query(tables, &[]).await?.iter().map(|row| row.text(0)).collect();
-        let mut version = 0;
-        if tables.iter().any(|table| table == "baton_migrations") {
+        let is_ours = tables.iter().any(|table| table == "baton_migrations");
+        // The first release accepted SQL_ASCII, and what it stored there must still open.
+        if encoding != "UTF8" && !(encoding == "SQL_ASCII" && is_ours) {
+            return refuse(format!(
+                "its encoding is {encoding}, which is not safe for every task; create a database with UTF8"
+            ));
+        }
+        let (mut version, is_postgres) = (0, !self.is_sqlite());
+        if is_postgres {
+            self.check_use(session).await?;
+        }
+        if is_ours {
             version = session
                 .query("SELECT max(version) FROM baton_migrations", &[])
                 .await?
@@ -108,6 +112,11 @@ impl Database {
             return refuse(
                 "it has a `tasks` table that Baton did not create; give Baton its own database or `schema`".to_owned(),
             );
+        } else if is_postgres {
+            self.refuse_second_home(session, name, env).await?;
+        }
+        if is_postgres && version < migrations.len() {
+            self.check_right_to_migrate(session).await?;
         }
         Ok((1..).zip(migrations.iter().copied()).skip(version).collect())
     }

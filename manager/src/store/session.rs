@@ -93,10 +93,13 @@ impl Row {
     }
 
     pub fn maybe_text(&self, column: usize) -> Option<&str> {
-        match self {
-            Self::Postgres(row) => row.try_get_unchecked(column).ok()?,
-            Self::Sqlite(row) => row.try_get_unchecked(column).ok()?,
-        }
+        let text = match self {
+            Self::Postgres(row) => row.try_get_unchecked(column),
+            Self::Sqlite(row) => row.try_get_unchecked(column),
+        };
+        // Bytes that are not UTF-8 must not pass for a null, or a task would run without that value. ASCII's
+        // "substitute" is valid in no name and no JSON.
+        text.unwrap_or_else(|error| matches!(error, sqlx::Error::ColumnDecode { .. }).then_some("\x1a"))
     }
 
     pub fn int(&self, column: usize) -> i64 {

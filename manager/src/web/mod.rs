@@ -34,5 +34,5 @@ pub fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route_layer(middleware::from_fn_with_state(api.clone(), session::admit))
         .route("/sign-in", post(session::sign_in))
         .route("/sign-out", post(session::sign_out))
-        .route_layer(middleware::from_fn(session::refuse_other_origins))
+        .route_layer(middleware::from_fn_with_state(api.clone(), session::refuse_other_origins))
 }

@@ -12,7 +12,7 @@ use baton_shared::api::TokenScope;
 use maud::html;
 
 use super::page::{Page, Shown};
-use crate::api::{Access, Api, Form, Need, Outcome, State, check_origin};
+use crate::api::{Access, Api, Form, Need, Outcome, State};
 
 const COOKIE: &str = "baton_session";
 const LIFE: Duration = Duration::from_secs(12 * 3_600);
@@ -48,11 +48,9 @@ pub async fn admit(api: State, mut request: Request, next: Next) -> Shown<Respon
 }
 
 /// A browser sends the cookie with a form from another port of the same host, so `SameSite` is not enough.
-pub async fn refuse_other_origins(request: Request, next: Next) -> Shown<Response> {
-    // The browser's own word also holds behind a proxy that rewrites `Host`.
-    let is_own = request.headers().get("sec-fetch-site").is_some_and(|site| site == "same-origin");
-    if request.method() == Method::POST && !is_own {
-        check_origin(request.headers())?;
+pub async fn refuse_other_origins(api: State, request: Request, next: Next) -> Shown<Response> {
+    if request.method() == Method::POST {
+        api.check_origin(request.headers())?;
     }
     Ok(next.run(request).await)
 }

@@ -1,6 +1,7 @@
 //! The YAML list of services that sets up a manager or an executor.
 
 mod methods;
+mod public_url;
 mod services;
 mod settings;
 mod variables;
@@ -8,6 +9,7 @@ mod variables;
 use std::path::Path;
 
 pub use methods::{CommandMethod, HttpMethod, MethodConfig, Output, WorkerConfig, Workers};
+pub use public_url::PublicUrl;
 pub use settings::*;
 
 use crate::{AppName, Invalid, document, wire};

@@ -23,11 +23,12 @@ const CLASSES: [&str; 8] = [
 ];
 
 /// Settings that fall back on a variable: the service, the setting and the variable.
-const FALLBACKS: [(&str, &str, &str); 5] = [
+const FALLBACKS: [(&str, &str, &str); 6] = [
     ("RedisTransportService", "url", "redis_url"),
     ("DatabaseService", "url", "database_url"),
     ("HttpService", "listen", "http_listen"),
     ("HttpService", "token", "token"),
+    ("HttpService", "public_url", "public_url"),
     ("TaskExecutor", "manager_namespace", "manager_namespace"),
 ];
 

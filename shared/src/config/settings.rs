@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, num::NonZeroU32, path::PathBuf, str::FromS
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use utoipa::ToSchema;
 
-use super::{MethodConfig, Workers};
+use super::{MethodConfig, PublicUrl, Workers};
 use crate::{
     AppName, Invalid, Json, Label, Span, TaskSpec,
     json::{self, Entries, from_text},
@@ -157,6 +157,15 @@ impl RedisSettings {
         if self.sentinel.is_some() && !matches!(self.cluster, ClusterSettings::Off) {
             return Err(Invalid::at("cluster", "give `sentinel` or `cluster`, not both"));
         }
+        let nodes = match (&self.sentinel, &self.cluster) {
+            (Some(SentinelSettings { nodes, .. }), _) | (None, ClusterSettings::On(nodes)) => &nodes[..],
+            (None, ClusterSettings::Off) => &[],
+        };
+        let has_tls = |url: &Secret| ["rediss:", "valkeys:"].iter().any(|scheme| url.origin().starts_with(scheme));
+        // One file may serve for development too, with another URL.
+        if self.ca_file.is_some() && !nodes.iter().chain([&self.url]).any(has_tls) {
+            tracing::warn!("RedisTransportService.ca_file has no effect, since the URL does not start with rediss://");
+        }
         crate::streams::Streams::redis(&self).map(|_| self)
     }
 }
@@ -233,11 +242,13 @@ pub struct HttpSettings {
     #[serde(deserialize_with = "from_text")]
     pub listen: Listen,
     pub token: Option<Secret>,
+    /// Where browsers reach the manager, if that is through a proxy.
+    pub public_url: Option<PublicUrl>,
 }
 
 impl Default for HttpSettings {
     fn default() -> Self {
-        Self { listen: Listen::On("127.0.0.1:7420".to_owned()), token: None }
+        Self { listen: Listen::On("127.0.0.1:7420".to_owned()), token: None, public_url: None }
     }
 }
 

@@ -3,19 +3,19 @@
 use std::time::Duration;
 
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, IntoConnectionInfo, Pipeline,
-    RedisResult, TlsCertificates, Value,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, Pipeline, RedisResult, TlsCertificates,
+    Value,
     aio::{ConnectionLike, MultiplexedConnection},
-    cluster::{ClusterClient, ClusterClientBuilder},
     cluster_async::ClusterConnection,
 };
 
+use super::{cluster::Cluster, redis_url};
 use crate::{
     Invalid,
     config::{ClusterSettings, RedisSettings, Secret},
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Target {
     /// For messages; it holds no password.
@@ -27,19 +27,12 @@ pub(super) struct Target {
 enum Topology {
     Single(ConnectionInfo),
     Sentinel { master: String, sentinels: Vec<ConnectionInfo>, login: ConnectionInfo },
-    Cluster(Box<ClusterClient>),
+    Cluster(Cluster),
 }
 
 pub(super) enum Connection {
     Single(MultiplexedConnection),
     Cluster(ClusterConnection),
-}
-
-fn parse(place: &str, url: &Secret) -> Result<ConnectionInfo, Invalid> {
-    let text = url.expose();
-    let full = if text.contains("://") || place == "url" { text.to_owned() } else { format!("redis://{text}") };
-    full.into_connection_info()
-        .map_err(|_| Invalid::at(place, "expected a URL like redis://user:password@host:6379/0, or rediss:// for TLS"))
 }
 
 impl Target {
@@ -49,8 +42,9 @@ impl Target {
             |path| std::fs::read(path).map_err(|error| Invalid::at("ca_file", format!("cannot be read: {error}")));
         let roots = settings.ca_file.as_ref().map(read).transpose()?;
         let certificates = roots.map(|roots| TlsCertificates { client_tls: None, root_cert: Some(roots) });
-        let login = parse("url", &settings.url)?;
-        let all = |place, urls: &[Secret]| urls.iter().map(|url| parse(place, url)).collect::<Result<Vec<_>, _>>();
+        let login = redis_url::read("url", &settings.url)?;
+        let all =
+            |place, urls: &[Secret]| urls.iter().map(|url| redis_url::read(place, url)).collect::<Result<Vec<_>, _>>();
         let (name, topology) = match (&settings.sentinel, &settings.cluster) {
             (Some(sentinel), _) if sentinel.nodes.is_empty() => return Err(Invalid::at("sentinel.nodes", "is empty")),
             (Some(sentinel), _) => {
@@ -58,14 +52,11 @@ impl Target {
                 (format!("Redis primary `{master}`"), Topology::Sentinel { master, sentinels, login })
             }
             (None, ClusterSettings::On(nodes)) => {
-                let nodes = if nodes.is_empty() { vec![login] } else { all("cluster", nodes)? };
-                // One retry follows a redirection; more could add an entry twice.
-                let mut builder = ClusterClientBuilder::new(nodes).connection_timeout(CONNECT_TIMEOUT).retries(1);
-                if let Some(certificates) = certificates.clone() {
-                    builder = builder.certs(certificates);
-                }
-                let client = builder.build().map_err(|error| Invalid::at("cluster", error))?;
-                ("Redis Cluster".to_owned(), Topology::Cluster(Box::new(client)))
+                let listed = all("cluster", nodes)?.into_iter().map(|node| redis_url::completed(node, &login));
+                let nodes = if nodes.is_empty() { vec![login.clone()] } else { listed.collect() };
+                let cluster =
+                    Cluster::new(nodes, certificates.clone()).map_err(|error| Invalid::at("cluster", error))?;
+                ("Redis Cluster".to_owned(), Topology::Cluster(cluster))
             }
             (None, ClusterSettings::Off) => (format!("Redis at {}", login.addr()), Topology::Single(login)),
         };
@@ -79,7 +70,7 @@ impl Target {
     pub async fn connect(&self) -> RedisResult<Connection> {
         match &self.topology {
             Topology::Single(server) => self.open(server.clone()).await.map(Connection::Single),
-            Topology::Cluster(client) => client.get_async_connection().await.map(Connection::Cluster),
+            Topology::Cluster(cluster) => cluster.connect().await.map(Connection::Cluster),
             Topology::Sentinel { master, sentinels, login } => {
                 let mut found = Err((ErrorKind::InvalidClientConfig, "no sentinel is listed").into());
                 for sentinel in sentinels {
@@ -107,13 +98,7 @@ impl Target {
         let answer: Option<(String, u16)> = question.query_async(&mut self.open(sentinel.clone()).await?).await?;
         let (host, port) =
             answer.ok_or((ErrorKind::InvalidClientConfig, "the sentinels know no primary by that name"))?;
-        let address = match login.addr().clone() {
-            ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
-                ConnectionAddr::TcpTls { host, port, insecure, tls_params }
-            }
-            _ => ConnectionAddr::Tcp(host, port),
-        };
-        let mut primary = self.open(login.clone().set_addr(address)).await?;
+        let mut primary = self.open(redis_url::at_address(login, host, port)).await?;
         let role: Vec<Value> = redis::cmd("ROLE").query_async(&mut primary).await?;
         match role.first() {
             Some(Value::BulkString(role)) if role == b"master" => Ok(primary),

@@ -1,8 +1,10 @@
 //! Streams of entries, in Redis or within one process.
 
+mod cluster;
 mod connect;
 mod memory;
 mod redis;
+mod redis_url;
 
 use std::{collections::HashMap, fmt, str::FromStr, sync::Arc, time::Duration};
 

@@ -7,8 +7,9 @@ use baton_tests::prelude::*;
 on_both_databases!(a_sound_set_up_passes_and_nothing_is_changed);
 
 /// Examines what a daemon would be started with. Gives the exit code and the report.
-fn doctor(world: &World, daemon: Command) -> (i32, String) {
-    let output = world.command("baton").arg("doctor").args(daemon.get_args()).output().unwrap();
+pub fn doctor(world: &World, daemon: Command) -> (i32, String) {
+    let environment = daemon.get_envs().filter_map(|(name, value)| Some((name, value?)));
+    let output = world.command("baton").arg("doctor").args(daemon.get_args()).envs(environment).output().unwrap();
     (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
 }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod backups;
 mod boards;
 mod chains;
 mod chaos;
@@ -27,13 +28,18 @@ mod managers;
 mod manual;
 mod methods;
 mod notifications;
+mod open_files;
+mod outgoing_http;
 mod params;
+mod postgres_setups;
 mod producers;
 mod protocol;
+mod redis_setups;
 mod refusals;
 mod released;
 mod retention;
 mod retries;
+mod reverse_proxy;
 mod reverts;
 mod routing;
 mod stopping;

@@ -102,3 +102,16 @@ fn the_executors_unit_waits_out_its_grace_and_signals_only_the_executor() {
     }
     assert_eq!(setting("KillMode="), "mixed");
 }
+
+#[test]
+fn each_service_has_a_user_of_its_own() {
+    // With no `User=`, systemd names a dynamic user after the part of the unit's name before any `@`.
+    let user = |file: &str, instance: &str| {
+        let named = read(&format!("config/{file}.service"));
+        let named = named.lines().find_map(|line| line.strip_prefix("User="));
+        named.map_or(file.trim_end_matches('@').to_owned(), |name| name.replace("%i", instance))
+    };
+    let executors = ["billing", "mail", "manager"].map(|app| user("baton-executor@", app));
+    let users = std::collections::BTreeSet::from_iter(executors.into_iter().chain([user("baton-manager", "")]));
+    assert_eq!(users.len(), 4, "{users:?}");
+}

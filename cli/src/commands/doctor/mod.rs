@@ -103,7 +103,14 @@ async fn examine(config: &Config, findings: &mut Findings) {
     findings.ok("config", format!("{roles} named `{}`, in env `{}`", config.name, config.env));
     redis::check(config, findings).await;
     if config.manager.is_some() {
-        match Manager::new(config.clone()).check_database().await {
+        let manager = Manager::new(config.clone());
+        let checked = manager.check_database().await;
+        if checked.is_ok() {
+            for warning in manager.database_warnings().await.unwrap_or_default() {
+                findings.warn("database", warning.detail, warning.fix);
+            }
+        }
+        match checked {
             Ok((name, 0)) => findings.ok("database", format!("{name} is up to date")),
             Ok((name, count)) => findings
                 .ok("database", format!("{name} lacks {count} of its migrations, which the manager applies at start")),
@@ -111,7 +118,7 @@ async fn examine(config: &Config, findings: &mut Findings) {
                 findings.fault(
                     "database",
                     format!("{error:#}"),
-                    "make DatabaseService.url name this manager's own database, and see that it can be reached",
+                    "make DatabaseService.url name this manager's own database, and see that it can be reached and written to",
                 );
             }
         }

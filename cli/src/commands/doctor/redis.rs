@@ -67,6 +67,10 @@ fn judge_server(info: &str, findings: &mut Findings) {
     };
     let version = field("redis_version");
     match version.split('.').next().and_then(|major| major.parse::<u32>().ok()) {
+        // Valkey gives the version of Redis that it began from.
+        Some(7..) if !field("valkey_version").is_empty() => {
+            findings.ok("redis", format!("Valkey {}, in place of version {version}", field("valkey_version")));
+        }
         Some(7..) => findings.ok("redis", format!("version {version}")),
         _ => findings.fault("redis", format!("version {version} is too old"), "upgrade to Redis 7 or later"),
     }

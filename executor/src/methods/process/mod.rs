@@ -12,9 +12,9 @@ use std::{
     time::Duration,
 };
 
-use baton_shared::config::Secret;
+use baton_shared::{config::Secret, open_files};
 pub use descendants::{ProcessTree, resident_bytes};
-use rustix::process::{Pid, Signal, getpid, kill_process_group, setsid};
+use rustix::process::{Pid, Resource, Signal, getpid, kill_process_group, setrlimit, setsid};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 use watchdog::Watched;
 
@@ -111,13 +111,15 @@ impl Drop for Group {
 
 /// Linux is also asked to kill the leader with this thread, which covers the moment before the watchdog knows of it.
 fn lead_a_session(command: &mut Command) {
-    let executor = getpid();
+    let (executor, open_files) = (getpid(), open_files::inherited());
     let arrange = move || {
         setsid()?;
+        // It fails only if the hard limit has been lowered since.
+        let _ = setrlimit(Resource::Nofile, open_files);
         #[cfg(target_os = "linux")]
         rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
         if rustix::process::getppid() == Some(executor) { Ok(()) } else { Err(rustix::io::Errno::SRCH.into()) }
     };
-    // SAFETY: between fork and exec, this makes three system calls and neither allocates nor takes a lock.
+    // SAFETY: between fork and exec, this makes four system calls and neither allocates nor takes a lock.
     unsafe { command.pre_exec(arrange) };
 }
