@@ -191,7 +191,8 @@ impl Webhook {
             match outcome {
                 Ok(()) => over.push(delivery.id),
                 Err(miss) if delivery.tries >= MOST_TRIES => {
-                    tracing::error!(notification = delivery.id, error = %miss.cause, "gave up delivering a notification");
+                    let error = &miss.cause;
+                    tracing::error!(notification = delivery.id, %error, "gave up delivering a notification");
                     over.push(delivery.id);
                 }
                 Err(miss) => {

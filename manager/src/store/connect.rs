@@ -96,7 +96,10 @@ impl Database {
             ));
         }
         // An earlier release took options for a part of the file's name, and may have made that file.
-        if path.contains('?') && !std::path::Path::new(path).exists() {
+        let name = path.rsplit('/').next().unwrap_or(path);
+        if name.split_once('?').is_some_and(|(_, options)| options.contains('='))
+            && !std::path::Path::new(path).exists()
+        {
             return Err(Invalid::at("DatabaseService.url", "a SQLite URL takes no options; remove all from the `?`"));
         }
         if schema.is_some() {

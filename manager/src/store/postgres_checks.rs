@@ -108,9 +108,10 @@ impl Database {
                          'Supabase''s may let anyone read and add tasks', rolname, current_schema())
                      FROM pg_roles r WHERE rolname IN ('anon', 'authenticated') AND rolname <> current_user
                      AND has_schema_privilege(r.oid, current_schema(), 'USAGE')
-                     AND CASE WHEN to_regclass('baton_migrations') IS NULL THEN current_schema() = 'public' ELSE EXISTS (
-                         SELECT FROM {TABLES}
-                         WHERE NOT relrowsecurity AND has_table_privilege(r.oid, c.oid, 'SELECT, INSERT, UPDATE, DELETE')
+                     AND CASE WHEN to_regclass('baton_migrations') IS NULL THEN current_schema() = 'public'
+                     ELSE EXISTS (
+                         SELECT FROM {TABLES} WHERE NOT relrowsecurity
+                         AND has_table_privilege(r.oid, c.oid, 'SELECT, INSERT, UPDATE, DELETE')
                      ) END"
                 ),
                 "give Baton a `schema` of its own before its first start, or revoke that role's rights on the tables",

@@ -6,14 +6,15 @@ use crate::faults::*;
 
 const PASSWORD: &str = "swordfish";
 
-/// A primary that has every slot, and its replica. Only `admin` and the manual's user have a password that works.
+/// A primary that has every slot, and its replica. Each has the manual's user.
 async fn cluster() -> ([RedisServer; 2], [Port; 2]) {
     let (mut nodes, buses) = (Vec::new(), [(); 2].map(|()| Port::reserve()));
     let manual = std::fs::read_to_string(repository().join("docs/configuration.md")).unwrap();
     let user = manual.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap().replace("PASSWORD", PASSWORD);
     for bus in &buses {
         let settings = format!(
-            "--cluster-enabled yes --cluster-port {bus} --requirepass admin --masterauth admin --repl-diskless-sync-delay 0"
+            "--cluster-enabled yes --cluster-port {bus} --requirepass admin --masterauth admin \
+             --repl-diskless-sync-delay 0"
         );
         let mut node = RedisServer::start(&Vec::from_iter(settings.split(' '))).await;
         node.url = node.url.replace("//", "//:admin@");

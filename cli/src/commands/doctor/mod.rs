@@ -118,7 +118,7 @@ async fn examine(config: &Config, findings: &mut Findings) {
                 findings.fault(
                     "database",
                     format!("{error:#}"),
-                    "make DatabaseService.url name this manager's own database, and see that it can be reached and written to",
+                    "make DatabaseService.url name this manager's own database, and see that it can be written to",
                 );
             }
         }
