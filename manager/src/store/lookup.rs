@@ -1,10 +1,13 @@
 //! The scheduler's reads.
 
+use std::collections::HashSet;
+
 use baton_shared::{Failure, Label, Status, TaskId, Timestamp, json};
 
 use super::{
     Commit, Extent, FULL_EVERY, Lookup, Position, Result, STOPPING, Session, Storage, StoredRow, StoredSummary,
-    session::Value, shelf,
+    session::{NOT_UTF8, Value},
+    shelf,
 };
 
 fn texts(ids: &[TaskId]) -> Value<'_> {
@@ -12,24 +15,38 @@ fn texts(ids: &[TaskId]) -> Value<'_> {
 }
 
 impl Session {
-    /// SQLite takes any value as an id, but a row whose id is not text could never be written by it. Such rows are
-    /// failed where they are, on a shelf that nothing reads.
-    async fn fail_rows_with_odd_ids(&mut self, limit: usize) -> Result<()> {
-        let sql = "SELECT rowid, typeof(id), id FROM tasks WHERE shelf IS NULL ORDER BY seq LIMIT $1";
+    async fn inserted(&mut self, limit: usize) -> Result<Vec<StoredRow>> {
+        let condition = "shelf IS NULL ORDER BY seq LIMIT $1";
+        let rows = self.find(condition, &[limit.into()]).await?;
+        let may_have_odd_ids = rows.iter().any(|row| self.pick(false, true) || row.row.id.as_str() == NOT_UTF8);
+        if may_have_odd_ids && self.fail_rows_with_odd_ids(limit).await? {
+            let again = self.find(condition, &[limit.into()]).await?;
+            // Any that have moved up into the page have not been looked at.
+            let seen: HashSet<_> = rows.iter().map(|row| &row.row.id).filter(|id| id.as_str() != NOT_UTF8).collect();
+            return Ok(again.into_iter().filter(|row| seen.contains(&row.row.id)).collect());
+        }
+        Ok(rows)
+    }
+
+    /// SQLite takes any value as an id, and a `SQL_ASCII` database any bytes, but such a row could never be written by its
+    /// id. It is failed where it is, on a shelf that nothing reads. Gives whether there were any.
+    async fn fail_rows_with_odd_ids(&mut self, limit: usize) -> Result<bool> {
+        let (address, kind) = self.pick(("ctid::text", "'text'"), ("CAST(rowid AS text)", "typeof(id)"));
+        let sql = format!("SELECT {address}, {kind}, id FROM tasks WHERE shelf IS NULL ORDER BY seq LIMIT $1");
         let rows = self.query(sql, &[limit.into()]).await?;
         let odd =
-            rows.iter().filter(|row| row.text(1) != "text" || row.maybe_text(2).is_none_or(|id| id.contains('\0')));
-        let odd = Value::ints(odd.map(|row| row.int(0)));
-        if odd.len() > 0 {
-            tracing::warn!(rows = odd.len(), "rows of the tasks table have an id that is not text");
-            let error = json::to_text(&Failure::new(Failure::INVALID_TASK, "id: must be text; bind it as a string"));
-            let sql = format!(
-                "UPDATE tasks SET status = 'FAILED', exit_code = 1, error = $2, shelf = -1 WHERE rowid {}",
-                self.among(1)
-            );
-            self.query(sql, &[odd, error.as_str().into()]).await?;
+            rows.iter().filter(|row| row.text(1) != "text" || row.text(2) == NOT_UTF8 || row.text(2).contains('\0'));
+        let odd = Value::texts(odd.filter_map(|row| row.maybe_text(0)));
+        if odd.len() == 0 {
+            return Ok(false);
         }
-        Ok(())
+        tracing::warn!(rows = odd.len(), "rows of the tasks table have an id that is not text");
+        let error = json::to_text(&Failure::new(Failure::INVALID_TASK, "id: must be text, in UTF-8"));
+        let sql = format!(
+            "UPDATE tasks SET status = 'FAILED', exit_code = 1, error = $2, shelf = -2 WHERE shelf IS NULL AND {address} {}",
+            self.among(1)
+        );
+        self.query(sql, &[odd, error.as_str().into()]).await.map(|_| true)
     }
 
     pub async fn tallies(&mut self) -> Result<Vec<(i64, String)>> {
@@ -78,12 +95,7 @@ impl Storage for Session {
                 )
                 .await
             }
-            Lookup::Inserted { limit } => {
-                if self.pick(false, true) {
-                    self.fail_rows_with_odd_ids(limit).await?;
-                }
-                self.find("shelf IS NULL ORDER BY seq LIMIT $1", &[limit.into()]).await
-            }
+            Lookup::Inserted { limit } => self.inserted(limit).await,
             Lookup::InFlight(blocks) => {
                 let sql = format!(
                     "app_name = {{0}} AND shelf = {} AND seq >= {{1}} AND seq < {{2}} AND status <> 'FINISHED'

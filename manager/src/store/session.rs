@@ -16,6 +16,10 @@ use super::{Result, StoreError, query_timeout::QueryTimeout};
 /// Longer than SQLite's own wait for another writer.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Stands for bytes that are not UTF-8. They must not pass for a null, or a task would run without that value. ASCII's
+/// "substitute" is valid in no name and no JSON.
+pub(super) const NOT_UTF8: &str = "\x1a";
+
 pub struct Session(pub(super) Conn, pub(super) Arc<Common>);
 
 /// What all the sessions of one database share.
@@ -113,10 +117,11 @@ impl Row {
     }
 
     pub fn maybe_text(&self, column: usize) -> Option<&str> {
-        match self {
-            Self::Postgres(row) => row.try_get_unchecked(column).ok()?,
-            Self::Sqlite(row) => row.try_get_unchecked(column).ok()?,
-        }
+        let text = match self {
+            Self::Postgres(row) => row.try_get_unchecked(column),
+            Self::Sqlite(row) => row.try_get_unchecked(column),
+        };
+        text.unwrap_or_else(|error| matches!(error, sqlx::Error::ColumnDecode { .. }).then_some(NOT_UTF8))
     }
 
     pub fn int(&self, column: usize) -> i64 {
