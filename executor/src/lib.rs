@@ -45,3 +45,5 @@ pub use baton_shared::{
 };
 pub use context::Context;
 pub use executor::Executor;
+#[cfg(fuzzing)]
+pub use methods::WorkerMessage;

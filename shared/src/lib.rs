@@ -2,6 +2,7 @@
 //! protocol and its transports, and configuration.
 
 pub mod api;
+pub mod budget;
 pub mod condition;
 pub mod config;
 pub mod cron;

@@ -1,9 +1,11 @@
 //! References such as `[kws.order]` or `[0.path]` in a stage's params.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{Failure, Json, json, limits};
+use crate::{Failure, Invalid, Json, budget::{Budget, Exhausted}, json::{self, Value}, limits};
 
 /// What a task is given from outside its own stages.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -58,35 +60,6 @@ impl Path {
     /// The stage whose result it looks into.
     pub fn stage(&self) -> Option<usize> {
         (!Self::ROOTS.contains(&self.root())).then(|| self.root().parse().unwrap_or(usize::MAX))
-    }
-
-    /// The value at the root, and the keys that are left to follow.
-    pub(crate) fn start(&self, scope: &Scope) -> Option<(Json, &[String])> {
-        let rest = &self.0[1..];
-        let value = match self.root() {
-            "kws" => scope.kws.cloned().unwrap_or_else(|| Json::of(&json::Entries::<u8, u8>::default())),
-            "id" => Json::string(scope.id),
-            "job_id" => Json::string(scope.job_id),
-            "executor" => scope.executor?.clone(),
-            "item" => scope.inputs.index.map(|_| scope.inputs.item.clone().unwrap_or_default())?,
-            "index" => Json::of(&scope.inputs.index?),
-            "deps" => match rest.split_first() {
-                Some((index, rest)) => {
-                    return Some((scope.inputs.deps.get(index.parse::<usize>().ok()?)?.clone(), rest));
-                }
-                None => Json::of(&scope.inputs.deps),
-            },
-            _ => scope.results.get(self.stage()?)?.clone(),
-        };
-        Some((value, rest))
-    }
-
-    fn find(&self, scope: &Scope) -> Option<Json> {
-        let (root, keys) = self.start(scope)?;
-        if keys.is_empty() {
-            return Some(root);
-        }
-        keys.iter().try_fold(root.raw(), |value, key| json::child(value, key)).map(Json::from)
     }
 }
 
@@ -144,28 +117,137 @@ pub fn references(value: &RawValue) -> impl Iterator<Item = Path> {
 
 /// Replaces each reference by the value it names, in one pass: what is put in is never looked at again.
 pub fn render(value: &Json, scope: &Scope) -> Result<Json, Failure> {
-    let fail = |message: String| Failure::new(Failure::TEMPLATE, message);
-    let text = value.text();
-    let (mut output, mut copied) = (String::new(), 0);
-    for (token, special) in specials(text) {
-        let found = match special {
-            Special::Quoted(inner) => Json::string(&inner),
-            Special::Reference { path, default } => path.find(scope).or(default).ok_or_else(|| {
-                fail(format!("[{path:.200}] names no value; give it one, or a default as in [{path:.200}:null]"))
-            })?,
+    let budget = Budget::default();
+    Reader::new(scope, &budget).plan(value)?.write(&budget)
+}
+
+/// Spends as much of `budget` as rendering `value` would, but builds nothing. Any other fault is left for `render`.
+pub fn pay_for(value: &Json, scope: &Scope, budget: &Budget) -> Result<(), Exhausted> {
+    budget.read(Reader::new(scope, budget).plan(value).map_or(0, |plan| plan.size))
+}
+
+/// Reads a scope for one evaluation. However many references lead into a value, it is parsed once.
+pub(crate) struct Reader<'a> {
+    scope: &'a Scope<'a>,
+    budget: &'a Budget,
+    roots: HashMap<Root, Option<Value>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Root {
+    Named(String),
+    Stage(usize),
+    Dependency(usize),
+}
+
+/// What a template will become, known before any of it is copied.
+struct Plan<'a> {
+    template: &'a Json,
+    replacements: Vec<(json::Token<'a>, Value)>,
+    size: usize,
+}
+
+/// What it costs to read a reference, apart from its length.
+const REFERENCE_STEPS: usize = 16;
+
+impl<'a> Reader<'a> {
+    pub fn new(scope: &'a Scope, budget: &'a Budget) -> Self {
+        Self { scope, budget, roots: HashMap::new() }
+    }
+
+    /// The value at the path's root, and the keys that are left to follow.
+    pub fn start<'p>(&mut self, path: &'p Path) -> Result<Option<(Value, &'p [String])>, Exhausted> {
+        let (root, keys) = match (path.stage(), &path.0[1..]) {
+            (Some(stage), keys) => (Root::Stage(stage), keys),
+            (None, [index, keys @ ..]) if path.root() == "deps" => {
+                (Root::Dependency(index.parse().unwrap_or(usize::MAX)), keys)
+            }
+            (None, keys) => (Root::Named(path.root().to_owned()), keys),
         };
-        output.push_str(&text[copied..token.start]);
-        output.push_str(found.text());
-        copied = token.start + token.text.len();
-        if output.len() > limits::REQUEST_BYTES {
-            return Err(fail(crate::Invalid::too_large("what the templates give", limits::REQUEST_BYTES).cause));
+        if let Some(known) = self.roots.get(&root) {
+            return Ok(known.clone().map(|value| (value, keys)));
         }
+        let value = self.open(&root)?;
+        self.roots.insert(root, value.clone());
+        Ok(value.map(|value| (value, keys)))
     }
-    if copied == 0 {
-        return Ok(value.clone());
+
+    fn open(&self, root: &Root) -> Result<Option<Value>, Exhausted> {
+        let Scope { id, job_id, kws, results, inputs, executor } = *self.scope;
+        // Text is searched for escapes.
+        let value = |json: Json| {
+            self.budget.read(if json.text().starts_with('"') { json.text().len() } else { 0 }).map(|()| json.into())
+        };
+        let json = match root {
+            Root::Stage(stage) => results.get(*stage).cloned(),
+            Root::Dependency(index) => inputs.deps.get(*index).cloned(),
+            Root::Named(name) => match name.as_str() {
+                "kws" => Some(kws.cloned().unwrap_or_else(|| Json::of(&json::Entries::<u8, u8>::default()))),
+                "id" => Some(Json::string(id)),
+                "job_id" => Some(Json::string(job_id)),
+                "executor" => executor.cloned(),
+                "item" => inputs.index.map(|_| inputs.item.clone().unwrap_or_default()),
+                "index" => inputs.index.map(|index| Json::of(&index)),
+                _ => return Ok(Some(Value::gathered(inputs.deps.iter().cloned().map(value).collect::<Result<_, _>>()?))),
+            },
+        };
+        json.map(value).transpose()
     }
-    output.push_str(&text[copied..]);
-    output.parse().map_err(|error: crate::Invalid| fail(error.cause))
+
+    fn find(&mut self, path: &Path) -> Result<Option<Value>, Exhausted> {
+        let Some((root, keys)) = self.start(path)? else { return Ok(None) };
+        let child = |value: Option<_>, key: &String| value.map_or(Ok(None), |value| Value::child(value, key, self.budget));
+        Ok(keys.iter().try_fold(Some(&root), child)?.cloned())
+    }
+
+    fn plan<'t>(&mut self, template: &'t Json) -> Result<Plan<'t>, Failure> {
+        let fail = |message: String| Failure::new(Failure::TEMPLATE, message);
+        let mut plan = Plan { template, replacements: Vec::new(), size: template.text().len() };
+        self.budget.spend(plan.size / 4)?;
+        for (token, special) in specials(template.text()) {
+            self.budget.spend(REFERENCE_STEPS + token.text.len() / 2)?;
+            let found = match special {
+                Special::Quoted(inner) => Json::string(&inner).into(),
+                Special::Reference { path, default } => self.find(&path)?.or(default.map(Value::from)).ok_or_else(|| {
+                    fail(format!("[{path:.200}] names no value; give it one, or a default as in [{path:.200}:null]"))
+                })?,
+            };
+            plan.size = plan.size - token.text.len() + found.size();
+            if plan.size > limits::REQUEST_BYTES {
+                return Err(fail(Invalid::too_large("what the templates give", limits::REQUEST_BYTES).cause));
+            }
+            plan.replacements.push((token, found));
+        }
+        Ok(plan)
+    }
+
+    /// As [`render`], but a template that is one reference copies nothing.
+    pub fn value_of(&mut self, template: &Json) -> Result<Value, Failure> {
+        let plan = self.plan(template)?;
+        plan.sole_value().cloned().map_or_else(|| plan.write(self.budget).map(Value::from), Ok)
+    }
+}
+
+impl Plan<'_> {
+    fn sole_value(&self) -> Option<&Value> {
+        self.replacements.first().filter(|_| self.template.text().starts_with('"')).map(|(_, value)| value)
+    }
+
+    fn write(&self, budget: &Budget) -> Result<Json, Failure> {
+        let unchanged = self.replacements.is_empty().then_some(self.template);
+        if let Some(json) = unchanged.or_else(|| self.sole_value()?.whole()) {
+            return Ok(json.clone());
+        }
+        budget.read(self.size)?;
+        let (text, mut output, mut copied) = (self.template.text(), String::with_capacity(self.size), 0);
+        for (token, value) in &self.replacements {
+            output.push_str(&text[copied..token.start]);
+            value.write(&mut output);
+            copied = token.start + token.text.len();
+        }
+        output.push_str(&text[copied..]);
+        Json::from_text(output).map_err(|error| Failure::new(Failure::TEMPLATE, error))
+    }
 }
 
 /// The value that [`render`] turns into `value`. Backticks cannot escape a string that has them already, so each special

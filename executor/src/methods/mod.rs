@@ -19,6 +19,8 @@ use futures_util::future::BoxFuture;
 pub use handler::Handler;
 pub use handler_runtime::HandlerRuntime;
 use serde::de::DeserializeOwned;
+#[cfg(fuzzing)]
+pub use workers::WorkerMessage;
 pub use workers::{Pool, Pools, Reservation};
 
 use crate::Context;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Json, Label, Stage, Status, condition::Condition};
+use baton_shared::{Failure, Json, Label, Status};
 
-use super::{Context, Phase, Queue, Step, Target, Task, cron, dependencies, ending, retry, stage, subtasks, wait};
+use super::{Context, Phase, Queue, Step, Target, Task, cron, dependencies, ending, evaluation, retry, stage, subtasks, wait};
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if task.spec.app_name.is_none() && !task.is_done() {
@@ -62,7 +62,10 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     let commands = task.spec.commands.clone();
     let stage = &commands[task.stage as usize];
     // Decided here where it can be, so that a stage that is skipped needs no executor.
-    let applies = if needs_executor_data(stage) { Ok(true) } else { stage.applies(&task.scope()) };
+    let Some(applies) = evaluation::applies(stage, &task.scope(), cx) else {
+        task.wake(cx.now);
+        return Step::Blocked;
+    };
     if applies == Ok(true) && !stage.is_wait() {
         return Step::NeedsExecutor;
     }
@@ -76,11 +79,6 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
         Err(failure) => retry::fail(task, cx, failure),
     }
     Step::Changed
-}
-
-fn needs_executor_data(stage: &Stage) -> bool {
-    let condition = stage.condition.as_ref().filter(|_| !stage.is_wait()).and_then(|json| Condition::parse(json).ok());
-    condition.is_some_and(|condition| condition.references().iter().any(|path| path.root() == "executor"))
 }
 
 /// A task needs an application, then a permit for its concurrency key, and then room. It queues for the first that it lacks.

@@ -26,6 +26,7 @@ mod cron;
 pub mod dependencies;
 pub mod dispatch;
 mod ending;
+mod evaluation;
 mod refusal;
 pub mod report;
 mod retry;

@@ -1,167 +1,201 @@
 //! Decides a condition.
 
-use std::cmp::Ordering;
-
-use regex_lite::RegexBuilder;
-use serde_json::value::RawValue;
-
-use super::{Aggregate, Operator, Test};
-use crate::{
-    Failure, Invalid, Json, json,
-    template::{self, Scope},
+use std::{
+    cmp::Ordering,
+    collections::{HashMap, hash_map::Entry},
 };
 
-pub(super) fn test(rule: &Test, value: &RawValue, scope: &Scope) -> Result<bool, Failure> {
-    match rule {
-        Test::All(rules) => none_gives(false, rules.iter().map(|rule| test(rule, value, scope))),
-        Test::Any(rules) => none_gives(true, rules.iter().map(|rule| test(rule, value, scope))).map(|none| !none),
-        Test::Not(rule) => test(rule, value, scope).map(|holds| !holds),
-        Test::At(path, rule) => {
-            let found = path.start(scope).map(|(root, keys)| follow(root.raw(), keys)).unwrap_or_default();
-            test(rule, found.raw(), scope)
+use super::{Aggregate, Comparison, Operator, Test, pattern::Pattern};
+use crate::{
+    Failure, Invalid, Json,
+    budget::{Budget, Exhausted},
+    json::{Value, all, any},
+    template::Reader,
+};
+
+pub(super) struct Evaluation<'a> {
+    reader: Reader<'a>,
+    budget: &'a Budget,
+    /// Each is rendered and compiled when it is first needed, and serves every item of an aggregate.
+    operands: HashMap<*const Comparison, Operand>,
+}
+
+pub(super) struct Operand {
+    value: Value,
+    pattern: Option<Box<Pattern>>,
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn new(reader: Reader<'a>, budget: &'a Budget) -> Self {
+        Self { reader, budget, operands: HashMap::new() }
+    }
+
+    pub fn test(&mut self, rule: &Test, value: &Value) -> Result<bool, Failure> {
+        self.budget.spend(1)?;
+        match rule {
+            Test::All(rules) => all(rules.iter().map(|rule| self.test(rule, value))),
+            Test::Any(rules) => any(rules.iter().map(|rule| self.test(rule, value))),
+            Test::Not(rule) => self.test(rule, value).map(|holds| !holds),
+            Test::At(path, rule) => {
+                let found = self.reader.start(path)?.map(|(root, keys)| follow(&root, keys, self.budget)).transpose()?;
+                self.test(rule, &found.unwrap_or_else(Value::null))
+            }
+            Test::Compare(comparison) => self.compare(comparison, value),
+            Test::Aggregate(kind, rule) => self.aggregate(*kind, rule, value),
         }
-        Test::Compare(operator, operand) => {
-            compare(*operator, value, template::render(operand, scope)?.raw()).map_err(|error| {
-                Failure::new(Failure::TEMPLATE, format!("the condition's operand {operand:.200}: {error}"))
-            })
-        }
-        Test::Aggregate(kind, rule) => aggregate(*kind, rule, value, scope),
+    }
+
+    fn compare(&mut self, comparison: &Comparison, value: &Value) -> Result<bool, Failure> {
+        let Comparison { operator, operand: written } = comparison;
+        let (kept, budget) = (&mut self.operands, self.budget);
+        let operand = match kept.entry(comparison) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                let operand = Operand::new(*operator, self.reader.value_of(written)?, budget);
+                place.insert(operand.map_err(|error| match budget.spend(0) {
+                    Ok(()) => Failure::new(Failure::TEMPLATE, format!("the condition's operand {written:.200}: {error}")),
+                    Err(exhausted) => exhausted.into(),
+                })?)
+            }
+        };
+        Ok(operand.compare(*operator, value, budget)?)
+    }
+
+    fn aggregate(&mut self, kind: Aggregate, rule: &Test, value: &Value) -> Result<bool, Failure> {
+        let budget = self.budget;
+        let items = if let Value::List(list) = value { list.items(budget)? } else { &[] };
+        let total = match kind {
+            Aggregate::Sum => sum(items, budget)?,
+            Aggregate::Min => extreme(items, Ordering::Less, budget)?,
+            Aggregate::Max => extreme(items, Ordering::Greater, budget)?,
+            Aggregate::Len => Json::of(&length(value, budget)?).into(),
+            Aggregate::All if !matches!(value, Value::List(_)) => return Ok(false),
+            Aggregate::All if asks_for_truth(rule) => Json::of(&all(items.iter().map(|i| truthy(i, budget)))?).into(),
+            Aggregate::Any if asks_for_truth(rule) => Json::of(&any(items.iter().map(|i| truthy(i, budget)))?).into(),
+            Aggregate::All => return all(items.iter().map(|item| self.test(rule, item))),
+            Aggregate::Any => return any(items.iter().map(|item| self.test(rule, item))),
+        };
+        budget.spend(NEW_VALUE_STEPS)?;
+        self.test(rule, &total)
     }
 }
 
-fn none_gives(unwanted: bool, mut outcomes: impl Iterator<Item = Result<bool, Failure>>) -> Result<bool, Failure> {
-    outcomes.find(|outcome| *outcome != Ok(!unwanted)).transpose().map(|found| found.is_none())
+const NEW_VALUE_STEPS: usize = 6;
+
+impl Operand {
+    /// Fails where the operand is of the wrong kind, whatever the value.
+    pub fn new(operator: Operator, value: Value, budget: &Budget) -> Result<Self, Invalid> {
+        let has_parts = matches!(value, Value::List(_) | Value::Object(_));
+        let pattern = match operator {
+            Operator::Gt | Operator::Ge | Operator::Lt | Operator::Le
+                if has_parts || matches!(value.written(), "true" | "false") =>
+            {
+                return Err(Invalid::new("expected a number or text"));
+            }
+            Operator::In if !has_parts && value.text(budget)?.is_none() => {
+                return Err(Invalid::new("expected a list, an object or text"));
+            }
+            Operator::Match | Operator::Like => {
+                let text = value.text(budget)?.ok_or_else(|| Invalid::new("expected a pattern, as text"))?;
+                let compile = if operator == Operator::Like { Pattern::like } else { Pattern::regex };
+                Some(Box::new(compile(text, budget)?))
+            }
+            _ => None,
+        };
+        Ok(Self { value, pattern })
+    }
+
+    fn compare(&mut self, operator: Operator, value: &Value, budget: &Budget) -> Result<bool, Exhausted> {
+        let ordered = |wanted: fn(Ordering) -> bool| Ok(value.order(&self.value, budget)?.is_some_and(wanted));
+        match operator {
+            Operator::Eq => value.equals(&self.value, budget),
+            Operator::Ne => value.equals(&self.value, budget).map(|equal| !equal),
+            Operator::Gt => ordered(Ordering::is_gt),
+            Operator::Ge => ordered(Ordering::is_ge),
+            Operator::Lt => ordered(Ordering::is_lt),
+            Operator::Le => ordered(Ordering::is_le),
+            Operator::In => contains(&self.value, value, budget),
+            Operator::Has => contains(value, &self.value, budget),
+            Operator::Match | Operator::Like => match (&mut self.pattern, value.text(budget)?) {
+                (Some(pattern), Some(text)) => pattern.is_in(text, budget),
+                _ => Ok(false),
+            },
+        }
+    }
 }
 
 /// A missing key gives null, and a name applied to a list is applied to each of its items.
-fn follow(value: &RawValue, keys: &[String]) -> Json {
-    let Some((key, rest)) = keys.split_first() else { return value.into() };
-    match json::items(value) {
-        Some(items) if key.parse::<usize>().is_err() => {
-            Json::of(&items.into_iter().map(|item| follow(item, keys)).collect::<Vec<_>>())
+fn follow(value: &Value, keys: &[String], budget: &Budget) -> Result<Value, Exhausted> {
+    let Some((key, rest)) = keys.split_first() else { return Ok(value.clone()) };
+    budget.read(key.len())?;
+    let found = match value {
+        Value::List(list) if key.parse::<usize>().is_err() => {
+            let each = list.items(budget)?.iter().map(|item| follow(item, keys, budget));
+            Value::gathered(each.collect::<Result<_, _>>()?)
         }
-        _ => json::child(value, key).map(|child| follow(child, rest)).unwrap_or_default(),
-    }
-}
-
-/// Fails where the operand is of the wrong kind, whatever the value.
-pub(super) fn compare(operator: Operator, value: &RawValue, operand: &RawValue) -> Result<bool, Invalid> {
-    let ordered = |wanted: fn(Ordering) -> bool| match operand.get().as_bytes().first() {
-        Some(b'[' | b'{' | b't' | b'f') => Err(Invalid::new("expected a number or text")),
-        _ => Ok(order(value, operand).is_some_and(wanted)),
+        _ => match value.child(key, budget)? {
+            Some(child) => return follow(child, rest, budget),
+            None => Value::null(),
+        },
     };
-    match operator {
-        Operator::Eq => Ok(equal(value, operand)),
-        Operator::Ne => Ok(!equal(value, operand)),
-        Operator::Gt => ordered(Ordering::is_gt),
-        Operator::Ge => ordered(Ordering::is_ge),
-        Operator::Lt => ordered(Ordering::is_lt),
-        Operator::Le => ordered(Ordering::is_le),
-        Operator::In => contains(operand, value).ok_or_else(|| Invalid::new("expected a list, an object or text")),
-        Operator::Has => Ok(contains(value, operand).unwrap_or(false)),
-        Operator::Match | Operator::Like => {
-            let pattern = json::string(operand).ok_or_else(|| Invalid::new("expected a pattern, as text"))?;
-            let pattern = if operator == Operator::Like { like(&pattern) } else { pattern };
-            let pattern = RegexBuilder::new(&pattern).size_limit(64 * 1024).build();
-            let pattern = pattern.map_err(|error| Invalid::new(format!("not a regular expression: {error}")))?;
-            Ok(json::string(value).is_some_and(|text| pattern.is_match(&text)))
-        }
+    budget.spend(NEW_VALUE_STEPS).map(|()| found)
+}
+
+fn contains(whole: &Value, part: &Value, budget: &Budget) -> Result<bool, Exhausted> {
+    if let Value::List(list) = whole {
+        return list.has(part, budget);
+    }
+    let Some(part) = part.text(budget)? else { return Ok(false) };
+    match whole.text(budget)? {
+        Some(text) => budget.read(text.len() + part.len()).map(|()| text.contains(part)),
+        None => Ok(whole.child(part, budget)?.is_some()),
     }
 }
 
-fn like(pattern: &str) -> String {
-    format!("(?s)^{}$", regex_lite::escape(pattern).replace('%', ".*").replace('_', "."))
-}
-
-fn contains(whole: &RawValue, part: &RawValue) -> Option<bool> {
-    if let Some(items) = json::items(whole) {
-        return Some(items.into_iter().any(|item| equal(item, part)));
-    }
-    let part = json::string(part);
-    match json::members(whole) {
-        Some(members) => Some(members.iter().any(|(key, _)| Some(key) == part.as_ref())),
-        None => json::string(whole).map(|text| part.is_some_and(|part| text.contains(&part))),
+fn length(value: &Value, budget: &Budget) -> Result<usize, Exhausted> {
+    match (value, value.text(budget)?) {
+        (Value::List(list), _) => Ok(list.items(budget)?.len()),
+        (Value::Object(object), _) => Ok(object.members(budget)?.len()),
+        (_, text) => text.map_or(Ok(0), |text| budget.read(text.len()).map(|()| text.chars().count())),
     }
 }
 
-fn equal(a: &RawValue, b: &RawValue) -> bool {
-    if let (Some(a), Some(b)) = (json::items(a), json::items(b)) {
-        return a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b));
-    }
-    if let (Some(mut a), Some(mut b)) = (json::members(a), json::members(b)) {
-        a.sort_by(|x, y| x.0.cmp(&y.0));
-        b.sort_by(|x, y| x.0.cmp(&y.0));
-        return a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && equal(a.1, b.1));
-    }
-    a.get() == b.get() || order(a, b) == Some(Ordering::Equal)
+fn extreme(items: &[Value], wanted: Ordering, budget: &Budget) -> Result<Value, Exhausted> {
+    budget.read(items.len() * 4)?;
+    let mut present = items.iter().filter(|item| !item.is_null());
+    let Some(first) = present.next() else { return Ok(Value::null()) };
+    present.try_fold(first, |a, b| Ok(if b.order(a, budget)? == Some(wanted) { b } else { a })).cloned()
 }
 
-/// Text is ordered with text and numbers with numbers; integers exactly.
-fn order(a: &RawValue, b: &RawValue) -> Option<Ordering> {
-    if let (Some(a), Some(b)) = (json::string(a), json::string(b)) {
-        return Some(a.cmp(&b));
+/// Exact for integers, and null if an item is not a number.
+fn sum(items: &[Value], budget: &Budget) -> Result<Value, Exhausted> {
+    let (mut exact, mut rounded) = (Some(0i128), 0.0);
+    budget.spend(items.len())?;
+    for item in items.iter().filter(|item| !item.is_null()) {
+        let Some(number) = item.number() else { return Ok(Value::null()) };
+        budget.spend(number.len() / 8)?;
+        exact = exact.and_then(|total| total.checked_add(number.parse().ok()?));
+        rounded += number.parse().unwrap_or(f64::NAN);
     }
-    let [(a_sign, a_digits), (b_sign, b_digits)] =
-        [a, b].map(|n| n.get().split_at(usize::from(n.get().starts_with('-'))));
-    if a_sign == b_sign && a_digits.bytes().chain(b_digits.bytes()).all(|byte| byte.is_ascii_digit()) {
-        let order = (a_digits.len(), a_digits).cmp(&(b_digits.len(), b_digits));
-        return Some(if a_sign.is_empty() { order } else { order.reverse() });
-    }
-    a.get().parse::<f64>().ok()?.partial_cmp(&b.get().parse().ok()?)
-}
-
-fn aggregate(kind: Aggregate, rule: &Test, value: &RawValue, scope: &Scope) -> Result<bool, Failure> {
-    let items = json::items(value).unwrap_or_default();
-    let present = || items.iter().copied().filter(|item| item.get() != "null");
-    let extreme = |wanted| present().reduce(|a, b| if order(b, a) == Some(wanted) { b } else { a }).map(Json::from);
-    let each = || items.iter().map(|item| test(rule, item, scope));
-    let total = match kind {
-        Aggregate::Sum => sum(&present().collect::<Vec<_>>()),
-        Aggregate::Min => extreme(Ordering::Less),
-        Aggregate::Max => extreme(Ordering::Greater),
-        Aggregate::Len => {
-            let other =
-                json::members(value).map(|all| all.len()).or(json::string(value).map(|text| text.chars().count()));
-            Some(Json::of(&other.unwrap_or(items.len())))
-        }
-        Aggregate::All if !value.get().starts_with('[') => return Ok(false),
-        Aggregate::All if asks_for_truth(rule) => Some(Json::of(&items.iter().all(|item| truthy(item)))),
-        Aggregate::Any if asks_for_truth(rule) => Some(Json::of(&items.iter().any(|item| truthy(item)))),
-        Aggregate::All => return none_gives(false, each()),
-        Aggregate::Any => return none_gives(true, each()).map(|none| !none),
-    };
-    test(rule, total.unwrap_or_default().raw(), scope)
-}
-
-fn sum(items: &[&RawValue]) -> Option<Json> {
-    let exact = items.iter().try_fold(0i128, |total, item| total.checked_add(item.get().parse().ok()?));
-    let rounded = || items.iter().map(|item| item.get().parse::<f64>().ok()).sum::<Option<f64>>();
-    exact.map(|total| Json::of(&total)).or_else(|| rounded().map(|total| Json::of(&total)))
+    Ok(exact.map_or_else(|| Json::of(&rounded), |total| Json::of(&total)).into())
 }
 
 /// `{all: false}` asks whether all items are true; any other test is put to each item.
 fn asks_for_truth(rule: &Test) -> bool {
     match rule {
-        Test::Compare(Operator::Eq | Operator::Ne, operand) => matches!(operand.text(), "true" | "false"),
+        Test::Compare(Comparison { operator: Operator::Eq | Operator::Ne, operand }) => {
+            matches!(operand.text(), "true" | "false")
+        }
         Test::All(rules) => matches!(rules.as_slice(), [rule] if asks_for_truth(rule)),
         _ => false,
     }
 }
 
-fn truthy(value: &RawValue) -> bool {
-    !matches!(value.get(), "null" | "false" | "\"\"" | "[]" | "{}") && value.get().parse::<f64>() != Ok(0.0)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn integers_of_any_size_are_ordered_exactly() {
-        let huge = |sign, last| format!("{sign}1{}{last}", "0".repeat(400));
-        let rising =
-            [huge("-", 1), huge("-", 0), "-9".into(), "0".into(), "9".into(), "10".into(), huge("", 0), huge("", 1)];
-        let rising = rising.map(|text| text.parse::<Json>().unwrap());
-        assert!(rising.windows(2).all(|pair| order(pair[0].raw(), pair[1].raw()) == Some(Ordering::Less)));
-    }
+fn truthy(value: &Value, budget: &Budget) -> Result<bool, Exhausted> {
+    budget.read(value.number().map_or(0, str::len))?;
+    Ok(match (value, value.number()) {
+        (Value::List(_) | Value::Object(_), _) => length(value, budget)? > 0,
+        (_, Some(number)) => number.parse() != Ok(0.0),
+        _ => !matches!(value.written(), "null" | "false" | "\"\""),
+    })
 }

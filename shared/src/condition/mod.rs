@@ -1,12 +1,16 @@
 //! A stage's `condition`: read and checked here, and decided in `eval`.
 
+mod ascii;
 mod eval;
+mod pattern;
 
-use serde_json::value::RawValue;
+use eval::{Evaluation, Operand};
 
 use crate::{
-    Failure, Invalid, Json, json,
-    template::{self, Path, Scope},
+    Failure, Invalid, Json,
+    budget::Budget,
+    json::Value,
+    template::{self, Path, Reader, Scope},
 };
 
 #[derive(Debug)]
@@ -19,8 +23,14 @@ enum Test {
     Not(Box<Test>),
     /// Tests the value at a path, in place of the current one.
     At(Path, Box<Test>),
-    Compare(Operator, Json),
+    Compare(Comparison),
     Aggregate(Aggregate, Box<Test>),
+}
+
+#[derive(Debug)]
+struct Comparison {
+    operator: Operator,
+    operand: Json,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -49,84 +59,135 @@ enum Aggregate {
 
 impl Condition {
     pub fn parse(value: &Json) -> Result<Self, Invalid> {
-        paths(value.raw()).map(Self)
+        Self::parse_within(value, &Budget::default())
     }
 
-    /// Fails only where an operand's template has no value, or gives one that its operator cannot use.
+    pub fn parse_within(value: &Json, budget: &Budget) -> Result<Self, Invalid> {
+        Parser { budget, checks_operands: true }.paths(&value.clone().into()).map(Self)
+    }
+
+    /// For a task that has been checked: its patterns are compiled only if they are reached.
+    pub fn of_stage(value: &Json, budget: &Budget) -> Result<Self, Failure> {
+        let test = Parser { budget, checks_operands: false }.paths(&value.clone().into());
+        budget.spend(0)?;
+        test.map(Self).map_err(|error| Failure::new(Failure::INVALID_TASK, error))
+    }
+
+    /// Fails where an operand's template has no value, or gives one that its operator cannot use, or the work is too much.
     pub fn holds(&self, scope: &Scope) -> Result<bool, Failure> {
-        eval::test(&self.0, RawValue::NULL, scope)
+        self.holds_within(scope, &Budget::default())
+    }
+
+    pub fn holds_within(&self, scope: &Scope, budget: &Budget) -> Result<bool, Failure> {
+        Evaluation::new(Reader::new(scope, budget), budget).test(&self.0, &Value::null())
     }
 
     /// Every path it reads, operands included.
     pub fn references(&self) -> Vec<Path> {
-        self.0.references()
+        let mut paths = Vec::new();
+        self.0.add_references(&mut paths);
+        paths
     }
 }
 
 impl Test {
-    fn references(&self) -> Vec<Path> {
+    fn add_references(&self, paths: &mut Vec<Path>) {
         match self {
-            Self::All(tests) | Self::Any(tests) => tests.iter().flat_map(Self::references).collect(),
-            Self::Not(test) | Self::Aggregate(_, test) => test.references(),
-            Self::At(path, test) => std::iter::once(path.clone()).chain(test.references()).collect(),
-            Self::Compare(_, operand) => template::references(operand.raw()).collect(),
+            Self::All(tests) | Self::Any(tests) => tests.iter().for_each(|test| test.add_references(paths)),
+            Self::Not(test) | Self::Aggregate(_, test) => test.add_references(paths),
+            Self::At(path, test) => {
+                paths.push(path.clone());
+                test.add_references(paths);
+            }
+            Self::Compare(comparison) => paths.extend(template::references(comparison.operand.raw())),
         }
     }
 }
 
-/// A list is OR of `each` item, and a map is AND of `member`s. Anything else gives `None`.
-fn combine(
-    value: &RawValue,
-    each: fn(&RawValue) -> Result<Test, Invalid>,
-    member: fn(&str, &RawValue) -> Result<Test, Invalid>,
-) -> Option<Result<Test, Invalid>> {
-    if let Some(items) = json::items(value) {
-        let tests = items.into_iter().enumerate().map(|(i, item)| each(item).map_err(|e| e.within(format!("[{i}]"))));
-        return Some(tests.collect::<Result<_, _>>().map(Test::Any));
+/// What it costs to build a test, and later to prepare its operand.
+const TEST_STEPS: usize = 16;
+
+struct Parser<'a> {
+    budget: &'a Budget,
+    checks_operands: bool,
+}
+
+type Parsed = Result<Test, Invalid>;
+
+impl Parser<'_> {
+    /// A list is OR of `each` item, and a map is AND of `member`s. Anything else gives `None`.
+    fn combine(
+        &self,
+        value: &Value,
+        each: fn(&Self, &Value) -> Parsed,
+        member: fn(&Self, &str, &Value) -> Parsed,
+    ) -> Result<Option<Test>, Invalid> {
+        match value {
+            Value::List(list) => {
+                let item = |(i, item)| each(self, item).map_err(|error| error.within(format!("[{i}]")));
+                list.items(self.budget)?.iter().enumerate().map(item).collect::<Result<_, _>>().map(Test::Any).map(Some)
+            }
+            Value::Object(object) => {
+                let entry = |(key, value): &(String, _)| member(self, key, value).map_err(|e| e.within(format!("{key:.200}")));
+                object.members(self.budget)?.iter().map(entry).collect::<Result<_, _>>().map(Test::All).map(Some)
+            }
+            _ => Ok(None),
+        }
     }
-    let tests = json::members(value)?.into_iter().map(|(key, value)| member(&key, value).map_err(|e| e.within(key)));
-    Some(tests.collect::<Result<_, _>>().map(Test::All))
-}
 
-fn paths(value: &RawValue) -> Result<Test, Invalid> {
-    let member = |key: &str, value: &RawValue| match Path::parse(key) {
-        Some(path) => Ok(Test::At(path, Box::new(operators(value)?))),
-        None if key == "not" => Ok(Test::Not(Box::new(paths(value)?))),
-        None => Err(Invalid::new(format!("a path starts with a stage's number or one of {}", Path::ROOTS.join(", ")))),
-    };
-    combine(value, paths, member)
-        .unwrap_or_else(|| Err(Invalid::new("expected a map of paths to tests, or a list of them")))
-}
-
-fn operators(value: &RawValue) -> Result<Test, Invalid> {
-    combine(value, operators, operator).unwrap_or_else(|| Ok(Test::Compare(Operator::Eq, value.into())))
-}
-
-fn operator(name: &str, operand: &RawValue) -> Result<Test, Invalid> {
-    const KNOWN: [&str; 12] = ["eq", "ne", "gt", "ge", "lt", "le", "in", "has", "match", "like", "not", "agg"];
-    let operator = match name {
-        "not" => return Ok(Test::Not(Box::new(operators(operand)?))),
-        "agg" => return aggregates(operand),
-        "eq" => Operator::Eq,
-        "ne" => Operator::Ne,
-        "gt" => Operator::Gt,
-        "ge" => Operator::Ge,
-        "lt" => Operator::Lt,
-        "le" => Operator::Le,
-        "in" => Operator::In,
-        "has" => Operator::Has,
-        "match" => Operator::Match,
-        "like" => Operator::Like,
-        _ => return Err(Invalid::unknown("operator", name, &KNOWN)),
-    };
-    if template::references(operand).next().is_none() {
-        eval::compare(operator, RawValue::NULL, operand)?;
+    fn paths(&self, value: &Value) -> Parsed {
+        let test = self.combine(value, Self::paths, Self::path)?;
+        test.ok_or_else(|| Invalid::new("expected a map of paths to tests, or a list of them"))
     }
-    Ok(Test::Compare(operator, operand.into()))
-}
 
-fn aggregates(value: &RawValue) -> Result<Test, Invalid> {
-    let member = |name: &str, test: &RawValue| {
+    fn path(&self, key: &str, value: &Value) -> Parsed {
+        self.budget.spend(TEST_STEPS + 2 * key.len())?;
+        match Path::parse(key) {
+            Some(path) => Ok(Test::At(path, Box::new(self.operators(value)?))),
+            None if key == "not" => Ok(Test::Not(Box::new(self.paths(value)?))),
+            None => Err(Invalid::new(format!("a path starts with a stage's number or one of {}", Path::ROOTS.join(", ")))),
+        }
+    }
+
+    fn operators(&self, value: &Value) -> Parsed {
+        self.combine(value, Self::operators, Self::operator)?.map_or_else(|| self.comparison(Operator::Eq, value), Ok)
+    }
+
+    fn operator(&self, name: &str, operand: &Value) -> Parsed {
+        const KNOWN: [&str; 12] = ["eq", "ne", "gt", "ge", "lt", "le", "in", "has", "match", "like", "not", "agg"];
+        let operator = match name {
+            "not" => return Ok(Test::Not(Box::new(self.operators(operand)?))),
+            "agg" => return self.aggregates(operand),
+            "eq" => Operator::Eq,
+            "ne" => Operator::Ne,
+            "gt" => Operator::Gt,
+            "ge" => Operator::Ge,
+            "lt" => Operator::Lt,
+            "le" => Operator::Le,
+            "in" => Operator::In,
+            "has" => Operator::Has,
+            "match" => Operator::Match,
+            "like" => Operator::Like,
+            _ => return Err(Invalid::unknown("operator", name, &KNOWN)),
+        };
+        self.comparison(operator, operand)
+    }
+
+    fn comparison(&self, operator: Operator, value: &Value) -> Parsed {
+        self.budget.spend(TEST_STEPS + value.written().len() / 2)?;
+        let operand: Json = value.written().parse()?;
+        if self.checks_operands && template::references(operand.raw()).next().is_none() {
+            Operand::new(operator, value.clone(), self.budget)?;
+        }
+        Ok(Test::Compare(Comparison { operator, operand }))
+    }
+
+    fn aggregates(&self, value: &Value) -> Parsed {
+        let test = self.combine(value, Self::aggregates, Self::aggregate)?;
+        test.ok_or_else(|| Invalid::new("expected a map such as {max: {lt: 50}}"))
+    }
+
+    fn aggregate(&self, name: &str, test: &Value) -> Parsed {
         let aggregate = match name {
             "sum" => Aggregate::Sum,
             "min" => Aggregate::Min,
@@ -136,9 +197,8 @@ fn aggregates(value: &RawValue) -> Result<Test, Invalid> {
             "len" => Aggregate::Len,
             _ => return Err(Invalid::unknown("aggregate", name, &["sum", "min", "max", "all", "any", "len"])),
         };
-        Ok(Test::Aggregate(aggregate, Box::new(operators(test)?)))
-    };
-    combine(value, aggregates, member).unwrap_or_else(|| Err(Invalid::new("expected a map such as {max: {lt: 50}}")))
+        Ok(Test::Aggregate(aggregate, Box::new(self.operators(test)?)))
+    }
 }
 
 #[cfg(test)]

@@ -1,10 +1,16 @@
 //! JSON kept as the text it came in, so that no number or string is changed by passing through.
 
+mod canonical;
+mod compare;
 mod parse;
 mod scan;
+mod value;
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{borrow::Cow, collections::HashSet, fmt, str::FromStr, sync::Arc};
 
+use compare::Set;
+pub(crate) use compare::{all, any};
+pub(crate) use value::Value;
 pub use parse::{Entries, from_text, parse, with_scalar};
 pub use scan::{Token, check_depth, tokens};
 use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
@@ -69,15 +75,24 @@ impl Json {
     /// This object with the members of `over` added or replaced. Anything but an object counts as empty.
     #[must_use]
     pub fn merged(&self, over: &Json) -> Self {
-        let over = members(over.raw()).unwrap_or_default();
-        let replaced: std::collections::HashSet<_> = over.iter().map(|(key, _)| key.clone()).collect();
-        let kept = members(self.raw()).unwrap_or_default().into_iter().filter(|(key, _)| !replaced.contains(key));
-        Self::of(&Entries(kept.chain(over).collect()))
+        let over = raw_members(over.text());
+        let replaced: HashSet<_> = over.iter().map(|(key, _)| key_name(key)).collect();
+        let kept = raw_members(self.text()).into_iter().filter(|(key, _)| !replaced.contains(&key_name(key)));
+        let mut text = String::from("{");
+        for (key, value) in kept.chain(over) {
+            text.extend([if text.len() > 1 { "," } else { "" }, key.get(), ":", value.get()]);
+        }
+        Self::from_text(text + "}").unwrap_or_default()
     }
 
     /// Text that is the same for two values that differ only in spacing, escapes or the order of keys.
     pub fn canonical(&self) -> String {
-        canonical(self.raw())
+        canonical::canonical(self.text())
+    }
+
+    /// As `parse`, with one copy fewer.
+    pub(crate) fn from_text(text: String) -> Result<Self, serde_json::Error> {
+        RawValue::from_string(text).map(Self::from_raw)
     }
 
     fn from_raw(raw: Box<RawValue>) -> Self {
@@ -89,22 +104,28 @@ impl Json {
     }
 }
 
-fn canonical(value: &RawValue) -> String {
-    if let Some(mut members) = members(value) {
-        members.sort_by(|a, b| a.0.cmp(&b.0));
-        let members: Vec<_> = members.iter().map(|(key, value)| format!("{key:?}:{}", canonical(value))).collect();
-        format!("{{{}}}", members.join(","))
-    } else if let Some(items) = items(value) {
-        format!("[{}]", items.into_iter().map(canonical).collect::<Vec<_>>().join(","))
-    } else {
-        string(value).map_or_else(|| value.get().to_owned(), |text| format!("{text:?}"))
+/// An object's keys and values as they are written. Anything else has none.
+fn raw_members(text: &str) -> Vec<(&RawValue, &RawValue)> {
+    text.starts_with('{').then(|| serde_json::from_str::<Entries<_, _>>(text).ok()).flatten().unwrap_or_default().0
+}
+
+/// None where it has half of a surrogate pair.
+fn decode_string(written: &str) -> Option<Cow<'_, str>> {
+    match written.strip_prefix('"')?.strip_suffix('"')? {
+        plain if !plain.contains('\\') => Some(plain.into()),
+        _ => serde_json::from_str(written).ok().map(Cow::Owned),
     }
+}
+
+/// A key that is no text goes by the way it is written, so that it does not hide the other members.
+fn key_name(key: &RawValue) -> Cow<'_, str> {
+    decode_string(key.get()).unwrap_or(key.get().into())
 }
 
 /// An object's members, in order.
 pub fn members(value: &RawValue) -> Option<Vec<(String, &RawValue)>> {
-    let read = || serde_json::from_str::<Entries<String, &RawValue>>(value.get()).ok();
-    value.get().starts_with('{').then(read)?.map(|entries| entries.0)
+    let named = |(key, value)| (key_name(key).into_owned(), value);
+    value.get().starts_with('{').then(|| raw_members(value.get()).into_iter().map(named).collect())
 }
 
 pub fn items(value: &RawValue) -> Option<Vec<&RawValue>> {

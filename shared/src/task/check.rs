@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::{MapParams, Revert, Stage, TaskSpec, TimerParams, stage::is_wait};
 use crate::{
     Invalid, Json, Span,
+    budget::Budget,
     condition::Condition,
     json, limits,
     template::{self, Path},
@@ -23,13 +24,22 @@ fn require(holds: bool, place: &str, cause: &str) -> Result<(), Invalid> {
 impl TaskSpec {
     /// A task with a `type` may leave its stages to it, and is checked again once they are filled in.
     pub fn check(&self) -> Result<(), Invalid> {
-        require(!self.commands.is_empty() || self.kind.is_some(), "commands", "a task needs at least one stage")?;
-        self.check_fields()
+        self.check_within(&Budget::default())
     }
 
     /// Checks the fields that are given, as for a type.
     pub fn check_fields(&self) -> Result<(), Invalid> {
-        check_stages(&self.commands).map_err(|error| error.within("commands"))?;
+        self.check_fields_within(&Budget::default())
+    }
+
+    fn check_within(&self, budget: &Budget) -> Result<(), Invalid> {
+        require(!self.commands.is_empty() || self.kind.is_some(), "commands", "a task needs at least one stage")?;
+        self.check_fields_within(budget)
+    }
+
+    /// All of a task's conditions share the budget, since each pattern is compiled to check it.
+    fn check_fields_within(&self, budget: &Budget) -> Result<(), Invalid> {
+        check_each(&self.commands, budget).map_err(|error| error.within("commands"))?;
         self.schedule()?;
         require(self.kws.as_ref().is_none_or(Json::is_object), "kws", "expected an object")?;
         require(self.next_run.is_none() || self.delay.is_none(), "delay", "give `next_run` or `delay`, not both")?;
@@ -42,7 +52,7 @@ impl TaskSpec {
         for (place, callback) in [("on_success", &self.on_success), ("on_failure", &self.on_failure)] {
             if let Some(callback) = callback {
                 let free = require(callback.depends_on.is_none(), "depends_on", "a callback cannot have dependencies");
-                free.and_then(|()| callback.check()).map_err(|error| error.within(place))?;
+                free.and_then(|()| callback.check_within(budget)).map_err(|error| error.within(place))?;
             }
         }
         Ok(())
@@ -50,17 +60,21 @@ impl TaskSpec {
 }
 
 pub fn check_stages(stages: &[Stage]) -> Result<(), Invalid> {
+    check_each(stages, &Budget::default())
+}
+
+fn check_each(stages: &[Stage], budget: &Budget) -> Result<(), Invalid> {
     if stages.len() > limits::STAGES {
         return Err(Invalid::new(format!("more than the limit of {} stages", limits::STAGES)));
     }
-    stages.iter().enumerate().try_for_each(|(i, stage)| check_stage(stage, i).map_err(|e| e.within(format!("[{i}]"))))
+    stages.iter().enumerate().try_for_each(|(i, stage)| check_stage(stage, i, budget).map_err(|e| e.within(format!("[{i}]"))))
 }
 
-fn check_stage(stage: &Stage, index: usize) -> Result<(), Invalid> {
+fn check_stage(stage: &Stage, index: usize, budget: &Budget) -> Result<(), Invalid> {
     require(stage.max_timeout.is_none_or(|span| !span.get().is_zero()), "max_timeout", "must be more than 0")?;
-    check_params(stage, index).map_err(|error| error.within("params"))?;
+    check_params(stage, index, budget).map_err(|error| error.within("params"))?;
     if let Some(condition) = &stage.condition {
-        let checked = Condition::parse(condition).and_then(|condition| only_before(index, condition.references()));
+        let checked = Condition::parse_within(condition, budget).and_then(|condition| only_before(index, condition.references()));
         checked.map_err(|error| error.within("condition"))?;
     }
     if let Some(call) = stage.revert_call() {
@@ -74,7 +88,7 @@ fn check_stage(stage: &Stage, index: usize) -> Result<(), Invalid> {
     Ok(())
 }
 
-fn check_params(stage: &Stage, index: usize) -> Result<(), Invalid> {
+fn check_params(stage: &Stage, index: usize, budget: &Budget) -> Result<(), Invalid> {
     // A template's value is not known yet, so only its place in the order of stages can be checked.
     let literal = |value: &Json, place: &str, check: fn(&Json) -> Result<(), Invalid>| {
         let is_template = json::string(value.raw()).is_some() && stage.references(value).next().is_some();
@@ -92,7 +106,7 @@ fn check_params(stage: &Stage, index: usize) -> Result<(), Invalid> {
                 literal(concurrency, "concurrency", |limit| limit.decode::<NonZeroU32>().map(drop))?;
             }
             require(!map.commands.is_empty(), "commands", "a subtask needs at least one stage")?;
-            check_stages(&map.commands).map_err(|error| error.within("commands"))
+            check_each(&map.commands, budget).map_err(|error| error.within("commands"))
         }
         _ => stage.params.iter().try_for_each(|params| only_before(index, stage.references(params))),
     }

@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use crate::{
     AppName, Failure, Json, Label, Span,
+    budget::Budget,
     condition::Condition,
     template::{self, Path, Scope},
 };
@@ -131,7 +132,8 @@ impl Stage {
     /// Whether its condition, if it has one, lets it run.
     pub fn applies(&self, scope: &Scope) -> Result<bool, Failure> {
         let Some(condition) = &self.condition else { return Ok(true) };
-        Condition::parse(condition).map_err(|error| Failure::new(Failure::INVALID_TASK, error))?.holds(scope)
+        let budget = Budget::default();
+        Condition::of_stage(condition, &budget)?.holds_within(scope, &budget)
     }
 }
 

@@ -15,6 +15,8 @@ use baton_shared::{Json, Label, config::ExecutorSettings, wire::Definitions};
 use futures_util::future::{BoxFuture, try_join_all};
 pub use pool::Pool;
 use process::Process;
+#[cfg(fuzzing)]
+pub use protocol::WorkerMessage;
 pub use read_ahead::Reservation;
 use tokio::{sync::Notify, task::JoinSet};
 
