@@ -11,11 +11,16 @@ use sha2::{Digest, Sha256};
 /// Reads a file that must hold at least one task.
 pub fn load(path: &Path) -> Result<TaskFile, Invalid> {
     let file = TaskFile::load(path)?;
+    warn(&file.warnings);
     if file.tasks.is_empty() {
         let cause = "holds no tasks; the smallest is `commands: [{method: echo}]`";
         return Err(document::in_file(path, Invalid::new(cause)));
     }
     Ok(file)
+}
+
+pub fn warn(warnings: &[Invalid]) {
+    warnings.iter().for_each(|warning| crate::show::note(format_args!("warning: {warning}")));
 }
 
 /// Refuses the first task that fails `check`, naming it by its id or else its position.

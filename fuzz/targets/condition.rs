@@ -24,14 +24,21 @@ fn check_condition(rule: &Json, tested: &Json) {
     // The first search of a list looks at each item, and the second uses an index.
     if json::items(tested.raw()).is_some() {
         let has = format!(r#"{{"has":{}}}"#, escape(rule));
-        assert_ne!(holds(&format!(r#"[{{"0":{has},"not":{{"0":{has}}}}},{{"not":{{"0":{has}}},"0":{has}}}]"#), tested), Some(true));
+        assert_ne!(
+            holds(&format!(r#"[{{"0":{has},"not":{{"0":{has}}}}},{{"not":{{"0":{has}}},"0":{has}}}]"#), tested),
+            Some(true)
+        );
     }
 }
 
 /// The first release searched with `regex-lite`.
 fn check_pattern(pattern: &str, text: &str) {
-    let found = holds(&format!(r#"{{"0":{{"match":{}}}}}"#, escape(&Json::string(pattern))), &Json::string(text));
-    if let Ok(released) = regex_lite::RegexBuilder::new(pattern).size_limit(64 * 1024).build() {
-        assert_eq!(found, Some(released.is_match(text)), "{pattern:?} in {text:?}");
+    let condition = format!(r#"{{"0":{{"match":{}}}}}"#, escape(&Json::string(pattern)));
+    let found = Condition::parse(&condition.parse().unwrap()).map(|_| holds(&condition, &Json::string(text)));
+    let Ok(released) = regex_lite::RegexBuilder::new(pattern).size_limit(64 * 1024).build() else { return };
+    match found {
+        // It read `a(?i)+` as `a+`, which nobody means.
+        Err(error) => assert!(error.cause.contains("repetition operator missing"), "{pattern:?}: {error}"),
+        Ok(found) => assert_eq!(found, Some(released.is_match(text)), "{pattern:?} in {text:?}"),
     }
 }

@@ -26,7 +26,8 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
 fn plainly_canonical(value: &Json) -> String {
     if let Ok(json::Entries::<String, Json>(mut members)) = value.decode() {
         members.sort_by(|a, b| a.0.cmp(&b.0));
-        let members = Vec::from_iter(members.iter().map(|(key, value)| format!("{key:?}:{}", plainly_canonical(value))));
+        let members =
+            Vec::from_iter(members.iter().map(|(key, value)| format!("{key:?}:{}", plainly_canonical(value))));
         format!("{{{}}}", members.join(","))
     } else if let Ok(items) = value.decode::<Vec<Json>>() {
         format!("[{}]", Vec::from_iter(items.iter().map(plainly_canonical)).join(","))

@@ -1,32 +1,28 @@
 //! Cron schedules in a time zone.
 
-use chrono_tz::Tz;
 use croner::parser::{CronParser, FixedTimeRule, Seconds, Year};
 
-use crate::{Invalid, Timestamp, limits};
+pub use crate::zones::zone;
+use crate::{Invalid, Timestamp, limits, zones::Zone};
 
 #[derive(Debug, Clone)]
 pub struct Schedule {
     cron: croner::Cron,
-    zone: Tz,
-}
-
-/// Reads an IANA name; none means UTC.
-pub fn zone(name: Option<&str>) -> Result<Tz, Invalid> {
-    let Some(name) = name else { return Ok(Tz::UTC) };
-    Tz::from_str_insensitive(name)
-        .map_err(|_| Invalid::new(format!("unknown time zone `{name:.64}`; use an IANA name such as Europe/Paris")))
+    zone: Zone,
 }
 
 impl Schedule {
-    pub fn parse(expression: &str, zone: Tz) -> Result<Self, Invalid> {
+    pub fn parse(expression: &str, zone: Zone) -> Result<Self, Invalid> {
         if expression.len() > limits::NAME_BYTES {
             return Err(Invalid::new(format!("a schedule is longer than the limit of {} bytes", limits::NAME_BYTES)));
         }
+        // As in Debian's cron, a day must fit both fields if either starts with `*`, and otherwise one is enough.
+        let mut day_fields = expression.split_whitespace().rev().step_by(2).take(2);
         let parser = CronParser::builder()
             .seconds(Seconds::Optional)
             .year(Year::Disallowed)
             .fixed_time_rule(FixedTimeRule::NoWildcard)
+            .dom_and_dow(day_fields.any(|field| field.starts_with('*')))
             .sloppy_ranges(true)
             .build();
         let cron = parser.parse(expression).map_err(|error| {
@@ -43,9 +39,9 @@ impl Schedule {
     }
 
     pub fn next_after(&self, time: Timestamp) -> Option<Timestamp> {
-        let second = Timestamp::from_millis(time.millis() / 1000 * 1000);
-        let next = self.cron.find_next_occurrence(&second.to_utc().with_timezone(&self.zone), false).ok()?;
-        Some(Timestamp::from_millis(next.timestamp_millis())).filter(|next| *next > time)
+        let second = jiff::Timestamp::from_millisecond(time.millis() / 1000 * 1000).ok()?;
+        let next = self.cron.find_next_occurrence(&second.to_zoned_datetime(self.zone.0.clone()), false).ok()?;
+        Some(Timestamp::from_millis(next.timestamp().as_millisecond())).filter(|next| *next > time)
     }
 }
 
@@ -55,8 +51,8 @@ mod tests {
     use crate::TimeInput;
 
     fn times(expression: &str, after: &str, count: usize) -> Vec<String> {
-        let schedule = Schedule::parse(expression, Tz::America__New_York).unwrap();
-        let start = after.parse::<TimeInput>().unwrap().resolve(Tz::UTC);
+        let schedule = Schedule::parse(expression, zone(Some("America/New_York")).unwrap()).unwrap();
+        let start = after.parse::<TimeInput>().unwrap().resolve(&Zone::UTC);
         let all = std::iter::successors(schedule.next_after(start), |time| schedule.next_after(*time));
         all.take(count).map(|time| time.to_string()[5..16].to_owned()).collect()
     }
@@ -89,9 +85,9 @@ mod tests {
 
     #[test]
     fn a_schedule_that_cannot_fire_is_refused() {
-        assert!(Schedule::parse("0 0 30 2 *", Tz::UTC).unwrap_err().cause.contains("never"));
+        assert!(Schedule::parse("0 0 30 2 *", Zone::UTC).unwrap_err().cause.contains("never"));
         for bad in ["", "* * *", "61 * * * *", "*/0 * * * *", "0 0 0 1 1 * 2030"] {
-            assert!(Schedule::parse(bad, Tz::UTC).is_err(), "{bad}");
+            assert!(Schedule::parse(bad, Zone::UTC).is_err(), "{bad}");
         }
     }
 }

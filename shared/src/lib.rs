@@ -22,6 +22,7 @@ pub mod template;
 pub mod text;
 mod time;
 pub mod wire;
+pub mod zones;
 
 pub use failure::Failure;
 pub use invalid::Invalid;

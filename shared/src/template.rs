@@ -5,7 +5,12 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{Failure, Invalid, Json, budget::{Budget, Exhausted}, json::{self, Value}, limits};
+use crate::{
+    Failure, Invalid, Json,
+    budget::{Budget, Exhausted},
+    json::{self, Value},
+    limits,
+};
 
 /// What a task is given from outside its own stages.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -188,7 +193,11 @@ impl<'a> Reader<'a> {
                 "executor" => executor.cloned(),
                 "item" => inputs.index.map(|_| inputs.item.clone().unwrap_or_default()),
                 "index" => inputs.index.map(|index| Json::of(&index)),
-                _ => return Ok(Some(Value::gathered(inputs.deps.iter().cloned().map(value).collect::<Result<_, _>>()?))),
+                _ => {
+                    return Ok(Some(Value::gathered(
+                        inputs.deps.iter().cloned().map(value).collect::<Result<_, _>>()?,
+                    )));
+                }
             },
         };
         json.map(value).transpose()
@@ -196,7 +205,8 @@ impl<'a> Reader<'a> {
 
     fn find(&mut self, path: &Path) -> Result<Option<Value>, Exhausted> {
         let Some((root, keys)) = self.start(path)? else { return Ok(None) };
-        let child = |value: Option<_>, key: &String| value.map_or(Ok(None), |value| Value::child(value, key, self.budget));
+        let child =
+            |value: Option<_>, key: &String| value.map_or(Ok(None), |value| Value::child(value, key, self.budget));
         Ok(keys.iter().try_fold(Some(&root), child)?.cloned())
     }
 
@@ -208,9 +218,13 @@ impl<'a> Reader<'a> {
             self.budget.spend(REFERENCE_STEPS + token.text.len() / 2)?;
             let found = match special {
                 Special::Quoted(inner) => Json::string(&inner).into(),
-                Special::Reference { path, default } => self.find(&path)?.or(default.map(Value::from)).ok_or_else(|| {
-                    fail(format!("[{path:.200}] names no value; give it one, or a default as in [{path:.200}:null]"))
-                })?,
+                Special::Reference { path, default } => {
+                    self.find(&path)?.or(default.map(Value::from)).ok_or_else(|| {
+                        fail(format!(
+                            "[{path:.200}] names no value; give it one, or a default as in [{path:.200}:null]"
+                        ))
+                    })?
+                }
             };
             plan.size = plan.size - token.text.len() + found.size();
             if plan.size > limits::REQUEST_BYTES {

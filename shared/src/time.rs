@@ -2,15 +2,18 @@
 
 use std::{fmt, ops::Add, str::FromStr, time::Duration};
 
-use chrono::{DateTime, NaiveDateTime, SecondsFormat, TimeDelta, TimeZone, Utc};
-use chrono_tz::Tz;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, SecondsFormat, Utc};
+use jiff::tz::{AmbiguousOffset, Offset};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{DeserializeOwned, Error},
+};
 use utoipa::{
     PartialSchema, ToSchema,
     openapi::{ObjectBuilder, RefOr, Schema, Type, schema::SchemaType},
 };
 
-use crate::{Invalid, json};
+use crate::{Invalid, Json, json, zones::Zone};
 
 /// Milliseconds since 1970, written as RFC 3339 in UTC.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, ToSchema)]
@@ -59,7 +62,7 @@ impl fmt::Display for Timestamp {
 
 impl<'de> Deserialize<'de> for Timestamp {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        TimeInput::deserialize(input).map(|time| time.resolve(Tz::UTC))
+        TimeInput::deserialize(input).map(|time| time.resolve(&Zone::UTC))
     }
 }
 
@@ -69,7 +72,7 @@ impl Serialize for Timestamp {
     }
 }
 
-/// A time as a user gives it: UNIX seconds, or RFC 3339 with or without an offset.
+/// A time as a user gives it: UNIX seconds, RFC 3339 with or without an offset, or a date for its midnight.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TimeInput {
     Exact(Timestamp),
@@ -78,17 +81,29 @@ pub enum TimeInput {
 
 impl TimeInput {
     /// A local time that repeats is its first occurrence; one that is skipped is the end of the gap.
-    pub fn resolve(self, zone: Tz) -> Timestamp {
+    pub fn resolve(self, zone: &Zone) -> Timestamp {
         match self {
             Self::Exact(time) => time,
             Self::Local(local) => {
-                let mut later =
-                    (0..=48 * 60).filter_map(|minutes| local.checked_add_signed(TimeDelta::minutes(minutes)));
-                let time = later.find_map(|local| zone.from_local_datetime(&local).earliest());
-                Timestamp::from_millis(time.map_or(local.and_utc().timestamp_millis(), |time| time.timestamp_millis()))
+                let millis = local.and_utc().timestamp_millis();
+                Timestamp::from_millis(in_zone(millis, zone).unwrap_or(millis))
             }
         }
     }
+}
+
+/// The time at which the zone's clocks show what clocks in UTC show at `millis`.
+fn in_zone(millis: i64, zone: &Zone) -> Option<i64> {
+    let shown = Offset::UTC.to_datetime(jiff::Timestamp::from_millisecond(millis).ok()?);
+    let choices = zone.0.to_ambiguous_timestamp(shown);
+    let (is_skipped, earlier) = (matches!(choices.offset(), AmbiguousOffset::Gap { .. }), choices.earlier().ok()?);
+    Some(if is_skipped { zone.0.following(earlier).next()?.timestamp() } else { earlier }.as_millisecond())
+}
+
+/// Digits such as 20240305 or 202403050900. As UNIX seconds they are in 1970, or thousands of years away.
+fn as_compact_date(text: &str) -> Option<NaiveDate> {
+    let fits = matches!(text.len(), 8 | 12) && text.starts_with("20") && text.bytes().all(|byte| byte.is_ascii_digit());
+    fits.then(|| NaiveDate::parse_from_str(&text[..8], "%Y%m%d").ok())?
 }
 
 impl FromStr for TimeInput {
@@ -96,6 +111,10 @@ impl FromStr for TimeInput {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let text = text.trim();
+        if let Some(date) = as_compact_date(text) {
+            let advice = format!("write it like {date} or {date}T09:00:00Z");
+            return Err(Invalid::new(format!("`{text}` looks like a date, but a number is UNIX seconds; {advice}")));
+        }
         if let Ok(seconds) = text.parse::<f64>() {
             let millis = (seconds * 1000.0).round();
             if !(0.0..=Timestamp::LAST as f64).contains(&millis) {
@@ -108,9 +127,17 @@ impl FromStr for TimeInput {
         }
         let local = text.replacen([' ', 't'], "T", 1);
         let read = ["%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%dT%H:%M"].map(|form| NaiveDateTime::parse_from_str(&local, form));
-        read.into_iter().find_map(Result::ok).map(Self::Local).ok_or_else(|| {
-            Invalid::new(format!("`{text:.40}` is not a time; write it like 2030-01-31T09:00:00Z, or as UNIX seconds"))
-        })
+        // With fewer digits, 05-03-27 would be a day in the year 5.
+        let date = || NaiveDate::parse_from_str(text, "%Y-%m-%d").ok().filter(|_| text.find('-') == Some(4));
+        read.into_iter()
+            .find_map(Result::ok)
+            .or_else(|| Some(date()?.and_time(NaiveTime::MIN)))
+            .map(Self::Local)
+            .ok_or_else(|| {
+                Invalid::new(format!(
+                    "`{text:.40}` is not a time; write it like 2030-01-31T09:00:00Z, or as UNIX seconds"
+                ))
+            })
     }
 }
 
@@ -191,6 +218,23 @@ impl Serialize for Span {
     }
 }
 
+/// As in `5M`, which is five months.
+pub(crate) fn has_capital_m(text: &str) -> bool {
+    text.match_indices('M').any(|(at, _)| {
+        text[..at].trim_end().ends_with(|c: char| c.is_ascii_digit())
+            && !text[at + 1..].starts_with(char::is_alphabetic)
+    })
+}
+
+/// For `deserialize_with`: a duration that is never meant in months, so that `5M` is surely a slip.
+pub(crate) fn short<'de, D: Deserializer<'de>, T: DeserializeOwned>(input: D) -> Result<T, D::Error> {
+    let value = Json::deserialize(input)?;
+    if let Some(text) = json::string(value.raw()).filter(|text| has_capital_m(text)) {
+        return Err(D::Error::custom(format!("the M of `{text:.40}` would be months; write `m` for minutes")));
+    }
+    value.decode().map_err(D::Error::custom)
+}
+
 /// A duration in its two largest units at most.
 pub fn brief(duration: Duration) -> String {
     match duration.as_secs() {
@@ -238,7 +282,8 @@ mod tests {
 
     #[test]
     fn a_time_with_no_offset_is_local() {
-        let read = |text: &str| text.parse::<TimeInput>().unwrap().resolve(Tz::America__New_York).to_string();
+        let zone = crate::zones::zone(Some("America/New_York")).unwrap();
+        let read = |text: &str| text.parse::<TimeInput>().unwrap().resolve(&zone).to_string();
         assert_eq!(read("2030-01-31 09:00:00"), "2030-01-31T14:00:00Z");
         assert_eq!(read("2030-01-31 09:00:00+01:00"), "2030-01-31T08:00:00Z");
         assert_eq!(read("1893456000.5"), "2030-01-01T00:00:00.500Z");

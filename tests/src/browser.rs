@@ -89,6 +89,20 @@ impl Browser {
         self.on_element(selector, "click", json!({})).await;
     }
 
+    /// Waits until the page asks a question, and gives its text.
+    pub async fn question(&self) -> String {
+        eventually("the page asks a question", async || {
+            let reply = self.api.get(&format!("{}/alert/text", self.session)).await;
+            reply.json["value"].as_str().map(str::to_owned).ok_or(reply.text)
+        })
+        .await
+    }
+
+    pub async fn answer(&self, yes: bool) {
+        self.question().await;
+        self.call(if yes { "/alert/accept" } else { "/alert/dismiss" }, json!({})).await;
+    }
+
     /// A line break is the Enter key.
     pub async fn type_in(&self, selector: &str, keys: &str) {
         self.on_element(selector, "value", json!({"text": keys.replace('\n', "\u{e007}")})).await;

@@ -28,8 +28,8 @@ pub struct Cron {
 impl Cron {
     pub fn execute(self) -> Result<Exit> {
         let zone = cron::zone(self.timezone.as_deref()).map_err(|error| error.within("--timezone"))?;
-        let schedule = Schedule::parse(&self.expression, zone)?;
-        let after = self.after.map_or_else(Timestamp::now, |time| time.resolve(zone));
+        let schedule = Schedule::parse(&self.expression, zone.clone())?;
+        let after = self.after.map_or_else(Timestamp::now, |time| time.resolve(&zone));
         let times = std::iter::successors(schedule.next_after(after), |time| schedule.next_after(*time));
         let times: Vec<_> = times.take(self.count as usize).map(|time| time.to_string()).collect();
         if self.json {

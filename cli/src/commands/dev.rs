@@ -58,6 +58,7 @@ impl Dev {
         }
         let path = self.target.as_deref().filter(|_| target.is_none());
         let mut file = path.map(TaskFile::load).transpose()?.unwrap_or_default();
+        task_file::warn(&file.warnings);
         task_file::give_lasting_ids(&mut file.tasks);
 
         daemon::init_logs(LogFormat::Text, "info");

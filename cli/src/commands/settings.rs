@@ -120,7 +120,9 @@ impl Types {
             (None, _) => client.types().await?,
             (Some(name), _) if self.delete => return Ok(client.delete_type(&name).await.map(|()| Exit::Success)?),
             (Some(name), Some(file)) => {
-                [(name.to_string(), client.put_type(&name, &document::load(&file)?).await?)].into()
+                let (defaults, warnings) = document::load(&file)?;
+                crate::task_file::warn(&warnings);
+                [(name.to_string(), client.put_type(&name, &defaults).await?)].into()
             }
             (Some(name), None) => [(name.to_string(), client.get_type(&name).await?)].into(),
         };

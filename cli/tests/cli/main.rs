@@ -5,4 +5,6 @@ mod examples;
 mod offline;
 mod resume;
 mod run;
+mod schedules;
 mod support;
+mod typed_files;

@@ -9,7 +9,7 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use baton_shared::{AppName, TaskId};
+use baton_shared::{AppName, TaskId, api::TokenScope};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -17,6 +17,7 @@ use super::{
     Api,
     access::{Access, Need},
     extract::Params,
+    outline,
     problem::{Outcome, Problem},
     tokens,
 };
@@ -45,8 +46,10 @@ pub async fn check(
             access.check(&params.path::<AppName>("name")?)?;
         }
     }
+    let hides_values = path.starts_with("/v1/tasks/{id}") && !access.has(TokenScope::Read);
     parts.extensions.insert(access);
-    Ok(next.run(Request::from_parts(parts, body)).await)
+    let reply = next.run(Request::from_parts(parts, body)).await;
+    if hides_values { outline::of_reply(reply).await } else { Ok(reply) }
 }
 
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {

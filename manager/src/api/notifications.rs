@@ -1,6 +1,9 @@
 //! The routes under `/v1/notifications`.
 
-use baton_shared::{Label, api::NotificationPage};
+use baton_shared::{
+    Label,
+    api::{NotificationPage, TokenScope},
+};
 
 use super::{
     State,
@@ -31,5 +34,8 @@ pub async fn mark_read(api: State, caller: Caller, params: Params) -> Outcome {
     caller.check(notification.app_name.as_deref().unwrap_or_default())?;
     session.mark_read(number).await?;
     notification.read = true;
+    if !caller.has(TokenScope::Read) {
+        (notification.result, notification.error, notification.user_id) = (None, None, None);
+    }
     ok(&notification)
 }

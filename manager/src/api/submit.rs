@@ -1,24 +1,21 @@
 //! `POST /v1/tasks`.
 
-use std::collections::HashSet;
-
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::HeaderMap;
 use baton_shared::{
-    Invalid, Label, Stage, TaskId, TaskSpec,
-    api::TaskIds,
-    task::{MapParams, split_batch},
+    Invalid, Label, TaskId, TaskSpec,
+    api::{TaskIds, TokenScope},
+    task::split_batch,
 };
 
 use super::{
-    Api, State,
-    access::{Access, Caller},
+    State,
+    access::Caller,
     extract::{Body, Params},
+    outline,
     problem::{Outcome, Problem, created},
+    reach,
 };
-use crate::{
-    scheduler::{Reply, Request, Submission},
-    store::{Lookup, Storage},
-};
+use crate::scheduler::{Reply, Request, Submission};
 
 /// A larger batch is read on another thread, so that it holds up no other request.
 const READ_IN_PLACE: usize = 256 * 1024;
@@ -45,17 +42,23 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
     let Body { text, room } = body;
     if !text.trim_start().starts_with('[') {
         let submission = submission(&text, traceparent.as_ref())?;
-        check_reach(&api, &caller, std::slice::from_ref(&submission)).await?;
+        reach::check(&api, &caller, std::slice::from_ref(&submission)).await?;
         let id = submission.id.clone();
+        let sent = (!caller.has(TokenScope::Read)).then(|| submission.spec.clone());
         let waiter = (!wait.is_zero()).then(|| api.node.events.watch(&id));
         let (task, is_new) = api.task_call(Request::Submit(Box::new(submission))).await?;
         drop((text, room));
         caller.check(task.app_name.as_deref().unwrap_or_default())?;
-        return match waiter {
-            None => created(is_new, &task),
-            Some(waiter) if task.id == id => created(is_new, &api.until_done(waiter, task, wait, &caller).await?),
+        let task = match waiter {
+            None => task.into(),
+            Some(waiter) if task.id == id => api.until_done(waiter, task, wait, &caller).await?,
             // Its unique key made it another task.
-            Some(_) => created(is_new, &api.wait_for(&task.id, wait, &caller).await?),
+            Some(_) => api.wait_for(&task.id, wait, &caller).await?,
+        };
+        return match sent {
+            Some(_) if task.id != id => created(is_new, &outline::of_other(&task)),
+            Some(sent) if sent.kind.is_some() => created(is_new, &outline::of_own(&task, sent)),
+            _ => created(is_new, &task),
         };
     }
     if !wait.is_zero() {
@@ -67,54 +70,9 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
             tokio::task::spawn_blocking(move || batch(&text, traceparent.as_ref())).await.map_err(Invalid::new)??
         }
     };
-    check_reach(&api, &caller, &tasks).await?;
+    reach::check(&api, &caller, &tasks).await?;
     match api.node.call(Request::SubmitAll(tasks)).await? {
         Reply::Ids(ids, is_new) => created(is_new || ids.is_empty(), &TaskIds { ids }),
         other => Err(Problem::unexpected(other)),
     }
-}
-
-/// A token that is limited to some applications can neither run stages in others, nor read or start their tasks.
-async fn check_reach(api: &Api, access: &Access, batch: &[Submission]) -> Outcome<()> {
-    if access.apps.is_none() {
-        return Ok(());
-    }
-    let (mut specs, mut ids, mut keys) =
-        (batch.iter().map(|task| task.spec.clone()).collect::<Vec<_>>(), Vec::new(), Vec::new());
-    let types = api.types().await?;
-    let own: HashSet<_> = batch.iter().map(|task| &task.id).collect();
-    let forbid = |detail| Problem::new(StatusCode::FORBIDDEN, detail);
-    let mut followers = Vec::new();
-    while let Some(mut spec) = specs.pop() {
-        let defaults = spec.kind.as_ref().and_then(|name| types.get(name.as_str()));
-        defaults.into_iter().for_each(|defaults| spec.fill_from(defaults));
-        access.check(spec.app_name.as_ref().ok_or_else(|| {
-            forbid("app_name: the token is limited to some applications, so each task must name one")
-        })?)?;
-        check_stages(access, &spec.commands)?;
-        followers.extend(spec.next_task.iter().filter(|id| !own.contains(id)).cloned());
-        ids.extend(spec.depends_on().iter().chain(&spec.next_task).cloned());
-        keys.extend(spec.unique_key.clone());
-        specs.extend([spec.on_success, spec.on_failure].into_iter().flatten().map(|callback| *callback));
-    }
-    let mut reader = api.node.reader().await?;
-    let mut others = reader.tasks(Lookup::Ids(&ids)).await?;
-    let found: HashSet<_> = others.iter().map(|other| &other.row.id).collect();
-    if followers.iter().any(|id| !found.contains(id)) {
-        return Err(forbid(
-            "next_task: the token is limited to some applications, so this must be a task that exists in one",
-        ));
-    }
-    others.extend(reader.tasks(Lookup::UniqueKeys(&keys)).await?);
-    others.iter().try_for_each(|other| access.check(other.row.place.app_name.as_deref().unwrap_or_default()))
-}
-
-fn check_stages(access: &Access, stages: &[Stage]) -> Outcome<()> {
-    for stage in stages {
-        stage.app_name.iter().try_for_each(|app| access.check(app))?;
-        if stage.method.as_str() == Stage::MAP {
-            check_stages(access, &stage.params().decode::<MapParams>()?.commands)?;
-        }
-    }
-    Ok(())
 }

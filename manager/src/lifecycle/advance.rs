@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use baton_shared::{Failure, Json, Label, Status};
 
-use super::{Context, Phase, Queue, Step, Target, Task, cron, dependencies, ending, evaluation, retry, stage, subtasks, wait};
+use super::{
+    Context, Phase, Queue, Step, Target, Task, cron, dependencies, ending, evaluation, retry, stage, subtasks, wait,
+};
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if task.spec.app_name.is_none() && !task.is_done() {
@@ -62,7 +64,9 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     let commands = task.spec.commands.clone();
     let stage = &commands[task.stage as usize];
     // Decided here where it can be, so that a stage that is skipped needs no executor.
-    let Some(applies) = evaluation::applies(stage, &task.scope(), cx) else {
+    // Putting it off would cost it the permit that it has just got, every time. Its executor decides the condition too.
+    let unless_put_off = (task.permit && !stage.is_wait()).then_some(Ok(true));
+    let Some(applies) = evaluation::applies(stage, &task.scope(), cx).or(unless_put_off) else {
         task.wake(cx.now);
         return Step::Blocked;
     };

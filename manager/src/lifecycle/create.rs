@@ -39,7 +39,7 @@ pub fn cancel_duplicate(task: &mut Task, cx: &mut Context, holder: &TaskId) -> R
 
 pub(super) fn first_due(spec: &TaskSpec, now: Timestamp) -> Timestamp {
     match (spec.next_run, spec.delay) {
-        (Some(time), _) => time.resolve(spec.zone().unwrap_or_default()),
+        (Some(time), _) => time.resolve(&spec.zone().unwrap_or_default()),
         (None, Some(delay)) => now + delay.get(),
         (None, None) => next_by_cron(spec, now).unwrap_or(now),
     }

@@ -35,7 +35,9 @@ fn evaluate(stage: &Stage, scope: &Scope, budget: &Budget) -> Result<bool, Failu
     // These are rendered as the wait begins, when it is too late to put it off. Other faults are reported there.
     let templates = match stage.method.as_str() {
         Stage::TIMER => stage.params().decode().map(|params: TimerParams| vec![params.timer]),
-        Stage::MAP => stage.params().decode().map(|map: MapParams| map.concurrency.into_iter().chain([map.items]).collect()),
+        Stage::MAP => {
+            stage.params().decode().map(|map: MapParams| map.concurrency.into_iter().chain([map.items]).collect())
+        }
         _ => return Ok(true),
     };
     for value in templates.iter().flatten().filter(|_| stage.has_templates()) {

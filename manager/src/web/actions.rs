@@ -4,11 +4,12 @@ use axum::http::StatusCode;
 use baton_shared::{Invalid, Status, TaskId};
 
 use super::{
+    matching,
     page::{Page, Shown},
     widgets::counted,
 };
 use crate::{
-    api::{Caller, Form, Params, State},
+    api::{Caller, Form, State},
     lifecycle::control::Command,
     scheduler::Request,
 };
@@ -16,9 +17,9 @@ use crate::{
 const MOST_SELECTED: usize = 1_000;
 
 /// A command, what it has done, and the statuses that it can change.
-type Action = (Command, &'static str, fn(Status) -> bool);
+pub type Action = (Command, &'static str, fn(Status) -> bool);
 
-fn read_action(name: &str) -> Result<Action, Invalid> {
+pub fn read_action(name: &str) -> Result<Action, Invalid> {
     Ok(match name {
         "retry" => (Command::Retry, "Retried", |status| matches!(status, Status::Failed | Status::Cancelled)),
         "cancel" => (Command::Cancel, "Cancelled", |status| !matches!(status, Status::Finished | Status::Cancelled)),
@@ -29,17 +30,10 @@ fn read_action(name: &str) -> Result<Action, Invalid> {
     })
 }
 
-pub async fn act(api: State, caller: Caller, params: Params, Form(form): Form) -> Shown {
+pub async fn act(api: State, caller: Caller, Form(form): Form) -> Shown {
     let done = |text: String| Ok(Page::notice(StatusCode::OK, "Done", &text));
     if let Some(action) = form.get::<String>("all")? {
-        let ((command, verb, applies), mut filter) = (read_action(&action)?, params.filter(&caller)?);
-        let is_chosen = |status: &Status| filter.statuses.is_empty() || filter.statuses.contains(status);
-        filter.statuses = Status::ALL.into_iter().filter(is_chosen).filter(|status| applies(*status)).collect();
-        let count = match filter.statuses.is_empty() {
-            true => 0,
-            false => api.node.in_batches(&filter, |ids| Request::CommandAll(ids, command.clone())).await?,
-        };
-        return done(format!("{verb} {}.", counted(count, "task")));
+        return matching::act(&api, &caller, &action, &form).await;
     }
     let (command, verb, _) = read_action(&form.get::<String>("action")?.unwrap_or_default())?;
     let ids: Vec<TaskId> = form.values("id").map(str::parse).collect::<Result<_, _>>()?;

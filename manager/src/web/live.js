@@ -16,9 +16,14 @@ function patch(old, fresh) {
     if (value === null) old.removeAttribute(name);
     else old.setAttribute(name, value);
   }
+  const chosen = old.nodeName === "SELECT" ? old.value : null;
   const [olds, freshes] = [[...old.childNodes], [...fresh.childNodes]];
   freshes.forEach((node, index) => (olds[index] ? patch(olds[index], node) : old.append(node)));
   olds.slice(freshes.length).forEach((node) => node.remove());
+  // A new option moves the others, and the choice must move with them.
+  if (chosen === null || old.value === chosen) return;
+  if (![...old.options].some((option) => option.value === chosen)) old.add(new Option(chosen));
+  old.value = chosen;
 }
 
 async function load(url, options) {
@@ -54,13 +59,16 @@ main.addEventListener("change", ({ target }) => {
 
 main.addEventListener("submit", async (event) => {
   const { target: form, submitter } = event;
-  if (!form.hasAttribute("data-act")) return;
+  if (!form.hasAttribute("data-act") && !submitter?.hasAttribute("data-act")) return;
   event.preventDefault();
   if (submitter.dataset.confirm && !confirm(submitter.dataset.confirm)) return;
-  const body = new URLSearchParams(new FormData(form, submitter));
+  const post = (data) =>
+    load(form.getAttribute("action"), { method: "POST", body: new URLSearchParams(data) }).catch(unanswered);
   clearTimeout(fading);
   toast.textContent = "Working…";
-  const { ok, notice } = await load(form.getAttribute("action"), { method: "POST", body }).catch(unanswered);
+  let { ok, page, notice } = await post(new FormData(form, submitter));
+  const question = page?.getElementById("question");
+  if (question) ({ ok, notice } = confirm(notice) ? await post(new FormData(question)) : { ok, notice: "Nothing was changed." });
   toast.textContent = notice;
   toast.classList.toggle("refused", !ok);
   fading = setTimeout(() => (toast.textContent = ""), 8000);

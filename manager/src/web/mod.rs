@@ -3,6 +3,7 @@
 mod actions;
 mod chart;
 mod lists;
+mod matching;
 mod overview;
 mod page;
 mod session;

@@ -15,7 +15,9 @@ use crate::{
 };
 
 const PAGE: usize = 50;
-const FILTERS: [&str; 4] = ["status", "app_name", "group", "parent_id"];
+/// Each parameter, and its label.
+pub const FILTERS: [(&str, &str); 4] =
+    [("status", "Status"), ("app_name", "Application"), ("group", "Group"), ("parent_id", "Parent")];
 
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let (filter, search, cursor) = (params.filter(&caller)?, params.get::<String>("id")?, params.get("cursor")?);
@@ -28,8 +30,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     };
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let given: Vec<_> =
-        FILTERS.into_iter().flat_map(|name| params.values(name).map(move |value| (name, value))).collect();
+        FILTERS.into_iter().flat_map(|(name, _)| params.values(name).map(move |value| (name, value))).collect();
     let value = |name| params.values(name).last();
+    let statuses = Some(Vec::from_iter(params.values("status")).join(",")).filter(|all| !all.is_empty());
     let body = html! {
         div.heading {
             h1 { "Tasks" }
@@ -38,8 +41,8 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 button { "Find" }
             }
         }
-        form.inline.filters action="/tasks" {
-            label { "Status" (choice("status", Status::ALL.map(Status::as_str), value("status"))) }
+        form #filters.inline.filters action="/tasks" {
+            label { "Status" (choice("status", Status::ALL.map(Status::as_str), statuses.as_deref())) }
             @let apps = overview.stats.apps.keys().map(String::as_str).filter(|name| !name.is_empty());
             label { "Application" (choice("app_name", apps, value("app_name"))) }
             label { "Group" input name="group" value=[value("group")]; }
@@ -90,14 +93,9 @@ fn buttons(for_the_filter: bool) -> Markup {
             button name="action" value="cancel" data-confirm="Cancel the selected tasks?" { "Cancel selected" }
             @if for_the_filter {
                 span.gap {}
-                button name="all" value="retry"
-                    data-confirm="Retry every failed or cancelled task that matches the filter, on all pages?" {
-                        "Retry all matching"
-                    }
-                button.danger name="all" value="cancel"
-                    data-confirm="Cancel every unfinished task that matches the filter, on all pages?" {
-                        "Cancel all matching"
-                    }
+                // They belong to the filter's form, so they send what its controls show.
+                button form="filters" formmethod="post" name="all" value="retry" data-act { "Retry all matching" }
+                button.danger form="filters" formmethod="post" name="all" value="cancel" data-act { "Cancel all matching" }
             }
         }
     }

@@ -32,6 +32,7 @@ pub struct NewJob {
     pub name: Label,
     pub details: Option<Json>,
     pub priority: Option<i32>,
+    #[serde(default, deserialize_with = "crate::time::short")]
     pub reclaim_delay: Option<Span>,
     pub id: Option<TaskId>,
     /// How many lapsed claims it survives; any number if not given.
@@ -44,6 +45,7 @@ pub struct NewJob {
 pub struct ClaimRequest {
     pub owner: ExecutorId,
     /// 30 seconds if not given.
+    #[serde(default, deserialize_with = "crate::time::short")]
     pub expiry: Option<Span>,
     /// Keep the response open, and the claim with it.
     #[serde(default)]
@@ -62,6 +64,7 @@ pub struct Claimed {
 pub struct ClaimCall {
     pub claim: Option<String>,
     /// For `extend`; the claim's own if not given.
+    #[serde(default, deserialize_with = "crate::time::short")]
     pub expiry: Option<Span>,
     /// For `logbook`.
     pub entry: Option<Json>,

@@ -110,11 +110,14 @@ pub struct TaskPatch {
     pub cron: Option<Option<String>>,
     pub timezone: Option<String>,
     pub priority: Option<i32>,
+    #[serde(deserialize_with = "crate::time::short")]
     pub max_exec_timeout: Option<Span>,
     pub max_retries: Option<u32>,
+    #[serde(deserialize_with = "crate::time::short")]
     pub retry_delay: Option<Span>,
     pub restart_policy: Option<RestartPolicy>,
     pub max_restarts: Option<u32>,
+    #[serde(deserialize_with = "crate::time::short")]
     pub reclaim_delay: Option<Span>,
     pub concurrency_limit: Option<u32>,
     #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]

@@ -21,7 +21,8 @@ pub(super) fn narrow(tree: &mut Ast, ignores_case: &mut bool) -> Result<(), &'st
         }
         Ast::Literal(_) => {}
         Ast::Assertion(_) => {
-            let items = [FlagsItemKind::Negation, FlagsItemKind::Flag(Flag::Unicode)].map(|kind| FlagsItem { span, kind });
+            let items =
+                [FlagsItemKind::Negation, FlagsItemKind::Flag(Flag::Unicode)].map(|kind| FlagsItem { span, kind });
             let kind = GroupKind::NonCapturing(Flags { span, items: items.into() });
             *tree = Ast::group(Group { span, kind, ast: Box::new(tree.clone()) });
         }
@@ -76,7 +77,9 @@ fn narrow_item(item: &mut ClassSetItem, ignores_case: bool) -> Result<(), &'stat
         }
         ClassSetItem::Unicode(_) => return Err(NO_UNICODE),
         ClassSetItem::Bracketed(_) => return Err("nested character classes are not supported"),
-        ClassSetItem::Union(union) => return union.items.iter_mut().try_for_each(|item| narrow_item(item, ignores_case)),
+        ClassSetItem::Union(union) => {
+            return union.items.iter_mut().try_for_each(|item| narrow_item(item, ignores_case));
+        }
     };
     if ignores_case {
         let other_case = |c: char| Literal { span, kind: LiteralKind::Verbatim, c: char::from(c as u8 ^ 0x20) };

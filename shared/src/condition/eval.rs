@@ -37,7 +37,8 @@ impl<'a> Evaluation<'a> {
             Test::Any(rules) => any(rules.iter().map(|rule| self.test(rule, value))),
             Test::Not(rule) => self.test(rule, value).map(|holds| !holds),
             Test::At(path, rule) => {
-                let found = self.reader.start(path)?.map(|(root, keys)| follow(&root, keys, self.budget)).transpose()?;
+                let found =
+                    self.reader.start(path)?.map(|(root, keys)| follow(&root, keys, self.budget)).transpose()?;
                 self.test(rule, &found.unwrap_or_else(Value::null))
             }
             Test::Compare(comparison) => self.compare(comparison, value),
@@ -53,7 +54,9 @@ impl<'a> Evaluation<'a> {
             Entry::Vacant(place) => {
                 let operand = Operand::new(*operator, self.reader.value_of(written)?, budget);
                 place.insert(operand.map_err(|error| match budget.spend(0) {
-                    Ok(()) => Failure::new(Failure::TEMPLATE, format!("the condition's operand {written:.200}: {error}")),
+                    Ok(()) => {
+                        Failure::new(Failure::TEMPLATE, format!("the condition's operand {written:.200}: {error}"))
+                    }
                     Err(exhausted) => exhausted.into(),
                 })?)
             }

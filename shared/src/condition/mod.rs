@@ -128,7 +128,8 @@ impl Parser<'_> {
                 list.items(self.budget)?.iter().enumerate().map(item).collect::<Result<_, _>>().map(Test::Any).map(Some)
             }
             Value::Object(object) => {
-                let entry = |(key, value): &(String, _)| member(self, key, value).map_err(|e| e.within(format!("{key:.200}")));
+                let entry =
+                    |(key, value): &(String, _)| member(self, key, value).map_err(|e| e.within(format!("{key:.200}")));
                 object.members(self.budget)?.iter().map(entry).collect::<Result<_, _>>().map(Test::All).map(Some)
             }
             _ => Ok(None),
@@ -145,7 +146,9 @@ impl Parser<'_> {
         match Path::parse(key) {
             Some(path) => Ok(Test::At(path, Box::new(self.operators(value)?))),
             None if key == "not" => Ok(Test::Not(Box::new(self.paths(value)?))),
-            None => Err(Invalid::new(format!("a path starts with a stage's number or one of {}", Path::ROOTS.join(", ")))),
+            None => {
+                Err(Invalid::new(format!("a path starts with a stage's number or one of {}", Path::ROOTS.join(", "))))
+            }
         }
     }
 

@@ -39,7 +39,8 @@ impl Pattern {
     fn compile(pattern: &str, budget: &Budget) -> Result<Self, Invalid> {
         let refuse = |cause: &dyn std::fmt::Display| Invalid::new(format!("not a regular expression: {cause}"));
         budget.spend(SETUP_STEPS + 32 * pattern.len())?;
-        let mut syntax = regex_syntax::ast::parse::Parser::new().parse(pattern).map_err(|error| refuse(error.kind()))?;
+        let mut syntax =
+            regex_syntax::ast::parse::Parser::new().parse(pattern).map_err(|error| refuse(error.kind()))?;
         ascii::narrow(&mut syntax, &mut false).map_err(|cause| refuse(&cause))?;
         let mut meaning = Translator::new().translate(pattern, &syntax).map_err(|error| refuse(error.kind()))?;
         // Without this, `\B` would match between the bytes of one character.

@@ -54,6 +54,7 @@ pub struct WorkerConfig {
     /// The most calls at once in each process. With none, as many as the worker says that it takes.
     pub concurrency: Option<Count>,
     /// With none, each of these three is the executor's.
+    #[serde(default, deserialize_with = "crate::time::short")]
     pub cancel_grace: Option<Span>,
     pub max_calls: Option<Count>,
     pub max_memory: Option<Size>,

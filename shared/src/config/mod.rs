@@ -10,7 +10,11 @@ use std::path::Path;
 pub use methods::{CommandMethod, HttpMethod, MethodConfig, Output, WorkerConfig, Workers};
 pub use settings::*;
 
-use crate::{AppName, Invalid, document, wire};
+use crate::{
+    AppName, Invalid,
+    document::{self, Reading},
+    wire,
+};
 
 /// The program that reads a config.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,6 +36,8 @@ pub struct Config {
     pub executor: Option<ExecutorSettings>,
     pub manager: Option<ManagerSettings>,
     pub notifications: Option<NotificationSettings>,
+    /// What was read in one way, but may have been meant in another.
+    pub warnings: Vec<Invalid>,
     /// The `cls` of each service that is listed only with `enabled: false`.
     turned_off: Vec<&'static str>,
 }
@@ -52,6 +58,7 @@ impl Config {
             executor: None,
             manager: None,
             notifications: None,
+            warnings: Vec::new(),
             turned_off: Vec::new(),
         }
     }
@@ -63,9 +70,11 @@ impl Config {
 
     /// As `load`, but with a `role` a fault in one of the other program's services is none.
     pub fn load_for(role: Option<Role>, path: &Path, set: &[(String, String)]) -> Result<Self, Invalid> {
-        let config =
-            document::read(path).and_then(|text| services::read(&text, role, set, &|name| std::env::var(name).ok()));
-        config.map_err(|error| document::in_file(path, error))
+        let config = document::read(path)
+            .and_then(|text| services::read(&text, Reading::of(path), role, set, &|name| std::env::var(name).ok()));
+        let config = config.map_err(|error| document::in_file(path, error))?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(config)
     }
 
     /// For a program that was given no file: its own service, each of whose `settings` is the variable of that name.
@@ -89,7 +98,7 @@ impl Config {
         };
         let settings: Vec<_> = settings.iter().map(|name| format!("{name}: '[{name}:null]'")).collect();
         let text = format!("- {{cls: {cls}, settings: {{{}}}}}", settings.join(", "));
-        services::read(&text, Some(role), set, &|name| std::env::var(name).ok()).map_err(|error| {
+        services::read(&text, Reading::default(), Some(role), set, &|name| std::env::var(name).ok()).map_err(|error| {
             // There is no file for its line and path to point into.
             let setting = error.place.rsplit_once("settings.").map_or(error.place.as_str(), |(_, name)| name);
             Invalid::at(setting, &error.cause)
@@ -101,7 +110,7 @@ impl Config {
         set: &[(String, String)],
         environment: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self, Invalid> {
-        services::read(text, None, set, environment)
+        services::read(text, Reading::default(), None, set, environment)
     }
 
     /// One of this application's own streams.

@@ -7,7 +7,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 use super::{Config, Listen, Role, Scope, variables::Variables};
 use crate::{
     AppName, Invalid, Json,
-    document::{self, Member, Node},
+    document::{self, Member, Node, Reading},
     json,
 };
 
@@ -33,11 +33,12 @@ const FALLBACKS: [(&str, &str, &str); 5] = [
 
 pub(super) fn read(
     text: &str,
+    mut reading: Reading,
     role: Option<Role>,
     set: &[(String, String)],
     environment: &dyn Fn(&str) -> Option<String>,
 ) -> Result<Config, Invalid> {
-    let documents = document::trees(text)?;
+    let documents = reading.trees(text)?;
     if documents.is_empty() {
         return Err(Invalid::new("is empty; a config is a list of services such as `- cls: TaskManager`"));
     }
@@ -77,7 +78,7 @@ pub(super) fn read(
     if config.turned_off.contains(&"HttpService") {
         config.http.listen = Listen::Off;
     }
-    Ok(config)
+    Ok(Config { warnings: reading.warnings(), ..config })
 }
 
 /// The one program that uses this service, if it is not both.

@@ -287,11 +287,14 @@ pub struct ExecutorSettings {
     pub manager_topic: Label,
     /// With none, each listener's `max_batch_size` × `max_parallel_batches`.
     pub concurrency: Option<Count>,
+    #[serde(deserialize_with = "crate::time::short")]
     pub ping_interval: Span,
+    #[serde(deserialize_with = "crate::time::short")]
     pub shutdown_grace: Span,
     pub methods: BTreeMap<String, MethodConfig>,
     pub workers: Workers,
     /// How long a worker's call has to end, once it has been told to.
+    #[serde(deserialize_with = "crate::time::short")]
     pub cancel_grace: Span,
     /// A worker process is replaced after so many calls, or once it holds so much memory.
     pub max_calls: Option<Count>,
@@ -336,8 +339,10 @@ impl ExecutorSettings {
 #[non_exhaustive]
 pub struct ManagerSettings {
     pub executor_topic: Label,
+    #[serde(deserialize_with = "crate::time::short")]
     pub refresh_rate: Span,
     pub suspend_after_pings: Count,
+    #[serde(deserialize_with = "crate::time::short")]
     pub lease: Span,
     /// Patterns of methods, in which `*` is any text, and their applications.
     pub routes: Entries<String, AppName>,
@@ -345,6 +350,7 @@ pub struct ManagerSettings {
     pub tasks: Vec<TaskSpec>,
     pub monitor_topic: Option<Label>,
     /// How long only older workers must have been running, before their schedules and options are put back.
+    #[serde(deserialize_with = "crate::time::short")]
     pub rollback_after: Span,
 }
 

@@ -1,10 +1,14 @@
 //! Task and config files as people save them: YAML, JSON or JSON Lines, in UTF-8 or UTF-16.
 
+mod doubts;
 mod encoding;
 mod node;
 mod task_file;
+mod unquoted;
 mod yaml;
+mod yaml_events;
 mod yaml_survey;
+mod yaml_syntax;
 
 use std::{io::Read, path::Path};
 
@@ -34,13 +38,14 @@ pub fn read(path: &Path) -> Result<String, Invalid> {
     decode(bytes)
 }
 
-/// Reads a file that holds one value.
-pub fn load<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T, Invalid> {
-    let value = read(path).and_then(|text| match documents(&text)?.as_slice() {
+/// Reads a file that holds one value, and gives it with the file's warnings.
+pub fn load<T: serde::de::DeserializeOwned>(path: &Path) -> Result<(T, Vec<Invalid>), Invalid> {
+    let mut reading = Reading::of(path);
+    let value = read(path).and_then(|text| match reading.documents(&text)?.as_slice() {
         [only] if only.json.is_object() => only.json.decode().map_err(|error| only.locate(error)),
         _ => Err(Invalid::new("expected one map of fields")),
     });
-    value.map_err(|error| in_file(path, error))
+    Ok((value.map_err(|error| in_file(path, error))?, reading.warnings()))
 }
 
 /// One value of a file, as JSON.
@@ -74,22 +79,103 @@ pub fn in_file(path: &Path, mut error: Invalid) -> Invalid {
     error
 }
 
-/// The values in `text`, less empty ones. JSON is tried first, since it is read with no tree and no loss.
-pub(crate) fn documents(text: &str) -> Result<Vec<Document>, Invalid> {
-    let json_error = match json_documents(text) {
-        Ok(documents) => return Ok(documents),
-        Err(error) => error,
-    };
-    // YAML reads most JSON, but its complaint about broken JSON points at the wrong place.
-    let mut marks = text.chars().filter(|c| !c.is_whitespace()).skip_while(|c| *c == '[');
-    let looks_like_json = marks.next() == Some('{') && marks.next() == Some('"');
-    // Python writes these into JSON, and YAML would read them as text.
-    let is_odd_number = |token: Token| matches!(token.text, "NaN" | "Infinity" | "-Infinity");
-    if looks_like_json && json::tokens(text).any(is_odd_number) {
-        return Err(Invalid::new(format!("{json_error}; JSON has no NaN or Infinity, so write null or text")));
+/// One file as it is being read.
+#[derive(Default)]
+pub(crate) struct Reading<'a> {
+    path: Option<&'a Path>,
+    /// What is read in one way, but may have been meant in another.
+    warnings: Vec<Invalid>,
+}
+
+impl<'a> Reading<'a> {
+    const MOST_WARNINGS: usize = 20;
+
+    pub fn of(path: &'a Path) -> Self {
+        Self { path: Some(path), warnings: Vec::new() }
     }
-    let nodes = trees(text).map_err(|error| if looks_like_json { json_error } else { error })?;
-    nodes.into_iter().map(|node| Ok(Document { json: node.to_json()?, source: Some(node), line: 0 })).collect()
+
+    pub fn warnings(mut self) -> Vec<Invalid> {
+        let more = self.warnings.drain(Self::MOST_WARNINGS.min(self.warnings.len())..).count();
+        self.warnings.extend((more > 0).then(|| Invalid::new(format!("{more} more warnings are not shown"))));
+        match self.path {
+            Some(path) => self.warnings.into_iter().map(|warning| in_file(path, warning)).collect(),
+            None => self.warnings,
+        }
+    }
+
+    /// The values in `text`, less empty ones. JSON is tried first, since it is read with no tree and no loss.
+    pub fn documents(&mut self, text: &str) -> Result<Vec<Document>, Invalid> {
+        let documents = json_documents(text).or_else(|json_error| {
+            let nodes = self.yaml(text, Some(json_error))?.into_iter();
+            nodes
+                .map(|node| Ok(Document { json: node.to_json()?, source: Some(node), line: 0 }))
+                .collect::<Result<_, Invalid>>()
+        })?;
+        for document in &documents {
+            self.warnings.extend(doubts::find(document.json.raw()).into_iter().map(|doubt| document.locate(doubt)));
+        }
+        Ok(documents)
+    }
+
+    /// The same as trees, which know their lines.
+    pub fn trees(&mut self, text: &str) -> Result<Vec<Node>, Invalid> {
+        let nodes = self.yaml(text, json_documents(text).err())?;
+        for node in &nodes {
+            let doubts = doubts::find(node.to_json()?.raw());
+            self.warnings.extend(doubts.into_iter().map(|doubt| locate(Some(node), 0, doubt)));
+        }
+        Ok(nodes)
+    }
+
+    fn yaml(&mut self, text: &str, json_error: Option<Invalid>) -> Result<Vec<Node>, Invalid> {
+        let extension = self.path.and_then(|path| path.extension()?.to_str()).map(str::to_lowercase);
+        let is_named_json = matches!(extension.as_deref(), Some("json" | "jsonl" | "ndjson" | "jsonc"));
+        let mut nodes = match json_error.filter(|_| is_named_json || looks_like_json(text)) {
+            Some(error) => {
+                let nodes = near_json(text, &error, is_named_json)?;
+                self.warnings.extend(is_named_json.then(|| Invalid::new(format!("{error}; it is read as YAML"))));
+                nodes
+            }
+            None => yaml::parse(text)?,
+        };
+        self.warnings.extend(unquoted::templates(text));
+        // As in Compose files, these keys are only a place for anchors.
+        for node in &mut nodes {
+            if let Node::Map(members) = node {
+                members.retain(|member| !member.key.starts_with("x-"));
+            }
+        }
+        nodes.retain(|node| !node.is_null());
+        Ok(nodes)
+    }
+}
+
+fn looks_like_json(text: &str) -> bool {
+    let lines = text.lines().filter(|line| !line.trim_start().starts_with("//"));
+    let mut marks = lines.flat_map(str::chars).filter(|c| !c.is_whitespace()).skip_while(|c| *c == '[');
+    marks.next() == Some('{') && matches!(marks.next(), Some('"' | '/'))
+}
+
+/// Reads broken JSON as YAML only where that cannot change its meaning, as with a comma after the last item.
+fn near_json(text: &str, error: &Invalid, is_named_json: bool) -> Result<Vec<Node>, Invalid> {
+    let has = |is_it: fn(&str) -> bool| json::tokens(text).any(|token: Token| is_it(token.text));
+    // Python writes these into JSON, and YAML would read them as text.
+    if has(|word| matches!(word, "NaN" | "Infinity" | "-Infinity")) {
+        return Err(Invalid::new(format!("{error}; JSON has no NaN or Infinity, so write null or text")));
+    }
+    let starts_as_json = text.trim_start().starts_with(['{', '[', '/']);
+    // YAML's complaint about broken JSON points at the wrong place.
+    let nodes = yaml::parse(text).map_err(|own| if starts_as_json { with_advice(text, error) } else { own })?;
+    // With no quotes on its first key, it is YAML under another name.
+    let is_strict = is_named_json && looks_like_json(text);
+    if starts_as_json && unquoted::garbles_json(text, is_strict) { Err(with_advice(text, error)) } else { Ok(nodes) }
+}
+
+fn with_advice(text: &str, error: &Invalid) -> Invalid {
+    match json::tokens(text).any(|token| token.text.starts_with("//") || token.text.starts_with("/*")) {
+        true => Invalid::new(format!("{error}; JSON has no comments, so take them out, or write the file in YAML")),
+        false => error.clone(),
+    }
 }
 
 fn json_documents(text: &str) -> Result<Vec<Document>, Invalid> {
@@ -107,9 +193,4 @@ fn json_documents(text: &str) -> Result<Vec<Document>, Invalid> {
         documents.push(Document { json: value.into(), source: None, line });
     }
     Ok(documents)
-}
-
-/// The YAML documents in `text`, less empty ones.
-pub(crate) fn trees(text: &str) -> Result<Vec<Node>, Invalid> {
-    Ok(yaml::parse(text)?.into_iter().filter(|node| !node.is_null()).collect())
 }

@@ -3,6 +3,7 @@ use std::{collections::BTreeMap, path::Path};
 use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_json::value::RawValue;
 
+use super::Reading;
 use crate::{
     Invalid, TaskSpec,
     config::{MethodConfig, WorkerConfig, Workers},
@@ -16,6 +17,8 @@ pub struct TaskFile {
     pub methods: BTreeMap<String, MethodConfig>,
     pub workers: Vec<WorkerConfig>,
     pub tasks: Vec<TaskSpec>,
+    /// What was read in one way, but may have been meant in another.
+    pub warnings: Vec<Invalid>,
 }
 
 #[derive(Deserialize)]
@@ -52,12 +55,18 @@ fn is_bundle(value: &RawValue) -> bool {
 
 impl TaskFile {
     pub fn load(path: &Path) -> Result<Self, Invalid> {
-        super::read(path).and_then(|text| Self::parse(&text)).map_err(|error| super::in_file(path, error))
+        super::read(path)
+            .and_then(|text| Self::read(&text, Reading::of(path)))
+            .map_err(|error| super::in_file(path, error))
     }
 
     pub fn parse(text: &str) -> Result<Self, Invalid> {
+        Self::read(text, Reading::default())
+    }
+
+    fn read(text: &str, mut reading: Reading) -> Result<Self, Invalid> {
         let mut file = Self::default();
-        for document in super::documents(text)? {
+        for document in reading.documents(text)? {
             file.add(document.json.raw()).map_err(|error| document.locate(error))?;
             if file.tasks.len() > limits::REQUEST_TASKS {
                 return Err(Invalid::new(format!(
@@ -66,7 +75,7 @@ impl TaskFile {
                 )));
             }
         }
-        Ok(file)
+        Ok(Self { warnings: reading.warnings(), ..file })
     }
 
     fn add(&mut self, value: &RawValue) -> Result<(), Invalid> {

@@ -7,7 +7,7 @@ use serde::{
     de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor},
 };
 
-use super::{Member, Node, yaml_survey};
+use super::{Member, Node, yaml_survey, yaml_syntax};
 use crate::{Invalid, Json, limits};
 
 pub(super) fn parse(text: &str) -> Result<Vec<Node>, Invalid> {
@@ -27,11 +27,10 @@ fn read(text: &str, guides: &[Node]) -> Result<Vec<Node>, Invalid> {
     let nodes =
         documents.map(|(i, document)| Reader { source: &source, guide: guides.get(i), depth: 0 }.deserialize(document));
     nodes.collect::<Result<_, _>>().map_err(|error| {
-        let message = error.to_string();
-        if message.contains("repetition limit") {
+        if error.to_string().contains("repetition limit") {
             return Invalid::too_large("what the YAML aliases expand to", limits::REQUEST_BYTES);
         }
-        Invalid::new(format!("not valid YAML: {message:.600}"))
+        yaml_syntax::explain(text, &error)
     })
 }
 

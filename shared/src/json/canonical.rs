@@ -52,7 +52,8 @@ impl Object<'_> {
         }
         output.push(',');
         let ends = self.members.iter().skip(1).map(|(_, start)| *start).chain([output.len()]);
-        let mut members: Vec<_> = self.members.iter().zip(ends).map(|((name, start), end)| (name, *start..end)).collect();
+        let mut members: Vec<_> =
+            self.members.iter().zip(ends).map(|((name, start), end)| (name, *start..end)).collect();
         members.sort_by_key(|(name, _)| *name);
         let sorted: String = members.into_iter().map(|(_, place)| &output[place]).collect();
         output.truncate(self.start_in_output + 1);

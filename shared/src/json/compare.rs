@@ -103,7 +103,8 @@ impl Set {
     pub fn has(&self, items: &[Value], sought: &Value, budget: &Budget) -> Result<bool, Exhausted> {
         budget.spend(2 * Self::STEPS)?;
         let rough = rough_hash(sought, budget)?;
-        let hashes = [Key::Other(rough), long_integer(sought).map_or(Key::RoundedInteger(rough), Key::Digits)].map(hash);
+        let hashes =
+            [Key::Other(rough), long_integer(sought).map_or(Key::RoundedInteger(rough), Key::Digits)].map(hash);
         let candidates = hashes.into_iter().flat_map(|wanted| {
             let first = self.0.partition_point(|(hash, _)| *hash < wanted);
             self.0[first..].iter().take_while(move |(hash, _)| *hash == wanted)

@@ -10,7 +10,6 @@ use std::{borrow::Cow, collections::HashSet, fmt, str::FromStr, sync::Arc};
 
 use compare::Set;
 pub(crate) use compare::{all, any};
-pub(crate) use value::Value;
 pub use parse::{Entries, from_text, parse, with_scalar};
 pub use scan::{Token, check_depth, tokens};
 use serde::{Deserialize, Deserializer, Serialize, de::DeserializeOwned};
@@ -19,6 +18,7 @@ use utoipa::{
     PartialSchema, ToSchema,
     openapi::{ObjectBuilder, RefOr, Schema, schema::SchemaType},
 };
+pub(crate) use value::Value;
 
 use crate::Invalid;
 

@@ -67,14 +67,18 @@ fn check_each(stages: &[Stage], budget: &Budget) -> Result<(), Invalid> {
     if stages.len() > limits::STAGES {
         return Err(Invalid::new(format!("more than the limit of {} stages", limits::STAGES)));
     }
-    stages.iter().enumerate().try_for_each(|(i, stage)| check_stage(stage, i, budget).map_err(|e| e.within(format!("[{i}]"))))
+    stages
+        .iter()
+        .enumerate()
+        .try_for_each(|(i, stage)| check_stage(stage, i, budget).map_err(|e| e.within(format!("[{i}]"))))
 }
 
 fn check_stage(stage: &Stage, index: usize, budget: &Budget) -> Result<(), Invalid> {
     require(stage.max_timeout.is_none_or(|span| !span.get().is_zero()), "max_timeout", "must be more than 0")?;
     check_params(stage, index, budget).map_err(|error| error.within("params"))?;
     if let Some(condition) = &stage.condition {
-        let checked = Condition::parse_within(condition, budget).and_then(|condition| only_before(index, condition.references()));
+        let checked =
+            Condition::parse_within(condition, budget).and_then(|condition| only_before(index, condition.references()));
         checked.map_err(|error| error.within("condition"))?;
     }
     if let Some(call) = stage.revert_call() {

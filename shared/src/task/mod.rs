@@ -96,11 +96,14 @@ task_spec! {
     delay: [Span],
     cron: [String],
     timezone: [String],
+    #[serde(deserialize_with = "crate::time::short")]
     max_exec_timeout: [Span],
     max_retries: [u32],
+    #[serde(deserialize_with = "crate::time::short")]
     retry_delay: [Span],
     restart_policy: [RestartPolicy],
     max_restarts: [u32],
+    #[serde(deserialize_with = "crate::time::short")]
     reclaim_delay: [Span],
     priority: [i32],
     notify: [bool],
@@ -182,7 +185,7 @@ impl TaskSpec {
         self.depends_on.as_deref().unwrap_or_default()
     }
 
-    pub fn zone(&self) -> Result<chrono_tz::Tz, Invalid> {
+    pub fn zone(&self) -> Result<crate::zones::Zone, Invalid> {
         cron::zone(self.timezone.as_deref()).map_err(|error| error.within("timezone"))
     }
 

@@ -1,5 +1,6 @@
 //! What Baton reads from outside: as people save it, past its limits, and at random.
 
+mod evaluation;
 mod files;
 mod limits;
 mod properties;

@@ -62,7 +62,7 @@ async fn a_selection_or_a_whole_filter_is_retried_or_cancelled() {
     eventually("it is filtered", async || browser.evaluate("location.search").await.to_string().contains("doomed"))
         .await;
     browser.click("[name=all][value=cancel]").await;
-    browser.call("/alert/accept", json!({})).await;
+    browser.answer(true).await;
     browser.shows("Cancelled 620 tasks.").await;
     assert_eq!((manager.count("CANCELLED").await, manager.count("IDLE").await), (620, 3));
 
@@ -211,7 +211,9 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
     assert_eq!(reader.get("/tasks/theirs-00").await.status, 403);
     assert_eq!(form(&reader, "/tasks", "action=cancel&id=ours-00").send().await.status, 403);
     assert_eq!(form(&operator, "/tasks", "action=cancel&id=ours-00&id=theirs-00").send().await.status, 403);
-    assert_contains(&form(&operator, "/tasks", "all=cancel").send().await.text, "Cancelled 60 tasks.");
+    assert_contains(&form(&operator, "/tasks", "all=cancel").send().await.text, "Cancel 60 tasks?");
+    let confirmed = "all=cancel&before=9000000000000000000";
+    assert_contains(&form(&operator, "/tasks", confirmed).send().await.text, "Cancelled 60 tasks.");
 
     let signed_in = form(&manager.with_token(None), "/sign-in", "token=main&then=//elsewhere.test").send().await;
     let cookie = signed_in.header("set-cookie").split_once(';').unwrap().0;

@@ -101,8 +101,12 @@ async fn examine(config: &Config, findings: &mut Findings) {
     let roles = [config.manager.as_ref().map(|_| "a manager"), config.executor.as_ref().map(|_| "an executor")];
     let roles = roles.into_iter().flatten().collect::<Vec<_>>().join(" and ");
     findings.ok("config", format!("{roles} named `{}`, in env `{}`", config.name, config.env));
+    for warning in &config.warnings {
+        findings.warn("config", warning, "write it so that it can be read in only one way");
+    }
     redis::check(config, findings).await;
     if config.manager.is_some() {
+        findings.ok("zones", format!("time zone data {}", baton_shared::zones::describe_data()));
         match Manager::new(config.clone()).check_database().await {
             Ok((name, 0)) => findings.ok("database", format!("{name} is up to date")),
             Ok((name, count)) => findings
