@@ -45,6 +45,12 @@ fn a_json_file_that_yaml_reads_as_meant_runs_with_a_warning() {
 }
 
 #[test]
+fn a_config_in_json_can_have_any_escape() {
+    doctor("c.json", r#"{"vars": {"a": "\ud83d\ude00"}, "services": [{"cls": "TaskManager"}]}"#)
+        .prints("a manager named");
+}
+
+#[test]
 fn minutes_are_not_taken_for_months_nor_a_date_for_seconds() {
     let with = |field: &str| run("task.yaml", &format!("commands: [{{method: echo}}]\n{field}"));
     for field in ["max_exec_timeout: 5M", "retry_delay: 1h 5 M", "reclaim_delay: 5M30s"] {
@@ -97,6 +103,8 @@ fn a_mistake_in_yaml_says_what_to_change() {
         ("cron: @daily", "put quotes around text that starts with @"),
         ("\tparams: 1", "indent with spaces"),
         ("  \tparams: 1", "indent with spaces"),
+        ("```", "belong to Markdown"),
+        ("id:\u{A0}a\npriority: 1", "no-break space"),
         ("description: to do: all", "put quotes around text that has one"),
         (r#"description: "C:\Users\me""#, "use single quotes"),
         (r#"description: "\d+""#, "use single quotes"),

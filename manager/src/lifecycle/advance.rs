@@ -67,6 +67,9 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     // Putting it off would cost it the permit that it has just got, every time. Its executor decides the condition too.
     let unless_put_off = (task.permit && !stage.is_wait()).then_some(Ok(true));
     let Some(applies) = evaluation::applies(stage, &task.scope(), cx).or(unless_put_off) else {
+        if matches!(task.status, Status::Executed | Status::Waiting) {
+            task.move_to(cx.now, Status::Idle, "ready for its next stage");
+        }
         task.wake(cx.now);
         return Step::Blocked;
     };

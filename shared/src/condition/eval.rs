@@ -150,7 +150,7 @@ fn contains(whole: &Value, part: &Value, budget: &Budget) -> Result<bool, Exhaus
     }
     let Some(part) = part.text(budget)? else { return Ok(false) };
     match whole.text(budget)? {
-        Some(text) => budget.read(text.len() + part.len()).map(|()| text.contains(part)),
+        Some(text) => budget.spend(1 + (text.len() + part.len()) / 4).map(|()| text.contains(part)),
         None => Ok(whole.child(part, budget)?.is_some()),
     }
 }

@@ -119,7 +119,10 @@ impl<'a> Reading<'a> {
 
     /// The same as trees, which know their lines.
     pub fn trees(&mut self, text: &str) -> Result<Vec<Node>, Invalid> {
-        let nodes = self.yaml(text, json_documents(text).err())?;
+        let nodes = match json_documents(text) {
+            Ok(_) => self.yaml(&without_surrogates(text), None)?,
+            Err(json_error) => self.yaml(text, Some(json_error))?,
+        };
         for node in &nodes {
             let doubts = doubts::find(node.to_json()?.raw());
             self.warnings.extend(doubts.into_iter().map(|doubt| locate(Some(node), 0, doubt)));
@@ -148,6 +151,18 @@ impl<'a> Reading<'a> {
         nodes.retain(|node| !node.is_null());
         Ok(nodes)
     }
+}
+
+/// JSON can write an emoji as a pair of escapes, which YAML refuses.
+fn without_surrogates(text: &str) -> String {
+    let (mut output, mut copied) = (String::new(), 0);
+    for token in json::tokens(text).filter(|token| token.text.contains("\\ud") || token.text.contains("\\uD")) {
+        if let Ok(string) = serde_json::from_str::<String>(token.text) {
+            output.extend([&text[copied..token.start], Json::string(&string).text()]);
+            copied = token.start + token.text.len();
+        }
+    }
+    output + &text[copied..]
 }
 
 fn looks_like_json(text: &str) -> bool {

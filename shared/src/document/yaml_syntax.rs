@@ -4,9 +4,14 @@ use crate::Invalid;
 
 pub(super) fn explain(text: &str, error: &serde_yaml::Error) -> Invalid {
     let message = error.to_string();
-    let advice = error
-        .location()
-        .and_then(|at| Some((at.line(), advise(text.lines().nth(at.line().checked_sub(1)?)?, &message)?)));
+    let line = error.location().map_or(0, |at| at.line());
+    let numbered = || (1..).zip(text.lines()).take(line);
+    // The parser reads on past such a key, and gives up on a later line.
+    let odd_space = numbered().find(|(_, text)| text.contains(":\u{A0}"));
+    let advice = match odd_space {
+        Some((line, _)) => Some((line, "the space after `:` is a no-break space; type a plain one")),
+        None => numbered().last().and_then(|(line, text)| Some((line, advise(text, &message)?))),
+    };
     match advice {
         Some((line, advice)) => Invalid::at(format!("line {line}"), format!("not valid YAML: {advice}")),
         None => Invalid::new(format!("not valid YAML: {message:.600}")),
@@ -18,6 +23,7 @@ fn advise(line: &str, message: &str) -> Option<&'static str> {
     let says = |part| message.contains(part);
     let cannot_start = says("cannot start any token");
     Some(match () {
+        () if line.starts_with("```") => "take out the ``` lines, which belong to Markdown",
         () if indentation.contains('\t') && (cannot_start || says("tab character")) => {
             "indent with spaces, not with a tab"
         }

@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::{Json, Set, key_name, raw_members};
 use crate::budget::{Budget, Exhausted};
 
+const BYTES_PARSED_IN_A_STEP: usize = 6;
 /// What it costs to keep a part of a value. These bound the memory too.
 const ITEM_STEPS: usize = 3;
 const MEMBER_STEPS: usize = 8;
@@ -182,7 +183,7 @@ impl List {
     pub fn items(&self, budget: &Budget) -> Result<&[Value], Exhausted> {
         let parse = || {
             let Some(part) = &self.part else { return Ok(Vec::new()) };
-            budget.read(part.text().len())?;
+            budget.spend(part.text().len() / BYTES_PARSED_IN_A_STEP)?;
             let items: Vec<&RawValue> = serde_json::from_str(part.text()).unwrap_or_default();
             let steps = |item: &&RawValue| if item.get().starts_with(['[', '{']) { MEMBER_STEPS } else { ITEM_STEPS };
             budget.spend(items.iter().map(steps).sum())?;
@@ -210,7 +211,7 @@ impl Object {
     /// As they are written.
     pub fn members(&self, budget: &Budget) -> Result<&[(String, Value)], Exhausted> {
         let parse = || {
-            budget.read(self.part.text().len())?;
+            budget.spend(self.part.text().len() / BYTES_PARSED_IN_A_STEP)?;
             let members = raw_members(self.part.text());
             budget.spend(members.len() * MEMBER_STEPS)?;
             let member = |(key, value): (&RawValue, _)| (Cow::into_owned(key_name(key)), self.part.value_of(value));

@@ -32,7 +32,8 @@ impl TaskSpec {
         self.check_fields_within(&Budget::default())
     }
 
-    fn check_within(&self, budget: &Budget) -> Result<(), Invalid> {
+    /// As `check`, for tasks that share one budget.
+    pub fn check_within(&self, budget: &Budget) -> Result<(), Invalid> {
         require(!self.commands.is_empty() || self.kind.is_some(), "commands", "a task needs at least one stage")?;
         self.check_fields_within(budget)
     }
