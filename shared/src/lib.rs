@@ -2,6 +2,7 @@
 //! protocol and its transports, and configuration.
 
 pub mod api;
+pub mod budget;
 pub mod condition;
 pub mod config;
 pub mod cron;
@@ -22,6 +23,7 @@ pub mod template;
 pub mod text;
 mod time;
 pub mod wire;
+pub mod zones;
 
 pub use failure::Failure;
 pub use invalid::Invalid;

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Json, Label, Stage, Status, condition::Condition};
+use baton_shared::{Failure, Json, Label, Status};
 
 use super::{
-    Context, Permit, Phase, Queue, Step, Target, Task, cron, dependencies, ending, retry, stage, subtasks, wait,
+    Context, Permit, Phase, Queue, Step, Target, Task, cron, dependencies, ending, evaluation, retry, stage, subtasks,
+    wait,
 };
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
@@ -72,16 +73,16 @@ fn step(task: &mut Task, cx: &mut Context) -> Step {
 fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
     let commands = task.spec.commands.clone();
     let stage = &commands[task.stage as usize];
-    let has_templates = stage.is_wait() && stage.params.as_ref().is_some_and(|params| params.text().contains('['));
-    if (stage.condition.is_some() || has_templates) && !cx.take_work(task.size()) {
+    // Decided here where it can be, so that a stage that is skipped needs no executor.
+    // Putting it off would cost it its turn at its concurrency key, every time. Its executor decides the condition too.
+    let unless_put_off = (task.permit != Permit::None && !stage.is_wait()).then_some(Ok(true));
+    let Some(applies) = evaluation::applies(stage, &task.scope(), cx).or(unless_put_off) else {
         if matches!(task.status, Status::Executed | Status::Waiting) {
             task.move_to(cx.now, Status::Idle, "ready for its next stage");
         }
         task.wake(cx.now);
         return Step::Blocked;
-    }
-    // Decided here where it can be, so that a stage that is skipped needs no executor.
-    let applies = if needs_executor_data(stage) { Ok(true) } else { stage.applies(&task.scope()) };
+    };
     if applies == Ok(true) && !stage.is_wait() {
         return Step::NeedsExecutor;
     }
@@ -95,11 +96,6 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
         Err(failure) => retry::fail(task, cx, failure),
     }
     Step::Changed
-}
-
-fn needs_executor_data(stage: &Stage) -> bool {
-    let condition = stage.condition.as_ref().filter(|_| !stage.is_wait()).and_then(|json| Condition::parse(json).ok());
-    condition.is_some_and(|condition| condition.references().iter().any(|path| path.root() == "executor"))
 }
 
 /// A task needs an application, then its turn at its concurrency key, and then room. It queues for the first that it lacks.

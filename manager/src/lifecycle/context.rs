@@ -13,8 +13,8 @@ pub struct Context {
     pub liveness_is_trusted: bool,
     /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
     pub spawn_budget: usize,
-    /// How many more bytes the conditions and templates of this cycle may look through.
-    pub work_budget: usize,
+    /// The work that conditions and templates have taken in this cycle.
+    pub evaluation_steps: usize,
     pub effects: Vec<Effect>,
     pub stop_orders: Vec<StopOrder>,
     pub(super) random: fastrand::Rng,
@@ -58,19 +58,12 @@ impl Context {
             retention,
             liveness_is_trusted: false,
             spawn_budget: 0,
-            work_budget: 0,
+            evaluation_steps: 0,
             effects: Vec::new(),
             stop_orders: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
             last_seq: epoch << 40,
         }
-    }
-
-    /// Whether this cycle has time for more work. The last piece that it takes may be of any size.
-    pub(super) fn take_work(&mut self, bytes: usize) -> bool {
-        let left = self.work_budget;
-        self.work_budget = left.saturating_sub(bytes);
-        left > 0
     }
 
     /// The next place in the order of submission.

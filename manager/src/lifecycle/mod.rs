@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `task`, `context`, `refusal`, `routing` | nothing: they are what rules work on |
 //! | `stop` | telling an executor to stop an attempt |
+//! | `evaluation` | deciding a stage's condition, within a cycle's share of work |
 //! | `retry` | a failure: whether and when the task is tried again |
 //! | `stage` | recording a stage's result, and starting or ending a wait |
 //! | `subtasks`, `dependencies` | tasks that wait for other tasks |
@@ -27,6 +28,7 @@ mod cron;
 pub mod dependencies;
 pub mod dispatch;
 mod ending;
+mod evaluation;
 mod refusal;
 pub mod report;
 mod retry;

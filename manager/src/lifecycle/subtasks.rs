@@ -6,7 +6,7 @@ use baton_shared::{Failure, Invalid, Json, Stage, TaskSpec, limits, task::MapPar
 
 use super::{
     Awaited, Context, Effect, Event, MapCache, Origin, PagedWork, Parent, Refusal, Step, SubtaskGroup, SubtaskState,
-    Task, retry,
+    Task, evaluation, retry,
     stage::{self, invalid_params},
 };
 
@@ -111,7 +111,7 @@ pub(super) fn step(task: &mut Task, cx: &mut Context) -> Step {
 /// Subtasks of `_MAP_` are made as there is room for them, which is how `concurrency` is kept.
 fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result<Step, Failure> {
     let wanted = group.concurrency.unwrap_or(0).saturating_sub(group.open).min(group.total - group.spawned);
-    let has_time = task.map_cache.is_some() || wanted == 0 || cx.take_work(task.size());
+    let has_time = task.map_cache.is_some() || wanted == 0 || evaluation::take_turn(cx, task.size());
     let count = if has_time { (wanted as usize).min(cx.spawn_budget) as u32 } else { 0 };
     if count < wanted {
         task.wake(cx.now);

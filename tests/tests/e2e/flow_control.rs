@@ -121,6 +121,8 @@ async fn a_huge_backlog_delays_no_other_group_key_or_priority_past_the_window() 
             manager.submit_all(vec![slow.clone().with(backlog.clone()); 10_000]).await;
         }
     }
+    // While such batches make the manager's cycles long, these tasks look quick to it, and the window stretches.
+    eventually("the window has shrunk", async || manager.count("QUEUED").await <= 8).await;
     for other in
         [json!({"group": "small"}), json!({"concurrency_key": "free"}), json!({"group": "huge", "priority": 1})]
     {

@@ -69,7 +69,10 @@ impl Defaults {
         if spec.commands.is_empty() {
             return Err(Invalid::at("commands", "neither the task nor its type has any stages"));
         }
-        spec.check()
+        // Stages and callbacks were checked where they were given, and checking them again could take long.
+        let mut fields = spec.clone();
+        (fields.commands, fields.on_success, fields.on_failure) = Default::default();
+        fields.check_fields()
     }
 
     /// For a callback that is about to be made. If it has its stages, it has taken all that it needs of its type.
