@@ -27,6 +27,7 @@ struct Args {
 
 #[tokio::main]
 async fn main() -> ExitCode {
+    return_memory_soon();
     match run(Args::parse().daemon).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -44,4 +45,12 @@ async fn run(args: OptionalConfig) -> anyhow::Result<()> {
     let manager = Manager::new(config).start(streams, shutdown.clone()).await?;
     // Whatever is not committed is read again by the next manager, so a second signal need wait for nothing.
     shutdown.hurry.run_until_cancelled(manager.wait()).await.unwrap_or(Ok(()))
+}
+
+/// The allocator keeps freed memory for a second, which adds half as much again to the peak of a large request.
+fn return_memory_soon() {
+    /// `mi_option_purge_delay`, for which the crate has no name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: it only sets a number that the allocator reads.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, 20) }
 }

@@ -7,7 +7,8 @@ use std::{
 
 use baton_shared::json;
 use sqlx::{
-    AssertSqlSafe, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow, sqlite::SqliteRow,
+    AssertSqlSafe, Connection, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow,
+    sqlite::SqliteRow,
 };
 use tokio::sync::Semaphore;
 
@@ -16,6 +17,7 @@ use super::{Result, StoreError, query_timeout::QueryTimeout};
 /// Longer than SQLite's own wait for another writer.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
 
+const LARGE_STATEMENT: usize = 16 << 20;
 /// Stands for bytes that are not UTF-8. They must not pass for a null, or a task would run without that value. ASCII's
 /// "substitute" is valid in no name and no JSON.
 pub(super) const NOT_UTF8: &str = "\x1a";
@@ -66,6 +68,14 @@ impl<'a> Value<'a> {
             Self::Ints(ints) => ints.len(),
             Self::Texts(texts) => texts.len(),
             _ => 1,
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.map_or(0, str::len),
+            Self::Texts(texts) => texts.iter().flatten().map(|text| text.len()).sum(),
+            _ => 0,
         }
     }
 
@@ -173,7 +183,12 @@ impl Session {
                         Value::Ints(ints) => query.bind(ints),
                         Value::Texts(texts) => query.bind(texts),
                     });
-                    query.fetch_all(&mut **connection).await.map(|rows| rows.into_iter().map(Row::Postgres).collect())
+                    let rows = query.fetch_all(&mut **connection).await;
+                    // The connection would keep a buffer as large as the largest statement that it has sent.
+                    if values.iter().map(Value::bytes).sum::<usize>() > LARGE_STATEMENT {
+                        connection.shrink_buffers();
+                    }
+                    rows.map(|rows| rows.into_iter().map(Row::Postgres).collect())
                 }
                 Conn::Sqlite(connection) => {
                     let query = values.iter().fold(sqlx::query(sql), |query, value| match value {

@@ -11,8 +11,6 @@ use crate::scheduler::interface::Sample;
 const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
 /// The most that speed can add to a window.
 const LARGEST_STRETCH: u32 = 8_192;
-/// About the most that speed can add to what a window holds in memory and in Redis.
-const STRETCH_BYTES: usize = 32 << 20;
 /// A rate limit's starts are remembered in about this many groups.
 const RATE_BUCKETS: u32 = 32;
 
@@ -28,8 +26,6 @@ pub struct App {
     is_dirty: bool,
     /// Attempts that ended since the last tick, and in the tick before.
     ended: [u32; 2],
-    /// The size of the largest `run_task`, over the same two ticks.
-    largest: [usize; 2],
     samples: VecDeque<Sample>,
 }
 
@@ -91,10 +87,7 @@ impl App {
         if slots == 0 {
             return WINDOW_WITH_NO_EXECUTOR;
         }
-        let by_size = STRETCH_BYTES / self.largest[0].max(self.largest[1]).max(1);
-        slots
-            .saturating_mul(2)
-            .saturating_add(self.ended[0].max(self.ended[1]).min(LARGEST_STRETCH).min(by_size as u32))
+        slots.saturating_mul(2).saturating_add(self.ended[0].max(self.ended[1]).min(LARGEST_STRETCH))
     }
 
     /// How many more may be queued now; and when to ask again, if it is the rate limit that binds.
@@ -139,12 +132,8 @@ impl App {
         self.ended[0] = self.ended[0].saturating_add(1);
     }
 
-    pub(super) fn sent(&mut self, bytes: usize) {
-        self.largest[0] = self.largest[0].max(bytes);
-    }
-
     pub(super) fn tick(&mut self) {
-        (self.ended, self.largest) = ([0, self.ended[0]], [0, self.largest[0]]);
+        self.ended = [0, self.ended[0]];
     }
 
     pub(super) fn record(&mut self, status: Status, now: Timestamp) {

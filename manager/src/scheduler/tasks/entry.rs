@@ -46,7 +46,7 @@ pub(super) struct Entry {
     /// When its attempt last changed, or with no attempt the task itself.
     pub since: Moment,
     pub missing: Option<Missing>,
-    /// The size of its `run_task`, until an executor has begun it.
+    /// What its `run_task` is counted as, until an executor has begun it.
     pub message_bytes: usize,
     /// What it is counted as taking: while it is in flight, and while it is kept.
     pub in_flight_bytes: usize,

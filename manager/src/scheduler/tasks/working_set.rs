@@ -26,6 +26,8 @@ use crate::{
 const KEPT_FOR: Duration = Duration::from_secs(2);
 /// The most memory that those take.
 const KEPT_BYTES: usize = 64 << 20;
+/// A `run_task` counts this many times over, for its copies on the way to Redis, in stream checks, and in its report.
+const MESSAGE_COPIES: usize = 8;
 
 #[derive(Default)]
 pub struct WorkingSet {
@@ -184,9 +186,9 @@ impl WorkingSet {
         let Some(app) = entry.task.open_attempt.as_ref().and_then(|attempt| self.apps.get_mut(&attempt.app)) else {
             return;
         };
+        let bytes = MESSAGE_COPIES * bytes;
         (entry.message_bytes, entry.in_flight_bytes) = (bytes, entry.in_flight_bytes + bytes);
         app.count_bytes(0, bytes);
-        app.sent(bytes);
         self.in_flight_bytes += bytes;
     }
 
