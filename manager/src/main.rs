@@ -1,5 +1,7 @@
 use std::process::ExitCode;
 
+mod allocator;
+
 use baton_manager::Manager;
 use baton_shared::{
     config::Role,
@@ -9,7 +11,7 @@ use baton_shared::{
 use clap::Parser;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 /// Keeps Baton's tasks in SQL, sends due ones to executors, and serves the API and the dashboard.
 #[derive(Parser)]
@@ -27,7 +29,6 @@ struct Args {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    return_memory_soon();
     match run(Args::parse().daemon).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -45,12 +46,4 @@ async fn run(args: OptionalConfig) -> anyhow::Result<()> {
     let manager = Manager::new(config).start(streams, shutdown.clone()).await?;
     // Whatever is not committed is read again by the next manager, so a second signal need wait for nothing.
     shutdown.hurry.run_until_cancelled(manager.wait()).await.unwrap_or(Ok(()))
-}
-
-/// The allocator keeps freed memory for a second, which adds half as much again to the peak of a large request.
-fn return_memory_soon() {
-    /// `mi_option_purge_delay`, for which the crate has no name.
-    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
-    // SAFETY: it only sets a number that the allocator reads.
-    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, 20) }
 }
