@@ -1,34 +1,20 @@
 //! What the buttons do: to one task, to a selection, or to all that match a filter.
 
 use axum::http::StatusCode;
-use baton_shared::{Invalid, Status, TaskId};
+use baton_shared::{Invalid, TaskId};
 
 use super::{
+    action_names::read_action,
     matching,
     page::{Page, Shown},
     widgets::counted,
 };
 use crate::{
     api::{Caller, Form, State},
-    lifecycle::control::Command,
     scheduler::Request,
 };
 
 const MOST_SELECTED: usize = 1_000;
-
-/// A command, what it has done, and the statuses that it can change.
-pub type Action = (Command, &'static str, fn(Status) -> bool);
-
-pub fn read_action(name: &str) -> Result<Action, Invalid> {
-    Ok(match name {
-        "retry" => (Command::Retry, "Retried", |status| matches!(status, Status::Failed | Status::Cancelled)),
-        "cancel" => (Command::Cancel, "Cancelled", |status| !matches!(status, Status::Finished | Status::Cancelled)),
-        "pause" => (Command::Pause, "Paused", |_| true),
-        "resume" => (Command::Resume, "Resumed", |_| true),
-        "reset" => (Command::Reset, "Reset", |_| true),
-        _ => return Err(Invalid::unknown("action", name, &["retry", "cancel", "pause", "resume", "reset"])),
-    })
-}
 
 pub async fn act(api: State, caller: Caller, Form(form): Form) -> Shown {
     let done = |text: String| Ok(Page::notice(StatusCode::OK, "Done", &text));

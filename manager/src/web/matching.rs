@@ -5,7 +5,7 @@ use baton_shared::Status;
 use maud::html;
 
 use super::{
-    actions::read_action,
+    action_names::read_action,
     page::{Page, Shown},
     tasks::FILTERS,
     widgets::counted,

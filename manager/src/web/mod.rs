@@ -1,5 +1,6 @@
 //! The dashboard. Its pages are made here and work with no script; `live.js` only keeps them up to date.
 
+mod action_names;
 mod actions;
 mod chart;
 mod lists;

@@ -1,16 +1,7 @@
 /** Sends each of an application's tasks its way: to the manager, into the caller's transaction, or to a test. */
 import type { Backend } from "./backend.js";
 import { inRequests, Manager } from "./manager.js";
-import type { Connection } from "./options.js";
-import { insert } from "./transaction.js";
-
-export interface Row {
-  id: string;
-  /** The caller chose it, so another task may have it. */
-  hasGivenId: boolean;
-  text: string;
-  connection: Connection | undefined;
-}
+import { insert, type Row } from "./transaction.js";
 
 export interface BatonSettings {
   /** By default BATON_URL, or else http://127.0.0.1:7420. */

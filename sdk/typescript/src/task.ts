@@ -6,9 +6,10 @@ import { Refused } from "./errors.js";
 import { Handle } from "./handle.js";
 import { LARGEST_VALUE, parse, stringify } from "./json.js";
 import { type Connection, type EnqueueOptions, type Fields, toFields } from "./options.js";
-import type { Outlet, Row } from "./outlet.js";
+import type { Outlet } from "./outlet.js";
 import { validate, validateIfSync } from "./schema.js";
 import { currentTraceparent } from "./tracing.js";
+import type { Row } from "./transaction.js";
 
 /** A UUIDv7. Ids that follow the clock keep the index of the tasks table compact. */
 export function newId(): string {

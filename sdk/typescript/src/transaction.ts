@@ -3,7 +3,14 @@ import { isDeepStrictEqual } from "node:util";
 import { Refused } from "./errors.js";
 import { parse } from "./json.js";
 import type { Connection } from "./options.js";
-import type { Row } from "./outlet.js";
+
+export interface Row {
+  id: string;
+  /** The caller chose it, so another task may have it. */
+  hasGivenId: boolean;
+  text: string;
+  connection: Connection | undefined;
+}
 
 /** The manager moves `task` into the other columns once it has read it. */
 interface StoredRow {

@@ -8,7 +8,7 @@ use redis::{
     cluster_async::ClusterConnection,
 };
 
-use super::{connect::CONNECT_TIMEOUT, redis_url::at_address};
+use super::{CONNECT_TIMEOUT, redis_url::at_address};
 use crate::lock;
 
 /// For the first nodes, for the map of slots, and for the nodes in that map.

@@ -1,7 +1,5 @@
 //! Finds Redis and connects to it: one server, the primary that sentinels name, or a cluster.
 
-use std::time::Duration;
-
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, ErrorKind, Pipeline, RedisResult, TlsCertificates,
     Value,
@@ -9,13 +7,11 @@ use redis::{
     cluster_async::ClusterConnection,
 };
 
-use super::{cluster::Cluster, redis_url};
+use super::{CONNECT_TIMEOUT, cluster::Cluster, redis_url};
 use crate::{
     Invalid,
     config::{ClusterSettings, RedisSettings, Secret},
 };
-
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Target {
     /// For messages; it holds no password.

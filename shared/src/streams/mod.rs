@@ -10,6 +10,7 @@ use std::{collections::HashMap, fmt, str::FromStr, sync::Arc, time::Duration};
 
 use crate::{Invalid, config::RedisSettings, wire::StreamName};
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long an inbox outlives the last entry added to it, so that a dead reader's goes away.
 const INBOX_LIFE: Duration = Duration::from_secs(60);
 

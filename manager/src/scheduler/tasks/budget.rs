@@ -10,6 +10,17 @@ pub enum Cost {
     Writes,
 }
 
+/// Which of the rows that a query has found are loaded.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Take {
+    /// Whatever they cost. It is for one task, or for a number that has been measured.
+    All,
+    /// Each that the budget has room for. The others are left out.
+    AllThatFit,
+    /// The first, and then the next for as long as they fit.
+    InOrder,
+}
+
 pub struct Budget {
     each: usize,
     spent: [usize; 4],

@@ -7,7 +7,7 @@ use std::{
 
 use baton_shared::{Invalid, TaskId};
 
-use super::{PAGE, Tasks, entry::Saved, find_cycle, load::Take};
+use super::{PAGE, Tasks, budget::Take, entry::Saved, find_cycle};
 use crate::{
     lifecycle::{Task, create},
     store::{Lookup, Result, Storage, StoredRow},

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use baton_shared::{AppName, ExecutorId, Label, TaskId};
 
-use super::{Cost, PAGE, Tasks, entry::Saved, inserted::Inserted, ready_queues::Plan};
+use super::{Cost, PAGE, Tasks, budget::Take, entry::Saved, inserted::Inserted, ready_queues::Plan};
 use crate::{
     lifecycle::{Target, Task, create},
     store::{
@@ -16,17 +16,6 @@ use crate::{
 
 /// The most rows that one query asks for.
 const QUERY_ROWS: usize = 4 * PAGE;
-
-/// Which of the rows that a query has found are loaded.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Take {
-    /// Whatever they cost. It is for one task, or for a number that has been measured.
-    All,
-    /// Each that the budget has room for. The others are left out.
-    AllThatFit,
-    /// The first, and then the next for as long as they fit.
-    InOrder,
-}
 
 /// The `seq` and id of some tasks that are now in memory, and whether there may be more after them.
 pub type Page = (Vec<(i64, TaskId)>, bool);
