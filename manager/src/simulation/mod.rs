@@ -5,6 +5,7 @@
 mod checks;
 mod executor;
 mod network;
+mod sql;
 mod storage;
 mod users;
 mod world;

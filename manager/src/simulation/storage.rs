@@ -7,6 +7,7 @@ use std::{
 
 use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
 
+use super::sql::Sql;
 use crate::store::{
     Commit, Definition, Extent, FULL_EVERY, Loaded, Lookup, Position, Result, STOPPING, Storage, StoreError, StoredRow,
     StoredSummary, TaskRow,
@@ -31,6 +32,8 @@ pub struct Tables {
     pub written: Vec<TaskId>,
     /// The next commit reports an error; and whether it is made all the same.
     pub failure: Option<bool>,
+    /// If set, it answers in place of these maps, and must hold the same.
+    pub sql: Option<Sql>,
 }
 
 #[derive(Clone, Default)]
@@ -58,6 +61,28 @@ impl Tables {
             |Reference(slot, digest, _)| (slot, self.values.get(&digest).map(|body| Value::parse(slot, body).unwrap()));
         let values = stored.references().into_iter().map(value).collect();
         stored.load(values)
+    }
+
+    pub fn compare_with_sql(&mut self, ids: Vec<TaskId>) {
+        let content = |StoredRow { mut row, spilled, .. }| {
+            row.place.app_name.take_if(|name| name.is_empty());
+            let Definition { seq, commands, kws, options, .. } = *row.definition.unwrap();
+            (
+                (seq, commands, kws, options),
+                row.status,
+                row.place,
+                row.state,
+                row.result,
+                row.error,
+                row.shared,
+                spilled,
+            )
+        };
+        for id in ids {
+            let Some(real) = self.sql.as_mut().map(|sql| sql.row(&id)) else { return };
+            let modelled = self.tasks.get(&id).map(|row| self.stored(row));
+            assert_eq!(real.map(content), modelled.map(content), "the row of {id} is not what was committed");
+        }
     }
 
     /// As a lookup gives it.
@@ -140,9 +165,20 @@ fn put<K: Ord + Clone, V: Clone>(table: &mut BTreeMap<K, V>, changes: &BTreeMap<
     }
 }
 
+/// Gives the locked tables, or returns the real database's answer if there is one.
+macro_rules! unless_real {
+    ($memory:ident.$method:ident($($argument:ident),*)) => {{
+        let mut db = $memory.0.lock().unwrap();
+        if let Some(sql) = &mut db.sql {
+            return Ok(sql.run(async |session| Storage::$method(session, $($argument),*).await));
+        }
+        db
+    }};
+}
+
 impl Storage for Memory {
     async fn tasks(&mut self, lookup: Lookup<'_>) -> Result<Vec<StoredRow>> {
-        let db = self.0.lock().unwrap();
+        let db = unless_real!(self.tasks(lookup));
         Ok(match lookup {
             Lookup::Ids(ids) => db.filter(|row| ids.contains(&row.id)),
             Lookup::Whole(ids) => ids.iter().filter_map(|id| db.tasks.get(id)).map(|row| db.stored(row)).collect(),
@@ -183,16 +219,16 @@ impl Storage for Memory {
     }
 
     async fn values(&mut self, digests: &[Label]) -> Result<Vec<(Label, String)>> {
-        let db = self.0.lock().unwrap();
+        let db = unless_real!(self.values(digests));
         Ok(digests.iter().filter_map(|digest| Some((digest.clone(), db.values.get(digest)?.clone()))).collect())
     }
 
     async fn permits(&mut self) -> Result<Vec<(String, i64)>> {
-        Ok(self.0.lock().unwrap().permits())
+        Ok(unless_real!(self.permits()).permits())
     }
 
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
-        let db = self.0.lock().unwrap();
+        let db = unless_real!(self.next_wake(after));
         Ok(db
             .tasks
             .values()
@@ -201,7 +237,7 @@ impl Storage for Memory {
     }
 
     async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        let db = self.0.lock().unwrap();
+        let db = unless_real!(self.dependents(id, after, limit));
         let links = db.links.range((id.clone(), after + 1)..(id.clone(), i64::MAX));
         Ok(links.take(limit).map(|((_, seq), dependent)| (*seq, dependent.clone())).collect())
     }
@@ -212,7 +248,7 @@ impl Storage for Memory {
     }
 
     async fn summary(&mut self) -> Result<StoredSummary> {
-        let db = self.0.lock().unwrap();
+        let db = unless_real!(self.summary());
         let mut queues = BTreeMap::new();
         for row in db.tasks.values() {
             if let Some(queue) = &row.place.queue {
@@ -240,6 +276,9 @@ impl Storage for Memory {
         let failure = db.failure.take();
         if failure != Some(false) {
             db.apply(&commit);
+            db.sql.iter_mut().for_each(|sql| sql.commit(&commit));
+            let written = db.written.clone();
+            db.compare_with_sql(written);
         }
         failure.map_or(Ok(()), |_| Err(StoreError::Unavailable("a simulated fault".into())))
     }

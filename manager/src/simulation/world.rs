@@ -10,12 +10,15 @@ use super::{
     checks::{Checks, MAX_CONCURRENCY, RATE},
     executor::{Around, Executor, Run},
     network::{MANAGER, Network},
+    sql::Sql,
     storage::Memory,
     users::Users,
 };
 use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
 
 const STORM_MILLIS: u64 = 4_000;
+/// One seed in so many runs on SQLite, which is many times slower than the model.
+const REAL_SQL_EVERY: u64 = 64;
 const TIME_LIMIT_MILLIS: u64 = 180_000;
 
 struct Manager {
@@ -52,6 +55,7 @@ pub fn run(seed: u64, is_verbose: bool) {
     // A fifth of the seeds have no faults, for the guarantees that hold only then.
     let is_calm = seed.is_multiple_of(5);
     world.users.meddle = !is_calm;
+    world.db.0.lock().unwrap().sql = seed.is_multiple_of(REAL_SQL_EVERY).then(Sql::new);
     ["a", "a", "b", "b"].into_iter().for_each(|app| world.start_executor(app));
     world.take_lease();
     let limits = format!(r#"{{"max_concurrency":{MAX_CONCURRENCY},"rate_limit":{{"count":{RATE},"per":1}}}}"#);
@@ -65,6 +69,7 @@ pub fn run(seed: u64, is_verbose: bool) {
         let interfered =
             (world.random.u8(..3) == 0).then(|| world.users.interfere(&mut world.random, &world.checks.tasks));
         world.break_things();
+        world.refuse_rows();
         world.step(submitted.into_iter().chain(interfered.into_iter().flatten()).collect());
         if is_calm {
             world.checks.check_running(&world.executors);
@@ -86,6 +91,7 @@ pub fn run(seed: u64, is_verbose: bool) {
         let requests = (world.random.u8(..8) == 0).then_some(unpause);
         world.step(requests.into_iter().collect());
     }
+    world.write_all_back();
     world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users, &world.record);
     if is_calm {
         world.checks.check_calm(&world.record, |executor| world.born[executor[1..].parse::<usize>().unwrap()] == "b");
@@ -170,6 +176,25 @@ impl World {
             let wakes = self.leader_returns + self.random.u64(100..1_500);
             self.deposed.extend(self.random.bool().then_some((wakes, leader)));
         }
+    }
+
+    /// No guarantee depends on whether a row can be written, so this happens in calm runs too.
+    fn refuse_rows(&mut self) {
+        let Some(sql) = &mut self.db.0.lock().unwrap().sql else { return };
+        match self.random.u8(..12) {
+            0 => sql.refuse(Some(self.random.digit(10)), self.random.bool()),
+            1 => sql.refuse(None, false),
+            2..5 => drop(sql.write_back()),
+            _ => {}
+        }
+    }
+
+    fn write_all_back(&mut self) {
+        let db = &mut *self.db.0.lock().unwrap();
+        let Some(sql) = &mut db.sql else { return };
+        sql.refuse(None, false);
+        assert!((0..1_000).any(|_| !sql.write_back()), "a row stays set aside");
+        db.compare_with_sql(db.tasks.keys().chain(&self.users.deleted).cloned().collect());
     }
 
     fn step(&mut self, mut requests: Vec<Request>) {
