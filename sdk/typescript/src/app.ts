@@ -1,12 +1,13 @@
 /** An application: its tasks, and the manager that they go to. */
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import { CallContext, type Context, running } from "./context.js";
+import { type Context, running } from "./context.js";
 import type { Handle } from "./handle.js";
 import type { Stored } from "./json.js";
 import { type Policy, toFields } from "./options.js";
 import { type BatonSettings, Outlet } from "./outlet.js";
 import { type Definition, type ErrorClass, type Lifespan, type Middleware, Registry } from "./registry.js";
 import { validate } from "./schema.js";
+import { detached } from "./steps/detached.js";
 import { type Enqueuer, enqueueAll, enqueuer, newId, type Prepared, type Task } from "./task.js";
 import { firstCall, Test } from "./testing.js";
 import { type Pipes, SERVE } from "./worker/pipes.js";
@@ -70,7 +71,10 @@ export class Baton {
     if (cron) this.#registry.schedules.set(name, cron);
 
     const inPlace = async (input: unknown = {}, ctx?: Context) =>
-      handler(schema ? await validate(schema, input) : input, ctx ?? running.getStore()?.context ?? detached(name));
+      handler(
+        schema ? await validate(schema, input) : input,
+        ctx ?? running.getStore()?.context ?? detached(firstCall(name, newId(), {})),
+      );
     const methods = enqueuer({ name, outlet: this.#outlet, schema, fields: { app_name: this.name, ...fields } });
     return Object.defineProperties(inPlace, Object.getOwnPropertyDescriptors(methods));
   }
@@ -108,11 +112,4 @@ export class Baton {
     this.#outlet.test = test;
     return test;
   }
-}
-
-/** For a handler that is called directly, outside any task. */
-function detached(name: string): Context {
-  return new CallContext(firstCall(name, newId(), {}), (what) => {
-    if (what === "spawn") throw new Error(`\`${name}\` was called directly, so there is no task to add a subtask to`);
-  });
 }

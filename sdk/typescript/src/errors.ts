@@ -23,7 +23,7 @@ export class Unreachable extends BatonError {
   override name = "Unreachable";
 }
 
-/** The wait for a result is over, and the task goes on. */
+/** The wait for a result is over, and the task goes on. Or in a handler, no message came in time. */
 export class TimeoutError extends BatonError {
   override name = "TimeoutError";
 }

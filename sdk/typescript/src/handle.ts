@@ -1,6 +1,9 @@
-import type { TaskView } from "./backend.js";
+import { randomUUID } from "node:crypto";
+import type { StepView, TaskView } from "./backend.js";
 import { Refused, TaskFailed, TimeoutError } from "./errors.js";
+import { stringify } from "./json.js";
 import type { Outlet } from "./outlet.js";
+import { faultOf } from "./steps/names.js";
 
 /** A task that has been enqueued. Keep its `id` to find it again later, with `task.handle(id)`. */
 export class Handle<Result> {
@@ -34,11 +37,47 @@ export class Handle<Result> {
   async cancel(): Promise<boolean> {
     const { id } = this;
     if (await this.#outlet.backend.cancel(id)) return true;
+    await this.#follow();
+    return this.id !== id && this.#outlet.backend.cancel(this.id);
+  }
+
+  /**
+   * Sends a message for `ctx.receive(name)`, which is kept if it comes early. Those with the same `idempotencyKey` count
+   * once. It throws `Refused` if the task has ended.
+   */
+  async send(name: string, value?: unknown, options: { idempotencyKey?: string } = {}): Promise<void> {
+    const { idempotencyKey: key = randomUUID() } = options;
+    const fault = faultOf(name);
+    if (fault) throw new TypeError(`a message's name ${fault}`);
+    if (typeof key !== "string" || !/^(?! )[ -~]{1,255}(?<! )$/.test(key)) {
+      throw new TypeError(
+        "`idempotencyKey` must be 1 to 255 characters of printable ASCII, with no space at either end",
+      );
+    }
+    const [{ id }, message] = [this, stringify(value)];
+    try {
+      await this.#outlet.backend.send(id, name, message, key);
+    } catch (error) {
+      if (error instanceof Refused && error.status === 409) await this.#follow();
+      if (this.id === id) throw error;
+      await this.#outlet.backend.send(this.id, name, message, key);
+    }
+  }
+
+  /** The steps and waits that are recorded, oldest first. */
+  async steps(): Promise<StepView[]> {
+    const { id } = this;
+    const steps = await this.#outlet.backend.steps(id);
+    if (!steps.length) await this.#follow();
+    return this.id === id ? steps : this.#outlet.backend.steps(this.id);
+  }
+
+  /** Takes the id of the task that stands for this one, if it is a duplicate. */
+  async #follow(): Promise<void> {
     await this.#read(0).catch((error) => {
-      // A token may be allowed to cancel and not to read.
+      // A token may be allowed to act and not to read.
       if (!(error instanceof Refused)) throw error;
     });
-    return this.id !== id && this.#outlet.backend.cancel(this.id);
   }
 
   async #read(wait: number): Promise<TaskView> {

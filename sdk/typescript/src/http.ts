@@ -33,12 +33,13 @@ export class Http {
     };
   }
 
-  /** `rest` is what follows /v1/tasks in the path. */
-  async request(method: string, rest: string, body?: string): Promise<unknown> {
+  /** `rest` is what follows /v1/tasks in the path, and `key` is an Idempotency-Key. */
+  async request(method: string, rest: string, body?: string, key?: string): Promise<unknown> {
     const [status, text] = await new Promise<[number, string]>((resolve, reject) => {
       const fail = (cause: Error) =>
         reject(new Unreachable(`no answer from the manager at ${this.#address}: ${cause.message}`, { cause }));
-      const request = this.#send({ ...this.#options, method, path: this.#prefix + rest }, (response) => {
+      const headers = key ? { ...this.#options.headers, "idempotency-key": key } : this.#options.headers;
+      const request = this.#send({ ...this.#options, headers, method, path: this.#prefix + rest }, (response) => {
         const chunks: Buffer[] = [];
         response.on("data", (chunk: Buffer) => chunks.push(chunk));
         response.on("end", () => resolve([response.statusCode ?? 0, Buffer.concat(chunks).toString()]));

@@ -1,9 +1,13 @@
 /** JSON that changes no value in silence. An integer that a number cannot hold is a `bigint`. */
 import { randomUUID } from "node:crypto";
+import { inspect } from "node:util";
 import { isDate } from "node:util/types";
+import { Permanent } from "./errors.js";
 
 /** The most bytes in a task or in a result. */
-export const LARGEST_VALUE = 4 << 20;
+const LARGEST_VALUE = 4 << 20;
+
+export const isTooLarge = (text: string) => 3 * text.length > LARGEST_VALUE && Buffer.byteLength(text) > LARGEST_VALUE;
 
 /** What a value is after it has passed through JSON: a `Date` is text, a small `bigint` is a number, and nothing at all is null. */
 // biome-ignore lint/suspicious/noConfusingVoidType: it is what a handler with no `return` gives
@@ -62,6 +66,21 @@ export function stringify(value: unknown, refusesSmallBigints = false): string {
     return each;
   });
   return hasMarks ? text.replace(MARKED, "$1") : (text ?? "null");
+}
+
+/** What a handler or a step has returned, as JSON. `whose` names it in the failure. */
+export function encodeResult(result: unknown, whose: string): string {
+  if (result === undefined) return "null";
+  if (Number.isSafeInteger(result)) return String(result);
+  let text: string;
+  try {
+    text = stringify(result);
+  } catch (error) {
+    const why = error instanceof Error ? error.message : inspect(error);
+    throw new Permanent(`what ${whose} returned cannot be stored: ${why}`, { type: "invalid_result" });
+  }
+  if (!isTooLarge(text)) return text;
+  throw new Permanent(`the result of ${whose} is larger than the limit of 4 MiB`, { type: "result_too_large" });
 }
 
 const nameOf = (key: string) => (key ? `\`${key}\`` : "the value");

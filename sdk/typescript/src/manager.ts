@@ -1,6 +1,6 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Backend, TaskView } from "./backend.js";
+import type { Backend, StepView, TaskView } from "./backend.js";
 import { Refused, Unreachable } from "./errors.js";
 import { Http } from "./http.js";
 
@@ -108,11 +108,19 @@ export class Manager implements Backend {
     }
   }
 
-  async #repeat(method: string, rest: string, seconds: number): Promise<unknown> {
+  async send(id: string, name: string, message: string, key: string): Promise<void> {
+    await this.#repeat("POST", `${path(id)}/message?name=${encodeURIComponent(name)}`, Infinity, message, key);
+  }
+
+  async steps(id: string): Promise<StepView[]> {
+    return ((await this.#repeat("GET", `${path(id)}/steps`, Infinity)) as { steps: StepView[] }).steps;
+  }
+
+  async #repeat(method: string, rest: string, seconds: number, body?: string, key?: string): Promise<unknown> {
     let deadline: number | undefined;
     for (let tries = 0; ; tries++) {
       try {
-        return await this.#http.request(method, rest);
+        return await this.#http.request(method, rest, body, key);
       } catch (error) {
         deadline ??= performance.now() + 1000 * Math.min(seconds, this.#retryFor);
         if (!(error instanceof Unreachable) || performance.now() >= deadline) throw error;

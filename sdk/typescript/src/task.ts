@@ -4,7 +4,7 @@ import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { type Context, running } from "./context.js";
 import { Refused } from "./errors.js";
 import { Handle } from "./handle.js";
-import { LARGEST_VALUE, parse, stringify } from "./json.js";
+import { isTooLarge, parse, stringify } from "./json.js";
 import { type Connection, type EnqueueOptions, type Fields, toFields } from "./options.js";
 import type { Outlet } from "./outlet.js";
 import { validate, validateIfSync } from "./schema.js";
@@ -63,7 +63,7 @@ export class Prepared<Result> {
     const { name, fields } = this.#template;
     const stage = `{"method":${JSON.stringify(name)},"templates":false,"params":${this.#params}}`;
     const text = `{"commands":[${stage}],${stringify({ traceparent: this.#traceparent, ...fields, id }).slice(1)}`;
-    if (3 * text.length > LARGEST_VALUE && Buffer.byteLength(text) > LARGEST_VALUE) {
+    if (isTooLarge(text)) {
       throw new Refused(413, `${name}: the task is larger than the limit of 4 MiB`);
     }
     return text;
@@ -71,13 +71,23 @@ export class Prepared<Result> {
 
   /** As the HTTP API takes it. Subtasks and callbacks go this way, so it checks the input too. */
   toJSON(): unknown {
+    return parse(this.#checkedText());
+  }
+
+  /** @internal For `ctx.call` and `ctx.gather`, as JSON. */
+  subtask(): string {
+    if (this.#template.connection) throw new TypeError("a subtask is in no transaction, so it takes no `connection`");
+    return this.#checkedText();
+  }
+
+  #checkedText(): string {
     const { schema } = this.#template;
     try {
       if (schema) validateIfSync(schema, parse(this.#params));
     } catch (cause) {
       throw this.#refusal(cause);
     }
-    return parse(this.#text(this.#template.fields.id));
+    return this.#text(this.#template.fields.id);
   }
 
   /** For a task that has been stored under `id`. */
@@ -114,7 +124,7 @@ export interface Enqueuer<Input, Result> {
   readonly name: string;
   /** Resolves once the task is stored. */
   enqueue(...given: Arguments<Input>): Promise<Handle<Result>>;
-  /** Enqueues nothing yet. It is for `app.enqueueAll`, `ctx.spawn` and `onSuccess`. */
+  /** Enqueues nothing yet. It is for `app.enqueueAll`, `ctx.call`, `ctx.gather`, `ctx.spawn` and `onSuccess`. */
   prepare(...given: Arguments<Input>): Prepared<Result>;
   /** The same task with other options. */
   using(options: EnqueueOptions): Enqueuer<Input, Result>;

@@ -1,12 +1,12 @@
 /** Runs an application's tasks in a test, with no server. `app.testing()` gives a `Test`. */
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { TaskView } from "./backend.js";
+import type { RecordedError, StepView, TaskView } from "./backend.js";
 import { type CallFields, running } from "./context.js";
 import { Refused, TimeoutError } from "./errors.js";
 import { parse, stringify } from "./json.js";
 import type { Registry } from "./registry.js";
 import { newId } from "./task.js";
-import { Call } from "./worker/call.js";
+import { Call, type Outcome } from "./worker/call.js";
 
 /** A task that enqueues itself again would keep a test going for ever, since no delay is waited for. */
 const MOST_CALLS = 100_000;
@@ -37,6 +37,30 @@ export interface Enqueued {
   result: unknown;
   error: TaskView["error"];
   retries: number;
+  /** Its steps and waits that are recorded, oldest first. */
+  readonly steps: StepView[];
+  /** The name of the wait that it is in. */
+  waitingFor: string | undefined;
+}
+
+/** The worker protocol's `wait`. */
+interface Wait {
+  name: string;
+  sleep?: number | string;
+  message?: string;
+  timeout?: number | string;
+  task?: unknown;
+  tasks?: unknown[];
+  concurrency?: number;
+}
+
+/** What is kept for a task until it is done. */
+interface State {
+  due: number;
+  attempts: number;
+  subtasks: Enqueued[];
+  unread: { name: string; message: unknown }[];
+  wait?: Wait;
 }
 
 /** The fields of a call that no executor has sent. */
@@ -46,6 +70,7 @@ export function firstCall(method: string, id: string, params: unknown): CallFiel
 
 const isDone = (task: Enqueued) => ["FINISHED", "FAILED", "CANCELLED"].includes(task.status);
 const isFinished = (task: Enqueued) => task.status === "FINISHED";
+const isLastTry = (task: Enqueued) => task.retries >= (task.options.max_retries ?? 0);
 const copy = (value: unknown) => parse(stringify(value));
 
 export class Test {
@@ -56,7 +81,9 @@ export class Test {
   readonly #registry: Registry;
   readonly #byId = new Map<string, Enqueued>();
   /** Those that are not done. */
-  readonly #open = new Map<Enqueued, { due: number; subtasks: Enqueued[] }>();
+  readonly #open = new Map<Enqueued, State>();
+  /** Of the messages that have been sent, each with its task's id. */
+  readonly #keys = new Set<string>();
   #now = 0;
   #run: Promise<void> | undefined;
 
@@ -76,13 +103,30 @@ export class Test {
 
   /**
    * Runs this application's tasks until none is left, in the order in which they fall due, with their retries. It does
-   * not throw if one fails: look at `failed`, or ask its handle for the result.
+   * not throw if one fails: look at `failed`, or ask its handle for the result. Sleeps end at once, but a task
+   * that waits for a message stays `WAITING` until it is sent one, or until `timeOut`.
    */
   run(): Promise<void> {
     // A handler that waits for another task is inside the run already.
     if (this.#run && running.getStore()?.isOpen) return this.#runAll();
     this.#run ??= this.#registry.alive(() => this.#runAll()).finally(() => (this.#run = undefined));
     return this.#run;
+  }
+
+  /** Runs what can run, lets the timeouts pass of those that then wait for a message, or of just this task, and runs on. */
+  async timeOut(only?: { id: string }): Promise<void> {
+    await this.run();
+    const waiting = [...this.#open].filter(
+      ([task, { wait }]) => wait?.timeout !== undefined && (!only || only.id === task.id),
+    );
+    if (!waiting.length) throw new Error(`${only ? "that task is in no" : "no task is in a"} wait that has a timeout`);
+    for (const [task, state] of waiting) {
+      this.#resume(task, state, null, {
+        type: "timeout",
+        message: `no message \`${state.wait?.message}\` came in time`,
+      });
+    }
+    await this.run();
   }
 
   async #runAll(): Promise<void> {
@@ -105,6 +149,7 @@ export class Test {
 
   #canRun(task: Enqueued): boolean {
     const { app_name = this.#registry.appName, enabled = true } = task.options;
+    if (this.#open.get(task)?.wait?.sleep !== undefined) return true;
     return (
       task.status === "IDLE" &&
       app_name === this.#registry.appName &&
@@ -113,20 +158,19 @@ export class Test {
     );
   }
 
-  async #try(task: Enqueued, state: { due: number; subtasks: Enqueued[] }): Promise<void> {
-    const { retries, options } = task;
-    const last_try = retries >= (options.max_retries ?? 0);
-    const call = { ...firstCall(task.name, task.id, copy(task.params)), attempt: retries + 1, retries, last_try };
+  async #try(task: Enqueued, state: State): Promise<void> {
+    if (state.wait) this.#resume(task, state, null);
     const spawned: unknown[] = [];
     task.status = "EXECUTED";
-    const outcome = await new Call(this.#registry, { ...call, traceparent: options.traceparent }, (what, said) => {
-      if (what === "spawn") spawned.push(copy(said.task));
-    }).run();
+    const outcome = await this.#call(task, ++state.attempts, spawned);
+    const { retries, options } = task;
     if (isDone(task)) return;
     if (typeof outcome === "string") {
       Object.assign(task, { status: "WAITING", result: parse(outcome), error: null });
       state.subtasks = spawned.map((fields) => this.#add(fields));
-    } else if (last_try || outcome.data.permanent) {
+    } else if ("wait" in outcome) {
+      this.#suspend(task, state, parse(outcome.wait as string) as Wait);
+    } else if (isLastTry(task) || outcome.data.permanent) {
       this.#end(task, "FAILED", { type: outcome.data.type, message: outcome.message, details: outcome.data.details });
     } else {
       Object.assign(task, { status: "IDLE", retries: retries + 1 });
@@ -135,16 +179,102 @@ export class Test {
     }
   }
 
+  #call(task: Enqueued, attempt: number, spawned: unknown[]): Promise<Outcome> {
+    const fields = {
+      ...firstCall(task.name, task.id, copy(task.params)),
+      attempt,
+      retries: task.retries,
+      last_try: isLastTry(task),
+      traceparent: task.options.traceparent,
+      steps: copy(task.steps) as StepView[],
+    };
+    const call: Call = new Call(
+      this.#registry,
+      fields,
+      (what, said) => {
+        if (what === "spawn") spawned.push(copy(said.task));
+      },
+      (name, result, duration) => {
+        if (isDone(task)) return call.cancel();
+        record(task, name, parse(result), null, duration);
+        call.recorded({ name, retries: 0, last_try: isLastTry(task) });
+      },
+    );
+    return call.run();
+  }
+
+  #suspend(task: Enqueued, state: State, wait: Wait): void {
+    Object.assign(task, { status: "WAITING", waitingFor: wait.name });
+    Object.assign(state, { wait, subtasks: [] });
+    try {
+      state.due = this.#now + seconds(wait.sleep ?? wait.timeout ?? 0);
+    } catch (error) {
+      this.#refuseWait(task, error);
+      return;
+    }
+    this.#deliver(task, state);
+  }
+
+  #refuseWait(task: Enqueued, error: unknown): void {
+    const message = `the wait \`${task.waitingFor}\` is not valid: ${(error as Error).message}`;
+    this.#end(task, "FAILED", { type: "invalid_step", message });
+  }
+
+  #deliver(task: Enqueued, state: State): void {
+    const index = state.unread.findIndex(({ name }) => name === state.wait?.message);
+    if (index < 0) return;
+    state.due = this.#now;
+    this.#resume(task, state, state.unread.splice(index, 1)[0]?.message);
+  }
+
+  /** Adds the subtasks whose turn has come, and ends the wait once all are done. */
+  #gather(task: Enqueued, state: State, { task: single, tasks = [single], concurrency = Infinity }: Wait): void {
+    const { subtasks } = state;
+    let room = concurrency - subtasks.filter((each) => !isDone(each)).length;
+    try {
+      while (room && subtasks.length < tasks.length) {
+        const subtask = this.#add(tasks[subtasks.length]);
+        subtasks.push(subtask);
+        if (!isDone(subtask)) room--;
+      }
+    } catch (error) {
+      this.#refuseWait(task, error);
+      return;
+    }
+    if (!subtasks.every(isDone)) return;
+    state.due = this.#now;
+    const failed = subtasks.find((each) => !isFinished(each));
+    if (failed) {
+      const details = { id: failed.id, status: failed.status, error: failed.error };
+      this.#resume(task, state, null, {
+        type: "subtask_failed",
+        message: `the subtask ${failed.id} did not finish`,
+        details,
+      });
+    } else {
+      this.#resume(task, state, single ? subtasks[0]?.result : subtasks.map((each) => each.result));
+    }
+  }
+
+  #resume(task: Enqueued, state: State, result: unknown, error: RecordedError | null = null): void {
+    record(task, task.waitingFor as string, copy(result), error, 0);
+    Object.assign(task, { status: "IDLE", waitingFor: undefined });
+    state.wait = undefined;
+  }
+
   /** Ends the tasks whose subtasks or dependencies have decided their fate. */
   #settleWaits(): void {
-    for (let count = -1; count !== this.#open.size; ) {
-      count = this.#open.size;
-      for (const [task, { subtasks }] of this.#open) {
+    for (let ended = -1; ended !== this.enqueued.length - this.#open.size; ) {
+      ended = this.enqueued.length - this.#open.size;
+      for (const [task, state] of this.#open) {
+        const { subtasks, wait } = state;
         if (this.#dependencies(task).some((each) => isDone(each) && !isFinished(each))) {
           this.#end(task, "CANCELLED", {
             type: "dependency_failed",
             message: "one of its dependencies did not finish",
           });
+        } else if (wait) {
+          if (wait.task || wait.tasks) this.#gather(task, state, wait);
         } else if (task.status === "WAITING" && subtasks.every(isDone)) {
           if (subtasks.every(isFinished)) this.#end(task, "FINISHED", null);
           else this.#end(task, "FAILED", { type: "subtask_failed", message: "one of its subtasks did not finish" });
@@ -154,7 +284,7 @@ export class Test {
   }
 
   #end(task: Enqueued, status: string, error: Enqueued["error"]): void {
-    Object.assign(task, { status, error });
+    Object.assign(task, { status, error, waitingFor: undefined });
     this.#open.delete(task);
     const callback = task.options[status === "FINISHED" ? "on_success" : "on_failure"];
     if (callback) this.#add(callback);
@@ -177,12 +307,25 @@ export class Test {
       twin ??
       (options.unique_key && [...this.#open.keys()].find((each) => each.options.unique_key === options.unique_key));
     if (holder) return holder;
-    const task: Enqueued = { id, name, params, options, status: "IDLE", result: null, error: null, retries: 0 };
+    const task: Enqueued = {
+      id,
+      name,
+      params,
+      options,
+      status: "IDLE",
+      result: null,
+      error: null,
+      retries: 0,
+      steps: [],
+      waitingFor: undefined,
+    };
     this.#dependencies(task);
     const at = typeof options.next_run === "string" ? Date.parse(options.next_run) / 1000 : (options.next_run ?? 0);
     this.#open.set(task, {
       due: this.#now + seconds(options.delay ?? 0) + Math.max(at - Date.now() / 1000, 0),
+      attempts: 0,
       subtasks: [],
+      unread: [],
     });
     this.#byId.set(id, task);
     this.enqueued.push(task);
@@ -227,6 +370,28 @@ export class Test {
     for (const subtask of state.subtasks) await this.cancel(subtask.id);
     return true;
   }
+
+  /** @internal */
+  async send(id: string, name: string, message: string, key: string): Promise<void> {
+    const task = this.#find(id);
+    const [state, known] = [this.#open.get(task), stringify([id, key])];
+    if (this.#keys.has(known)) return;
+    if (!state) throw new Refused(409, `task ${id} is ${task.status}, and takes no more messages`);
+    this.#keys.add(known);
+    state.unread.push({ name, message: parse(message) });
+    this.#deliver(task, state);
+  }
+
+  /** @internal */
+  async steps(id: string): Promise<StepView[]> {
+    return copy(this.#find(id).steps) as StepView[];
+  }
+}
+
+function record(task: Enqueued, name: string, result: unknown, error: RecordedError | null, duration: number): void {
+  const ago = (seconds: number) => new Date(Date.now() - 1000 * seconds).toISOString();
+  task.steps.push({ name, stage: 0, result, error, started_at: ago(duration), finished_at: ago(0) });
+  task.retries = 0;
 }
 
 /** Only for putting tasks in order, so a unit is known by its first letters. */

@@ -1,20 +1,21 @@
 /** One call of an application's task, from its fields to its outcome. Workers and tests both run calls by this. */
-import { CallContext, type CallFields, type Running, running, type Tell } from "../context.js";
+import { CallContext, type CallFields, running, type Tell } from "../context.js";
 import { Failure, Permanent } from "../errors.js";
-import { LARGEST_VALUE, stringify } from "../json.js";
+import { encodeResult } from "../json.js";
 import type { Definition, Registry } from "../registry.js";
 import { validate } from "../schema.js";
+import { type Host, type Recorder, type Reply, Steps } from "../steps/steps.js";
 import { continueTrace } from "../tracing.js";
 import { type CallError, describe } from "./describe.js";
 
-/** The result as JSON, or an error. */
-export type Outcome = string | CallError;
+/** The result as JSON, an error, or a suspension, whose `wait` is JSON too. */
+export type Outcome = string | CallError | { wait: string | undefined };
 
 /** After a failure, how long the work that the handler has left running gets to end. A promise cannot be cancelled. */
 const LEFTOVERS_END_WITHIN_MS = 5_000;
 const BLOCKED_AFTER_MS = 1_000;
 
-export class Call implements Running {
+export class Call implements Host {
   readonly context: CallContext;
   isOpen = true;
   isStopping = false;
@@ -22,15 +23,31 @@ export class Call implements Running {
   readonly #fields: CallFields;
   #reject: ((error: unknown) => void) | undefined;
   #leftovers: Set<Promise<unknown>> | undefined;
+  #steps: Steps | undefined;
+  #hasEnded = false;
+  #isAbandoned = false;
+  #stopWaiting: (() => void) | undefined;
 
   constructor(
     registry: Registry,
     fields: CallFields,
     readonly tell: Tell,
+    readonly record: Recorder,
   ) {
     this.#registry = registry;
     this.#fields = fields;
-    this.context = new CallContext(fields, tell);
+    this.context = new CallContext(fields, this);
+  }
+
+  makeSteps(): Steps {
+    this.#steps = new Steps(this, this.#fields.steps);
+    if (this.context.cancelled) this.#steps.stop("it is cancelled");
+    else if (this.#hasEnded) this.#steps.end();
+    return this.#steps;
+  }
+
+  recorded(reply: Reply): void {
+    this.#steps?.recorded(reply);
   }
 
   cancel(): void {
@@ -38,10 +55,20 @@ export class Call implements Running {
     this.isStopping = true;
     // Inside the call, so that an error in one of its listeners is its own.
     running.run(this, () => this.context.abort());
+    this.#steps?.stop("it is cancelled");
   }
 
   fail(error: unknown): void {
     this.#reject?.(error);
+  }
+
+  abandon(signal: Error): void {
+    if (this.#isAbandoned) return;
+    this.#isAbandoned = true;
+    if (this.isOpen)
+      this.tell("warning", { message: "it goes on catching what its steps throw to end it. Let that pass." });
+    this.fail(signal);
+    this.#stopWaiting?.();
   }
 
   awaitOnFailure(work: Promise<unknown>): void {
@@ -58,12 +85,13 @@ export class Call implements Running {
       let work: Promise<unknown> | undefined;
       try {
         if (!definition) throw new Failure(`there is no task \`${this.#fields.method}\``, { type: "method_not_found" });
-        return await new Promise<string>((resolve, reject) => {
+        const text = await new Promise<string>((resolve, reject) => {
           this.#reject = reject;
           work = continueTrace(this.#fields.traceparent, () => this.#through(0, definition));
           const succeed = (result: unknown) => {
+            this.#end();
             try {
-              const text = this.#encode(result);
+              const text = encodeResult(result, `\`${this.#fields.method}\``);
               beforeSuccess(() => resolve(text));
             } catch (error) {
               reject(error);
@@ -71,18 +99,42 @@ export class Call implements Running {
           };
           work.then(succeed, reject);
         });
+        const unawaited = this.#steps?.idle();
+        if (unawaited) {
+          // The result stands, so their errors are only logged.
+          this.isOpen = false;
+          this.context.abort();
+          this.#leftovers = undefined;
+          await this.#endLeftovers("returned", unawaited);
+        }
+        return this.#steps?.suspension ?? text;
       } catch (error) {
         this.isStopping = true;
+        this.#end();
         this.context.abort();
         // Its retry or its revert must not race what it has left running.
-        if (work) this.awaitOnFailure(work);
-        await this.#endLeftovers();
-        return describe(error, definition?.retryOn);
+        const suspension = this.#steps?.suspension;
+        await this.#endLeftovers(suspension ? "was suspended" : "failed", work, this.#steps?.idle());
+        return suspension ?? this.#describe(error, definition);
       } finally {
         this.isOpen = false;
+        this.#steps?.stop("it has been answered");
         this.context.abort();
       }
     });
+  }
+
+  #end(): void {
+    this.#hasEnded = true;
+    this.#steps?.end();
+  }
+
+  #describe(error: unknown, definition: Definition | undefined): CallError {
+    const described = describe(error, definition?.retryOn);
+    const type = this.#steps?.typeOfWaitError(error);
+    // A retry would meet the same recorded error.
+    if (type) Object.assign(described.data, { type, permanent: true });
+    return described;
   }
 
   async #through(index: number, definition: Definition): Promise<unknown> {
@@ -107,29 +159,22 @@ export class Call implements Running {
     return result;
   }
 
-  #encode(result: unknown): string {
-    let text: string;
-    try {
-      text = stringify(result);
-    } catch (error) {
-      const message = `what \`${this.#fields.method}\` returned cannot be stored: ${describe(error).message}`;
-      throw new Permanent(message, { type: "invalid_result" });
-    }
-    if (3 * text.length > LARGEST_VALUE && Buffer.byteLength(text) > LARGEST_VALUE) {
-      throw new Permanent("the result is larger than the limit of 4 MiB", { type: "result_too_large" });
-    }
-    return text;
-  }
-
-  async #endLeftovers(): Promise<void> {
+  async #endLeftovers(how: string, ...more: (Promise<unknown> | undefined)[]): Promise<void> {
+    for (const work of more) if (work) this.awaitOnFailure(work);
     let [timer, isLate]: [NodeJS.Timeout?, boolean?] = [];
-    const late = new Promise<void>((resolve) => {
-      timer = setTimeout(resolve, LEFTOVERS_END_WITHIN_MS);
-    }).then(() => (isLate = true));
-    while (this.#leftovers?.size && !isLate) await Promise.race([late, Promise.allSettled(this.#leftovers)]);
+    const over = new Promise<void>((resolve) => {
+      this.#stopWaiting = resolve;
+      timer = setTimeout(() => {
+        isLate = true;
+        resolve();
+      }, LEFTOVERS_END_WITHIN_MS);
+    });
+    while (this.#leftovers?.size && !isLate && !this.#isAbandoned) {
+      await Promise.race([over, Promise.allSettled(this.#leftovers)]);
+    }
     clearTimeout(timer);
     if (isLate) {
-      this.tell("warning", { message: "it failed and left work running. Pass `ctx.signal` to what it starts." });
+      this.tell("warning", { message: `it ${how} and left work running. Pass \`ctx.signal\` to what it starts.` });
       this.tell("retire", {});
     }
   }

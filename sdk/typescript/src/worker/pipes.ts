@@ -9,7 +9,7 @@ export const SERVE = Symbol.for("baton-tasks.serve");
 export class Pipes {
   readonly #input = openSync("/dev/fd/0", "r");
   readonly #output = openSync("/dev/fd/1", "w");
-  /** It holds at most one answer for each call that the executor has open. */
+  /** It holds at most the running steps and the answer of each call that the executor has open. */
   #unsent = "\n";
   #isDue = false;
 

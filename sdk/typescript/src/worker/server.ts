@@ -5,6 +5,7 @@ import { type CallFields, running } from "../context.js";
 import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import type { Registry } from "../registry.js";
+import type { Reply } from "../steps/steps.js";
 import { Call, type Outcome } from "./call.js";
 import { describe } from "./describe.js";
 import type { Pipes } from "./pipes.js";
@@ -15,6 +16,7 @@ const DEFAULT_CONCURRENCY = 32;
 type Message =
   | { method: "call"; id: number; params: CallFields }
   | { method: "cancel"; params: { id: number } }
+  | { method: "recorded"; params: Reply & { id: number } }
   | { method: "ping" };
 
 /** Until the executor closes the pipe. */
@@ -25,12 +27,23 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
   function answer(id: number, outcome: Outcome): void {
     const context = calls.get(id)?.context;
     calls.delete(id);
+    if (typeof outcome !== "string" && "wait" in outcome) {
+      const wait = outcome.wait ? `,"wait":${outcome.wait}` : "";
+      if (!context?.cancelled) pipes.send(`{"jsonrpc":"2.0","method":"suspend","params":{"id":${id}${wait}}}`);
+      pipes.send(`{"jsonrpc":"2.0","id":${id},"result":null}`);
+      return;
+    }
     if (typeof outcome !== "string" && outcome.trace) {
       console.error(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
     }
     const body =
       typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify({ ...outcome, trace: undefined })}`;
     pipes.send(`{"jsonrpc":"2.0","id":${id},${body}}`);
+  }
+
+  function record(id: number, name: string, result: string, seconds: number): void {
+    const fields = `"name":${JSON.stringify(name)},"result":${result},"duration":${Math.round(seconds * 1e6) / 1e6}`;
+    pipes.send(`{"jsonrpc":"2.0","method":"step","params":{"id":${id},${fields}}}`);
   }
 
   function receive(line: string): void {
@@ -43,11 +56,16 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
     }
     if (message.method === "call") {
       const { id } = message;
-      const call = new Call(registry, message.params, (method, params) =>
-        pipes.tell(method, stringify({ id, ...params })),
+      const call = new Call(
+        registry,
+        message.params,
+        (method, params) => pipes.tell(method, stringify({ id, ...params })),
+        (name, result, seconds) => record(id, name, result, seconds),
       );
       calls.set(id, call);
       call.run(afterThisTurn).then((outcome) => answer(id, outcome));
+    } else if (message.method === "recorded") {
+      calls.get(message.params.id)?.recorded(message.params);
     } else if (message.method === "cancel") {
       calls.get(message.params.id)?.cancel();
     } else if (message.method === "ping") {
@@ -65,6 +83,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       concurrency: Number(process.env.BATON_CONCURRENCY) || DEFAULT_CONCURRENCY,
       cancel: true,
       ping: true,
+      steps: true,
     };
     const definitions = {
       app_name: appName,
