@@ -4,6 +4,7 @@ import type { RecordedError, StepView, TaskView } from "./backend.js";
 import { type CallFields, running } from "./context.js";
 import { Refused, TimeoutError } from "./errors.js";
 import { parse, stringify } from "./json.js";
+import type { Duration } from "./options.js";
 import type { Registry } from "./registry.js";
 import { newId } from "./task.js";
 import { Call, type Outcome } from "./worker/call.js";
@@ -37,9 +38,9 @@ export interface Enqueued {
   result: unknown;
   error: TaskView["error"];
   retries: number;
-  /** Its steps and waits that are recorded, oldest first. */
-  readonly steps: StepView[];
-  /** The name of the wait that it is in. */
+  /** The result of each recorded step and wait, by name. `handle.steps()` has errors too. */
+  readonly steps: Record<string, unknown>;
+  /** The wait that it is in, in words. */
   waitingFor: string | undefined;
 }
 
@@ -61,6 +62,8 @@ interface State {
   subtasks: Enqueued[];
   unread: { name: string; message: unknown }[];
   wait?: Wait;
+  /** When the wait times out. */
+  deadline?: number;
 }
 
 /** The fields of a call that no executor has sent. */
@@ -71,6 +74,7 @@ export function firstCall(method: string, id: string, params: unknown): CallFiel
 const isDone = (task: Enqueued) => ["FINISHED", "FAILED", "CANCELLED"].includes(task.status);
 const isFinished = (task: Enqueued) => task.status === "FINISHED";
 const isLastTry = (task: Enqueued) => task.retries >= (task.options.max_retries ?? 0);
+const startsOver = (task: Enqueued) => task.options.restart_policy === "FIRST";
 const copy = (value: unknown) => parse(stringify(value));
 
 export class Test {
@@ -84,7 +88,11 @@ export class Test {
   readonly #open = new Map<Enqueued, State>();
   /** Of the messages that have been sent, each with its task's id. */
   readonly #keys = new Set<string>();
+  readonly #steps = new Map<Enqueued, StepView[]>();
   #now = 0;
+  /** Timeouts have a clock of their own, so that another task's delay does not take away the chance to send. */
+  #advanced = 0;
+  #advanceTo = 0;
   #run: Promise<void> | undefined;
 
   /** @internal */
@@ -104,7 +112,7 @@ export class Test {
   /**
    * Runs this application's tasks until none is left, in the order in which they fall due, with their retries. It does
    * not throw if one fails: look at `failed`, or ask its handle for the result. Sleeps end at once, but a task
-   * that waits for a message stays `WAITING` until it is sent one, or until `timeOut`.
+   * that waits for a message stays `WAITING` until it is sent one, or until `advance` lets its timeout pass.
    */
   run(): Promise<void> {
     // A handler that waits for another task is inside the run already.
@@ -113,19 +121,9 @@ export class Test {
     return this.#run;
   }
 
-  /** Runs what can run, lets the timeouts pass of those that then wait for a message, or of just this task, and runs on. */
-  async timeOut(only?: { id: string }): Promise<void> {
-    await this.run();
-    const waiting = [...this.#open].filter(
-      ([task, { wait }]) => wait?.timeout !== undefined && (!only || only.id === task.id),
-    );
-    if (!waiting.length) throw new Error(`${only ? "that task is in no" : "no task is in a"} wait that has a timeout`);
-    for (const [task, state] of waiting) {
-      this.#resume(task, state, null, {
-        type: "timeout",
-        message: `no message \`${state.wait?.message}\` came in time`,
-      });
-    }
+  /** Like `run`, but it lets so much time pass for the tasks that wait for a message with a timeout. */
+  async advance(duration: Duration): Promise<void> {
+    this.#advanceTo += seconds(duration);
     await this.run();
   }
 
@@ -136,9 +134,15 @@ export class Test {
       const [first] = ready.sort(
         ([a, x], [b, y]) => x.due - y.due || (b.options.priority ?? 0) - (a.options.priority ?? 0),
       );
-      if (!first) return;
-      this.#now = Math.max(this.#now, first[1].due);
-      await this.#try(...first);
+      if (first) {
+        this.#now = Math.max(this.#now, first[1].due);
+        await this.#try(...first);
+      } else if (this.#advanced < this.#advanceTo) {
+        const deadlines = [...this.#open.values()].map((state) => state.deadline ?? Infinity);
+        this.#advanced = deadlines.reduce((a, b) => Math.min(a, b), this.#advanceTo);
+      } else {
+        return;
+      }
     }
     throw new Error(`tasks are still being enqueued after ${MOST_CALLS} calls`);
   }
@@ -174,6 +178,7 @@ export class Test {
       this.#end(task, "FAILED", { type: outcome.data.type, message: outcome.message, details: outcome.data.details });
     } else {
       Object.assign(task, { status: "IDLE", retries: retries + 1 });
+      if (startsOver(task)) this.#stepsOf(task).length = 0;
       state.due =
         this.#now + seconds(outcome.data.retry_after ?? seconds(options.retry_delay ?? 1) * 2 ** Math.min(retries, 10));
     }
@@ -186,7 +191,7 @@ export class Test {
       retries: task.retries,
       last_try: isLastTry(task),
       traceparent: task.options.traceparent,
-      steps: copy(task.steps) as StepView[],
+      steps: copy(this.#stepsOf(task)) as StepView[],
     };
     const call: Call = new Call(
       this.#registry,
@@ -196,39 +201,41 @@ export class Test {
       },
       (name, result, duration) => {
         if (isDone(task)) return call.cancel();
-        record(task, name, parse(result), null, duration);
-        call.recorded({ name, retries: 0, last_try: isLastTry(task) });
+        this.#record(task, name, parse(result), null, duration);
+        call.recorded({ name, retries: task.retries, last_try: isLastTry(task) });
       },
     );
     return call.run();
   }
 
   #suspend(task: Enqueued, state: State, wait: Wait): void {
-    Object.assign(task, { status: "WAITING", waitingFor: wait.name });
+    Object.assign(task, { status: "WAITING", waitingFor: inWords(wait) });
     Object.assign(state, { wait, subtasks: [] });
     try {
-      state.due = this.#now + seconds(wait.sleep ?? wait.timeout ?? 0);
+      state.due = this.#now + seconds(wait.sleep ?? 0);
+      if (wait.timeout !== undefined) state.deadline = this.#advanced + seconds(wait.timeout);
     } catch (error) {
-      this.#refuseWait(task, error);
-      return;
+      this.#refuseWait(task, wait, error);
     }
-    this.#deliver(task, state);
   }
 
-  #refuseWait(task: Enqueued, error: unknown): void {
-    const message = `the wait \`${task.waitingFor}\` is not valid: ${(error as Error).message}`;
+  #refuseWait(task: Enqueued, { name }: Wait, error: unknown): void {
+    const message = `the wait \`${name}\` is not valid: ${(error as Error).message}`;
     this.#end(task, "FAILED", { type: "invalid_step", message });
   }
 
-  #deliver(task: Enqueued, state: State): void {
-    const index = state.unread.findIndex(({ name }) => name === state.wait?.message);
-    if (index < 0) return;
-    state.due = this.#now;
-    this.#resume(task, state, state.unread.splice(index, 1)[0]?.message);
+  /** Ends the wait if its message is there, or else if its time is up. */
+  #receive(task: Enqueued, state: State, { message }: Wait): void {
+    const index = state.unread.findIndex(({ name }) => name === message);
+    if (index >= 0) this.#resume(task, state, state.unread.splice(index, 1)[0]?.message);
+    else if ((state.deadline ?? Infinity) <= this.#advanced) {
+      this.#resume(task, state, null, { type: "timeout", message: `no message \`${message}\` came in time` });
+    }
   }
 
   /** Adds the subtasks whose turn has come, and ends the wait once all are done. */
-  #gather(task: Enqueued, state: State, { task: single, tasks = [single], concurrency = Infinity }: Wait): void {
+  #gather(task: Enqueued, state: State, wait: Wait): void {
+    const { task: single, tasks = [single], concurrency = Infinity } = wait;
     const { subtasks } = state;
     let room = concurrency - subtasks.filter((each) => !isDone(each)).length;
     try {
@@ -238,11 +245,10 @@ export class Test {
         if (!isDone(subtask)) room--;
       }
     } catch (error) {
-      this.#refuseWait(task, error);
+      this.#refuseWait(task, wait, error);
       return;
     }
     if (!subtasks.every(isDone)) return;
-    state.due = this.#now;
     const failed = subtasks.find((each) => !isFinished(each));
     if (failed) {
       const details = { id: failed.id, status: failed.status, error: failed.error };
@@ -257,9 +263,19 @@ export class Test {
   }
 
   #resume(task: Enqueued, state: State, result: unknown, error: RecordedError | null = null): void {
-    record(task, task.waitingFor as string, copy(result), error, 0);
+    this.#record(task, (state.wait as Wait).name, copy(result), error, 0);
     Object.assign(task, { status: "IDLE", waitingFor: undefined });
-    state.wait = undefined;
+    Object.assign(state, { due: this.#now, wait: undefined, deadline: undefined });
+  }
+
+  #record(task: Enqueued, name: string, result: unknown, error: RecordedError | null, duration: number): void {
+    const ago = (seconds: number) => new Date(Date.now() - 1000 * seconds).toISOString();
+    this.#stepsOf(task).push({ name, stage: 0, result, error, started_at: ago(duration), finished_at: ago(0) });
+    if (!startsOver(task)) task.retries = 0;
+  }
+
+  #stepsOf(task: Enqueued): StepView[] {
+    return this.#steps.get(task) as StepView[];
   }
 
   /** Ends the tasks whose subtasks or dependencies have decided their fate. */
@@ -275,6 +291,7 @@ export class Test {
           });
         } else if (wait) {
           if (wait.task || wait.tasks) this.#gather(task, state, wait);
+          else if (wait.message) this.#receive(task, state, wait);
         } else if (task.status === "WAITING" && subtasks.every(isDone)) {
           if (subtasks.every(isFinished)) this.#end(task, "FINISHED", null);
           else this.#end(task, "FAILED", { type: "subtask_failed", message: "one of its subtasks did not finish" });
@@ -307,6 +324,7 @@ export class Test {
       twin ??
       (options.unique_key && [...this.#open.keys()].find((each) => each.options.unique_key === options.unique_key));
     if (holder) return holder;
+    const steps: StepView[] = [];
     const task: Enqueued = {
       id,
       name,
@@ -316,7 +334,9 @@ export class Test {
       result: null,
       error: null,
       retries: 0,
-      steps: [],
+      get steps() {
+        return Object.fromEntries(steps.map((step) => [step.name, step.result]));
+      },
       waitingFor: undefined,
     };
     this.#dependencies(task);
@@ -328,6 +348,7 @@ export class Test {
       unread: [],
     });
     this.#byId.set(id, task);
+    this.#steps.set(task, steps);
     this.enqueued.push(task);
     return task;
   }
@@ -356,6 +377,7 @@ export class Test {
       status,
       error,
       retries,
+      waiting_for: task.waitingFor ?? null,
       done: isDone(task),
       result: isFinished(task) ? [copy(task.result)] : [],
     };
@@ -379,22 +401,20 @@ export class Test {
     if (!state) throw new Refused(409, `task ${id} is ${task.status}, and takes no more messages`);
     this.#keys.add(known);
     state.unread.push({ name, message: parse(message) });
-    this.#deliver(task, state);
   }
 
   /** @internal */
   async steps(id: string): Promise<StepView[]> {
-    return copy(this.#find(id).steps) as StepView[];
+    return copy(this.#stepsOf(this.#find(id))) as StepView[];
   }
 }
 
-function record(task: Enqueued, name: string, result: unknown, error: RecordedError | null, duration: number): void {
-  const ago = (seconds: number) => new Date(Date.now() - 1000 * seconds).toISOString();
-  task.steps.push({ name, stage: 0, result, error, started_at: ago(duration), finished_at: ago(0) });
-  task.retries = 0;
+function inWords({ name, message, sleep }: Wait): string {
+  if (message) return `the message \`${message}\``;
+  return `the ${sleep === undefined ? "subtasks" : "end"} of \`${name}\``;
 }
 
-/** Only for putting tasks in order, so a unit is known by its first letters. */
+/** Only for putting things in order, so a unit is known by its first letters. */
 function seconds(duration: number | string): number {
   const parts = [...String(duration).matchAll(/([\d.]+)\s*(ms|[smhdw]|)/g)];
   if (!parts.length) throw new Refused(422, `\`${duration}\` is not a duration`);

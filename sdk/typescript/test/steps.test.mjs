@@ -15,7 +15,7 @@ async function begin(handler, options = {}) {
   });
   const handle = await app.task("flow", options, (_, ctx) => handler(ctx, double)).enqueue();
   const [task] = run.enqueued;
-  return { run, handle, task, names: () => task.steps.map((step) => step.name) };
+  return { run, handle, task, names: () => Object.keys(task.steps) };
 }
 
 test("each step runs once, however often the function is called", async () => {
@@ -30,12 +30,15 @@ test("each step runs once, however often the function is called", async () => {
     return [all, await gather("none", []), await call("one", double.prepare(all[0]))];
   });
   await run.run();
-  assert.deepEqual([task.status, task.waitingFor, names()], ["WAITING", "approval", ["charge", "cool-off"]]);
+  assert.deepEqual(
+    [task.status, task.waitingFor, names()],
+    ["WAITING", "the message `approval`", ["charge", "cool-off"]],
+  );
   await assert.rejects(handle.result(), TimeoutError);
   await handle.send("approval", { n: 3 });
   assert.deepEqual(await handle.result(), [[6, 2, 0], [], 12]);
   assert.deepEqual(ran, ["call", "charge", "call", "call", "call", "call"]);
-  assert.deepEqual(await handle.steps(), task.steps);
+  assert.deepEqual([task.steps.one, (await handle.steps()).at(-1).result], [12, 12]);
 });
 
 test("names count on and never collide, and each step has a key of its own", async () => {
@@ -83,14 +86,14 @@ test("what cannot work fails for good, and says why", async () => {
 
 test("the 10,001st step does not run", async () => {
   let ran = 0;
-  const { handle, task } = await begin(async (ctx) => {
+  const { handle, names } = await begin(async (ctx) => {
     for (let count = 1; ; count++) {
       await ctx.step("poll", () => ++ran);
       if (count === 9_000) await ctx.sleep("rest", 1);
     }
   });
   await assert.rejects(handle.result(), { type: "too_many_steps" });
-  assert.deepEqual([task.steps.length, task.steps.at(-1).name, ran], [10_000, "poll#9999", 9_999]);
+  assert.deepEqual([names().length, names().at(-1), ran], [10_000, "poll#9999", 9_999]);
 });
 
 test("messages are kept in order, count once for a key, and pass through their schema", async () => {
@@ -102,7 +105,7 @@ test("messages are kept in order, count once for a key, and pass through their s
   });
   await handle.send("other", "soon");
   for (const n of [1, 1, 2]) await handle.send("at", new Date(n), { idempotencyKey: `key ${n}` });
-  await assert.rejects(handle.result(), { type: "invalid_result", message: /the step `other` does not fit/ });
+  await assert.rejects(handle.result(), { type: "invalid_message", message: /the step `other` does not fit/ });
   assert.deepEqual(names(), ["at", "at#2", "other"]);
   await handle.send("at", 1, { idempotencyKey: "key 1" });
   await assert.rejects(handle.send("at", 1), Refused);
@@ -120,11 +123,12 @@ test("a timeout passes when the test says so, and is not retried", async () => {
     },
     { maxRetries: 3 },
   );
-  await run.timeOut(handle);
-  assert.deepEqual([task.waitingFor, task.steps[0].error.type], ["approval#2", "timeout"]);
-  await run.timeOut();
+  await run.advance("23h");
+  assert.deepEqual([task.status, task.steps], ["WAITING", {}]);
+  await run.advance("24h");
+  assert.deepEqual([task.status, (await handle.steps()).map((step) => step.error.type)], ["WAITING", ["timeout"]]);
+  await run.advance(3_600);
   assert.deepEqual([task.status, task.error.type, task.retries], ["FAILED", "timeout", 0]);
-  await assert.rejects(run.timeOut(), /no task is in a wait/);
 });
 
 test("a subtask that fails throws TaskFailed, and one whose parent is cancelled is cancelled", async () => {
@@ -160,6 +164,14 @@ test("retries count from the last step", async () => {
   assert.deepEqual(seen, Array(3).fill(["0 false", "1 true"]).flat());
 });
 
+test("with the restart policy FIRST, a retry begins with no steps", async () => {
+  let ran = 0;
+  const handler = (ctx) => ctx.step("a", () => ++ran).then(() => Promise.reject(new Error()));
+  const { handle } = await begin(handler, { maxRetries: 2, restartPolicy: "FIRST" });
+  await assert.rejects(handle.result(), TaskFailed);
+  assert.equal(ran, 3);
+});
+
 for (const order of ["first", "last"]) {
   test(`a wait that is ${order} lets the steps beside it end`, async () => {
     const seen = [];
@@ -175,7 +187,7 @@ for (const order of ["first", "last"]) {
       }
     });
     await run.run();
-    assert.deepEqual([task.waitingFor, names(), seen], ["go", ["a", "b"], ["b", "finally"]]);
+    assert.deepEqual([task.waitingFor, names(), seen], ["the message `go`", ["a", "b"], ["b", "finally"]]);
   });
 }
 
@@ -200,7 +212,10 @@ test("a handler that swallows the signal records nothing more, and still waits",
       return after(ctx);
     });
     await run.run();
-    assert.deepEqual([task.status, task.waitingFor, names(), suspended], ["WAITING", "go", [], [true, true]]);
+    assert.deepEqual(
+      [task.status, task.waitingFor, names(), suspended],
+      ["WAITING", "the message `go`", [], [true, true]],
+    );
   }
   const { handle, run, task } = await begin(async (ctx) => {
     for (;;) {
@@ -210,7 +225,7 @@ test("a handler that swallows the signal records nothing more, and still waits",
     }
   });
   await run.run();
-  assert.equal(task.waitingFor, "go");
+  assert.equal(task.waitingFor, "the message `go`");
   await handle.send("go", 7);
   assert.equal(await handle.result(), 7);
 });
@@ -225,7 +240,7 @@ test("a wait that is not awaited is no unhandled rejection", async () => {
     ctx.sleep("never", 1).then(assert.fail);
     return late.catch((error) => error.name);
   });
-  await run.timeOut();
+  await run.advance(1);
   assert.equal(await handle.result(), "TimeoutError");
 });
 

@@ -282,7 +282,7 @@ export class Steps implements Durable {
   #read(name: string, wait: Wait, result: unknown): unknown {
     const misfit = (cause: unknown) => {
       const message = `what is recorded for the step \`${name}\` does not fit: ${(cause as Error).message}`;
-      return Promise.reject(new Permanent(message, { type: "invalid_result" }));
+      return Promise.reject(new Permanent(message, { type: wait.misfit ?? "invalid_result" }));
     };
     try {
       const value = wait.read?.(result);

@@ -13,6 +13,8 @@ export interface Wait {
   ask(): string | undefined;
   /** What the handler is given for the recorded result. */
   read?(result: unknown): unknown;
+  /** The type of the failure if `read` throws, where that is not `invalid_result`. */
+  misfit?: string;
 }
 
 export function forTime(time: Duration | Date): Wait {
@@ -31,6 +33,7 @@ export function forMessage(name: string, options?: { timeout?: Duration; schema?
       return `"message":${JSON.stringify(name)}${timeout === Infinity ? "" : `,"timeout":${durationOf(timeout)}`}`;
     },
     read: schema && ((message) => validate(schema, message)),
+    misfit: "invalid_message",
   };
 }
 
