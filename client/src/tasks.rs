@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use baton_shared::{
     Json, Status, TaskId, TaskSpec,
-    api::{History, HistoryEntry, OverallResults, Purge, Purged, Task, TaskIds, TaskPage, TaskPatch},
+    api::{
+        History, HistoryEntry, OverallResults, Purge, Purged, RetryFrom, Step, Steps, Task, TaskIds, TaskPage,
+        TaskPatch,
+    },
 };
 use reqwest::Method;
 
@@ -91,6 +94,12 @@ impl Client {
         self.call(Method::GET, &["v1", "tasks", id, "history"]).read().await.map(|reply: History| reply.history)
     }
 
+    /// The steps that its run has recorded, oldest first. With `brief`, large results are left out.
+    pub async fn steps(&self, id: &TaskId, brief: bool) -> Result<Vec<Step>> {
+        let call = self.call(Method::GET, &["v1", "tasks", id, "steps"]).query("brief", brief.then_some(true));
+        call.read().await.map(|reply: Steps| reply.steps)
+    }
+
     /// The last result of each task in its tree that has `is_result`, or else its own.
     pub async fn overall_results(&self, id: &TaskId) -> Result<Vec<Json>> {
         let reply: OverallResults = self.call(Method::GET, &["v1", "tasks", id, "overall_results"]).read().await?;
@@ -115,6 +124,11 @@ impl Client {
         self.action(id, "retry").read().await
     }
 
+    /// Forgets a step or a stage and all after it, and goes on from there. The task may have finished.
+    pub async fn retry_from(&self, id: &TaskId, from: &RetryFrom) -> Result<Task> {
+        self.action(id, "retry").body(from).read().await
+    }
+
     /// Starts a new run from the first stage.
     pub async fn reset(&self, id: &TaskId) -> Result<Task> {
         self.action(id, "reset").read().await
@@ -122,7 +136,19 @@ impl Client {
 
     /// Gives a task the result of its next `_MESSAGE_` stage.
     pub async fn message(&self, id: &TaskId, message: &Json) -> Result<Task> {
-        self.action(id, "message").body(message).read().await
+        self.send(id, None, message, None).await
+    }
+
+    /// Sends the message that a function receives by `name`. Two with the same `idempotency_key` count as one.
+    pub async fn send(
+        &self,
+        id: &TaskId,
+        name: Option<&str>,
+        message: &Json,
+        idempotency_key: Option<&str>,
+    ) -> Result<Task> {
+        let call = self.action(id, "message").query("name", name).header("idempotency-key", idempotency_key)?;
+        call.body(message).read().await
     }
 
     fn action(&self, id: &TaskId, name: &str) -> Call<'_> {

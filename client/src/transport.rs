@@ -95,6 +95,15 @@ impl Call<'_> {
         self
     }
 
+    /// Adds a header, if it has a value.
+    pub fn header(mut self, name: &'static str, value: Option<&str>) -> Result<Self> {
+        if let Some(value) = value {
+            let refuse = |_| Error::Setup(format!("the {name} cannot hold control characters"));
+            self.request = self.request.header(name, HeaderValue::from_bytes(value.as_bytes()).map_err(refuse)?);
+        }
+        Ok(self)
+    }
+
     pub fn wait(self, wait: Duration) -> Self {
         let wait = Span::from(wait).get();
         self.allow(wait).query("wait", Some(wait.as_secs_f64()))

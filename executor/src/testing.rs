@@ -18,13 +18,23 @@
 
 use std::{any::TypeId, sync::Arc};
 
-use baton_shared::{Failure, Json, Label, Span, TaskId, TaskSpec, task::Action, wire::RunTask};
+use baton_shared::{
+    Failure, Json, Label, Span, TaskId, TaskSpec,
+    task::Action,
+    wire::{RecordedStep, RunTask},
+};
+use serde::Serialize;
 
-use crate::{Context, context::HandlerState};
+use crate::{
+    Context,
+    context::{CallSetup, HandlerState, StepLog, TestSteps},
+};
 
 /// The first stage of a task that exists nowhere else. Each has its own ids and idempotency key.
+///
+/// Its steps are kept in memory. A sleep ends at once, and so does a wait for a message that has a timeout.
 #[derive(Debug)]
-pub struct TestStage(Context);
+pub struct TestStage(Context, Arc<TestSteps>);
 
 /// Sets up a [`TestStage`].
 #[must_use]
@@ -32,6 +42,7 @@ pub struct Builder {
     task: RunTask,
     result: Option<Json>,
     handler_state: HandlerState,
+    steps: Arc<TestSteps>,
 }
 
 impl TestStage {
@@ -60,12 +71,15 @@ impl TestStage {
             retries: 0,
             max_retries: 0,
             alone: false,
+            steps: None,
+            restart_policy: Default::default(),
         };
-        Builder { task, result: None, handler_state: HandlerState::default() }
+        Builder { task, result: None, handler_state: HandlerState::default(), steps: Arc::default() }
     }
 
     /// What to call the handler with. Calling it twice is like running the stage again after a crash.
     pub fn context(&self) -> Context {
+        self.0.start_over();
         self.0.clone()
     }
 
@@ -77,6 +91,11 @@ impl TestStage {
     /// The fraction and the message of the last report.
     pub fn progress(&self) -> Option<(f64, String)> {
         self.0.peek_progress().map(|progress| (progress.fraction, progress.message))
+    }
+
+    /// The name and result of each step and wait that has been recorded, in order.
+    pub fn steps(&self) -> Vec<(String, Json)> {
+        self.1.all().into_iter().map(|step| (step.name.to_string(), step.result)).collect()
     }
 
     /// The tasks that have been spawned, in order.
@@ -105,7 +124,22 @@ impl Builder {
         self
     }
 
+    /// Records a result beforehand: that of a step, a message, or a subtask.
+    pub fn step(self, name: &str, result: impl Serialize) -> Self {
+        self.steps.add(RecordedStep { name: Label::unchecked(name), result: Json::of(&result), error: None });
+        self
+    }
+
     pub fn build(self) -> TestStage {
-        TestStage(Context::new(Arc::new(self.task), 0, self.result, Arc::new(self.handler_state), None))
+        let context = Context::new(CallSetup {
+            task: Arc::new(self.task),
+            stage: 0,
+            result: self.result,
+            handler_state: Arc::new(self.handler_state),
+            traceparent: None,
+            steps: StepLog::new(Vec::new(), 0),
+            test_steps: Some(self.steps.clone()),
+        });
+        TestStage(context, self.steps)
     }
 }

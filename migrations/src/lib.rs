@@ -7,6 +7,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0001_tasks.sql"),
     include_str!("../postgres/0002_whole_task.sql"),
     include_str!("../postgres/0003_shared_and_set_aside.sql"),
+    include_str!("../postgres/0004_steps.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -14,6 +15,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0001_tasks.sql"),
     include_str!("../sqlite/0002_whole_task.sql"),
     include_str!("../sqlite/0003_shared_and_set_aside.sql"),
+    include_str!("../sqlite/0004_steps.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

@@ -38,6 +38,8 @@ impl Failure {
     pub const METHOD_NOT_FOUND: &str = "method_not_found";
     pub const INVALID_PARAMS: &str = "invalid_params";
     pub const INVALID_TASK: &str = "invalid_task";
+    /// A step or a wait cannot be recorded, for another reason than its size.
+    pub const INVALID_STEP: &str = "invalid_step";
     pub const TEMPLATE: &str = "template";
     pub const RESULT_TOO_LARGE: &str = "result_too_large";
     pub const PANIC: &str = "panic";

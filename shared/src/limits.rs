@@ -16,6 +16,8 @@ pub const YAML_VALUES: usize = 2_000_000;
 /// For one condition, or the templates of one value. `Budget` says what a step is.
 pub const EVALUATION_STEPS: usize = 10_000_000;
 pub const STAGES: usize = 1_000;
+/// For one run.
+pub const STEPS: u32 = 10_000;
 /// For one stage.
 pub const SUBTASKS: usize = 100_000;
 pub const SUBTASK_DEPTH: u32 = 16;

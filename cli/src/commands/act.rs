@@ -4,7 +4,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use baton_client::Client;
-use baton_shared::{Invalid, Json, TaskId, api::Task, document};
+use baton_shared::{
+    Invalid, Json, Label, TaskId,
+    api::{RetryFrom, Task},
+    document,
+};
 
 use crate::{
     exit::{self, Exit},
@@ -41,12 +45,37 @@ impl Act {
 }
 
 #[derive(clap::Args)]
+pub struct Retry {
+    /// Forget this step and all after it, and go on from there; the task may have finished
+    #[arg(long, value_name = "NAME")]
+    from_step: Option<Label>,
+    /// The same for a stage, counted from 0; with --from-step, the stage that the step is in
+    #[arg(long, value_name = "N")]
+    from_stage: Option<u32>,
+    #[command(flatten)]
+    tasks: Act,
+}
+
+impl Retry {
+    pub async fn execute(self) -> Result<Exit> {
+        let from = RetryFrom { from_step: self.from_step, from_stage: self.from_stage };
+        self.tasks.execute(async |client, id| client.retry_from(id, &from).await).await
+    }
+}
+
+#[derive(clap::Args)]
 pub struct Message {
     /// The task's id
     id: TaskId,
     /// Any JSON value; `-` is standard input
     #[arg(allow_negative_numbers = true)]
     message: String,
+    /// The name that a function receives it by
+    #[arg(long)]
+    name: Option<Label>,
+    /// Messages that are sent with the same key count as one
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<Label>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -61,7 +90,8 @@ impl Message {
         let message: Json = text
             .parse()
             .map_err(|error| Invalid::at("the message", format!("{error}; text needs quotes, as in '\"yes\"'")))?;
-        print(&client.message(&self.id, &message).await?, self.remote.json)?;
+        let task = client.send(&self.id, self.name.as_deref(), &message, self.idempotency_key.as_deref()).await?;
+        print(&task, self.remote.json)?;
         Ok(Exit::Success)
     }
 }

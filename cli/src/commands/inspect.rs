@@ -32,7 +32,12 @@ impl Get {
         if self.remote.json {
             show::json(&task)?;
         } else {
-            show::print(&show::task::detail(&task, &show::outcome::results(&client, &task).await?))?;
+            let steps = match client.steps(&task.id, true).await {
+                // An older manager has no such route.
+                Err(error) if error.status() == Some(404) => Vec::new(),
+                steps => steps?,
+            };
+            show::print(&show::task::detail(&task, &steps, &show::outcome::results(&client, &task).await?))?;
         }
         Ok(if self.wait { Exit::of_tasks([&task]) } else { Exit::Success })
     }
@@ -126,6 +131,27 @@ impl History {
             });
             show::print(&show::table(&["AT", "STATUS", "STAGE", "ATTEMPT", "EXECUTOR", "REASON"], rows))?;
         }
+        Ok(Exit::Success)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Steps {
+    /// The task's id
+    id: TaskId,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Steps {
+    pub async fn execute(self) -> Result<Exit> {
+        let steps = self.remote.client()?.steps(&self.id, !self.remote.json).await?;
+        self.remote.list(
+            &steps,
+            &show::task::STEP_COLUMNS,
+            steps.iter().map(show::task::step),
+            "It has recorded no steps.",
+        )?;
         Ok(Exit::Success)
     }
 }

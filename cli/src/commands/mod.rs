@@ -59,7 +59,7 @@ enum Command {
   baton submit tasks.yaml --wait --json | jq '.[].result'
   echo '{\"commands\": [{\"method\": \"echo\"}]}' | baton submit -")]
     Submit(submit::Submit),
-    /// Show one task: its status, stages, results and error
+    /// Show one task: its status, stages, steps, results and error
     #[command(after_help = "Examples:\n  baton get invoice-1042\n  baton get invoice-1042 --wait --json")]
     Get(inspect::Get),
     /// List tasks, newest first
@@ -70,6 +70,9 @@ enum Command {
     /// Show a task's changes of status, oldest first
     #[command(after_help = "Example:\n  baton history invoice-1042")]
     History(inspect::History),
+    /// Show every step that a task's function has recorded, oldest first
+    #[command(after_help = "Example:\n  baton steps order-7")]
+    Steps(inspect::Steps),
     /// Stop tasks for good, with their subtasks
     #[command(after_help = "Example:\n  baton cancel invoice-1042 invoice-1043")]
     Cancel(act::Act),
@@ -79,17 +82,19 @@ enum Command {
     /// Let paused tasks go on
     #[command(after_help = "Example:\n  baton resume nightly-report")]
     Resume(act::Act),
-    /// Run failed tasks again from their current stage
+    /// Run failed tasks again from their current stage, or any task from a step or stage
     #[command(after_help = "Examples:
   baton retry invoice-1042
+  baton retry order-7 --from-step ship
   baton list --status failed --json | jq -r '.[].id' | xargs baton retry")]
-    Retry(act::Act),
+    Retry(act::Retry),
     /// Start a new run of tasks from their first stage
     #[command(after_help = "Example:\n  baton reset invoice-1042")]
     Reset(act::Act),
-    /// Send a task the message that its _MESSAGE_ stage waits for
+    /// Send a task the message that its function or its _MESSAGE_ stage waits for
     #[command(after_help = "Examples:
   baton message order-7 '{\"approved\": true}'
+  baton message order-7 --name approval true
   baton message order-7 - < answer.json")]
     Message(act::Message),
     /// Delete tasks that are done, but for cron and system tasks and those that a live task needs
@@ -142,13 +147,14 @@ impl Cli {
             Command::Dev(command) => command.execute().await,
             Command::Worker(command) => command.execute().await,
             Command::Submit(command) => command.execute().await,
+            Command::Steps(command) => command.execute().await,
             Command::Get(command) => command.execute().await,
             Command::List(command) => command.execute().await,
             Command::History(command) => command.execute().await,
             Command::Cancel(command) => command.execute(Client::cancel).await,
             Command::Pause(command) => command.execute(Client::pause).await,
             Command::Resume(command) => command.execute(Client::resume).await,
-            Command::Retry(command) => command.execute(Client::retry).await,
+            Command::Retry(command) => command.execute().await,
             Command::Reset(command) => command.execute(Client::reset).await,
             Command::Message(command) => command.execute().await,
             Command::Executors(command) => command.execute().await,

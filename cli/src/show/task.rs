@@ -2,11 +2,15 @@
 
 use baton_shared::{
     Failure, Json, Status, Timestamp,
-    api::{Links, Task},
-    json,
+    api::{Links, Step, Task},
+    brief, json,
 };
 
 use super::{table, text};
+
+pub const STEP_COLUMNS: [&str; 4] = ["STEP", "STAGE", "TOOK", "RESULT"];
+/// `baton get` shows the last so many.
+const MOST_STEPS: usize = 50;
 
 pub fn completed_stages(task: &Task) -> u32 {
     if task.status == Status::Finished { task.stages } else { task.stage }
@@ -65,8 +69,13 @@ pub fn failures(task: &Task) -> Vec<String> {
 }
 
 /// All that a person would ask about a task. `results` are its overall results.
-pub fn detail(task: &Task, results: &[Json]) -> String {
+pub fn detail(task: &Task, steps: &[Step], results: &[Json]) -> String {
     let mut sections = vec![fields(task), stages(task)];
+    let (earlier, steps) = steps.split_at(steps.len().saturating_sub(MOST_STEPS));
+    sections.extend(
+        (!earlier.is_empty()).then(|| format!("`baton steps` also shows the {} steps before these.", earlier.len())),
+    );
+    sections.extend((!steps.is_empty()).then(|| table(&STEP_COLUMNS, steps.iter().map(step))));
     for (title, paragraphs) in [("Result", results.iter().map(result).collect()), ("Error", failures(task))] {
         if !paragraphs.is_empty() {
             sections.push(format!("{title}\n{}", text::indented(&paragraphs.join("\n"))));
@@ -114,6 +123,16 @@ fn stages(task: &Task) -> String {
         [index.to_string(), stage.method.to_string(), text::or_dash(result)]
     });
     table(&["STAGE", "METHOD", "RESULT"], rows)
+}
+
+pub fn step(step: &Step) -> [String; 4] {
+    let outcome = step.error.as_ref().map_or_else(|| step.result.to_string(), Failure::to_string);
+    [
+        step.name.to_string(),
+        step.stage.to_string(),
+        brief(step.finished_at.since(step.started_at)),
+        text::cut(&outcome, 80),
+    ]
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Watches over one call of a method: its time limit, an order to stop, and its progress.
+//! Watches over one call of a method: its time limits, an order to stop, and its progress.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Context,
-    context::Clock,
+    context::{Clock, Reading},
     methods::Method,
     state::{StopLevel, StopSignal},
 };
@@ -27,8 +27,22 @@ pub enum Ending {
 
 #[derive(Clone, Copy)]
 pub struct Limits {
-    pub running: Duration,
+    /// The stage's own `max_timeout`.
+    pub stage: Option<Duration>,
+    /// What is left of the attempt's budget, and all of it, which it has again after each step.
+    pub budget_left: Duration,
+    pub budget: Duration,
     pub waiting: Duration,
+}
+
+impl Limits {
+    pub fn budget_left_at(&self, now: Reading) -> Duration {
+        now.at_last_step.map_or(self.budget_left, |ran| ran + self.budget).saturating_sub(now.ran)
+    }
+
+    fn left_at(&self, now: Reading) -> Duration {
+        self.budget_left_at(now).min(self.stage.map_or(Duration::MAX, |limit| limit.saturating_sub(now.ran)))
+    }
 }
 
 pub async fn run(
@@ -38,8 +52,9 @@ pub async fn run(
     limits: Limits,
     (stop_signal, hurry): (&StopSignal, &CancellationToken),
     report: impl Fn(Progress),
+    forward_steps: impl Future<Output = Ending>,
 ) -> Ending {
-    if limits.running.is_zero() {
+    if limits.left_at(Reading::default()).is_zero() {
         return Ending::TimedOut;
     }
     let flush = || context.take_progress().into_iter().for_each(&report);
@@ -57,6 +72,7 @@ pub async fn run(
         outcome = &mut call => Ending::Returned(outcome),
         () = stop_signal.reached(StopLevel::Now) => Ending::Stopped,
         ending = overrun(context.clock(), limits) => ending,
+        never = forward_steps => never,
         never = forward_progress => never,
     };
     if !matches!(ending, Ending::Returned(_)) {
@@ -79,9 +95,10 @@ async fn overrun(clock: &Clock, limits: Limits) -> Ending {
     loop {
         let (left, ending) = match clock.read() {
             now if now.is_waiting => (limits.waiting.saturating_sub(now.waited), Ending::NoWorkerFree),
-            now => (limits.running.saturating_sub(now.ran), Ending::TimedOut),
+            now => (limits.left_at(now), Ending::TimedOut),
         };
-        if timeout(left, clock.changed()).await.is_err() {
+        // A step may put the limit off meanwhile, so it is looked at again.
+        if timeout(left, clock.changed()).await.is_err() && left.is_zero() {
             return ending;
         }
     }

@@ -1,6 +1,7 @@
 //! One attempt at a task: its stages in order, each reported before it starts and after it ends.
 
 mod call;
+mod steps;
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,15 +12,18 @@ use baton_shared::{
     limits,
     task::Action,
     template::{self, Scope},
-    wire::{Message, RunTask, StageProgress, StageRef, WriteStage},
+    wire::{Message, RecordedStep, RunTask, StageProgress, StageRef, WriteStage},
 };
 use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
 
-use self::call::{Ending, Limits};
+use self::{
+    call::{Ending, Limits},
+    steps::StepReports,
+};
 use crate::{
     Context,
-    context::OutsideCause,
+    context::{CallSetup, OutsideCause, Suspension, invalid_step},
     methods::{Method, Reservation},
     state::{Manager, State, StopLevel, StopSignal},
     telemetry::{StageOutcome, spans::Open},
@@ -44,6 +48,10 @@ struct Attempt {
     stage: u32,
     results: Vec<Json>,
     result_bytes: usize,
+    /// Those that `stage` has recorded, until it is called. It is absent if the manager keeps no steps.
+    earlier_steps: Option<Vec<RecordedStep>>,
+    /// How many steps `stage` has.
+    step_count: u32,
     /// Only the time in methods is taken from it, not that spent waiting for Redis or for a worker process.
     budget: Duration,
     /// What is left of `WORKER_WAIT`.
@@ -68,7 +76,7 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
     let Some((stop_signal, older)) = manager.running.admit(&task.task_id, task.attempt) else {
         return tracing::debug!(task_id = %task.task_id, attempt = task.attempt, "ignored a repeated run_task");
     };
-    let results = std::mem::take(&mut task.results);
+    let (results, earlier_steps) = (std::mem::take(&mut task.results), task.steps.take());
     let mut attempt = Attempt {
         state: state.clone(),
         manager,
@@ -76,6 +84,8 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         stage: task.stage,
         result_bytes: results.iter().map(|result| result.text().len()).sum(),
         results,
+        step_count: earlier_steps.as_ref().map_or(0, |steps| steps.len() as u32),
+        earlier_steps,
         budget: task.budget.get(),
         worker_wait_left: WORKER_WAIT,
         reservation: None,
@@ -103,8 +113,7 @@ impl Attempt {
     /// With none, the attempt is over.
     fn begin_next_stage(&mut self) -> Option<(Call, u64)> {
         loop {
-            let leaving = self.state.shutdown.stop.is_cancelled();
-            if leaving || self.slot.is_none() || self.stop_signal.has_reached(StopLevel::AfterStage) {
+            if self.slot.is_none() || self.is_stopping() {
                 self.release();
                 return None;
             }
@@ -186,39 +195,41 @@ impl Attempt {
             return false;
         }
         let span = self.begin_span();
-        let (handler_state, traceparent) = (self.state.handler_state.clone(), span.as_ref().map(Open::traceparent));
-        let context = Context::new(self.task.clone(), self.stage, self.own_result(), handler_state, traceparent);
-        let own_limit = call.max_timeout.filter(|limit| limit.get() <= self.budget);
-        let has_own_process = call.method.pool().is_some_and(|pool| pool.needs_own_process(self.task.alone));
-        let waiting = if has_own_process { Duration::MAX } else { self.worker_wait_left };
-        let limits = Limits { running: own_limit.map_or(self.budget, Span::get), waiting };
-        let report = |progress| self.report_progress(progress);
-        let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
-        let ending = call::run(&*call.method, call.params, &context, limits, stop_signals, report).await;
+        let context = self.new_context(span.as_ref().map(Open::traceparent));
+        let ending = self.call(&call, &context).await;
         let time = context.clock().read();
-        self.budget = self.budget.saturating_sub(time.ran);
-        self.worker_wait_left = self.worker_wait_left.saturating_sub(time.waited);
-        let outcome = match ending {
-            Ending::Returned(Err(failure)) if self.has_outside_cause(&*call.method, &context, &failure).await => {
+        let outcome = match (context.step_log().take_suspension(), ending) {
+            (Some(Suspension::Wait(wait)), _) => {
+                self.record_stage_end(&call.name, span, StageOutcome::Waiting, Some(time.ran));
+                self.write(WriteStage { wait: Some(wait), ..self.blank_report() });
+                return false;
+            }
+            (Some(Suspension::HandBack), _) if !self.is_stopping() => {
+                Err(invalid_step("the call was suspended with nothing to wait for"))
+            }
+            (Some(Suspension::Invalid(failure)), _) => Err(failure),
+            (None, Ending::Returned(Err(failure)))
+                if self.has_outside_cause(&*call.method, &context, &failure).await =>
+            {
                 self.record_stage_end(&call.name, span, StageOutcome::HandedBack, None);
                 self.should_run_alone = context.outside_cause() == Some(OutsideCause::SharedProcess);
                 self.release();
                 return false;
             }
-            Ending::Returned(outcome) => outcome.and_then(|result| self.within_limits(result)),
-            Ending::TimedOut => {
-                let message = match own_limit {
+            (None, Ending::Returned(outcome)) => outcome.and_then(|result| self.within_limits(result)),
+            (None, Ending::TimedOut) => {
+                let message = match call.max_timeout.filter(|limit| limit.get() <= time.ran) {
                     Some(limit) => format!("the stage ran past its max_timeout of {limit}"),
                     None => format!("the attempt ran past the {} left of its max_exec_timeout", self.task.budget),
                 };
                 Err(Failure::new(Failure::TIMEOUT, message))
             }
-            Ending::Stopped => {
+            (Some(Suspension::HandBack), _) | (None, Ending::Stopped) => {
                 self.record_stage_end(&call.name, span, StageOutcome::Stopped, Some(time.ran));
                 self.release();
                 return false;
             }
-            Ending::NoWorkerFree => {
+            (None, Ending::NoWorkerFree) => {
                 self.reservation.iter().for_each(Reservation::found_no_worker);
                 self.record_stage_end(&call.name, None, StageOutcome::HandedBack, None);
                 self.release();
@@ -228,6 +239,54 @@ impl Attempt {
         let ended = outcome.as_ref().map_or_else(StageOutcome::Failed, |_| StageOutcome::Finished);
         self.record_stage_end(&call.name, span, ended, Some(time.ran));
         outcome.map_err(|failure| self.fail(failure)).is_ok_and(|result| self.succeed(result, context.take_subtasks()))
+    }
+
+    fn new_context(&mut self, traceparent: Option<String>) -> Context {
+        let earlier = self.earlier_steps.as_mut().map(std::mem::take);
+        Context::new(CallSetup {
+            task: self.task.clone(),
+            stage: self.stage,
+            result: self.own_result(),
+            handler_state: self.state.handler_state.clone(),
+            traceparent,
+            steps: steps::open_log(self.task.action, earlier, self.result_bytes),
+            test_steps: None,
+        })
+    }
+
+    /// Makes the call, reports its steps and progress, and counts the time that it took.
+    async fn call(&mut self, call: &Call, context: &Context) -> Ending {
+        let has_own_process = call.method.pool().is_some_and(|pool| pool.needs_own_process(self.task.alone));
+        let limits = Limits {
+            stage: call.max_timeout.map(Span::get),
+            budget_left: self.budget,
+            budget: self.task.budget.get(),
+            waiting: if has_own_process { Duration::MAX } else { self.worker_wait_left },
+        };
+        let log = context.step_log();
+        let steps = StepReports { log, reporter: &self.manager.reporter, stage: &|| self.stage_ref() };
+        let forward_steps = steps.forward(|| {
+            context.clock().note_step();
+            self.is_stopping()
+        });
+        let report = |progress| self.report_progress(progress);
+        let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
+        let ending =
+            call::run(&*call.method, call.params.clone(), context, limits, stop_signals, report, forward_steps).await;
+        log.close();
+        steps.send();
+
+        let time = context.clock().read();
+        (self.budget, self.step_count) = (limits.budget_left_at(time), log.count());
+        self.worker_wait_left = self.worker_wait_left.saturating_sub(time.waited);
+        if context.retries() != self.task.retries {
+            Arc::make_mut(&mut self.task).retries = context.retries();
+        }
+        ending
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.state.shutdown.stop.is_cancelled() || self.stop_signal.has_reached(StopLevel::AfterStage)
     }
 
     /// Whether the stage is to be handed back in place of failing.
@@ -304,7 +363,8 @@ impl Attempt {
             self.result_bytes += result.text().len();
             self.results.resize_with(self.stage as usize, Json::null);
             self.results.push(result);
-            self.stage += 1;
+            (self.stage, self.step_count) = (self.stage + 1, 0);
+            self.earlier_steps.iter_mut().for_each(Vec::clear);
         }
         goes_on
     }
@@ -344,8 +404,7 @@ impl Attempt {
     }
 
     fn blank_report(&self) -> WriteStage {
-        let StageRef { task_id, attempt, stage, executor_id } = self.stage_ref();
-        WriteStage { task_id, attempt, stage, executor_id, result: None, error: None, skipped: false, subtasks: vec![] }
+        self.stage_ref().end(self.step_count)
     }
 
     fn stage_ref(&self) -> StageRef {
@@ -357,7 +416,7 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         if self.released {
-            self.manager.reporter.send(&self.stage_ref().release(self.should_run_alone));
+            self.manager.reporter.send(&self.stage_ref().release(self.should_run_alone, self.step_count));
         }
         self.manager.running.end(&self.task.task_id, &self.stop_signal);
     }

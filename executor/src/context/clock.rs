@@ -17,6 +17,8 @@ pub struct Clock {
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
     pub ran: Duration,
+    /// What `ran` was when a step was last recorded.
+    pub at_last_step: Option<Duration>,
     pub waited: Duration,
     pub is_waiting: bool,
 }
@@ -40,6 +42,11 @@ impl Clock {
 
     pub fn resume(&self) {
         self.set_waiting(false);
+    }
+
+    pub fn note_step(&self) {
+        let ran = self.read().ran;
+        lock(&self.last).0.at_last_step = Some(ran);
     }
 
     /// Waits for a pause or a resumption since this last returned.

@@ -1,6 +1,10 @@
 //! What a handler knows about its stage, and what it can do besides returning.
 
 mod clock;
+mod replay;
+mod step_log;
+mod steps;
+mod test_steps;
 
 use std::{
     any::{Any, TypeId, type_name},
@@ -13,12 +17,21 @@ use std::{
 };
 
 use baton_shared::{
-    Failure, Invalid, Json, TaskId, TaskSpec, api::Progress, limits, lock, task::Action, wire::RunTask,
+    Failure, Invalid, Json, TaskId, TaskSpec,
+    api::Progress,
+    limits, lock,
+    task::{Action, RestartPolicy},
+    wire::RunTask,
 };
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::clock::Clock;
+use self::replay::Replay;
+pub(crate) use self::{
+    clock::{Clock, Reading},
+    step_log::{NewStep, Recorded, Reply, StepLog, Suspension, cancelled, invalid_step},
+    test_steps::TestSteps,
+};
 
 pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
 
@@ -50,6 +63,21 @@ struct Inner {
     progress_made: Notify,
     /// With their total size.
     subtasks: Mutex<(Vec<Json>, usize)>,
+    steps: StepLog,
+    replay: Replay,
+    test_steps: Option<Arc<TestSteps>>,
+}
+
+/// What a [`Context`] is made from.
+pub(crate) struct CallSetup {
+    pub task: Arc<RunTask>,
+    pub stage: u32,
+    /// Of the stage that is reverted.
+    pub result: Option<Json>,
+    pub handler_state: Arc<HandlerState>,
+    pub traceparent: Option<String>,
+    pub steps: StepLog,
+    pub test_steps: Option<Arc<TestSteps>>,
 }
 
 impl Context {
@@ -72,9 +100,10 @@ impl Context {
         self.0.task.attempt
     }
 
-    /// How many times this run has been retried.
+    /// How many times this run has been retried since its last recorded step.
     pub fn retries(&self) -> u32 {
-        self.0.task.retries
+        let is_reset = self.0.task.restart_policy != RestartPolicy::First && self.0.steps.has_new();
+        if is_reset { 0 } else { self.0.task.retries }
     }
 
     /// Whether a failure of this call would not be retried.
@@ -86,9 +115,10 @@ impl Context {
         self.0.task.action
     }
 
-    /// The same whenever this stage runs again after a crash or for a retry, and new for a new run.
+    /// The same whenever this stage runs again after a crash or for a retry, and new for a new run. Inside a
+    /// [step](Self::step), it is that step's own.
     pub fn idempotency_key(&self) -> String {
-        self.0.task.idempotency_key(self.0.stage)
+        steps::own_key(self.0.task.idempotency_key(self.0.stage))
     }
 
     /// The W3C trace context: that of the stage's own span if spans are exported, else the task's.
@@ -165,13 +195,8 @@ impl Context {
 }
 
 impl Context {
-    pub(crate) fn new(
-        task: Arc<RunTask>,
-        stage: u32,
-        result: Option<Json>,
-        handler_state: Arc<HandlerState>,
-        traceparent: Option<String>,
-    ) -> Self {
+    pub(crate) fn new(setup: CallSetup) -> Self {
+        let CallSetup { task, stage, result, handler_state, traceparent, steps, test_steps } = setup;
         Self(Arc::new(Inner {
             task,
             stage,
@@ -185,11 +210,24 @@ impl Context {
             progress: Mutex::default(),
             progress_made: Notify::new(),
             subtasks: Mutex::default(),
+            steps,
+            replay: Replay::default(),
+            test_steps,
         }))
     }
 
     pub(crate) fn cancel(&self) {
+        self.0.steps.close();
         self.0.cancel.cancel();
+    }
+
+    pub(crate) fn step_log(&self) -> &StepLog {
+        &self.0.steps
+    }
+
+    /// For a test that calls its handler again.
+    pub(crate) fn start_over(&self) {
+        self.0.replay.start_over();
     }
 
     /// As `cancelled`, without counting as the handler's interest.

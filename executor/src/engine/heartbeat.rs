@@ -71,6 +71,7 @@ async fn ping(
         confirmed,
         definitions: manager.definitions.clone(),
         takes_trimmed: true,
+        takes_steps: true,
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;
     link.remove(&manager.reporter.stream, previous.replace(id).as_slice()).await

@@ -33,11 +33,13 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
         };
         for message in outcome.iter().flatten().flat_map(|entry| wire::decode(&entry.body)) {
             let stream = &listener.consumer.stream;
-            if !matches!(message, Ok(Message::RunTask(_))) {
+            if !matches!(message, Ok(Message::RunTask(_) | Message::ResumeTask(_))) {
                 state.dropped_messages.fetch_add(1, Ordering::Relaxed);
             }
             match message {
-                Ok(Message::RunTask(task)) => accept(&state, &listener, *task, &mut unlisted_warnings),
+                Ok(Message::RunTask(task) | Message::ResumeTask(task)) => {
+                    accept(&state, &listener, *task, &mut unlisted_warnings)
+                }
                 Ok(other) => bad_entries.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),
                 Err(error) => bad_entries.warn(format_args!("dropped a bad entry of {stream}: {error}")),
             }

@@ -4,7 +4,7 @@ use baton_shared::{Failure, Json, Span, json};
 use futures_util::future::BoxFuture;
 use serde::Deserialize;
 
-use super::{Method, Outcome, read_params, stopped};
+use super::{Method, Outcome, cancelled, read_params};
 use crate::Context;
 
 pub enum Builtin {
@@ -33,7 +33,7 @@ async fn sleep(params: Json, context: &Context) -> Outcome {
 
     let Params { seconds } = read_params(&params)?;
     match tokio::time::timeout(seconds.get(), context.stopped()).await {
-        Ok(()) => Err(stopped()),
+        Ok(()) => Err(cancelled()),
         Err(_) => Ok(Json::null()),
     }
 }

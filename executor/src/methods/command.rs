@@ -15,9 +15,8 @@ use tokio::{
 };
 
 use super::{
-    Method, Outcome, invalid_params,
+    Method, Outcome, cancelled, invalid_params,
     process::{self, Group, KILL_WITHIN, PIPES_CLOSE_WITHIN, STDERR_BYTES},
-    stopped,
 };
 use crate::{Context, context::OutsideCause};
 
@@ -53,7 +52,7 @@ impl Command {
                 tokio::try_join!(input, read_output(stdout, &mut output), errors).map(drop)
             });
             tokio::select! {
-                () = context.stopped() => Err(stopped()),
+                () = context.stopped() => Err(cancelled()),
                 ended = wait(&mut group, &mut pipes) => ended,
             }
         };

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use serde::{Serialize, de::DeserializeOwned};
 use tracing::Instrument;
 
-use super::{HandlerRuntime, Method, Outcome, read_params, stopped};
+use super::{HandlerRuntime, Method, Outcome, cancelled, read_params};
 use crate::Context;
 
 /// Less than `STOP_WITHIN`, which leaves time to see the handler dropped.
@@ -30,13 +30,16 @@ impl Handler {
     {
         let function = Arc::new(function);
         // All of the application's code is inside the future, its serde code too, since any of it may panic or block.
-        let start = move |params: Json, context| -> BoxFuture<'static, Outcome> {
+        let start = move |params: Json, context: Context| -> BoxFuture<'static, Outcome> {
             let function = function.clone();
             Box::pin(async move {
-                let call = function(read_params(&params)?, context);
-                Json::encode(&call.await?).map_err(|error| {
-                    Failure::new(Failure::ERROR, format!("the result cannot be written as JSON: {error}")).permanent()
-                })
+                let call = function(read_params(&params)?, context.clone());
+                let not_json = |error| format!("the result cannot be written as JSON: {error}");
+                let encoded = async {
+                    Json::encode(&call.await?)
+                        .map_err(|error| Failure::new(Failure::ERROR, not_json(error)).permanent())
+                };
+                context.until_suspended(encoded).await
             })
         };
         Self { start: Box::new(start), runtime }
@@ -65,7 +68,7 @@ impl Method for Handler {
                     }
                 }
             }
-            Err(stopped())
+            Err(cancelled())
         })
     }
 }

@@ -10,7 +10,7 @@ use reqwest::{
     header::{CONTENT_TYPE, HeaderName, HeaderValue},
 };
 
-use super::{Method, Outcome, stopped};
+use super::{Method, Outcome, cancelled};
 use crate::Context;
 
 /// The type of the failure of a request that got no answer, or one that is not 2xx.
@@ -38,7 +38,7 @@ impl Method for Http {
         Box::pin(async move {
             tokio::select! {
                 outcome = self.post(params, context) => outcome,
-                () = context.stopped() => Err(stopped()),
+                () = context.stopped() => Err(cancelled()),
             }
         })
     }

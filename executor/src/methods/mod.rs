@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 pub use workers::WorkerMessage;
 pub use workers::{Pool, Pools, Reservation};
 
-use crate::Context;
+use crate::{Context, context::cancelled};
 
 /// Enough for a call that runs in this process.
 const STOP_WITHIN: Duration = Duration::from_millis(250);
@@ -112,9 +112,4 @@ fn read_params<P: DeserializeOwned>(params: &Json) -> Result<P, Failure> {
         let nothing = (params.text() == "{}").then(|| Json::null().decode().ok()).flatten();
         nothing.ok_or_else(|| invalid_params(error.within("params")))
     })
-}
-
-/// What a call gives once it has been cancelled; nobody reads it.
-fn stopped() -> Failure {
-    Failure::new(Failure::CANCELLED, "the stage was stopped")
 }

@@ -23,12 +23,13 @@ use baton_shared::{
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use self::managers::Managers;
 pub use self::{
     listener::Listener,
     managers::Manager,
+    reporter::Reporter,
     running::{StopLevel, StopSignal},
 };
-use self::{managers::Managers, reporter::Reporter};
 use crate::{
     context::HandlerState,
     methods::{Methods, Pools},

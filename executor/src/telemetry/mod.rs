@@ -11,6 +11,8 @@ pub enum StageOutcome<'a> {
     Finished,
     Failed(&'a Failure),
     Stopped,
+    /// Its function has come to a wait.
+    Waiting,
     /// No worker process came free for it, or its process ended through no fault of its own.
     HandedBack,
 }
@@ -22,6 +24,7 @@ impl StageOutcome<'_> {
             Self::Failed(failure) if failure.kind == Failure::TIMEOUT => "timeout",
             Self::Failed(_) => "failed",
             Self::Stopped => "stopped",
+            Self::Waiting => "waiting",
             Self::HandedBack => "handed_back",
         }
     }

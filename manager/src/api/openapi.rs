@@ -65,7 +65,9 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
     let id = words.fold(route.method.as_str().to_lowercase(), |id, word| format!("{id}_{}", word.replace('.', "_")));
     let mut operation = json!({"operationId": id, "summary": route.summary, "responses": responses});
     if !route.body.is_empty() {
-        operation["requestBody"] = json!({"required": true, "content": content("application/json", &route.body)});
+        let is_required = !route.path.ends_with("/retry");
+        operation["requestBody"] =
+            json!({"required": is_required, "content": content("application/json", &route.body)});
     }
     operation["security"] = match route.need {
         Need::Nothing => json!([]),
@@ -88,6 +90,10 @@ fn parameter(name: &str, schemas: &mut Schemas) -> Value {
         "limit" => (json!({"type": "integer", "minimum": 1, "maximum": 1000, "default": 100}), "The most to list."),
         "cursor" => (json!({"type": "string"}), "The `next` of the page before."),
         "brief" => (json!({"type": "boolean"}), "Leave out large params, `kws` and results."),
+        "name" => (
+            json!({"type": "string"}),
+            "The name that a function receives it by. A repeat with the same `Idempotency-Key` header counts once.",
+        ),
         "unclaimed" | "unread" => (json!({"type": "boolean"}), "Only those that are."),
         _ => (json!({"type": "string"}), "Only those that have this."),
     };

@@ -7,8 +7,8 @@ use baton_shared::{
     Json, TaskSpec,
     api::{
         AppLimits, ClaimCall, ClaimRequest, Claimed, Executors, History, Job, Jobs, NewJob, Notification,
-        NotificationPage, OverallResults, Purge, Purged, Stats, Task, TaskIds, TaskPage, TaskPatch, Token,
-        TokenRequest,
+        NotificationPage, OverallResults, Purge, Purged, RetryFrom, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch,
+        Token, TokenRequest,
         TokenScope::{Board, Manage, Read, Submit},
         Types,
     },
@@ -58,15 +58,27 @@ fn task_routes() -> Vec<Route> {
         route(M::DELETE, "/v1/tasks/{id}", manage, tasks::delete, "Delete a task that is not running"),
         route(M::GET, "/v1/tasks/{id}/history", read, tasks::history, "A task's changes of status, oldest first")
             .gives(shape::<History>),
+        route(M::GET, "/v1/tasks/{id}/steps", read, tasks::steps, "The steps that a task's run has recorded")
+            .query(&["brief"])
+            .gives(shape::<Steps>),
         route(M::GET, "/v1/tasks/{id}/overall_results", read, tasks::overall_results, "The results of a task's tree")
             .gives(shape::<OverallResults>),
         route(M::POST, "/v1/tasks/{id}/cancel", manage, tasks::cancel, "Cancel a task and its subtasks").gives(task),
         route(M::POST, "/v1/tasks/{id}/pause", manage, tasks::pause, "Hold a task, once its running stage has ended")
             .gives(task),
         route(M::POST, "/v1/tasks/{id}/resume", manage, tasks::resume, "Let a paused task go on").gives(task),
-        route(M::POST, "/v1/tasks/{id}/retry", manage, tasks::retry, "Go on from the current stage").gives(task),
+        route(
+            M::POST,
+            "/v1/tasks/{id}/retry",
+            manage,
+            tasks::retry,
+            "Go on from the current stage, or from an earlier step or stage",
+        )
+        .takes(shape::<RetryFrom>)
+        .gives(task),
         route(M::POST, "/v1/tasks/{id}/reset", manage, tasks::reset, "Start a new run").gives(task),
         route(M::POST, "/v1/tasks/{id}/message", Scope(&[Submit, Manage]), tasks::message, "Send a task a message")
+            .query(&["name"])
             .takes(shape::<Json>)
             .gives(task),
         route(M::POST, "/v1/purge", manage, tasks::purge, "Delete tasks that are done")

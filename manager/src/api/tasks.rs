@@ -2,10 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
-    Invalid, Json, TaskId,
-    api::{self, History, OverallResults, Purge, Purged, TaskPage},
+    Invalid, Json, Label, TaskId,
+    api::{self, History, OverallResults, Purge, Purged, RetryFrom, Steps, TaskPage},
     limits,
 };
 use tokio::time::Instant;
@@ -48,6 +48,13 @@ impl Api {
         Ok(self.task_call(Request::Command(id, command)).await?.0)
     }
 
+    pub async fn retry(&self, id: TaskId, from: RetryFrom) -> Outcome<api::Task> {
+        match from == RetryFrom::default() {
+            true => self.command(id, Command::Retry).await,
+            false => Ok(self.task_call(Request::Rewind(id, from)).await?.0),
+        }
+    }
+
     pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<api::Task>> {
         let waiter = self.node.events.watch(id);
         self.until_done(waiter, self.task(id).await?.view(), wait, access).await
@@ -86,9 +93,13 @@ pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&api.wait_for(&params.path("id")?, params.wait()?, &caller).await?)
 }
 
+fn detail(params: &Params) -> Outcome<Detail> {
+    Ok(if params.get("brief")? == Some(true) { Detail::Brief } else { Detail::Whole })
+}
+
 pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     let filter = params.filter(&caller)?;
-    let detail = if params.get("brief")? == Some(true) { Detail::Brief } else { Detail::Whole };
+    let detail = detail(&params)?;
     let (tasks, next) = api.node.reader().await?.page(&filter, params.get("cursor")?, params.limit()?, detail).await?;
     ok(&TaskPage { tasks: tasks.iter().map(Task::view).collect(), next: next.map(|seq| seq.to_string()) })
 }
@@ -104,6 +115,11 @@ pub async fn delete(api: State, params: Params) -> Outcome<StatusCode> {
 
 pub async fn history(api: State, params: Params) -> Outcome {
     ok(&History { history: api.brief_task(&params.path("id")?).await?.history() })
+}
+
+pub async fn steps(api: State, params: Params) -> Outcome {
+    let task = api.brief_task(&params.path("id")?).await?;
+    ok(&Steps { steps: api.node.reader().await?.steps_of(&task, 0..task.steps.all.count, detail(&params)?).await? })
 }
 
 pub async fn overall_results(api: State, params: Params) -> Outcome {
@@ -152,10 +168,19 @@ macro_rules! commands {
     };
 }
 
-commands!(cancel => Cancel, pause => Pause, resume => Resume, retry => Retry, reset => Reset);
+commands!(cancel => Cancel, pause => Pause, resume => Resume, reset => Reset);
 
-pub async fn message(api: State, params: Params, body: Body) -> Outcome {
-    ok(&api.command(params.path("id")?, Command::Message([body.parse()?])).await?)
+pub async fn retry(api: State, params: Params, body: Body) -> Outcome {
+    // The first release read no body here, so a client may send any that is not an object.
+    let from = if body.text.trim_start().starts_with('{') { body.fields()? } else { RetryFrom::default() };
+    ok(&api.retry(params.path("id")?, from).await?)
+}
+
+pub async fn message(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {
+    let key = headers.get("idempotency-key").map(|key| String::from_utf8_lossy(key.as_bytes()).parse::<Label>());
+    let key = key.transpose().map_err(|error| error.within("Idempotency-Key"))?;
+    let command = Command::message(body.parse()?, params.get("name")?, key.as_deref());
+    ok(&api.command(params.path("id")?, command).await?)
 }
 
 pub async fn purge(api: State, caller: Caller, body: Body) -> Outcome {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use baton_shared::{Failure, Json, Label, Status};
 
 use super::{
-    Context, Permit, Phase, Queue, Step, Target, Task, cron, dependencies, ending, evaluation, retry, stage, subtasks,
-    wait,
+    Context, Move, Permit, Phase, Queue, Target, Task, cron, dependencies, dispatch, ending, evaluation, retry, stage,
+    subtasks, wait,
 };
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
@@ -15,11 +15,11 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     }
     loop {
         (task.queue, task.wake_at) = (None, None);
-        let step = match step(task, cx) {
-            Step::NeedsExecutor => join_queue(task, cx),
-            step => step,
+        let made = match next_move(task, cx) {
+            Move::NeedsExecutor => join_queue(task, cx),
+            other => other,
         };
-        if !matches!(step, Step::Changed) {
+        if !matches!(made, Move::Changed) {
             break;
         }
     }
@@ -38,29 +38,33 @@ fn kept_permit(task: &Task) -> Permit {
     let is_under_way = task.queue.is_some() && task.stage > 0 && !task.retry_pending;
     match task.permit {
         Permit::Held if task.open_attempt.is_some() || is_suspended || is_under_way => Permit::Held,
-        Permit::Held | Permit::NextInLine if task.queue.is_some() => Permit::NextInLine,
+        Permit::Held | Permit::NextInLine
+            if task.queue.as_ref().is_some_and(|queue| !matches!(queue.target, Target::Steps(_))) =>
+        {
+            Permit::NextInLine
+        }
         _ => Permit::None,
     }
 }
 
-fn step(task: &mut Task, cx: &mut Context) -> Step {
+fn next_move(task: &mut Task, cx: &mut Context) -> Move {
     let phase = task.phase;
     match phase {
-        _ if task.is_running() => Step::Blocked,
-        Phase::Ending { outcome, .. } => ending::step(task, cx, outcome),
+        _ if task.is_running() => Move::Blocked,
+        Phase::Ending { outcome, .. } => ending::next_move(task, cx, outcome),
         Phase::Done => cron::restart(task, cx),
         _ if task.stage >= task.stages() && task.subtask_group.is_none() => {
             task.begin_ending(Status::Finished, None);
-            Step::Changed
+            Move::Changed
         }
         _ if task.pause_requested => {
             task.move_to(cx.now, Status::Paused, "paused");
-            Step::Blocked
+            Move::Blocked
         }
-        Phase::Waiting(wait) => wait::step(task, cx, wait),
+        Phase::Waiting(wait) => wait::next_move(task, cx, wait),
         _ if !task.blocked_on.is_empty() => dependencies::wait(task, cx),
-        _ if !task.may_start(cx.now) => Step::Blocked,
-        Phase::RevertingInterrupted(_) => Step::NeedsExecutor,
+        _ if !task.may_start(cx.now) => Move::Blocked,
+        Phase::RevertingInterrupted(_) => Move::NeedsExecutor,
         // It failed because of its subtasks, and is being retried.
         Phase::Active if task.subtask_group.is_some() => {
             retry::begin_try(task);
@@ -70,7 +74,7 @@ fn step(task: &mut Task, cx: &mut Context) -> Step {
     }
 }
 
-fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
+fn next_stage(task: &mut Task, cx: &mut Context) -> Move {
     let commands = task.spec.commands.clone();
     let stage = &commands[task.stage as usize];
     // Decided here where it can be, so that a stage that is skipped needs no executor.
@@ -81,10 +85,10 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
             task.move_to(cx.now, Status::Idle, "ready for its next stage");
         }
         task.wake(cx.now);
-        return Step::Blocked;
+        return Move::Blocked;
     };
     if applies == Ok(true) && !stage.is_wait() {
-        return Step::NeedsExecutor;
+        return Move::NeedsExecutor;
     }
     retry::begin_try(task);
     match applies {
@@ -95,11 +99,12 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Step {
         }
         Err(failure) => retry::fail(task, cx, failure),
     }
-    Step::Changed
+    Move::Changed
 }
 
-/// A task needs an application, then its turn at its concurrency key, and then room. It queues for the first that it lacks.
-fn join_queue(task: &mut Task, cx: &mut Context) -> Step {
+/// A task needs an application that can run it, then its turn at its concurrency key, and then room. It queues for the
+/// first that it lacks.
+fn join_queue(task: &mut Task, cx: &mut Context) -> Move {
     if task.app_of(task.next_stage()).is_none() {
         let method = method_to_route(task);
         // A task whose stages all wait has needed no application until one of them is to be reverted.
@@ -108,13 +113,17 @@ fn join_queue(task: &mut Task, cx: &mut Context) -> Step {
             return await_route(task, cx, method);
         }
     }
+    if let Some(app) = dispatch::lacks_steps(task, &cx.routing).cloned() {
+        task.queue = Some(Queue { target: Target::Steps(app), priority: task.spec.priority(), share: None });
+        return Move::NeedsExecutor;
+    }
     task.queue = task.key_queue().filter(|_| task.permit == Permit::None).or_else(|| {
         // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
         let parent = || task.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
         let (app, share) = (task.app_of(task.next_stage())?.clone(), task.spec.group.clone().or_else(parent));
         Some(Queue { target: Target::App(app), priority: task.spec.priority(), share })
     });
-    Step::NeedsExecutor
+    Move::NeedsExecutor
 }
 
 fn method_to_route(task: &Task) -> Label {
@@ -123,7 +132,7 @@ fn method_to_route(task: &Task) -> Label {
     unplaced.next().map(|stage| stage.method.clone()).or_else(revert).unwrap_or_else(|| Label::unchecked(""))
 }
 
-fn await_route(task: &mut Task, cx: &mut Context, method: Label) -> Step {
+fn await_route(task: &mut Task, cx: &mut Context, method: Label) -> Move {
     let timeout = task.spec.max_exec_timeout();
     let deadline = task.due + timeout.get();
     if deadline <= cx.now && cx.liveness_is_trusted {
@@ -132,9 +141,9 @@ fn await_route(task: &mut Task, cx: &mut Context, method: Label) -> Step {
         }
         let message = format!("no executor with the method `{method}` appeared within {timeout}");
         retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
-        return Step::Changed;
+        return Move::Changed;
     }
     task.wake(if deadline > cx.now { deadline } else { cx.now + Duration::from_millis(500) });
     task.queue = Some(Queue { target: Target::Method(method), priority: task.spec.priority(), share: None });
-    Step::NeedsExecutor
+    Move::NeedsExecutor
 }

@@ -1,8 +1,8 @@
 //! All that a rule knows of the world, and all that it asks to be done there.
 
-use baton_shared::{AppName, ExecutorId, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
+use baton_shared::{AppName, ExecutorId, Json, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
 
-use super::{Event, Routing, Task};
+use super::{Event, Parent, Routing, Task};
 
 pub struct Context {
     pub now: Timestamp,
@@ -28,6 +28,8 @@ pub enum Effect {
     Spawn(Box<Task>),
     /// Submit a task as a user would. If nothing else places it, it goes to this application.
     Submit(Box<TaskSpec>, Option<AppName>),
+    /// Check and store a subtask that a step waits for.
+    SubmitSubtask(Json, Parent),
     Tell {
         from: TaskId,
         to: TaskId,

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Invalid, Json, Status, api::TaskPatch, limits};
+use baton_shared::{Failure, Invalid, Json, Label, Status, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{Context, HistoryRecord, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, stop, subtasks};
+use super::{
+    Context, HistoryRecord, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, steps, stop, subtasks,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -16,10 +18,26 @@ pub enum Command {
     Reset,
     /// The message's JSON is inside a list, so that null survives being passed between managers.
     Message([Json; 1]),
+    /// The same with a name, or with a digest of its name and its idempotency key.
+    NamedMessage {
+        message: [Json; 1],
+        name: Option<Label>,
+        key: Option<Label>,
+    },
     Patch(Box<TaskPatch>),
 }
 
 impl Command {
+    pub fn message(message: Json, name: Option<Label>, idempotency_key: Option<&str>) -> Self {
+        // Short, since a task's row holds many. Only the keys of that one task are ever compared.
+        let digest = |key| create::digest(&format!("{}\n{key}", name.as_deref().unwrap_or_default()));
+        match idempotency_key.map(|key| Label::unchecked(&digest(key)[..16])) {
+            // A leader of the first release can read only this one.
+            None if name.is_none() => Self::Message([message]),
+            key => Self::NamedMessage { message: [message], name, key },
+        }
+    }
+
     /// Whether it would make this task live again, if the task is done.
     pub fn revives(&self, task: &Task) -> bool {
         let Self::Patch(patch) = self else { return matches!(self, Self::Retry | Self::Reset) };
@@ -35,12 +53,13 @@ pub fn apply_command(task: &mut Task, cx: &mut Context, command: Command) -> Res
         Command::Resume => resume(task, cx),
         Command::Retry => retry(task, cx),
         Command::Reset => reset(task, cx),
-        Command::Message([message]) => deliver(task, message),
+        Command::Message([message]) => deliver(task, message, None, None),
+        Command::NamedMessage { message: [message], name, key } => deliver(task, message, name, key),
         Command::Patch(patch) => change(task, cx, *patch),
     }
 }
 
-fn allow(task: &Task, allowed: bool, rule: &str) -> Result<(), Refusal> {
+pub(super) fn allow(task: &Task, allowed: bool, rule: &str) -> Result<(), Refusal> {
     let state = if task.ending().is_some() { " and on its way to its end" } else { "" };
     if allowed { Ok(()) } else { Err(Refusal::Conflict(format!("status: the task is {}{state}; {rule}", task.status))) }
 }
@@ -109,7 +128,7 @@ fn restart_routing(task: &mut Task, cx: &Context) {
     }
 }
 
-fn check_runnable(task: &Task) -> Result<(), Refusal> {
+pub(super) fn check_runnable(task: &Task) -> Result<(), Refusal> {
     allow(task, !task.spec.commands.is_empty(), "it was never a valid task, so delete it and submit it again")
 }
 
@@ -122,6 +141,7 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
     }
+    steps::forget_failed_wait(task);
     (task.phase, task.retry_pending, task.restarts) = (Phase::Active, true, 0);
     (task.due, task.times.keep_until) = (cx.now, None);
     task.move_to(cx.now, Status::Idle, "retried by a user");
@@ -133,13 +153,16 @@ fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     check_runnable(task)?;
     create::new_run(task, cx, cx.now, "reset by a user");
     // An approval of the last run is none of this one.
-    task.mailbox.clear();
-    super::retry::begin_try(task);
+    task.mailbox = Default::default();
+    // Dependents that have yet to be told of its last end still need its result.
+    if !task.paged_work.iter().any(|work| matches!(work, super::PagedWork::TellDependents { .. })) {
+        super::retry::begin_try(task);
+    }
     Ok(())
 }
 
 /// Something of it is being run, or it is in the middle of ending.
-fn is_busy(task: &Task) -> bool {
+pub(super) fn is_busy(task: &Task) -> bool {
     let executing = task.is_running() && task.owner().is_some();
     executing || task.ending().is_some() || task.subtask_group.as_ref().is_some_and(|group| group.open > 0)
 }
@@ -195,10 +218,14 @@ pub(super) fn check_note<'a>(
     Ok(note.check(what, limits::TASK_BYTES)?)
 }
 
-fn deliver(task: &mut Task, message: Json) -> Result<(), Refusal> {
+fn deliver(task: &mut Task, message: Json, name: Option<Label>, key: Option<Label>) -> Result<(), Refusal> {
+    // The first may have ended the task, and its sender must not take the repeat for a failure.
+    if key.as_ref().is_some_and(|key| task.mailbox.keys.contains(key)) {
+        return Ok(());
+    }
     allow(task, is_open(task), "a task that has ended takes no messages")?;
-    check_note("the task's mailbox", task.mailbox.iter(), &message)?;
-    task.mailbox.push_back(message);
+    check_note("the task's mailbox", task.mailbox.messages.iter(), &message)?;
+    task.mailbox.add(message, name, key);
     Ok(())
 }
 
@@ -243,7 +270,7 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     if !task.spec.enabled() || task.due > cx.now {
         let _ = dispatch::recall(task, cx, "changed by a user");
     }
-    if task.retry_pending && task.status == Status::Failed && task.retries >= task.spec.max_retries() {
+    if task.retry_pending && task.status == Status::Failed && task.retries >= task.max_retries() {
         let failure = task.error.take();
         task.begin_ending(Status::Failed, failure);
     }

@@ -3,7 +3,7 @@
 use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
 use sha2::{Digest, Sha256};
 
-use super::{Context, Permit, Phase, Refusal, Task, stop, subtasks};
+use super::{Context, Permit, Phase, Refusal, Task, steps, stop, subtasks};
 
 pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.seq = cx.next_seq();
@@ -57,6 +57,8 @@ pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason:
     (task.stage, task.stages_begun, task.retries, task.restarts) = (0, 0, 0, 0);
     (task.phase, task.retry_pending, task.pause_requested) = (Phase::Active, false, false);
     (task.subtask_group, task.map_cache, task.times.keep_until) = (None, None, None);
+    task.stage_retries = None;
+    steps::end_run(task);
     task.skipped.clear();
     task.due = due;
     task.set_status(cx.now, Status::Idle, Some(reason.into()));

@@ -2,16 +2,16 @@
 
 use baton_shared::Status;
 
-use super::{Context, Step, Task, create};
+use super::{Context, Move, Task, create};
 
 /// The next time is counted from the end of the run, so runs never overlap and missed times give one run.
-pub(super) fn restart(task: &mut Task, cx: &mut Context) -> Step {
+pub(super) fn restart(task: &mut Task, cx: &mut Context) -> Move {
     let repeats = task.spec.enabled() && task.status != Status::Cancelled;
     match repeats.then(|| create::next_by_cron(&task.spec, cx.now)).flatten() {
         Some(next) => {
             create::new_run(task, cx, next, "its next time by cron");
-            Step::Changed
+            Move::Changed
         }
-        None => Step::Blocked,
+        None => Move::Blocked,
     }
 }

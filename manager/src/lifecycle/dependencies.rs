@@ -2,12 +2,12 @@
 
 use baton_shared::{Failure, Json, Status, TaskId, limits};
 
-use super::{Awaited, Context, Effect, Refusal, Step, Task, stage};
+use super::{Awaited, Context, Effect, Move, Refusal, Task, stage};
 
-pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Step {
+pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Move {
     stage::start_wait(task, cx, Awaited::Dependencies, None);
     cx.effects.push(Effect::Link(task.id.clone()));
-    Step::Changed
+    Move::Changed
 }
 
 /// The tasks that it still waits for, each with its index in `depends_on`, from that index on.

@@ -1,15 +1,30 @@
 //! Sending a task to executors, and what can then become of that attempt: it is taken back, lost, or timed out.
 
 use baton_shared::{
-    Failure, Status,
+    AppName, Failure, Status,
+    api::Step,
     task::{Action, OnResume},
-    wire::{RunTask, StreamName},
+    wire::{RecordedStep, RunTask, StreamName},
 };
 
-use super::{Attempt, AttemptState, Context, Permit, Phase, Refusal, Target, Task, retry, stop};
+use super::{Attempt, AttemptState, Context, Permit, Phase, Refusal, Routing, Target, Task, retry, stop};
 
-/// Opens the next attempt, which covers the consecutive stages that one application can run.
-pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result<RunTask, Refusal> {
+/// The task's application, if the task has steps to go on from and an executor there does not know steps. Any of an
+/// application's executors may read any of its tasks, so it must wait until that one has gone.
+pub fn lacks_steps<'a>(task: &'a Task, routing: &Routing) -> Option<&'a AppName> {
+    task.app_of(task.stage).filter(|app| task.resumes() && routing.without_steps.contains(*app))
+}
+
+/// Running it without them would repeat their work.
+pub fn fail_for_missing_steps(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    let message = "some of its rows in baton_steps were changed or deleted from outside; reset the task";
+    retry::fail(task, cx, Failure::new(Failure::INVALID_STEP, message).permanent());
+    Ok(())
+}
+
+/// Opens the next attempt, which covers the consecutive stages that one application can run under one count of retries.
+/// `steps` are those of its present stage.
+pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName, steps: Vec<Step>) -> Result<RunTask, Refusal> {
     let Some(Target::App(app)) = task.queue.as_ref().map(|queue| queue.target.clone()) else {
         return Err(Refusal::Stale);
     };
@@ -18,8 +33,11 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
         (Action::Revert, stage + 1, Some("revert".into()))
     } else {
         retry::begin_try(task);
-        let elsewhere =
-            |next: &u32| task.alone || task.spec.commands[*next as usize].is_wait() || task.app_of(*next) != Some(&app);
+        let elsewhere = |next: &u32| {
+            let (before, stage) = (&task.spec.commands[*next as usize - 1], &task.spec.commands[*next as usize]);
+            let counts_apart = before.max_retries.or(stage.max_retries).is_some();
+            task.alone || counts_apart || stage.is_wait() || task.app_of(*next) != Some(&app)
+        };
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
     };
     task.attempt = task.attempt.saturating_add(1);
@@ -30,6 +48,7 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
     task.set_status(cx.now, Status::Queued, reason);
     task.executor_id = None;
     let interrupted = || Failure::new(Failure::EXECUTOR_LOST, "the stage was interrupted");
+    let steps = steps.into_iter().map(|Step { name, result, error, .. }| RecordedStep { name, result, error });
     Ok(RunTask {
         task_id: task.id.clone(),
         job_id: task.job_id.clone(),
@@ -46,8 +65,10 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName) -> Result
         failures: task.reverting().map(|_| task.error.clone().unwrap_or_else(interrupted)).into_iter().collect(),
         traceparent: task.spec.traceparent.clone(),
         retries: task.retries,
-        max_retries: task.spec.max_retries(),
+        max_retries: task.max_retries(),
         alone: task.alone,
+        steps: (action == Action::Run).then(|| steps.collect()),
+        restart_policy: task.spec.restart_policy.unwrap_or_default(),
     })
 }
 

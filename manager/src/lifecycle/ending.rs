@@ -4,11 +4,12 @@ use baton_shared::{Failure, Json, Status, TaskId, TaskSpec, api::Notification, j
 use serde::Serialize;
 
 use super::{
-    Context, Effect, Event, PagedWork, Phase, Rollback, Step, Task,
+    Context, Effect, Event, Move, PagedWork, Phase, Rollback, Task,
     retry::{self, reason},
+    steps,
 };
 
-pub(super) fn step(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
+pub(super) fn next_move(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
     let revertible =
         |stage: &u32| task.spec.commands.get(*stage as usize).is_some_and(|stage| stage.revert_call().is_some());
     let shown = if outcome == Status::Idle { Status::Failed } else { outcome };
@@ -18,7 +19,7 @@ pub(super) fn step(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
     if last_attempt_matters || task.subtask_group.as_ref().is_some_and(|group| group.open > 0) {
         let reason = task.error.as_ref().map(reason).unwrap_or_default();
         task.move_to(cx.now, if task.reverting().is_some() { Status::Suspended } else { shown }, reason);
-        return Step::Blocked;
+        return Move::Blocked;
     }
     match (0..task.stages_begun).rev().filter(|stage| reverts && !task.skipped.contains(stage)).find(revertible) {
         Some(stage) => {
@@ -29,14 +30,14 @@ pub(super) fn step(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
             task.phase = Phase::Ending { outcome, reverting: Some(stage) };
             let cause = task.error.as_ref().map(reason).unwrap_or_default();
             task.move_to(cx.now, Status::Suspended, format!("to revert stage {stage}, after {cause}"));
-            if task.may_start(cx.now) { Step::NeedsExecutor } else { Step::Blocked }
+            if task.may_start(cx.now) { Move::NeedsExecutor } else { Move::Blocked }
         }
         None if outcome == Status::Idle && task.rollback.error().is_none() => {
             (task.phase, task.stages_begun) = (Phase::Active, 0);
             let failure = task.error.take().unwrap_or_else(|| Failure::new(Failure::ERROR, ""));
             retry::schedule(task, cx, failure);
             retry::start_over(task, cx);
-            Step::Changed
+            Move::Changed
         }
         None => conclude(task, cx, shown),
     }
@@ -46,11 +47,12 @@ pub(super) fn stage_reverted(task: &mut Task, cx: &Context, stage: u32) {
     task.stages_begun = stage;
     if task.ending().is_none() {
         task.phase = Phase::Active;
+        steps::forget_from(task, task.steps.before_stage, task.steps.before_stage);
         task.move_to(cx.now, Status::Suspended, "its interrupted stage is reverted");
     }
 }
 
-fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
+fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
     if task.rollback.error().is_none() {
         task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotStarted };
     }
@@ -87,7 +89,7 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Step {
     if std::mem::take(&mut task.has_dependents) {
         task.paged_work.push_back(PagedWork::TellDependents { after: 0, status: outcome });
     }
-    Step::Changed
+    Move::Changed
 }
 
 #[derive(Serialize)]

@@ -8,15 +8,17 @@
 //! | `task`, `context`, `refusal`, `routing` | nothing: they are what rules work on |
 //! | `stop` | telling an executor to stop an attempt |
 //! | `evaluation` | deciding a stage's condition, within a cycle's share of work |
+//! | `steps` | recording and forgetting the steps of a durable function |
 //! | `retry` | a failure: whether and when the task is tried again |
 //! | `stage` | recording a stage's result, and starting or ending a wait |
 //! | `subtasks`, `dependencies` | tasks that wait for other tasks |
-//! | `wait` | the stages that the manager runs itself: timers, messages and `_MAP_` |
+//! | `wait` | timers, messages and fan-outs, whether a stage or a step waits for them |
 //! | `create`, `cron` | new tasks, and new runs of old ones |
 //! | `ending` | reverting stages, and the end of a run |
 //! | `dispatch` | sending a task to executors, and losing or timing out that attempt |
 //! | `trim` | leaving out of `run_task` the large values that the attempt does not read |
 //! | `report`, `control`, `board` | what executors, users and the owners of jobs say |
+//! | `rewind` | running a task again from a step or a stage |
 //! | `advance` | what a task does next, after any of those |
 
 mod advance;
@@ -32,8 +34,10 @@ mod evaluation;
 mod refusal;
 pub mod report;
 mod retry;
+pub mod rewind;
 mod routing;
 mod stage;
+mod steps;
 pub mod stop;
 pub mod subtasks;
 mod task;

@@ -2,10 +2,10 @@
 //! ones, so a late or repeated one changes nothing.
 
 use baton_shared::{
-    ExecutorId, Failure, Status,
-    api::Progress,
+    ExecutorId, Failure, Status, Timestamp,
+    api::{Progress, Step},
     limits,
-    wire::{ReleaseTask, StageProgress, StageRef, WriteStage},
+    wire::{ReleaseTask, StageProgress, StageRef, WriteStage, WriteStep},
 };
 
 use super::{
@@ -13,7 +13,7 @@ use super::{
     dispatch::{self, Departure},
     ending, retry,
     stage::{check_result, go_on, record},
-    stop, subtasks,
+    steps, stop, subtasks, wait,
 };
 
 /// The same executor may take it again, and must not do so in a hot loop.
@@ -64,12 +64,45 @@ pub fn execute_stage(task: &mut Task, cx: &mut Context, report: &StageRef) -> Re
     Ok(())
 }
 
+/// A step is kept even if its attempt is being stopped, since the function has been told that it is recorded.
+pub fn write_step(task: &mut Task, cx: &mut Context, report: WriteStep) -> Result<(), Refusal> {
+    let is_this_run = task.open_attempt.as_ref().is_some_and(|attempt| !attempt.is_superseded);
+    if !is_this_run
+        || task.reverting().is_some()
+        || (report.stage, report.number) != (task.stage, task.steps.in_stage())
+    {
+        return Err(Refusal::Stale);
+    }
+    let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
+    task.stages_begun = task.stages_begun.max(task.stage + 1).min(task.stages());
+    let WriteStep { name, stage, result, duration, .. } = report;
+    let started_at = Timestamp::from_millis(cx.now.millis().saturating_sub(duration.get().as_millis() as i64));
+    match steps::record(task, Step { name, stage, result, error: None, started_at, finished_at: cx.now }) {
+        Ok(()) if wanted => steps::reset_counts(task),
+        Err(failure) if wanted => {
+            stop::stop_attempt(task, cx);
+            retry::fail(task, cx, failure);
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Whether reports of steps were lost before a report on this stage. They will be sent again, and that one after them.
+pub fn misses_steps(task: &Task, stage: u32, steps: u32) -> bool {
+    task.is_running() && stage == task.stage && steps > task.steps.in_stage()
+}
+
 /// `spawned` is how many subtasks will be created with it. Gives whether they are wanted.
 pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawned: u32) -> Result<bool, Refusal> {
+    if misses_steps(task, report.stage, report.steps) {
+        return Err(Refusal::Stale);
+    }
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
-    let is_awaited = awaits_last_reports(task, report.stage);
+    let is_awaited = awaits_last_reports(task, report.stage) && report.wait.is_none();
     let until = task.open_attempt.as_ref().map_or(0, |attempt| attempt.until);
-    if report.error.is_some() || !report.subtasks.is_empty() || report.stage.saturating_add(1) >= until {
+    let waits = report.wait.is_some() || !report.subtasks.is_empty();
+    if report.error.is_some() || waits || report.stage.saturating_add(1) >= until {
         task.open_attempt = None;
     }
     // One that has killed a process by itself would kill others with each retry.
@@ -83,6 +116,8 @@ pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawne
         retry::fail(task, cx, failure);
     } else if let Some(stage) = task.reverting() {
         ending::stage_reverted(task, cx, stage);
+    } else if let Some(wait) = report.wait {
+        wait::enter_step(task, cx, *wait).unwrap_or_else(|failure| retry::fail(task, cx, failure));
     } else if let Err(failure) = check_result(task, &result) {
         stop::stop_attempt(task, cx);
         retry::fail(task, cx, failure);
@@ -122,7 +157,10 @@ pub fn pass_on(task: &mut Task, cx: &mut Context, report: &WriteStage) -> Result
 pub fn release(task: &mut Task, cx: &mut Context, report: &ReleaseTask) -> Result<(), Refusal> {
     // A later stage means that reports were lost. They will be sent again, and this one after them.
     let overtook = task.is_running() && report.stage > task.next_stage();
-    if overtook || !may_report(task, report.attempt, &report.executor_id) {
+    if overtook
+        || misses_steps(task, report.stage, report.steps)
+        || !may_report(task, report.attempt, &report.executor_id)
+    {
         return Err(Refusal::Stale);
     }
     task.alone |= report.alone;

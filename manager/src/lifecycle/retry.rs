@@ -2,22 +2,23 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Status, task::RestartPolicy};
+use baton_shared::{Failure, Span, Status};
 
-use super::{Context, Rollback, Task};
+use super::{Context, Rollback, StageRetries, Task, steps};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(600);
 
 /// Schedules a retry, or ends the run if the failure is permanent or no retries are left.
 pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     let mut failure = failure.bounded();
-    failure.stage = Some(task.subtask_group.as_ref().map_or(task.next_stage(), |group| group.stage));
+    failure.stage = Some(task.failing_stage());
+    count_for_stage(task);
     task.stop_waiting();
     if task.reverting().is_some() {
         revert_failed(task, failure);
-    } else if failure.permanent || task.retries >= task.spec.max_retries() {
+    } else if failure.permanent || task.retries >= task.max_retries() {
         task.begin_ending(Status::Failed, Some(failure));
-    } else if restarts_from_first(task) && task.spec.commands.iter().any(|stage| stage.revert_call().is_some()) {
+    } else if task.restarts_from_first() && task.spec.commands.iter().any(|stage| stage.revert_call().is_some()) {
         // The next try has new idempotency keys, so nothing would undo what this one has done.
         task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
         let pause_requested = task.pause_requested;
@@ -28,8 +29,17 @@ pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     }
 }
 
-fn restarts_from_first(task: &Task) -> bool {
-    task.spec.restart_policy == Some(RestartPolicy::First)
+/// Makes `retries` the count that applies now: a stage with its own `max_retries` has one of its own. With `FIRST`, a
+/// retry comes to that stage afresh, so there the count must go on or the task would never end.
+fn count_for_stage(task: &mut Task) {
+    let has_own =
+        |stage: &u32| task.spec.commands.get(*stage as usize).is_some_and(|stage| stage.max_retries.is_some());
+    let stage = Some(task.failing_stage()).filter(|stage| has_own(stage) && !task.restarts_from_first());
+    if task.reverting().is_none() && task.stage_retries.map(|counted| counted.stage) != stage {
+        let of_task = task.stage_retries.map_or(task.retries, |counted| counted.of_task);
+        task.stage_retries = stage.map(|stage| StageRetries { stage, of_task });
+        task.retries = if stage.is_some() { 0 } else { of_task };
+    }
 }
 
 pub(super) fn schedule(task: &mut Task, cx: &mut Context, failure: Failure) {
@@ -38,7 +48,7 @@ pub(super) fn schedule(task: &mut Task, cx: &mut Context, failure: Failure) {
     task.set_status(cx.now, Status::Failed, Some(reason(&failure).into()));
     task.exit_code = Some(failure.exit_code());
     task.error = Some(failure);
-    if restarts_from_first(task) {
+    if task.restarts_from_first() {
         start_over(task, cx);
     }
 }
@@ -46,6 +56,7 @@ pub(super) fn schedule(task: &mut Task, cx: &mut Context, failure: Failure) {
 pub(super) fn start_over(task: &mut Task, cx: &mut Context) {
     task.renew_job(cx.new_label());
     (task.stage, task.subtask_group, task.map_cache) = (0, None, None);
+    steps::end_run(task);
 }
 
 /// A revert is never retried: the rollback stops there.
@@ -64,19 +75,22 @@ pub(super) fn reason(failure: &Failure) -> String {
 /// The delay before a retry, unless the failure asks for its own. It doubles with each retry, and up to a quarter is
 /// added, so that tasks that failed together do not return together. A `retry_delay` above the cap is used unchanged.
 fn backoff(task: &Task, cx: &mut Context) -> Duration {
-    let first = task.spec.retry_delay();
+    let own = task.spec.commands.get(task.failing_stage() as usize).and_then(|stage| stage.retry_delay);
+    let first = own.map_or(task.spec.retry_delay(), Span::get);
     let doubled = first.saturating_mul(2u32.saturating_pow(task.retries)).min(LONGEST_DELAY);
     doubled.mul_f64(1.0 + cx.random.f64() / 4.0).min(LONGEST_DELAY).max(first)
 }
 
 /// Called before every try. It counts a pending retry, and clears what the last try or run left behind.
 pub(super) fn begin_try(task: &mut Task) {
+    count_for_stage(task);
+    steps::begin_try(task);
     task.retries = task.retries.saturating_add(std::mem::take(&mut task.retry_pending).into());
     if task.results.len() > task.stage as usize {
         task.results.truncate(task.stage as usize);
         task.unsaved.results = true;
     }
-    if task.stage == 0 && task.subtask_group.is_none() {
+    if task.stage == 0 && task.subtask_group.is_none() && task.steps.all.count == 0 {
         task.subtasks_after = None;
     }
     task.skipped.retain(|stage| *stage < task.stage);
@@ -91,7 +105,7 @@ mod tests {
 
     #[test]
     fn the_delay_doubles_up_to_ten_minutes() {
-        let routing = Routing { own: "m".parse().unwrap(), routes: Vec::new(), advertised: [].into(), embedded: false };
+        let routing = Routing::new("m".parse().unwrap(), Vec::new(), false);
         let mut cx = Context::new(routing, None, 1, 7);
         for (retries, least, most) in [(0, 1.0, 1.25), (3, 8.0, 10.0), (10, 600.0, 600.0), (u32::MAX, 600.0, 600.0)] {
             let seconds = backoff(&Task { retries, ..Task::default() }, &mut cx).as_secs_f64();

@@ -10,11 +10,18 @@ pub struct Routing {
     pub routes: Vec<(String, AppName)>,
     /// The applications whose live executors have each method.
     pub advertised: BTreeMap<Label, BTreeSet<AppName>>,
+    /// The applications that have a live executor that does not know steps.
+    pub without_steps: BTreeSet<AppName>,
     /// One executor serves every application, so there is no other to wait for.
     pub embedded: bool,
 }
 
 impl Routing {
+    /// As yet with no executors.
+    pub fn new(own: AppName, routes: Vec<(String, AppName)>, embedded: bool) -> Self {
+        Self { own, routes, advertised: BTreeMap::new(), without_steps: BTreeSet::new(), embedded }
+    }
+
     /// A task made by another stays `near` it, unless its method is known to be elsewhere.
     pub fn route(&self, spec: &TaskSpec, near: Option<&AppName>) -> Option<AppName> {
         let Some(stage) = spec.commands.iter().find(|stage| !stage.is_wait() && stage.app_name.is_none()) else {

@@ -2,10 +2,10 @@
 
 use baton_shared::{Failure, Invalid, Json, Span, Status, limits};
 
-use super::{Awaited, Context, Phase, Step, Task, Wait, retry};
+use super::{Awaited, Context, Move, Phase, Task, Wait, WaitingStep, retry, steps};
 
 pub(super) fn check_result(task: &Task, result: &Json) -> Result<(), Failure> {
-    let total = task.results.iter().chain([result]).map(|result| result.text().len()).sum::<usize>();
+    let total = task.result_bytes() + result.text().len();
     let checked = match total > limits::ALL_RESULTS_BYTES {
         true => Err(Invalid::too_large("the sum of the task's results", limits::ALL_RESULTS_BYTES)),
         false => result.check("the result", limits::RESULT_BYTES),
@@ -19,6 +19,7 @@ pub(super) fn record(task: &mut Task, result: Json, skipped: bool) {
     }
     task.results.push(if skipped { Json::null() } else { result });
     task.stage += 1;
+    steps::end_stage(task);
     task.stages_begun = task.stages_begun.max(task.stage);
     // The last stage's progress stays, as the task's last word.
     if task.stage < task.stages() {
@@ -58,6 +59,17 @@ pub(super) fn start_wait(task: &mut Task, cx: &Context, on: Awaited, limit: Opti
 }
 
 pub(super) fn describe_wait(task: &Task, on: Awaited) -> String {
+    match &task.steps.waiting {
+        Some(step) if on == Awaited::Message => {
+            let limit = task.wait().and_then(|wait| wait.limit).map(|limit| format!(", until {limit}"));
+            format!("the message `{}`{}", step.message.as_ref().unwrap_or(&step.name), limit.unwrap_or_default())
+        }
+        Some(step) => format!("{}, at the step `{}`", describe_awaited(task, on), step.name),
+        None => describe_awaited(task, on),
+    }
+}
+
+fn describe_awaited(task: &Task, on: Awaited) -> String {
     match (on, &task.subtask_group) {
         (Awaited::Timer(until), _) => format!("a timer, until {until}"),
         (Awaited::Message, _) => "a message".to_owned(),
@@ -77,13 +89,38 @@ pub(super) fn describe_wait(task: &Task, on: Awaited) -> String {
     }
 }
 
-/// Ends the wait; with a result, that completes its stage.
-pub(super) fn end_wait(task: &mut Task, cx: &mut Context, result: Option<Json>) -> Step {
+/// Ends the wait; with a result, that completes its step or its stage.
+pub(super) fn end_wait(task: &mut Task, cx: &mut Context, result: Option<Json>) -> Move {
+    if let Some(step) = task.steps.waiting.take() {
+        return end_step(task, cx, *step, Ok(result.unwrap_or_default()));
+    }
     task.stop_waiting();
     (task.subtask_group, task.map_cache, task.due) = (None, None, cx.now);
     match result {
         Some(result) => complete_stage(task, cx, result),
         None => go_on(task, cx),
     }
-    Step::Changed
+    Move::Changed
+}
+
+/// A stage that waited fails. A function is told, and may go on all the same.
+pub(super) fn fail_wait(task: &mut Task, cx: &mut Context, failure: Failure) -> Move {
+    if let Some(step) = task.steps.waiting.take() {
+        return end_step(task, cx, *step, Err(failure.bounded()));
+    }
+    retry::fail(task, cx, failure);
+    Move::Changed
+}
+
+/// The stage is then called again, and finds the outcome among its steps.
+fn end_step(task: &mut Task, cx: &mut Context, step: WaitingStep, outcome: Result<Json, Failure>) -> Move {
+    task.stop_waiting();
+    (task.map_cache, task.due) = (None, cx.now);
+    let reason = format!("its wait at `{}` is over", step.name);
+    match steps::record_wait(task, cx, step, outcome) {
+        Ok(()) if task.pause_requested => {}
+        Ok(()) => task.move_to(cx.now, Status::Idle, reason),
+        Err(failure) => retry::fail(task, cx, failure),
+    }
+    Move::Changed
 }

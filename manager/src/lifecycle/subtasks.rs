@@ -1,11 +1,14 @@
-//! A parent and its subtasks, whether a handler spawned them or `_MAP_` did.
+//! A parent and its subtasks, whether a handler spawned them, `_MAP_` did, or a step waits for them.
 
-use std::num::NonZeroU32;
+use std::{num::NonZeroU32, ops::Range};
 
-use baton_shared::{Failure, Invalid, Json, Stage, TaskSpec, limits, task::MapParams, template::Inputs};
+use baton_shared::{
+    Failure, Invalid, Json, Stage, Status, TaskId, TaskSpec, limits, task::MapParams, template::Inputs,
+};
+use serde::Serialize;
 
 use super::{
-    Awaited, Context, Effect, Event, MapCache, Origin, PagedWork, Parent, Refusal, Step, SubtaskGroup, SubtaskState,
+    Awaited, Context, Effect, Event, MapCache, Move, Origin, PagedWork, Parent, Refusal, SubtaskGroup, SubtaskState,
     Task, evaluation, retry,
     stage::{self, invalid_params},
 };
@@ -55,6 +58,19 @@ pub(super) fn wait_for_spawned(task: &mut Task, cx: &mut Context, count: u32) {
 
 pub(super) fn begin_map(task: &mut Task, cx: &mut Context, stage: &Stage) -> Result<(), Failure> {
     let (map_cache, concurrency) = read_map(task, stage)?;
+    begin_group(task, cx, map_cache, concurrency)
+}
+
+pub(super) fn begin_step(
+    task: &mut Task,
+    cx: &mut Context,
+    tasks: &Json,
+    most: Option<NonZeroU32>,
+) -> Result<(), Failure> {
+    begin_group(task, cx, read_items(tasks)?, most.unwrap_or(NonZeroU32::MAX).get())
+}
+
+fn begin_group(task: &mut Task, cx: &mut Context, map_cache: Box<MapCache>, concurrency: u32) -> Result<(), Failure> {
     check_room(task, map_cache.items.len()).map_err(invalid_params)?;
     let (id, total) = (new_group(task, cx), map_cache.items.len() as u32);
     task.subtask_group = Some(SubtaskGroup {
@@ -72,44 +88,47 @@ pub(super) fn begin_map(task: &mut Task, cx: &mut Context, stage: &Stage) -> Res
 
 fn read_map(task: &Task, stage: &Stage) -> Result<(Box<MapCache>, u32), Failure> {
     let params: MapParams = stage.params().decode().map_err(invalid_params)?;
-    let items = stage.render(&params.items, &task.scope())?;
-    let items = MapParams::read_items(&items).map_err(|error| invalid_params(error.within("items")))?;
+    let mut map_cache = read_items(&stage.render(&params.items, &task.scope())?)?;
     let concurrency = match &params.concurrency {
         Some(limit) => {
             stage.render(limit, &task.scope())?.decode().map_err(|e| invalid_params(e.within("concurrency")))?
         }
         None => NonZeroU32::MAX,
     };
-    let bytes = items.iter().map(|item| item.get().len() + 48).sum();
-    let items = items.into_iter().map(Json::from).collect();
-    Ok((Box::new(MapCache { items, bytes, commands: params.commands, ..MapCache::default() }), concurrency.get()))
+    map_cache.commands = params.commands;
+    Ok((map_cache, concurrency.get()))
 }
 
-pub(super) fn step(task: &mut Task, cx: &mut Context) -> Step {
+fn read_items(items: &Json) -> Result<Box<MapCache>, Failure> {
+    let items = MapParams::read_items(items).map_err(|error| invalid_params(error.within("items")))?;
+    let bytes = items.iter().map(|item| item.get().len() + 48).sum();
+    let items = items.into_iter().map(Json::from).collect();
+    Ok(Box::new(MapCache { items, bytes, ..MapCache::default() }))
+}
+
+pub(super) fn next_move(task: &mut Task, cx: &mut Context) -> Move {
     let Some(group) = task.subtask_group.clone() else { return stage::end_wait(task, cx, None) };
     if !task.paged_work.is_empty() {
-        Step::Blocked
+        Move::Blocked
     } else if group.spawned < group.total {
         spawn_more(task, cx, &group).unwrap_or_else(|failure| {
             retry::fail(task, cx, failure);
-            Step::Changed
+            Move::Changed
         })
     } else if group.open > 0 {
-        Step::Blocked
-    } else if group.unfinished > 0 {
-        let message = format!("{} of {} subtasks did not finish", group.unfinished, group.total);
-        retry::fail(task, cx, Failure::new(Failure::SUBTASK_FAILED, message));
-        Step::Changed
+        Move::Blocked
+    } else if group.unfinished > 0 && task.steps.waiting.is_none() {
+        stage::fail_wait(task, cx, failure_of(&group, None))
     } else if group.concurrency.is_some() {
         task.paged_work.push_back(PagedWork::CollectResults);
-        Step::Blocked
+        Move::Blocked
     } else {
         stage::end_wait(task, cx, None)
     }
 }
 
-/// Subtasks of `_MAP_` are made as there is room for them, which is how `concurrency` is kept.
-fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result<Step, Failure> {
+/// Subtasks of a `_MAP_` or a step are made as there is room for them, which is how `concurrency` is kept.
+fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result<Move, Failure> {
     let wanted = group.concurrency.unwrap_or(0).saturating_sub(group.open).min(group.total - group.spawned);
     let has_time = task.map_cache.is_some() || wanted == 0 || evaluation::take_turn(cx, task.size());
     let count = if has_time { (wanted as usize).min(cx.spawn_budget) as u32 } else { 0 };
@@ -117,20 +136,40 @@ fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result
         task.wake(cx.now);
     }
     if count == 0 {
-        return Ok(Step::Blocked);
+        return Ok(Move::Blocked);
     }
-    let map_cache = match task.map_cache.take() {
-        Some(map_cache) => map_cache,
-        None => read_map(task, &task.spec.commands[group.stage as usize])?.0,
+    let map_cache = match (task.map_cache.take(), &task.steps.waiting) {
+        (Some(map_cache), _) => map_cache,
+        (None, Some(step)) => read_items(&step.tasks)?,
+        (None, None) => read_map(task, &task.spec.commands[group.stage as usize])?.0,
     };
+    let (indexes, parent) = (group.spawned..group.spawned + count, as_parent(task));
+    match &mut task.steps.waiting {
+        Some(step) => {
+            let specs = indexes.clone().map(|index| map_cache.items.get(index as usize).cloned().unwrap_or_default());
+            cx.effects.extend(specs.filter_map(|spec| Some(Effect::SubmitSubtask(spec, parent.clone()?))));
+            if indexes.end == group.total {
+                step.tasks = Json::null();
+            }
+        }
+        None => spawn_items(task, cx, &map_cache, indexes),
+    }
+    cx.spawn_budget -= count as usize;
+    task.map_cache = Some(map_cache);
+    task.subtask_group =
+        Some(SubtaskGroup { spawned: group.spawned + count, open: group.open + count, ..group.clone() });
+    Ok(Move::Blocked)
+}
+
+fn spawn_items(task: &Task, cx: &mut Context, map_cache: &MapCache, indexes: Range<u32>) {
     let mut spec = TaskSpec::default();
     inherit(&mut spec, &task.spec);
     spec.commands = map_cache.commands.clone();
-    spec.app_name = task.app_of(group.stage).cloned();
+    spec.app_name = task.app_of(task.stage).cloned();
     spec.kws = task.spec.kws.clone();
     (spec.max_exec_timeout, spec.on_resume) = (task.spec.max_exec_timeout, task.spec.on_resume);
     (spec.max_restarts, spec.reclaim_delay) = (task.spec.max_restarts, task.spec.reclaim_delay);
-    for index in group.spawned..group.spawned + count {
+    for index in indexes {
         let item = map_cache.items.get(index as usize).filter(|item| !item.is_null()).cloned();
         let origin = Origin {
             parent: as_parent(task),
@@ -140,11 +179,6 @@ fn spawn_more(task: &mut Task, cx: &mut Context, group: &SubtaskGroup) -> Result
         let subtask = Task::draft(cx.new_id(), spec.clone(), origin);
         cx.effects.push(Effect::Spawn(subtask));
     }
-    cx.spawn_budget -= count as usize;
-    task.map_cache = Some(map_cache);
-    task.subtask_group =
-        Some(SubtaskGroup { spawned: group.spawned + count, open: group.open + count, ..group.clone() });
-    Ok(Step::Blocked)
 }
 
 pub(super) fn tell_parent(task: &Task, cx: &mut Context, from: SubtaskState, to: SubtaskState) {
@@ -156,7 +190,11 @@ pub(super) fn tell_parent(task: &Task, cx: &mut Context, from: SubtaskState, to:
 
 /// A subtask has ended, or been started again.
 pub(super) fn count(task: &mut Task, group: i64, from: SubtaskState, to: SubtaskState) -> Result<(), Refusal> {
-    let group = task.subtask_group.as_mut().filter(|own| own.id == group).ok_or(Refusal::Stale)?;
+    let of_failed_wait = task.steps.failed_wait.as_mut().and_then(|wait| wait.group.as_mut());
+    let group =
+        task.subtask_group.iter_mut().chain(of_failed_wait).find(|own| own.id == group).ok_or(Refusal::Stale)?;
+    // What has been collected so far may no longer be so.
+    task.map_cache.iter_mut().for_each(|map_cache| map_cache.collected = Default::default());
     for (counter, state) in [(&mut group.open, SubtaskState::Open), (&mut group.unfinished, SubtaskState::Unfinished)] {
         *counter = counter.saturating_add((to == state).into()).saturating_sub(u32::from(from == state));
     }
@@ -179,12 +217,13 @@ pub(super) fn cancel(task: &mut Task) {
 }
 
 /// Waits for its group again, and re-runs only the members that did not finish.
-pub(super) fn retry(task: &mut Task, cx: &Context) -> Step {
-    let Some(group) = task.subtask_group.clone() else { return Step::Changed };
+pub(super) fn retry(task: &mut Task, cx: &Context) -> Move {
+    let Some(group) = task.subtask_group.clone() else { return Move::Changed };
     task.paged_work.push_back(PagedWork::RetrySubtasks { after: group.id });
-    let limit = group.concurrency.and_then(|_| task.spec.commands.get(group.stage as usize)?.max_timeout);
+    let is_map = group.concurrency.filter(|_| task.steps.waiting.is_none());
+    let limit = is_map.and_then(|_| task.spec.commands.get(group.stage as usize)?.max_timeout);
     stage::start_wait(task, cx, Awaited::Subtasks, limit);
-    Step::Changed
+    Move::Changed
 }
 
 /// How many other tasks its next page of work may deal with now. Subtasks that run again keep to `concurrency` too.
@@ -207,26 +246,74 @@ pub fn collected_until(task: &Task) -> i64 {
     map_cache.max(task.subtask_group.as_ref().map_or(0, |group| group.id))
 }
 
-/// Takes the last results of a page of subtasks, each with its `seq`. After the last page they are the stage's result.
-pub fn collect(task: &mut Task, cx: &mut Context, page: Vec<(i64, Json)>, is_last: bool) -> Result<(), Refusal> {
+/// How a subtask has ended, other than by finishing.
+#[derive(Debug, Serialize)]
+pub struct Unfinished {
+    id: TaskId,
+    status: Status,
+    error: Option<Failure>,
+}
+
+/// What `collect` takes of a subtask.
+pub fn outcome(subtask: &Task) -> Result<Json, Box<Unfinished>> {
+    match subtask.subtask_state() {
+        SubtaskState::Unfinished => {
+            Err(Box::new(Unfinished { id: subtask.id.clone(), status: subtask.status, error: subtask.error.clone() }))
+        }
+        _ => Ok(subtask.last_result()),
+    }
+}
+
+fn failure_of(group: &SubtaskGroup, first: Option<Box<Unfinished>>) -> Failure {
+    let message = format!("{} of {} subtasks did not finish", group.unfinished, group.total);
+    let Some(mut first) = first else { return Failure::new(Failure::SUBTASK_FAILED, message) };
+    let cause = first.error.as_ref().map(retry::reason).unwrap_or_default();
+    let message = format!("{message}; `{}` is {}, with {cause}", first.id, first.status);
+    // The whole must stay within the limits on details, or the function would not learn which subtask it was.
+    if Json::of(&first).check("", limits::MIB).is_err() {
+        first.error.iter_mut().for_each(|error| error.details = None);
+    }
+    Failure::new(Failure::SUBTASK_FAILED, message).details(first)
+}
+
+/// A subtask's `seq` and its outcome.
+pub type Collected = (i64, Result<Json, Box<Unfinished>>);
+
+/// Takes the outcomes of a page of subtasks. After the last page their results are those of the stage or the step. If
+/// some of a step's subtasks have not finished, it only looks for the first of those.
+pub fn collect(task: &mut Task, cx: &mut Context, page: Vec<Collected>, is_last: bool) -> Result<(), Refusal> {
     let group = task.subtask_group.clone().ok_or(Refusal::Stale)?;
-    let (results, bytes, after) = &mut task.map_cache.get_or_insert_default().collected;
-    for (seq, result) in page {
-        (*bytes, *after) = (*bytes + result.text().len() + 1, seq);
-        results.push(result);
+    let ((results, bytes, after), mut first) = (&mut task.map_cache.get_or_insert_default().collected, None);
+    for (seq, outcome) in page {
+        *after = seq;
+        match outcome {
+            Ok(result) if group.unfinished == 0 => {
+                *bytes += result.text().len() + 1;
+                results.push(result);
+            }
+            outcome => first = first.or(outcome.err()),
+        }
     }
     // A user may have started a subtask again meanwhile; then the wait simply goes on.
-    let settled = group.open == 0 && group.unfinished == 0;
-    if is_last || !settled || *bytes > limits::RESULT_BYTES {
-        let (results, bytes) = (std::mem::take(results), *bytes);
-        task.map_cache = None;
-        task.paged_work.pop_front();
-        if settled && bytes <= limits::RESULT_BYTES && results.len() != group.total as usize {
-            let message = "some subtasks were deleted before their results were collected; reset the task";
-            retry::fail(task, cx, Failure::new(Failure::SUBTASK_FAILED, message).permanent());
-        } else if settled {
-            stage::end_wait(task, cx, Some(Json::of(&results)));
-        }
+    let is_settled = group.open == 0 && (group.unfinished == 0 || task.steps.waiting.is_some());
+    if is_settled && !is_last && first.is_none() && *bytes <= limits::RESULT_BYTES {
+        return Ok(());
+    }
+    let (mut results, is_too_large) = (std::mem::take(results), *bytes > limits::RESULT_BYTES);
+    task.map_cache = None;
+    task.paged_work.pop_front();
+    if !is_settled {
+        return Ok(());
+    }
+    if group.unfinished > 0 {
+        stage::fail_wait(task, cx, failure_of(&group, first));
+    } else if !is_too_large && results.len() != group.total as usize {
+        let message = "some subtasks were deleted before their results were collected; reset the task";
+        retry::fail(task, cx, Failure::new(Failure::SUBTASK_FAILED, message).permanent());
+    } else if task.steps.waiting.as_ref().is_some_and(|step| step.is_single) {
+        stage::end_wait(task, cx, results.pop());
+    } else {
+        stage::end_wait(task, cx, Some(Json::of(&results)));
     }
     Ok(())
 }

@@ -150,7 +150,7 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
         let entries = link.range(&stream, after, PAGE).await?;
         for entry in &entries {
             after = entry.id;
-            if let Some(Ok(Message::RunTask(run))) = wire::decode(&entry.body).pop()
+            if let Some(Ok(Message::RunTask(run) | Message::ResumeTask(run))) = wire::decode(&entry.body).pop()
                 && run.reply_to == *own
             {
                 let dispatch = (run.task_id, run.attempt);

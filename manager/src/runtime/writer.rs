@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use baton_shared::{Label, TaskId, Timestamp};
+use baton_shared::{Label, TaskId, Timestamp, api::Step};
 use tokio::{
     sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, mpsc, oneshot},
     time::Instant,
@@ -15,7 +15,7 @@ use super::{Node, publisher::Publisher};
 use crate::{
     lifecycle::Refusal,
     scheduler::{Output, Reply},
-    store::{Commit, Lookup, Position, Result, Session, Storage, StoreError, StoredRow, StoredSummary},
+    store::{Commit, Lookup, Position, Result, Session, StepRange, Storage, StoreError, StoredRow, StoredSummary},
 };
 
 pub type Caller = oneshot::Sender<Result<Reply, Refusal>>;
@@ -92,6 +92,10 @@ impl Storage for PipelinedStorage {
 
     async fn values(&mut self, digests: &[Label]) -> Result<Vec<(Label, String)>> {
         self.session().await?.values(digests).await
+    }
+
+    async fn steps(&mut self, ranges: &[StepRange]) -> Result<Vec<(TaskId, Step)>> {
+        self.session().await?.steps(ranges).await
     }
 
     async fn permits(&mut self) -> Result<Vec<(String, i64)>> {

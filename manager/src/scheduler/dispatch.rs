@@ -9,8 +9,8 @@ use std::{
 
 use baton_shared::{
     AppName, Label, Stage, TaskId, Timestamp,
+    api::Step,
     streams::{Keep, Outgoing},
-    wire::Message,
 };
 
 use super::{
@@ -40,14 +40,18 @@ pub async fn queue_ready_tasks(
     effects::carry_out(tasks).await
 }
 
-/// For the tasks that were waiting for an executor with their method to appear.
+/// For the tasks that were waiting for an executor with their method to appear, or for one without steps to go.
 async fn choose_applications(tasks: &mut Tasks<impl Storage>) -> Result<()> {
     let methods = tasks.memory().queues().targets_from(Target::Method(Label::unchecked("")));
-    let known = methods.filter(|target| matches!(target, Target::Method(method) if tasks.routing().knows(method)));
+    let known = methods.filter(|target| match target {
+        Target::Method(method) => tasks.routing().knows(method),
+        Target::Steps(app) => !tasks.routing().without_steps.contains(app),
+        _ => false,
+    });
     let wanted: Vec<_> = known.map(|target| (target.clone(), PAGE)).collect();
     for (ids, is_cut) in tasks.next_in_line(&wanted).await? {
         ids.iter().for_each(|id| tasks.review(id));
-        if is_cut || ids.iter().any(|id| tasks.get(id).is_some_and(|task| task.spec.app_name.is_some())) {
+        if is_cut || ids.iter().any(|id| tasks.get(id).is_some_and(|task| task.app_of(task.next_stage()).is_some())) {
             tasks.continue_in(Duration::ZERO);
         }
     }
@@ -115,24 +119,46 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
     }
     send_back_those_with_no_permit(tasks, keyed);
     let reply_to = tasks.settings().reply_to.clone();
+    let ids: Vec<_> = routes.iter().flat_map(|(.., ids)| ids).collect();
+    let mut all_steps = tasks.steps_of_stages(ids.into_iter()).await?;
     for (app, keep, ids) in routes {
         let (stream, takes_trimmed) = (tasks.settings().stream_of(app), executors.take_trimmed(app));
         for id in ids {
             if !has_memory(tasks, executors, app) {
                 break;
             }
-            let rule = |task: &mut Task, cx: &mut Context| Ok((dispatch::queue(task, cx, &reply_to)?, task.size()));
+            let Some(steps) = steps_to_send(tasks, &id, &mut all_steps) else { continue };
+            let rule =
+                |task: &mut Task, cx: &mut Context| Ok((dispatch::queue(task, cx, &reply_to, steps)?, task.size()));
             let Ok((mut run, size)) = tasks.update(&id, rule) else { continue };
             if takes_trimmed && size > SENT_WHOLE {
                 tasks.trimmer().trim(&mut run);
             }
             run.commands = Stage::for_executors(&run.commands);
-            let body = Message::RunTask(Box::new(run)).encode();
+            let body = run.into_message().encode();
             tasks.note_sent(&id, body.len());
             output.entries.push(Outgoing { stream: stream.clone(), body, keep });
         }
     }
     Ok(())
+}
+
+/// None if the task cannot be sent in this cycle.
+fn steps_to_send(
+    tasks: &mut Tasks<impl Storage>,
+    id: &TaskId,
+    read: &mut HashMap<TaskId, Vec<Step>>,
+) -> Option<Vec<Step>> {
+    let Some(task) = tasks.get(id).filter(|task| task.resumes()) else { return Some(Vec::new()) };
+    match read.remove(id) {
+        // Such an executor has joined since the task took its place in the queue.
+        _ if dispatch::lacks_steps(task, tasks.routing()).is_some() => tasks.review(id),
+        Some(steps) if steps.len() == task.steps.in_stage() as usize => return Some(steps),
+        Some(_) => drop(tasks.update(id, dispatch::fail_for_missing_steps)),
+        None => {}
+    }
+    tasks.continue_in(Duration::ZERO);
+    None
 }
 
 /// Of tasks that have room to start, those that rank first get their keys' free permits, whatever their applications.

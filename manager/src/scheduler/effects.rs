@@ -38,6 +38,7 @@ pub async fn carry_out(tasks: &mut Tasks<impl Storage>) -> Result<()> {
                     let submission = Submission::new(*spec, || tasks.context().new_id());
                     submit::without_reply(tasks, submission, near).await?;
                 }
+                Effect::SubmitSubtask(spec, parent) => submit::subtask_of_step(tasks, spec, parent).await?,
                 Effect::Tell { from, to, event } => {
                     let is_to_it = |work: &PagedWork| matches!(work, PagedWork::Tell { task, .. } if *task == to);
                     let must_wait = |task: &Task| tasks.left_out(&to).is_some() || task.paged_work.iter().any(is_to_it);

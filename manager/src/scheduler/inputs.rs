@@ -74,6 +74,7 @@ impl<S: Storage> Scheduler<S> {
                 _ if arrival == Arrival::Repeat => break,
                 Message::ExecuteStage(begun) => reports::stage_begun(tasks, executors, begun),
                 Message::WriteStage(written) => reports::stage_ended(tasks, executors, *written).await?,
+                Message::WriteStep(written) => reports::step_ended(tasks, executors, *written),
                 Message::Progress(progress) => reports::progress(tasks, executors, progress),
                 Message::ReleaseTask(released) => reports::released(tasks, &released),
                 // It vouches for the entries before it, so it counts only when they have all come.

@@ -1,6 +1,6 @@
 //! Does a task's work on other tasks, of which there may be 100,000, one page in each cycle.
 
-use baton_shared::{Json, TaskId};
+use baton_shared::TaskId;
 
 use super::{effects, tasks::Tasks};
 use crate::{
@@ -30,7 +30,7 @@ pub async fn do_one_page(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result
             return effects::carry_out(tasks).await.map(|()| 1);
         }
     };
-    let mut results: Vec<(i64, Json)> = Vec::new();
+    let mut results = Vec::new();
     for (seq, other) in &page {
         let Some(task) = tasks.get(other).filter(|task| task.seq == *seq) else { continue };
         let _ = match work {
@@ -44,7 +44,7 @@ pub async fn do_one_page(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result
                 tasks.revive(other, control::retry).await?
             }
             PagedWork::CollectResults => {
-                results.push((*seq, task.last_result()));
+                results.push((*seq, subtasks::outcome(task)));
                 Ok(())
             }
             _ => Ok(()),

@@ -3,14 +3,15 @@
 //! Every task in flight is in memory, so a report on any other is out of date and needs no look at SQL.
 
 use baton_shared::{
-    ExecutorId, Failure, TaskId,
-    wire::{ReleaseTask, StageProgress, StageRef, WriteStage},
+    ExecutorId, Failure, Json, TaskId,
+    task::MapParams,
+    wire::{ReleaseTask, StageProgress, StageRef, StepWait, WriteStage, WriteStep},
 };
 
 use super::{
     executors::Executors,
     submit,
-    tasks::{Cost, Tasks},
+    tasks::{Cost, ROW_BYTES, Tasks},
 };
 use crate::{
     lifecycle::{Context, Refusal, StopOrder, Task, report, stop, subtasks},
@@ -27,6 +28,12 @@ pub fn stage_begun(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, b
 pub fn progress(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, progress: StageProgress) {
     let (id, executor) = (progress.task_id.clone(), progress.executor_id.clone());
     let _ = apply(tasks, executors, &id, &executor, |task, _| report::progress(task, progress));
+}
+
+pub fn step_ended(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, written: WriteStep) {
+    let (id, executor) = (written.task_id.clone(), written.executor_id.clone());
+    tasks.budget().spend(Cost::Writes, written.result.text().len());
+    let _ = apply(tasks, executors, &id, &executor, |task, cx| report::write_step(task, cx, written));
 }
 
 pub fn released(tasks: &mut Tasks<impl Storage>, released: &ReleaseTask) {
@@ -46,10 +53,14 @@ pub async fn stage_ended(
     }
     let is_current = |task: &Task| report::may_report(task, written.attempt, &executor) && task.stage == written.stage;
     let mut spawned = Vec::new();
-    if !written.subtasks.is_empty() && written.error.is_none() && tasks.get(&id).is_some_and(is_current) {
-        match submit::check_subtasks(tasks, &id, &written.subtasks).await? {
-            Ok(drafts) => spawned = drafts,
-            Err(refusal) => written.error = Some(Failure::new(Failure::INVALID_TASK, refusal).permanent()),
+    let waits = written.wait.is_some() || !written.subtasks.is_empty();
+    if waits && written.error.is_none() && tasks.get(&id).is_some_and(is_current) {
+        match &written.wait {
+            Some(wait) => written.error = check_wait(tasks, &id, wait).await?.err(),
+            None => match submit::check_subtasks(tasks, &id, &written.subtasks).await? {
+                Ok(checked) => spawned = checked.drafts,
+                Err(refusal) => written.error = Some(Failure::new(Failure::INVALID_TASK, refusal).permanent()),
+            },
         }
     }
     let count = spawned.len() as u32;
@@ -63,6 +74,23 @@ pub async fn stage_ended(
         }
     }
     Ok(())
+}
+
+/// Its subtasks are created bit by bit, but all are checked now, so that a bad one is found before any has run.
+async fn check_wait(tasks: &mut Tasks<impl Storage>, id: &TaskId, wait: &StepWait) -> Result<Result<(), Failure>> {
+    let refuse =
+        |kind, refusal: Refusal| Failure::new(kind, format!("the wait `{}`: {refusal}", wait.name)).permanent();
+    let listed = wait.check().and_then(|()| wait.tasks.as_ref().map(MapParams::read_items).transpose());
+    let subtasks: Vec<Json> = match listed {
+        Ok(listed) => listed.into_iter().flatten().map(Json::from).chain(wait.task.clone()).collect(),
+        Err(error) => return Ok(Err(refuse(Failure::INVALID_STEP, error.into()))),
+    };
+    if subtasks.is_empty() {
+        return Ok(Ok(()));
+    }
+    tasks.budget().spend(Cost::Writes, subtasks.iter().map(|task| ROW_BYTES + task.text().len()).sum());
+    let checked = submit::check_subtasks(tasks, id, &subtasks).await?;
+    Ok(checked.map(drop).map_err(|refusal| refuse(Failure::INVALID_TASK, refusal)))
 }
 
 /// Answers an executor that says it is running an attempt.

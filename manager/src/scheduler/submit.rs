@@ -2,23 +2,23 @@
 
 use std::collections::HashMap;
 
-use baton_shared::{AppName, Invalid, Json, Label, Status, TaskId, TaskSpec, task::BatchSize};
+use baton_shared::{AppName, Invalid, Json, Label, Stage, Status, TaskId, TaskSpec, task::BatchSize};
 
 use super::{
     Submission,
     tasks::{Tasks, find_cycle},
 };
 use crate::{
-    lifecycle::{Context, Origin, Refusal, SubtaskState, Task, create, subtasks},
+    lifecycle::{Context, Origin, Parent, Refusal, SubtaskState, Task, create, subtasks},
     store::{Result, Storage},
 };
 
 /// The id that stands for each submission, and the drafts of those that are new.
 #[derive(Default)]
-struct Checked {
+pub struct Checked {
     ids: Vec<TaskId>,
     #[expect(clippy::vec_box, reason = "each box moves to the working set as it is")]
-    drafts: Vec<Box<Task>>,
+    pub drafts: Vec<Box<Task>>,
 }
 
 /// What to put before an error's place, to say which of several tasks it is in.
@@ -68,7 +68,7 @@ pub async fn keep_rejected(
     tracing::warn!(task_id = %id, %cause, "refused a task");
     tasks.try_load([id.clone()]).await?;
     if !tasks.exists(&id) {
-        tasks.create_rejected(id, cause);
+        tasks.create_rejected(Task::draft(id, TaskSpec::default(), Origin::default()), cause);
     }
     Ok(())
 }
@@ -192,12 +192,35 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
     }
 }
 
-/// Gives the drafts of the subtasks that a stage has spawned.
+/// Creates a subtask that a step waits for. Its parent has counted it, so one is created whatever has changed since
+/// it was checked. If another task has its id or unique key, this one only waits for that and passes on its result.
+pub async fn subtask_of_step(tasks: &mut Tasks<impl Storage>, spec: Json, parent: Parent) -> Result<()> {
+    let mut checked = check_subtasks(tasks, &parent.id, &[spec]).await?;
+    if let Some(Checked { ids, .. }) = checked.as_ref().ok().filter(|checked| checked.drafts.is_empty()) {
+        let mut proxy = TaskSpec::new([Stage::new(Label::unchecked("echo"), Some(Json::string("[deps.0]")))]);
+        proxy.depends_on = Some(ids.clone());
+        proxy.app_name = tasks.get(&parent.id).and_then(|parent| parent.app_of(parent.stage).cloned());
+        checked = check_subtasks(tasks, &parent.id, &[Json::of(&proxy)]).await?;
+    }
+    match checked.and_then(|mut checked| checked.drafts.pop().ok_or(Refusal::Stale)) {
+        Ok(mut draft) => {
+            draft.origin.parent = Some(parent);
+            tasks.create(draft);
+        }
+        Err(refusal) => {
+            let (id, origin) = (tasks.context().new_id(), Origin { parent: Some(parent), ..Origin::default() });
+            tasks.create_rejected(Task::draft(id, TaskSpec::default(), origin), refusal);
+        }
+    }
+    Ok(())
+}
+
+/// Checks subtasks of a task that is in memory, and fills them in.
 pub async fn check_subtasks(
     tasks: &mut Tasks<impl Storage>,
     parent_id: &TaskId,
     subtasks: &[Json],
-) -> Result<Result<Vec<Box<Task>>, Refusal>> {
+) -> Result<Result<Checked, Refusal>> {
     let place: Place = |index| format!("subtasks[{index}]");
     let Some(parent) = tasks.get(parent_id) else { return Ok(Err(Refusal::Stale)) };
     let (inherited, near) = (parent.spec.clone(), parent.app_of(parent.stage).cloned());
@@ -209,7 +232,7 @@ pub async fn check_subtasks(
         Ok(Submission::new(spec, || tasks.context().new_id()))
     };
     let batch = room.and_then(|()| subtasks.iter().enumerate().map(read).collect());
-    let drafts = match batch {
+    let checked = match batch {
         Ok(batch) => check(tasks, batch, place).await?.and_then(|checked| {
             // One that exists is not made again, and the parent must not pass for finished if it has failed.
             let unfinished = |id: &TaskId| {
@@ -227,7 +250,7 @@ pub async fn check_subtasks(
                 Some((id, status)) => Err(Refusal::Conflict(format!(
                     "the subtask `{id}` exists already, and is {status}; retry or delete it"
                 ))),
-                None => Ok(checked.drafts),
+                None => Ok(checked),
             }
         }),
         Err(error) => Err(error.into()),
@@ -241,7 +264,9 @@ pub async fn check_subtasks(
         subtasks::inherit(&mut draft.spec, &inherited);
         Ok(with_application(tasks, draft, near.as_ref()))
     };
-    Ok(drafts.and_then(|drafts| drafts.into_iter().map(adopt).collect()))
+    Ok(checked.and_then(|Checked { ids, drafts }| {
+        Ok(Checked { ids, drafts: drafts.into_iter().map(adopt).collect::<Result<_, _>>()? })
+    }))
 }
 
 /// If nothing else gives it an application, it goes to `near`.

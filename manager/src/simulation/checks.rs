@@ -6,6 +6,7 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 
 use super::{
     executor::{Executor, Run, SPAWNED},
+    step_checks::StepChecks,
     storage::Tables,
     users::{MAP_CONCURRENCY, MAP_ITEMS, Users, key_limit},
 };
@@ -24,10 +25,11 @@ pub struct Checks {
     pub tasks: BTreeMap<TaskId, Task>,
     owners: BTreeMap<(TaskId, u32), ExecutorId>,
     results: BTreeMap<(Label, u32), Json>,
+    steps: StepChecks,
 }
 
 impl Checks {
-    pub fn after_commit(&mut self, db: &mut Tables) {
+    pub fn after_commit(&mut self, db: &mut Tables, users: &Users) {
         let written = std::mem::take(&mut db.written);
         for id in &written {
             let Some(loaded) = db.tasks.get(id).map(|row| db.load(row)) else {
@@ -36,7 +38,8 @@ impl Checks {
             };
             assert!(matches!(loaded.kind, RowKind::Task { .. }), "the row of {id} cannot be read back");
             let before = self.tasks.remove(id).filter(|before| before.seq == loaded.task.seq);
-            self.check_change(before.as_ref(), &loaded.task);
+            self.check_change(before.as_ref(), &loaded.task, users.rewound.contains(id));
+            self.steps.check_change(db, before.as_ref(), &loaded.task, users);
             self.tasks.insert(id.clone(), *loaded.task);
         }
         if !written.is_empty() {
@@ -45,7 +48,7 @@ impl Checks {
         }
     }
 
-    fn check_change(&mut self, before: Option<&Task>, task: &Task) {
+    fn check_change(&mut self, before: Option<&Task>, task: &Task, is_rewound: bool) {
         let id = &task.id;
         assert!(before.is_none_or(|before| before.attempt <= task.attempt), "the attempt of {id} went down");
         let began = task.history.iter().filter(|record| record.status == Status::Executed);
@@ -56,7 +59,7 @@ impl Checks {
         }
         for (stage, result) in (0..task.stage).zip(&task.results) {
             if let Some(recorded) = self.results.insert((task.job_id.clone(), stage), result.clone()) {
-                assert_eq!(&recorded, result, "the result of stage {stage} of {id} has changed");
+                assert!(recorded == *result || is_rewound, "the result of stage {stage} of {id} has changed");
             } else if let Ok(run) = json::parse::<Run>(result.text()) {
                 assert_eq!(
                     (&run.task, &run.job, run.stage),
@@ -126,6 +129,7 @@ impl Checks {
     pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
         let mut kept = users.acknowledged.difference(&users.deleted);
         assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
+        self.steps.at_the_end(db, users, record);
         let mut counts = BTreeMap::<_, i64>::new();
         for task in self.tasks.values() {
             *counts.entry((task.app().to_owned(), task.status)).or_default() += 1;
@@ -169,6 +173,8 @@ impl Checks {
         let sizes = task.spec.commands.iter().map(|stage| match stage.method.as_str() {
             "spawn" => SPAWNED,
             "_MAP_" => MAP_ITEMS,
+            "function" if stage.params().text().contains("gather") => MAP_ITEMS,
+            "function" if stage.params().text().contains("call") => 1,
             _ => 0,
         });
         let (expected, found) =
@@ -183,11 +189,14 @@ impl Checks {
     pub fn check_calm(&self, record: &[Run], is_of_b: impl Fn(&ExecutorId) -> bool) {
         let mut runs = BTreeMap::<_, u32>::new();
         for run in record {
-            let (count, task) = (runs.entry((&run.job, run.stage, run.reverts)).or_default(), &self.tasks[&run.task]);
-            let can_fail = !run.reverts
-                && matches!(task.spec.commands[run.stage as usize].method.as_str(), "flaky" | "fail" | "hang");
+            let count = runs.entry((&run.job, run.stage, &run.step, run.reverts)).or_default();
+            let method = self.tasks[&run.task].spec.commands[run.stage as usize].method.as_str();
+            let may_repeat = match &run.step {
+                Some(step) => step.starts_with("flaky"),
+                None => !run.reverts && matches!(method, "flaky" | "fail" | "hang" | "function"),
+            };
             *count += 1;
-            assert!(*count == 1 || can_fail, "a stage ran twice with no fault: {run:?}");
+            assert!(*count == 1 || may_repeat, "a stage or step ran twice with no fault: {run:?}");
         }
         let mut attempts = BTreeSet::new();
         let starts: Vec<_> =

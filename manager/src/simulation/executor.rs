@@ -6,23 +6,27 @@ use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, TaskId,
     task::Action,
     template::{self, Scope},
-    wire::{Message, Ping, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
+    wire::{Message, Ping, RecordedStep, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage, WriteStep},
 };
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::network::Network;
+use super::{
+    functions::{self, Next},
+    network::Network,
+};
 
 pub const PING_MILLIS: u64 = 500;
 pub const SPAWNED: usize = 2;
 
-/// One run of one stage. It is also the stage's result, so a result shows where it came from.
+/// One run of one stage or step. It is also its result, so a result shows where it came from.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Run {
     pub task: TaskId,
     pub job: Label,
     pub attempt: u32,
     pub stage: u32,
+    pub step: Option<Label>,
     pub reverts: bool,
     pub executor: ExecutorId,
     pub at: u64,
@@ -41,6 +45,8 @@ pub struct Executor {
     pub id: ExecutorId,
     pub app: AppName,
     pub frozen_until: u64,
+    /// It is of a release that does not know steps.
+    pub is_old: bool,
     pub attempts: Vec<Attempt>,
     slots: usize,
     waiting: Vec<Message>,
@@ -66,6 +72,7 @@ impl Executor {
             id,
             app,
             frozen_until: 0,
+            is_old: false,
             attempts: Vec::new(),
             slots,
             waiting,
@@ -98,8 +105,11 @@ impl Executor {
             self.end_stage(attempt, around);
         }
         while self.attempts.len() < self.slots
-            && let Some(task) = around.network.tasks.get_mut(&self.stream()).and_then(VecDeque::pop_front)
+            && let Some(mut task) = around.network.tasks.get_mut(&self.stream()).and_then(VecDeque::pop_front)
         {
+            if self.is_old && task.steps.take().is_some_and(|steps| !steps.is_empty()) {
+                continue;
+            }
             if !self
                 .attempts
                 .iter()
@@ -158,7 +168,7 @@ impl Executor {
             executor_id: self.id.clone(),
             app_name: self.app.clone(),
             slots: self.slots as u32,
-            methods: ["work", "flaky", "fail", "spawn", "hang"].map(Label::unchecked).into(),
+            methods: ["work", "flaky", "fail", "spawn", "hang", "function"].map(Label::unchecked).into(),
             version: Label::unchecked("simulated"),
             interval: Duration::from_millis(PING_MILLIS).into(),
             group: None,
@@ -168,6 +178,7 @@ impl Executor {
             confirmed: self.confirmed,
             definitions: None,
             takes_trimmed: true,
+            takes_steps: !self.is_old,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }
@@ -199,7 +210,7 @@ impl Executor {
     }
 
     fn release(&mut self, task: &RunTask) {
-        self.waiting.push(self.place(task).release(false));
+        self.waiting.push(self.place(task).release(false, step_count(task)));
     }
 
     fn begin_stage(&mut self, mut task: RunTask, around: &mut Around) {
@@ -226,6 +237,7 @@ impl Executor {
             job,
             attempt: task.attempt,
             stage: task.stage,
+            step: None,
             reverts,
             executor,
             at: around.now,
@@ -238,10 +250,27 @@ impl Executor {
         self.attempts.push(Attempt { task, run, ends, is_last: false });
     }
 
-    fn end_stage(&mut self, Attempt { mut task, run, is_last, .. }: Attempt, around: &mut Around) {
+    fn end_stage(&mut self, attempt: Attempt, around: &mut Around) {
+        let Attempt { mut task, run, is_last, .. } = attempt;
         let method =
             if run.reverts { Label::unchecked("work") } else { task.commands[task.stage as usize].method.clone() };
-        let fails = &*method == "fail" || (&*method == "flaky" && around.random.bool());
+        let mut fails = &*method == "fail" || (&*method == "flaky" && around.random.bool());
+        match (&*method == "function").then(|| functions::next(&task)) {
+            Some(Next::Step { .. }) if is_last => return self.release(&task),
+            Some(Next::Step { name, can_fail }) => {
+                let step = Run { step: Some(name.clone()), at: around.now, ..run.clone() };
+                around.record.push(step.clone());
+                fails = can_fail && around.random.bool();
+                if !fails {
+                    self.write_step(&mut task, name, Json::of(&step));
+                    let ends = around.now + around.random.u64(..150);
+                    return self.attempts.push(Attempt { task, run, ends, is_last });
+                }
+            }
+            Some(Next::Wait(wait)) => return self.write(&mut task, |report| report.wait = Some(wait)),
+            Some(Next::Fail(failure)) => return self.write(&mut task, |report| report.error = Some(failure)),
+            Some(Next::Return) | None => {}
+        }
         self.write(&mut task, |report| match method.as_str() {
             _ if fails => report.error = Some(Failure::new("simulated", "it failed")),
             "spawn" => {
@@ -256,21 +285,28 @@ impl Executor {
         }
     }
 
-    fn write(&mut self, task: &mut RunTask, fill: impl FnOnce(&mut WriteStage)) {
-        let StageRef { task_id, attempt, stage, executor_id } = self.place(task);
-        let mut report = WriteStage {
-            task_id,
-            attempt,
-            stage,
-            executor_id,
-            result: None,
+    fn write_step(&mut self, task: &mut RunTask, name: Label, result: Json) {
+        let (StageRef { task_id, attempt, stage, executor_id }, number) = (self.place(task), step_count(task));
+        task.steps.get_or_insert_default().push(RecordedStep {
+            name: name.clone(),
+            result: result.clone(),
             error: None,
-            skipped: false,
-            subtasks: Vec::new(),
-        };
+        });
+        let duration = Default::default();
+        let step = WriteStep { task_id, attempt, stage, executor_id, number, name, result, duration };
+        self.waiting.push(Message::WriteStep(Box::new(step)));
+    }
+
+    fn write(&mut self, task: &mut RunTask, fill: impl FnOnce(&mut WriteStage)) {
+        let mut report = self.place(task).end(step_count(task));
         fill(&mut report);
         task.results.push(report.result.clone().unwrap_or_default());
         task.stage += 1;
+        task.steps.iter_mut().for_each(Vec::clear);
         self.waiting.push(Message::WriteStage(Box::new(report)));
     }
+}
+
+fn step_count(task: &RunTask) -> u32 {
+    task.steps.as_ref().map_or(0, |steps| steps.len() as u32)
 }

@@ -4,8 +4,10 @@
 
 mod checks;
 mod executor;
+mod functions;
 mod network;
 mod sql;
+mod step_checks;
 mod storage;
 mod users;
 mod world;

@@ -49,7 +49,7 @@ impl Network {
             message => {
                 for arrives in self.fates(random, now) {
                     match &message {
-                        Message::RunTask(run) => {
+                        Message::RunTask(run) | Message::ResumeTask(run) => {
                             let stream = self.tasks.entry(entry.stream.to_string()).or_default();
                             stream.insert(
                                 if arrives > now { random.usize(..=stream.len()) } else { stream.len() },

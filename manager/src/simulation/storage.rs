@@ -5,12 +5,15 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
+use baton_shared::{
+    Json, Label, TaskId, Timestamp,
+    api::{Notification, Step},
+};
 
 use super::sql::Sql;
 use crate::store::{
-    Commit, Definition, Extent, FULL_EVERY, Loaded, Lookup, Position, Result, STOPPING, Storage, StoreError, StoredRow,
-    StoredSummary, TaskRow,
+    Commit, Definition, Extent, FULL_EVERY, Loaded, Lookup, Position, Result, STOPPING, StepRange, Storage, StoreError,
+    StoredRow, StoredSummary, TaskRow,
     shared_values::{Reference, Value},
 };
 
@@ -22,6 +25,7 @@ pub struct Tables {
     pub epoch: i64,
     pub tasks: BTreeMap<TaskId, TaskRow>,
     pub extra_results: BTreeMap<(TaskId, u32), Json>,
+    pub steps: BTreeMap<(TaskId, u32), Step>,
     pub values: BTreeMap<Label, String>,
     pub value_users: BTreeSet<(Label, i64)>,
     links: BTreeMap<(TaskId, i64), TaskId>,
@@ -51,7 +55,7 @@ impl Tables {
         let Definition { commands, kws, options, .. } = definition(row);
         let texts =
             [Some(commands), kws.as_ref(), options.as_ref(), Some(&row.state), row.result.as_ref(), spilled.as_ref()];
-        let size = texts.into_iter().flatten().map(String::len).sum();
+        let size = row.steps_size + texts.into_iter().flatten().map(String::len).sum::<usize>();
         StoredRow { row: row.clone(), next_run: None, spilled, whole: None, size, extent: Extent::Whole }
     }
 
@@ -61,6 +65,10 @@ impl Tables {
             |Reference(slot, digest, _)| (slot, self.values.get(&digest).map(|body| Value::parse(slot, body).unwrap()));
         let values = stored.references().into_iter().map(value).collect();
         stored.load(values)
+    }
+
+    pub fn steps_of(&self, id: &TaskId) -> Vec<Step> {
+        self.steps.range((id.clone(), 0)..=(id.clone(), u32::MAX)).map(|(_, step)| step.clone()).collect()
     }
 
     pub fn compare_with_sql(&mut self, ids: Vec<TaskId>) {
@@ -82,13 +90,17 @@ impl Tables {
             let Some(real) = self.sql.as_mut().map(|sql| sql.row(&id)) else { return };
             let modelled = self.tasks.get(&id).map(|row| self.stored(row));
             assert_eq!(real.map(content), modelled.map(content), "the row of {id} is not what was committed");
+            let all = [(id.clone(), 0..u32::MAX)];
+            let real = self.sql.iter_mut().flat_map(|sql| sql.run(async |session| session.steps(&all).await));
+            let real: Vec<_> = real.map(|(_, step)| step).collect();
+            assert_eq!(real, self.steps_of(&id), "the steps of {id} are not those that were committed");
         }
     }
 
     /// As a lookup gives it.
     fn found(&self, row: &TaskRow) -> StoredRow {
         let mut stored = self.stored(row);
-        if stored.size > SMALL_ROW {
+        if stored.size - row.steps_size > SMALL_ROW {
             let definition = Some(Box::new(Definition { seq: stored.seq(), ..Definition::default() }));
             stored.row =
                 TaskRow { definition, state: String::new(), result: None, error: None, shared: None, ..stored.row };
@@ -146,6 +158,10 @@ impl Tables {
         self.written.extend(commit.inserts.iter().chain(&commit.updates).map(|row| row.id.clone()));
         self.extra_results
             .extend(commit.extra_results.iter().map(|(id, stage, result)| ((id.clone(), *stage), result.clone())));
+        self.steps.retain(|(id, number), _| {
+            !commit.drop_steps.iter().any(|(of, numbers)| of == id && numbers.contains(number))
+        });
+        self.steps.extend(commit.steps.iter().map(|row| ((row.task_id.clone(), row.number), row.step.clone())));
         put(&mut self.links, &commit.links);
         put(&mut self.registry, &commit.registry);
         self.notifications.extend(commit.notifications.iter().cloned());
@@ -221,6 +237,14 @@ impl Storage for Memory {
     async fn values(&mut self, digests: &[Label]) -> Result<Vec<(Label, String)>> {
         let db = unless_real!(self.values(digests));
         Ok(digests.iter().filter_map(|digest| Some((digest.clone(), db.values.get(digest)?.clone()))).collect())
+    }
+
+    async fn steps(&mut self, ranges: &[StepRange]) -> Result<Vec<(TaskId, Step)>> {
+        let db = unless_real!(self.steps(ranges));
+        let rows = ranges
+            .iter()
+            .flat_map(|(id, numbers)| db.steps.range((id.clone(), numbers.start)..(id.clone(), numbers.end)));
+        Ok(rows.map(|((id, _), step)| (id.clone(), step.clone())).collect())
     }
 
     async fn permits(&mut self) -> Result<Vec<(String, i64)>> {

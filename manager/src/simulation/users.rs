@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use baton_shared::{
     AppName, Json, Label, Status, TaskId, TaskSpec,
-    api::{AppLimits, ClaimCall, ClaimRequest},
+    api::{AppLimits, ClaimCall, ClaimRequest, RetryFrom},
     json,
 };
 use fastrand::Rng;
 
+use super::{functions::MESSAGE_NAME, step_checks::number_of};
 use crate::{
     lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
     scheduler::{Reply, Request, Submission},
@@ -28,6 +29,14 @@ pub struct Users {
     pub acknowledged: BTreeSet<TaskId>,
     /// Tasks that they may have deleted, or whose subtasks they may have.
     pub deleted: BTreeSet<TaskId>,
+    /// Tasks that they may have retried, reset, deleted or rewound, and those that they may have rewound.
+    pub restarted: BTreeSet<TaskId>,
+    pub rewound: BTreeSet<TaskId>,
+    /// Every message with an idempotency key, to send again.
+    sent: Vec<Request>,
+    messages: usize,
+    /// The number of each message that the manager has said is stored, and its task.
+    pub delivered: BTreeMap<usize, TaskId>,
     /// Ids to submit other tasks under.
     reusable: Vec<TaskId>,
     /// Whether they interrupt tasks, which can make a stage run again.
@@ -40,8 +49,19 @@ fn board() -> AppName {
 }
 
 impl Users {
-    pub fn take_reply(&mut self, reply: Reply) {
+    /// A request is sent under the number of its message, or 0.
+    pub fn number_of(request: &Request) -> usize {
+        match request {
+            Request::Command(_, Command::Message([message]) | Command::NamedMessage { message: [message], .. }) => {
+                number_of(message).unwrap()
+            }
+            _ => 0,
+        }
+    }
+
+    pub fn take_reply(&mut self, number: usize, reply: Reply) {
         match reply {
+            Reply::Task(task, _) if number > 0 => drop(self.delivered.insert(number, task.id)),
             Reply::Task(task, _) => self.acknowledged.extend([task.id]),
             Reply::Job(job, _, claim) => {
                 self.claims.extend(claim.map(|claim| (job.id.clone(), claim)));
@@ -70,7 +90,11 @@ impl Users {
         let map = format!(
             r#""_MAP_","params":{{"items":[1,2,3],"concurrency":{MAP_CONCURRENCY},"commands":[{{"method":"flaky","params":"[kws.n]"}}]}}"#
         );
-        let mut fan_out = is_workflow.then(|| pick(&[&map, r#""spawn""#, r#""work""#]));
+        let mut fan_out = is_workflow.then(|| {
+            let functions =
+                [r#""function","params":["step","gather","step"]"#, r#""function","params":["call","sleep"]"#];
+            pick(&[&map, r#""spawn""#, r#""work""#, functions[0], functions[1]])
+        });
         let mut stages = Vec::new();
         for _ in 0..pick(&["1", "2", "3", "3"]).parse().unwrap() {
             let plain = [
@@ -79,6 +103,12 @@ impl Users {
                 r#""work","revert":true"#,
                 r#""flaky","revert":true"#,
                 r#""work","app_name":"b""#,
+            ];
+            let functions = [
+                r#""function","params":["step","flaky","step"],"revert":true"#,
+                r#""function","params":["step","sleep","message","flaky"],"max_retries":1,"retry_delay":0"#,
+                r#""function","params":["maybe","step","message","maybe"]"#,
+                r#""function","params":["flaky","hurry","step"]"#,
             ];
             let odd = [
                 r#""fail""#,
@@ -89,7 +119,7 @@ impl Users {
                 r#""work","params":["[deps.0.padding:0]","[kws.n]"]"#,
                 r#""work","condition":{"kws.x":1}"#,
             ];
-            let method = pick(&[&plain[..], &plain, &odd].concat());
+            let method = pick(&[&plain[..], &plain, &odd, &functions].concat());
             stages.push(fan_out.take_if(|_| pick(&["now", "later"]) == "now").unwrap_or(method));
         }
         let stages: Vec<_> = stages.iter().map(|stage| format!(r#"{{"method":{stage}}}"#)).collect();
@@ -127,7 +157,9 @@ impl Users {
             r#"{"delay":0.3}"#,
             r#"{"max_retries":1}"#,
         ];
-        match random.u8(..13) {
+        let action = random.u8(..16);
+        self.restarted.extend(matches!(action, 4 | 5 | 7 | 8 | 11).then(|| id.clone()).filter(|_| is_plain));
+        match action {
             0 => vec![command(Command::Cancel)],
             1 | 2 => vec![command(Command::Pause)],
             3 => vec![command(Command::Resume)],
@@ -144,6 +176,19 @@ impl Users {
                 AppLimits { paused: random.bool(), ..AppLimits::default() },
             )],
             10 => vec![Request::Recount(None)],
+            11 if is_plain => {
+                self.rewound.insert(id.clone());
+                let from_step = random.choice(["step0", "flaky1", "step1", "message2"]).map(Label::unchecked);
+                let from = match random.bool() {
+                    true => RetryFrom { from_step, from_stage: None },
+                    false => RetryFrom { from_step: None, from_stage: Some(random.u32(..2)) },
+                };
+                vec![Request::Rewind(id, from)]
+            }
+            12 => {
+                let is_same_task = |sent: &&Request| sent.subject().is_some_and(|id| !self.restarted.contains(id));
+                random.choice(&self.sent).filter(is_same_task).cloned().into_iter().collect()
+            }
             _ => self.meddle_with_subtask(random, tasks).into_iter().collect(),
         }
     }
@@ -154,11 +199,22 @@ impl Users {
         let orphans = tasks.values().filter(|task| task.status != Status::Finished && parent_of(task).is_some());
         let task = random.choice(orphans.collect::<Vec<_>>())?;
         self.deleted.extend([parent_of(task)?.id.clone(), task.id.clone()]);
+        self.restarted.insert(task.id.clone());
         Some(if task.is_done() {
             Request::Command(task.id.clone(), Command::Retry)
         } else {
             Request::Delete(task.id.clone())
         })
+    }
+
+    fn message(&mut self, random: &mut Rng, id: TaskId, needs_name: bool) -> Request {
+        self.messages += 1;
+        let message = Json::string(&format!("{} {}", self.messages, "m".repeat(random.usize(..1_500))));
+        let name = (needs_name || random.bool()).then(|| Label::unchecked(MESSAGE_NAME));
+        let key = random.bool().then(|| self.messages.to_string());
+        let request = Request::Command(id, Command::message(message, name, key.as_deref()));
+        self.sent.extend(key.map(|_| request.clone()));
+        request
     }
 
     /// What a task needs from a person before it can end.
@@ -176,9 +232,12 @@ impl Users {
             }
             (_, wait)
                 if wait == Some(Awaited::Message)
-                    || (self.meddle && !id.starts_with('j') && task.mailbox.len() < 3 && random.u8(..8) == 0) =>
+                    || (self.meddle
+                        && !id.starts_with('j')
+                        && task.mailbox.messages.len() < 3
+                        && random.u8(..8) == 0) =>
             {
-                Some(Request::Command(id, Command::Message([Json::string(&"m".repeat(random.usize(..1_500)))])))
+                Some(self.message(random, id, task.steps.waiting.is_some()))
             }
             _ if id.starts_with('j') && !task.is_done() => {
                 let request: ClaimRequest = json::parse(r#"{"owner":"owner","expiry":1}"#).unwrap();

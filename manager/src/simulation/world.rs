@@ -76,6 +76,9 @@ pub fn run(seed: u64, is_verbose: bool) {
         }
     }
     (world.network.chance, world.danger) = (0.0, 0.0);
+    while let Some(old) = world.executors.iter().position(|executor| executor.is_old) {
+        world.replace_executor(old);
+    }
     // What the leader has yet to take up could start a task again.
     while world.leader.as_ref().is_none_or(|leader| !leader.inputs.is_empty()) {
         world.step(Vec::new());
@@ -111,7 +114,9 @@ impl World {
     }
 
     fn start_executor(&mut self, app: &'static str) {
-        self.executors.push(Executor::new(self.born.len(), app, self.random.usize(1..=3)));
+        let mut executor = Executor::new(self.born.len(), app, self.random.usize(1..=3));
+        executor.is_old = self.danger > 0.0 && self.random.u8(..4) == 0;
+        self.executors.push(executor);
         self.born.push(app);
     }
 
@@ -141,21 +146,26 @@ impl World {
         });
     }
 
+    fn replace_executor(&mut self, at: usize) {
+        let executor = self.executors.remove(at);
+        self.start_executor(if executor.app.as_str() == "a" { "a" } else { "b" });
+        if self.random.bool() {
+            executor.leave(&mut Around {
+                random: &mut self.random,
+                now: self.now,
+                network: &mut self.network,
+                record: &mut self.record,
+            });
+        } else {
+            // It dies with a task read and not begun.
+            self.network.tasks.get_mut(&executor.stream()).map(|stream| stream.pop_front());
+        }
+    }
+
     fn break_things(&mut self) {
         if self.happens() {
-            let executor = self.executors.remove(self.random.usize(..self.executors.len()));
-            self.start_executor(if executor.app.as_str() == "a" { "a" } else { "b" });
-            if self.random.bool() {
-                executor.leave(&mut Around {
-                    random: &mut self.random,
-                    now: self.now,
-                    network: &mut self.network,
-                    record: &mut self.record,
-                });
-            } else {
-                // It dies with a task read and not begun.
-                self.network.tasks.get_mut(&executor.stream()).map(|stream| stream.pop_front());
-            }
+            let at = self.random.usize(..self.executors.len());
+            self.replace_executor(at);
         }
         if self.happens() {
             let at = self.random.usize(..self.executors.len());
@@ -229,17 +239,19 @@ impl World {
     fn cycle(&mut self, mut manager: Manager, requests: Vec<Request>) -> Option<Manager> {
         let mut inputs = std::mem::take(&mut manager.inputs);
         inputs.extend(self.network.read(self.now, manager.epoch));
-        inputs.extend(requests.into_iter().map(|request| Input::Request(0, request)));
+        inputs.extend(requests.into_iter().map(|request| Input::Request(Users::number_of(&request), request)));
         let outcome =
             manager.scheduler.cycle(&mut inputs, self.clock(manager.started), &|_| false).now_or_never().unwrap();
         manager.inputs = inputs;
-        self.checks.after_commit(&mut self.db.0.lock().unwrap());
+        self.checks.after_commit(&mut self.db.0.lock().unwrap(), &self.users);
         let output = outcome.ok()?;
         for change in output.changes.iter().filter(|_| self.is_verbose) {
             println!("{:>6} ms, epoch {}: {}", self.now, manager.epoch, json::to_text(change));
         }
         (!self.happens()).then_some(())?;
-        output.replies.into_iter().filter_map(|(_, reply)| reply.ok()).for_each(|reply| self.users.take_reply(reply));
+        for (number, reply) in output.replies {
+            reply.into_iter().for_each(|reply| self.users.take_reply(number, reply));
+        }
         output.entries.iter().for_each(|entry| self.network.publish(&mut self.random, self.now, entry));
         (!self.happens()).then_some(())?;
         self.network.acknowledge(&output.receipts);

@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 
-use baton_shared::{Failure, Label, Status, TaskId, Timestamp, json};
+use baton_shared::{Failure, Label, Status, TaskId, Timestamp, api::Step, json};
 
 use super::{
-    Commit, Extent, FULL_EVERY, Lookup, Position, Result, STOPPING, Session, Storage, StoredRow, StoredSummary,
+    Commit, Detail, Extent, FULL_EVERY, Lookup, Position, Result, STOPPING, Session, StepRange, Storage, StoredRow,
+    StoredSummary,
     session::{NOT_UTF8, Value},
     shelf,
 };
@@ -117,6 +118,10 @@ impl Storage for Session {
         let sql = format!("SELECT digest, body FROM baton_values WHERE digest {}", self.among(1));
         let rows = self.query(sql, &[Value::texts(digests.iter().map(Label::as_str))]).await?;
         Ok(rows.into_iter().map(|row| (Label::unchecked(&row.text(0)), row.text(1))).collect())
+    }
+
+    async fn steps(&mut self, ranges: &[StepRange]) -> Result<Vec<(TaskId, Step)>> {
+        self.read_steps(ranges, Detail::Whole).await
     }
 
     async fn permits(&mut self) -> Result<Vec<(String, i64)>> {

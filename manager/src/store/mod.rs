@@ -19,7 +19,9 @@ mod session;
 mod set_aside;
 pub mod shared_values;
 mod state;
+mod state_steps;
 mod statement;
+mod steps;
 mod storage;
 mod tally;
 mod write;
@@ -32,6 +34,7 @@ pub use row::*;
 pub use select::SMALL_ROW;
 pub use session::Session;
 pub use set_aside::SetAside;
+pub use steps::{StepRange, StepRow};
 pub use storage::*;
 pub use tally::{Block, Counted, FULL_EVERY, IN_FLIGHT, Tally};
 

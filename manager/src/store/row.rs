@@ -28,6 +28,8 @@ pub struct TaskRow {
     pub result: Option<String>,
     /// How many more results are stored beside the row, in `baton_results`.
     pub spilled: i64,
+    /// About the bytes of its rows in `baton_steps`.
+    pub steps_size: usize,
     /// Empty in a row that an application has just inserted.
     pub state: String,
     /// References to values that are stored once. See `shared_values.rs`.
@@ -81,7 +83,7 @@ pub struct StoredRow {
     pub spilled: Option<String>,
     /// The column `task`, as an application gave it.
     pub whole: Option<String>,
-    /// The bytes of all its values, whether or not they have been read. Shared values do not count.
+    /// The bytes of all its values and steps, whether or not they have been read. Shared values do not count.
     pub size: usize,
     pub extent: Extent,
 }
@@ -129,6 +131,7 @@ impl TaskRow {
             error: task.error.as_ref().map(json::to_text),
             result: with_result.then(|| json::to_text(&task.results)),
             spilled: (task.results.len() - inline) as i64,
+            steps_size: task.steps.all.cost(),
             state: state::write(task),
             shared: None,
         }

@@ -1,6 +1,6 @@
 //! Reads rows of tasks: the query's columns, and the [`StoredRow`] that is made of them.
 
-use baton_shared::{AppName, Label, TaskId};
+use baton_shared::{AppName, Label, TaskId, limits};
 
 use super::{
     Definition, Extent, NO_SHELF, Place, Result, Session, StoredRow, TaskRow,
@@ -33,7 +33,8 @@ impl Session {
             "SELECT id, app_name, status, CAST(exit_code AS bigint), due, queue, wake_at, permit, unique_key, next_task,
                 CAST(shelf AS bigint), seq, CAST(priority AS text), CAST(max_retries AS text),
                 CASE WHEN state IS NULL THEN {next_run} END, spilled, {spilled},
-                CAST({lengths} + CASE WHEN spilled > 0 THEN {spilled_size} ELSE 0 END AS bigint), {values}
+                CAST({lengths} + CASE WHEN spilled > 0 THEN {spilled_size} ELSE 0 END AS bigint), {values},
+                steps_size
              FROM {tasks}",
             next_run = self.pick("extract(epoch FROM next_run)::text", "next_run"),
             spilled_size = of_results("coalesce(sum(octet_length(r.result)), 0)"),
@@ -78,6 +79,7 @@ fn stored_row(row: &Row, asked: Extent) -> Option<StoredRow> {
     // What is not a whole number is made too large, and so refused with the name of its column.
     let number = |column| row.maybe_text(column).map_or(0, |text| text.parse().unwrap_or(i64::MAX));
     let (has_spilled, size) = (row.int(15) > 0, row.int(17) as usize);
+    let steps_size = usize::try_from(row.int(18 + VALUES.len())).unwrap_or(0).min(2 * limits::ALL_RESULTS_BYTES);
     let extent = if asked == Extent::Outline && size <= SMALL_ROW && !has_spilled { Extent::Whole } else { asked };
     let [commands, kws, cron, options, state, result, error, whole, shared] =
         std::array::from_fn(|index| (extent != Extent::Outline).then(|| text(18 + index))?);
@@ -111,8 +113,9 @@ fn stored_row(row: &Row, asked: Extent) -> Option<StoredRow> {
         error,
         result,
         spilled: 0,
+        steps_size,
         state: state.unwrap_or_default(),
         shared,
     };
-    Some(StoredRow { row: task, next_run: text(14), spilled: text(16), whole, size, extent })
+    Some(StoredRow { row: task, next_run: text(14), spilled: text(16), whole, size: size + steps_size, extent })
 }

@@ -20,7 +20,7 @@ use super::{
 /// Those of `tasks`, after `id`.
 const COLUMNS: &str = "app_name, commands, kws, next_run, cron, priority, max_retries, status, exit_code, result, error, \
     seq, shelf, due, wake_at, spilled, queue, permit, unique_key, next_task, group_name, parent_id, type_name, options, \
-    state, task, shared";
+    state, task, shared, steps_size";
 /// Commits wait while rows are written back, so that goes on for only this long, and hardly waits for a lock.
 const WRITE_BACK_FOR: Duration = Duration::from_millis(50);
 const LOCK_TIMEOUT: &str = "2ms";

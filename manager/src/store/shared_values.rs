@@ -24,6 +24,8 @@ pub enum Slot {
     Dep(usize),
     Mail(usize),
     Log(usize),
+    /// Those that a step has yet to create.
+    Subtasks,
 }
 
 /// A value's place, its digest and its size.
@@ -87,8 +89,11 @@ pub fn take_out(task: &mut Task) -> Vec<(Slot, Value)> {
         }
     };
     take_from(&mut task.origin.inputs.deps, Slot::Dep, LEAST_BYTES);
-    take_from(task.mailbox.make_contiguous(), Slot::Mail, LEAST_NOTE_BYTES);
+    take_from(task.mailbox.messages.make_contiguous(), Slot::Mail, LEAST_NOTE_BYTES);
     take_from(&mut task.logbook, Slot::Log, LEAST_NOTE_BYTES);
+    if let Some(step) = &mut task.steps.waiting {
+        take_from(std::slice::from_mut(&mut step.tasks), |_| Slot::Subtasks, LEAST_BYTES);
+    }
     taken
 }
 
@@ -97,8 +102,9 @@ pub fn put_back(task: &mut Task, slot: Slot, value: Value) {
         (_, Value::Stages(stages)) => return task.spec.commands = stages,
         (Slot::Kws | Slot::Commands, Value::Json(kws)) => return task.spec.kws = Some(kws),
         (Slot::Dep(index), Value::Json(json)) => (task.origin.inputs.deps.get_mut(index), json),
-        (Slot::Mail(index), Value::Json(json)) => (task.mailbox.get_mut(index), json),
+        (Slot::Mail(index), Value::Json(json)) => (task.mailbox.messages.get_mut(index), json),
         (Slot::Log(index), Value::Json(json)) => (task.logbook.get_mut(index), json),
+        (Slot::Subtasks, Value::Json(json)) => (task.steps.waiting.as_mut().map(|step| &mut step.tasks), json),
     };
     if let Some(place) = place {
         *place = json;

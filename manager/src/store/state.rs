@@ -11,10 +11,13 @@ use baton_shared::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::history;
+use super::{
+    history,
+    state_steps::{StoredGroup, StoredSteps},
+};
 use crate::lifecycle::{
-    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Origin, PagedWork, Parent, Phase, Rollback,
-    SubtaskGroup, SubtaskState, Task, Times, Wait,
+    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Mailbox, Origin, PagedWork, Parent, Phase, Rollback,
+    StageRetries, SubtaskState, Task, Times, Wait,
 };
 
 pub fn write(task: &Task) -> String {
@@ -41,6 +44,11 @@ struct StoredState<'a> {
     attempt: u32,
     #[serde(skip_serializing_if = "is_default")]
     retries: u32,
+    /// The stage, and the task's own count.
+    #[serde(skip_serializing_if = "is_default")]
+    stage_retries: Option<(u32, u32)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    steps: Option<StoredSteps>,
     #[serde(rename = "retrying", skip_serializing_if = "is_default")]
     retry_pending: bool,
     #[serde(skip_serializing_if = "is_default")]
@@ -66,6 +74,10 @@ struct StoredState<'a> {
     wait: Option<StoredWait>,
     #[serde(skip_serializing_if = "is_default")]
     mailbox: Cow<'a, VecDeque<Json>>,
+    #[serde(skip_serializing_if = "is_default")]
+    mail_names: Cow<'a, VecDeque<Option<Label>>>,
+    #[serde(skip_serializing_if = "is_default")]
+    mail_keys: Cow<'a, VecDeque<Label>>,
     #[serde(rename = "family", skip_serializing_if = "Option::is_none")]
     subtask_group: Option<StoredGroup>,
     #[serde(rename = "first_family", skip_serializing_if = "is_default")]
@@ -102,6 +114,8 @@ impl<'a> StoredState<'a> {
             skipped: Cow::Borrowed(&task.skipped),
             attempt: task.attempt,
             retries: task.retries,
+            stage_retries: task.stage_retries.map(|StageRetries { stage, of_task }| (stage, of_task)),
+            steps: StoredSteps::of(&task.steps),
             retry_pending: task.retry_pending,
             restarts: task.restarts,
             alone: task.alone,
@@ -113,7 +127,9 @@ impl<'a> StoredState<'a> {
             open_attempt: task.open_attempt.as_ref().map(StoredAttempt::of),
             pause_requested: task.pause_requested,
             wait: task.wait().map(|Wait { on, limit }| StoredWait { on, limit }),
-            mailbox: Cow::Borrowed(&task.mailbox),
+            mailbox: Cow::Borrowed(&task.mailbox.messages),
+            mail_names: Cow::Borrowed(&task.mailbox.names),
+            mail_keys: Cow::Borrowed(&task.mailbox.keys),
             subtask_group: task.subtask_group.clone().map(StoredGroup),
             subtasks_after: task.subtasks_after,
             blocked_on: Cow::Borrowed(&task.blocked_on),
@@ -159,6 +175,8 @@ impl<'a> StoredState<'a> {
             skipped: self.skipped.into_owned(),
             progress: self.progress.map(Cow::into_owned),
             retries: self.retries,
+            stage_retries: self.stage_retries.map(|(stage, of_task)| StageRetries { stage, of_task }),
+            steps: self.steps.map(StoredSteps::into_steps).unwrap_or_default(),
             retry_pending: self.retry_pending,
             restarts: self.restarts,
             rollback,
@@ -171,7 +189,11 @@ impl<'a> StoredState<'a> {
             blocked_on: self.blocked_on.into_owned(),
             has_dependents: self.has_dependents,
             paged_work: self.paged_work.into_iter().map(|stored| stored.0).collect(),
-            mailbox: self.mailbox.into_owned(),
+            mailbox: Mailbox {
+                messages: self.mailbox.into_owned(),
+                names: self.mail_names.into_owned(),
+                keys: self.mail_keys.into_owned(),
+            },
             logbook: self.logbook.into_owned(),
             ..blank
         })
@@ -244,9 +266,6 @@ struct StoredWait {
 struct StoredClaim(#[serde(with = "ClaimFormat")] Claim);
 
 #[derive(Serialize, Deserialize)]
-struct StoredGroup(#[serde(with = "GroupFormat")] SubtaskGroup);
-
-#[derive(Serialize, Deserialize)]
 struct StoredWork(#[serde(with = "WorkFormat")] PagedWork);
 
 // These are stored as they are in memory. If one changes there, its format here stops compiling.
@@ -266,18 +285,6 @@ struct ClaimFormat {
     token: Label,
     expiry: Span,
     renewals: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "SubtaskGroup")]
-struct GroupFormat {
-    id: i64,
-    stage: u32,
-    total: u32,
-    spawned: u32,
-    open: u32,
-    unfinished: u32,
-    concurrency: Option<u32>,
 }
 
 #[derive(Serialize, Deserialize)]

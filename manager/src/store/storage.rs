@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use baton_shared::{Json, Label, TaskId, Timestamp, api::Notification};
+use baton_shared::{
+    Json, Label, TaskId, Timestamp,
+    api::{Notification, Step},
+};
 
-use super::{Block, Result, StoredRow, TaskRow};
+use super::{Block, Result, StepRange, StepRow, StoredRow, TaskRow};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -82,6 +85,9 @@ pub struct Commit {
     pub extra_results: Vec<(TaskId, u32, Json)>,
     /// Tasks whose rows in `baton_results` are to be deleted.
     pub drop_extra_results: Vec<TaskId>,
+    /// Each replaces any step of its number.
+    pub steps: Vec<StepRow>,
+    pub drop_steps: Vec<StepRange>,
     /// The key is a task and the `seq` of one that waits for it. The value is that one's id, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
     /// Shared values that may not be stored yet, by digest.
@@ -118,6 +124,9 @@ pub trait Storage {
 
     /// The digest and body of each of these shared values that exists.
     fn values(&mut self, digests: &[Label]) -> impl Future<Output = Result<Vec<(Label, String)>>> + Send;
+
+    /// Each task's are in order.
+    fn steps(&mut self, ranges: &[StepRange]) -> impl Future<Output = Result<Vec<(TaskId, Step)>>> + Send;
 
     /// Each name that permits are counted under, and their number.
     fn permits(&mut self) -> impl Future<Output = Result<Vec<(String, i64)>>> + Send;

@@ -7,6 +7,7 @@ use super::{
     session::Value,
     set_aside::{self, Routes},
     statement::{Action, Columns, SET_ASIDE, Statement, TASKS},
+    steps,
 };
 
 /// How long a commit waits for a row that another session has locked, before it sets rows aside.
@@ -88,6 +89,7 @@ fn task_columns<'a>(rows: &[&'a TaskRow]) -> Columns<'a> {
         ("error", text(rows, |row| row.error.as_deref())),
         ("result", text(rows, |row| row.result.as_deref())),
         ("spilled", int(rows, |row| Some(row.spilled).filter(|count| *count > 0))),
+        ("steps_size", int(rows, |row| Some(row.steps_size as i64).filter(|bytes| *bytes > 0))),
         ("state", text(rows, |row| Some(&row.state))),
         ("shared", text(rows, |row| row.shared.as_deref())),
     ];
@@ -174,6 +176,9 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Route
         Upsert(2),
         vec![("task_id", task), ("stage", stage), ("result", text(&rows, |row| Some(row.2.text())))],
     );
+
+    add("baton_steps", Delete, steps::keys(&commit.drop_steps));
+    add("baton_steps", Upsert(2), steps::columns(&commit.steps));
 
     let (made, removed): (Vec<_>, Vec<_>) = commit.links.iter().partition(|(_, dependent)| dependent.is_some());
     for (rows, action) in [(made, Upsert(2)), (removed, Delete)] {

@@ -1,7 +1,7 @@
 //! What the buttons do: to one task, to a selection, or to all that match a filter.
 
 use axum::http::StatusCode;
-use baton_shared::{Invalid, TaskId};
+use baton_shared::{Invalid, TaskId, api::RetryFrom};
 
 use super::{
     action_names::read_action,
@@ -21,7 +21,6 @@ pub async fn act(api: State, caller: Caller, Form(form): Form) -> Shown {
     if let Some(action) = form.get::<String>("all")? {
         return matching::act(&api, &caller, &action, &form).await;
     }
-    let (command, verb, _) = read_action(&form.get::<String>("action")?.unwrap_or_default())?;
     let ids: Vec<TaskId> = form.values("id").map(str::parse).collect::<Result<_, _>>()?;
     if !(1..=MOST_SELECTED).contains(&ids.len()) {
         return Err(Invalid::new(format!("Select from 1 to {MOST_SELECTED} tasks first.")).into());
@@ -29,6 +28,12 @@ pub async fn act(api: State, caller: Caller, Form(form): Form) -> Shown {
     for id in ids.iter().filter(|_| caller.apps.is_some()) {
         caller.check(api.brief_task(id).await?.app())?;
     }
+    if let ([id], Some(step)) = (ids.as_slice(), form.get("from_step")?) {
+        let notice = format!("{id} runs again from the step “{step}”.");
+        api.retry(id.clone(), RetryFrom { from_step: Some(step), from_stage: form.get("from_stage")? }).await?;
+        return done(notice);
+    }
+    let (command, verb, _) = read_action(&form.get::<String>("action")?.unwrap_or_default())?;
     if let [id] = ids.as_slice() {
         return done(format!("{verb} {}.", api.command(id.clone(), command).await?.id));
     }

@@ -8,6 +8,7 @@ mod matching;
 mod overview;
 mod page;
 mod session;
+mod steps;
 mod task;
 mod tasks;
 mod timeline;

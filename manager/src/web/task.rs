@@ -5,6 +5,7 @@ use maud::{Markup, html};
 
 use super::{
     page::{Page, Shown},
+    steps::steps,
     timeline::timeline,
     tree::relatives,
     wait_reason::why_not_running,
@@ -24,6 +25,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let relatives = relatives(&api, &caller, &task).await?;
     let set_aside = api.set_aside(Some(&task.id)).await?.rows;
+    let steps = steps(&api, &task, params.get("steps_before")?, caller.can_manage()).await?;
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
@@ -55,6 +57,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             }
             section.card { h2 { "Details" } (details(&task, now)) }
         }
+        (steps)
         (timeline(&task, now))
     };
     Ok(Page::live(&api, &caller, "Tasks", body).titled(&task.id))
@@ -135,7 +138,7 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Ended", task.times.finished.map(at)),
         ("Exit code", task.exit_code.map(text)),
         ("Attempt", Some(text(task.attempt))),
-        ("Retries", Some(out_of(task.retries, spec.max_retries()))),
+        ("Retries", Some(out_of(task.retries, task.max_retries()))),
         ("Restarts", (task.restarts > 0).then(|| text(task.restarts))),
         ("Timeout", Some(text(spec.max_exec_timeout()))),
         ("Executor", task.executor_id.as_ref().map(text)),

@@ -21,6 +21,11 @@ pub fn why_not_running(task: &Task, overview: &Overview, now: Timestamp) -> Opti
             format!("Limit reached: the concurrency key “{key}” allows {} at once.", task.spec.concurrency_limit())
         }
         (Some(Target::Method(method)), _) => format!("No executor: none that is alive has the method “{method}”."),
+        (Some(Target::Steps(app)), _) => {
+            format!(
+                "Held: it has steps, and “{app}” has an executor that is too old to know them. Upgrade or stop that."
+            )
+        }
         (Some(Target::App(app)), _) => held_by(app, overview, true),
         (None, Some(app)) => held_by(app, overview, false),
         _ if task.due > now && task.retry_pending => format!("Not due: it is retried {}.", relative(task.due, now)),

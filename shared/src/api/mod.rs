@@ -2,11 +2,13 @@
 
 mod boards;
 mod fleet;
+mod steps;
 mod tasks;
 
 pub use boards::*;
 pub use fleet::*;
 use serde::{Deserialize, Serialize};
+pub use steps::*;
 pub use tasks::*;
 use utoipa::ToSchema;
 

@@ -10,7 +10,7 @@ use crate::{
     template::{self, Path, Scope},
 };
 
-/// One step of a task.
+/// One call of a method, or one wait, in a task.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -29,6 +29,11 @@ pub struct Stage {
     /// With `false`, nothing in its params is a reference.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub templates: Option<bool>,
+    /// In place of the task's. Its retries are counted apart from those of other stages.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_retries: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none", deserialize_with = "crate::time::short")]
+    pub retry_delay: Option<Span>,
 }
 
 /// How to undo a stage: `true` for its own method and params, or another call.
@@ -81,7 +86,17 @@ impl Stage {
     pub const MAP: &str = "_MAP_";
 
     pub fn new(method: Label, params: Option<Json>) -> Self {
-        Self { method, params, max_timeout: None, condition: None, app_name: None, revert: None, templates: None }
+        Self {
+            method,
+            params,
+            max_timeout: None,
+            condition: None,
+            app_name: None,
+            revert: None,
+            templates: None,
+            max_retries: None,
+            retry_delay: None,
+        }
     }
 
     /// Whether the manager runs it, with no executor.
@@ -108,14 +123,23 @@ impl Stage {
         self.has_templates().then(|| template::references(value.raw())).into_iter().flatten()
     }
 
-    /// The same stages with no `templates` field, which executors need not know: plain params are escaped in its place.
+    /// The same stages with only the fields that every executor knows. Plain params are escaped in place of `templates`.
     pub fn for_executors(stages: &Arc<[Self]>) -> Arc<[Self]> {
-        if stages.iter().all(|stage| stage.templates.is_none()) {
+        if stages
+            .iter()
+            .all(|stage| stage.templates.is_none() && stage.max_retries.is_none() && stage.retry_delay.is_none())
+        {
             return stages.clone();
         }
         let escaped = |stage: &Self| {
             let escape = if stage.has_templates() { Json::clone } else { template::escape };
-            Self { params: stage.params.as_ref().map(escape), templates: None, ..stage.clone() }
+            Self {
+                params: stage.params.as_ref().map(escape),
+                templates: None,
+                max_retries: None,
+                retry_delay: None,
+                ..stage.clone()
+            }
         };
         stages.iter().map(escaped).collect()
     }

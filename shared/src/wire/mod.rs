@@ -2,6 +2,7 @@
 
 mod decode;
 mod definitions;
+mod steps;
 
 use std::sync::Arc;
 
@@ -13,12 +14,13 @@ use serde::{
     ser::SerializeStruct,
 };
 use serde_json::value::RawValue;
+pub use steps::{RecordedStep, StepWait, WriteStep, check_step};
 
 use crate::{
     AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Stage, TaskId,
     api::{Change, Progress},
     json,
-    task::Action,
+    task::{Action, RestartPolicy},
     template::Inputs,
 };
 
@@ -77,12 +79,15 @@ macro_rules! messages {
 
 messages! {
     "run_task" => RunTask(Box<RunTask>),
+    /// The same for a stage that has steps. An executor that does not know steps drops it, and so cannot repeat them.
+    "resume_task" => ResumeTask(Box<RunTask>),
     "stop_task" => StopTask(StopTask),
     "confirm" => Confirm(Confirm),
     "sync" => Sync(Sync),
 
     "execute_stage" => ExecuteStage(StageRef),
     "write_stage" => WriteStage(Box<WriteStage>),
+    "write_step" => WriteStep(Box<WriteStep>),
     "progress" => Progress(StageProgress),
     /// The executor has let go of an attempt, which would go on at `stage`.
     "release_task" => ReleaseTask(ReleaseTask),
@@ -143,9 +148,20 @@ pub struct RunTask {
     /// Run the stage in a worker process that has no other call. The manager does not time this attempt.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alone: bool,
+    /// Those that the stage `stage` has recorded. It is absent if the manager does not keep steps, and in a revert.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps: Option<Vec<RecordedStep>>,
+    /// With `FIRST`, recording a step does not set `retries` back to 0.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub restart_policy: RestartPolicy,
 }
 
 impl RunTask {
+    pub fn into_message(self) -> Message {
+        let has_steps = self.steps.as_ref().is_some_and(|steps| !steps.is_empty());
+        if has_steps { Message::ResumeTask(Box::new(self)) } else { Message::RunTask(Box::new(self)) }
+    }
+
     /// The same for every attempt at a stage within one run.
     pub fn idempotency_key(&self, stage: u32) -> String {
         let suffix = if self.action == Action::Revert { "-revert" } else { "" };
@@ -210,16 +226,26 @@ pub struct ReleaseTask {
     /// Its worker process died with several calls open, so the next attempt is to have `alone`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alone: bool,
+    /// As in [`WriteStage`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub steps: u32,
 }
 
 impl StageRef {
-    pub fn release(self, alone: bool) -> Message {
+    /// A report of the stage's end, as yet with no outcome.
+    pub fn end(self, steps: u32) -> WriteStage {
         let Self { task_id, attempt, stage, executor_id } = self;
-        Message::ReleaseTask(ReleaseTask { task_id, attempt, stage, executor_id, alone })
+        let (result, error, skipped, subtasks, wait) = Default::default();
+        WriteStage { task_id, attempt, stage, executor_id, result, error, skipped, subtasks, wait, steps }
+    }
+
+    pub fn release(self, alone: bool, steps: u32) -> Message {
+        let Self { task_id, attempt, stage, executor_id } = self;
+        Message::ReleaseTask(ReleaseTask { task_id, attempt, stage, executor_id, alone, steps })
     }
 }
 
-/// A stage has ended: with `error`, as `skipped`, or else with `result`.
+/// A stage's call has ended: with `error`, with a `wait`, as `skipped`, or else with `result`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct WriteStage {
     #[serde(deserialize_with = "decode::name")]
@@ -237,6 +263,12 @@ pub struct WriteStage {
     /// Tasks, not yet checked. With any, the attempt ends here.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub subtasks: Vec<Json>,
+    /// The attempt ends here, and the stage is called again when the wait is over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wait: Option<Box<StepWait>>,
+    /// How many steps the stage has. If the manager has fewer, this report has overtaken some and must be sent again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub steps: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -290,6 +322,9 @@ pub struct Ping {
     /// It uses a task's values only in the attempt's templates and conditions, so `run_task` may leave out the rest.
     #[serde(default, skip_serializing_if = "is_default")]
     pub takes_trimmed: bool,
+    /// It understands `resume_task`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub takes_steps: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

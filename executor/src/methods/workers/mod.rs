@@ -5,6 +5,7 @@ mod pool;
 mod process;
 mod protocol;
 mod read_ahead;
+mod step_replies;
 mod supervisor;
 mod worker;
 

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::{protocol::Ready, read_ahead::ReadAhead};
 use crate::{
     Context,
-    methods::{Outcome, stopped},
+    methods::{Outcome, cancelled},
 };
 
 pub struct Pool {
@@ -132,7 +132,7 @@ impl Pool {
                 outcome.await
             }
         };
-        outcome.unwrap_or_else(|_| Err(stopped()))
+        outcome.unwrap_or_else(|_| Err(cancelled()))
     }
 
     fn drop_stopped(&self) {

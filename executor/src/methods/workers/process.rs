@@ -48,7 +48,7 @@ pub struct Process {
     exited_at: Option<Instant>,
     stdin: ChildStdin,
     /// Lines for the process, and how much of them has been written. There is one for each open call at most, with its
-    /// `cancel`.
+    /// `cancel` and the replies to its steps.
     unsent: (String, usize),
     /// Bytes that have been written in all.
     written: u64,

@@ -2,14 +2,24 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use baton_shared::{Failure, Invalid, Json, Span, config::Count, json, task::Action, wire::Definitions};
+use baton_shared::{
+    Failure, Invalid, Json, Span,
+    config::Count,
+    json,
+    task::Action,
+    wire::{Definitions, RecordedStep},
+};
 use serde::{
     Deserialize, Deserializer, Serialize,
     de::{DeserializeOwned, IgnoredAny},
 };
 use serde_json::value::RawValue;
 
-use crate::{Context, methods::Outcome};
+use crate::{
+    Context,
+    context::{Recorded, Suspension, invalid_step},
+    methods::Outcome,
+};
 
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
 
@@ -38,6 +48,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         result: Option<&'a Json>,
         #[serde(skip_serializing_if = "<[_]>::is_empty")]
         failures: &'a [Failure],
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        steps: &'a [RecordedStep],
     }
 
     let call = Call {
@@ -55,11 +67,35 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         reverts: context.reverts(),
         result: context.result(),
         failures: context.failures(),
+        steps: &context.step_log().earlier,
     };
-    let call = json::to_text_of_about(320 + params.text().len(), &call);
-    // Some line readers, Node's among them, also split at these two, which JSON allows in a string.
-    let call = if call.is_ascii() { call } else { call.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") };
+    let call = on_one_line(json::to_text_of_about(320 + params.text().len(), &call));
     format!("{{\"jsonrpc\":\"2.0\",\"id\":{id},\"method\":\"call\",\"params\":{call}}}\n")
+}
+
+/// The reply to `step`.
+pub fn recorded(id: u64, name: &str, outcome: Result<Recorded, Failure>, context: &Context) -> String {
+    #[derive(Serialize)]
+    struct Reply<'a> {
+        id: u64,
+        name: &'a str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<Failure>,
+        retries: u32,
+        last_try: bool,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        stopping: bool,
+    }
+
+    let stopping = outcome.as_ref().is_ok_and(|recorded| recorded.stopping);
+    let reply =
+        Reply { id, name, error: outcome.err(), retries: context.retries(), last_try: context.last_try(), stopping };
+    format!("{{\"jsonrpc\":\"2.0\",\"method\":\"recorded\",\"params\":{}}}\n", on_one_line(json::to_text(&reply)))
+}
+
+/// Some line readers, Node's among them, also split at these two, which JSON allows in a string.
+fn on_one_line(json: String) -> String {
+    if json.is_ascii() { json } else { json.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") }
 }
 
 pub enum WorkerMessage {
@@ -84,6 +120,12 @@ pub enum CallEvent {
     /// The call has started this process.
     Child(i32),
     Warning(String),
+    Step {
+        name: String,
+        result: Json,
+        duration: Duration,
+    },
+    Suspend(Suspension),
 }
 
 /// What a worker says that it can do.
@@ -93,6 +135,7 @@ pub struct Ready {
     pub concurrency: Option<Count>,
     pub cancel: bool,
     pub ping: bool,
+    pub steps: bool,
     pub definitions: Definitions,
 }
 
@@ -178,8 +221,29 @@ impl WorkerMessage {
             "spawn" => CallEvent::Spawn(fields.required("task")?),
             "child" => CallEvent::Child(fields.required("pid")?),
             "warning" => CallEvent::Warning(message()),
+            "step" => CallEvent::Step {
+                name: fields.text("name").unwrap_or_default(),
+                result: fields.raw("result").map(Json::from).unwrap_or_default(),
+                duration: fields.optional::<Span>("duration").unwrap_or_default().get(),
+            },
+            "suspend" => CallEvent::Suspend(match fields.raw("wait").map(|wait| json::parse(wait.get())) {
+                Some(Ok(wait)) => Suspension::Wait(wait),
+                Some(Err(error)) => Suspension::Invalid(invalid_step(error.within("wait"))),
+                None => Suspension::HandBack,
+            }),
             other => {
-                let known = ["ready", "cannot_start", "pong", "retire", "progress", "spawn", "child", "warning"];
+                let known = [
+                    "ready",
+                    "cannot_start",
+                    "pong",
+                    "retire",
+                    "progress",
+                    "spawn",
+                    "child",
+                    "warning",
+                    "step",
+                    "suspend",
+                ];
                 return Err(Invalid::unknown("method", other, &known));
             }
         };
@@ -193,6 +257,7 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         concurrency: fields.optional("concurrency"),
         cancel: fields.optional("cancel") == Some(true),
         ping: fields.optional("ping") == Some(true),
+        steps: fields.optional("steps") == Some(true),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })
 }

@@ -6,17 +6,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use baton_shared::{Failure, TaskSpec};
+use baton_shared::{Failure, TaskSpec, limits};
 use tokio::time::MissedTickBehavior;
 
 use super::{
     pool::{self, CallRequest, Load, Pool},
     process::{Fault, Process},
     protocol::{self, CallEvent, WorkerMessage},
+    step_replies::StepReplies,
 };
 use crate::{
-    context::OutsideCause,
-    methods::{Outcome, process, stopped},
+    context::{OutsideCause, invalid_step},
+    methods::{Outcome, cancelled, process},
     warning_limit::WarningLimit,
 };
 
@@ -48,6 +49,7 @@ pub struct Worker {
     /// When the earliest call began that has since been cancelled, and whose processes have not been looked for.
     cancelled_since: Option<Instant>,
     warnings: WarningLimit,
+    step_replies: StepReplies,
 }
 
 struct Call {
@@ -58,6 +60,8 @@ struct Call {
     /// A worker is not told that a subtask was refused, so it is the stage that fails.
     spawned: Result<(), Failure>,
     children: Vec<i32>,
+    /// How many it has asked to have recorded.
+    steps: u32,
     /// Set once it has been told to stop.
     give_up_at: Option<Instant>,
 }
@@ -90,6 +94,7 @@ impl Worker {
             is_blocked,
             cancelled_since,
             warnings,
+            step_replies: StepReplies::new(),
         }
     }
 
@@ -125,6 +130,10 @@ impl Worker {
                 _ = stops.changed() => self.cancel_stopped(),
                 _ = checks.tick(), if is_busy => self.check().await,
                 () = pool.closing.cancelled() => return Ending::PoolClosed,
+                lines = self.step_replies.next() => {
+                    self.process.send(&lines);
+                    Ok(())
+                }
                 // Before new calls, so that none goes to a process that is known to be lost.
                 message = self.process.receive() => self.handle_all(message),
                 _ = arrivals.changed(), if has_room => Ok(()),
@@ -153,13 +162,17 @@ impl Worker {
         if request.context.is_stopped() {
             return;
         }
+        if !self.process.ready.steps && !request.context.step_log().earlier.is_empty() {
+            let message = "the function has recorded steps, and this worker does not know steps; upgrade its library";
+            return drop(request.reply.send(Err(Failure::new(Failure::INVALID_STEP, message))));
+        }
         self.sent += 1;
         request.context.clock().resume();
         self.process.log_for(self.calls.is_empty().then_some(&request.context));
         let line_end =
             self.process.send(&protocol::request(self.sent, &request.method, &request.params, &request.context));
         let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
-        self.calls.insert(self.sent, Call { request, line_end, began, spawned, children, give_up_at: None });
+        self.calls.insert(self.sent, Call { request, line_end, began, spawned, children, steps: 0, give_up_at: None });
         if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
             self.retire(format!("it has been given its max_calls of {}", self.sent));
         }
@@ -237,6 +250,18 @@ impl Worker {
                 call.children.drain(..call.children.len().saturating_sub(MOST_CHILDREN - 1));
                 call.children.push(id);
             }
+            // Its replies must not pile up without limit, if it goes on asking and never reads them.
+            CallEvent::Step { .. } if call.steps >= 2 * limits::STEPS => {}
+            CallEvent::Step { name, result, duration } => {
+                call.steps += 1;
+                let label = name.parse().map_err(|error| invalid_step(format!("the step {name:.60?}: {error}")));
+                let reply = self.step_replies.to(id, name, context.clone());
+                match label {
+                    Ok(name) => context.step_log().add(name, result, duration, reply),
+                    Err(failure) => reply.send(Err(failure)),
+                }
+            }
+            CallEvent::Suspend(suspension) => context.step_log().suspend(suspension),
             CallEvent::Warning(message) => {
                 let (method, task_id) = (&call.request.method, context.task_id());
                 self.warnings
@@ -335,7 +360,7 @@ impl Worker {
         for Call { request, began, .. } in begun {
             self.pool.read_ahead.call_took(began.elapsed());
             outside_cause.into_iter().for_each(|outside_cause| request.context.set_outside_cause(outside_cause));
-            drop(request.reply.send(Err(if request.context.is_stopped() { stopped() } else { failure.clone() })));
+            drop(request.reply.send(Err(if request.context.is_stopped() { cancelled() } else { failure.clone() })));
         }
         failure.message
     }

@@ -1,17 +1,21 @@
 //! A task as the manager holds it in memory. `store/row.rs` and `store/state.rs` say how it is stored.
 
+mod mailbox;
 mod parts;
 mod queue;
 mod size;
+mod steps;
 
 use std::{borrow::Cow, collections::VecDeque, sync::LazyLock};
 
 use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, Span, Status, TaskId, TaskSpec, Timestamp, api::Progress, limits,
-    template::Scope,
+    task::RestartPolicy, template::Scope,
 };
+pub use mailbox::Mailbox;
 pub use parts::*;
 pub use queue::{Queue, Target};
+pub use steps::*;
 
 #[derive(Debug, Clone)]
 pub struct Task {
@@ -41,10 +45,13 @@ pub struct Task {
     pub skipped: Vec<u32>,
     /// Until a new run begins, those of the last are still shown, so there can be more than `stage` of them.
     pub results: Vec<Json>,
+    pub steps: Steps,
     pub error: Option<Failure>,
     pub exit_code: Option<i32>,
     pub progress: Option<Progress>,
     pub retries: u32,
+    /// Set while `retries` counts those of one stage that has its own `max_retries`.
+    pub stage_retries: Option<StageRetries>,
     /// Its next attempt is a retry, which is added to `retries` when it starts.
     pub retry_pending: bool,
     /// How many executors have died while running it.
@@ -80,8 +87,7 @@ pub struct Task {
     pub blocked_on: Vec<u32>,
     pub has_dependents: bool,
     pub paged_work: VecDeque<PagedWork>,
-    /// Messages that came before its `_MESSAGE_` stage.
-    pub mailbox: VecDeque<Json>,
+    pub mailbox: Mailbox,
     /// For a job on a board.
     pub logbook: Vec<Json>,
 
@@ -106,8 +112,8 @@ pub enum Phase {
     Done,
 }
 
-/// What `advance` came to, in one step of a task.
-pub(super) enum Step {
+/// What `advance` came to, in one move of a task.
+pub(super) enum Move {
     /// Something changed, so there may be more to do.
     Changed,
     /// Nothing can be done until a time comes, or something happens.
@@ -133,10 +139,12 @@ impl Default for Task {
             stages_begun: 0,
             skipped: Vec::new(),
             results: Vec::new(),
+            steps: Steps::default(),
             error: None,
             exit_code: None,
             progress: None,
             retries: 0,
+            stage_retries: None,
             retry_pending: false,
             restarts: 0,
             rollback: Rollback::NotStarted,
@@ -153,7 +161,7 @@ impl Default for Task {
             blocked_on: Vec::new(),
             has_dependents: false,
             paged_work: VecDeque::new(),
-            mailbox: VecDeque::new(),
+            mailbox: Mailbox::default(),
             logbook: Vec::new(),
             unsaved: Unsaved::default(),
             map_cache: None,
@@ -202,6 +210,26 @@ impl Task {
     /// The stage to run or revert next.
     pub fn next_stage(&self) -> u32 {
         self.reverting().unwrap_or(self.stage)
+    }
+
+    /// The stage that a failure now would be of. One that has spawned subtasks is complete, but still answers for them.
+    pub fn failing_stage(&self) -> u32 {
+        self.subtask_group.as_ref().map_or(self.next_stage(), |group| group.stage)
+    }
+
+    /// That of its present stage, or else its own.
+    pub fn max_retries(&self) -> u32 {
+        let stage = self.spec.commands.get(self.failing_stage() as usize);
+        stage.and_then(|stage| stage.max_retries).unwrap_or(self.spec.max_retries())
+    }
+
+    pub fn restarts_from_first(&self) -> bool {
+        self.spec.restart_policy == Some(RestartPolicy::First)
+    }
+
+    /// Whether its next attempt goes on from steps that have been recorded.
+    pub fn resumes(&self) -> bool {
+        self.steps.in_stage() > 0 && self.reverting().is_none()
     }
 
     pub fn app_of(&self, stage: u32) -> Option<&AppName> {
@@ -310,7 +338,7 @@ impl Task {
         }
     }
 
-    /// Settles how the run ends. `ending::step` takes it from there.
+    /// Settles how the run ends. `ending::next_move` takes it from there.
     pub(super) fn begin_ending(&mut self, outcome: Status, failure: Option<Failure>) {
         self.exit_code = Some(failure.as_ref().map_or(0, Failure::exit_code));
         self.error = failure.map(Failure::bounded);

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, sync::Arc};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, Timestamp, template::Inputs,
+    AppName, ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, Timestamp, api::Step, template::Inputs,
 };
 
 /// Where a task came from. It seldom changes.
@@ -43,6 +43,13 @@ pub struct HistoryRecord {
     pub attempt: u32,
     pub executor: Option<ExecutorId>,
     pub reason: Option<Cow<'static, str>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct StageRetries {
+    pub stage: u32,
+    /// The task's own count, which goes on after the stage.
+    pub of_task: u32,
 }
 
 /// What came of reverting its stages, when its last run ended.
@@ -86,9 +93,11 @@ pub struct Unsaved {
     pub results: bool,
     /// How many entries at the end of its history are new.
     pub history: usize,
+    /// The last of its steps.
+    pub steps: Vec<Step>,
 }
 
-/// What a `_MAP_` stage keeps at hand between cycles. It can be worked out again.
+/// What a `_MAP_` stage, or a step that waits for subtasks, keeps at hand between cycles. It can be worked out again.
 #[derive(Debug, Clone, Default)]
 pub struct MapCache {
     pub items: Vec<Json>,
@@ -159,7 +168,7 @@ pub struct SubtaskGroup {
     pub open: u32,
     /// Done, and not `FINISHED`.
     pub unfinished: u32,
-    /// Set only for a `_MAP_`.
+    /// Set only for a `_MAP_` or a step, whose subtasks' results are collected.
     pub concurrency: Option<u32>,
 }
 
@@ -182,7 +191,7 @@ pub enum PagedWork {
     RetrySubtasks {
         after: i64,
     },
-    /// Of a `_MAP_`'s subtasks.
+    /// Of the subtasks of a `_MAP_` or a step.
     CollectResults,
     /// The run ended with `status`.
     TellDependents {

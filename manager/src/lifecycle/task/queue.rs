@@ -22,6 +22,8 @@ pub enum Target {
     Key(Label),
     /// An executor that has this method.
     Method(Label),
+    /// The departure of this application's last executor that does not know steps.
+    Steps(AppName),
 }
 
 /// No name holds a control character.
@@ -47,6 +49,7 @@ impl fmt::Display for Target {
             Self::App(app) => write!(f, "a{app}"),
             Self::Key(key) => write!(f, "k{key}"),
             Self::Method(method) => write!(f, "m{method}"),
+            Self::Steps(app) => write!(f, "s{app}"),
         }
     }
 }
@@ -67,6 +70,7 @@ impl FromStr for Queue {
             ("a", app) => Target::App(AppName::unchecked(app)),
             ("k", key) => Target::Key(Label::unchecked(key)),
             ("m", method) => Target::Method(Label::unchecked(method)),
+            ("s", app) => Target::Steps(AppName::unchecked(app)),
             _ => return Err(()),
         };
         let (rank, share) = rest.split_at_checked(8).ok_or(())?;

@@ -19,13 +19,20 @@ impl Task {
         let inputs = &self.origin.inputs;
         let errors =
             self.error.iter().chain(self.rollback.error()).map(|error| error.message.len() + bytes(&error.details));
-        let notes = bytes(&self.mailbox) + bytes(&self.logbook);
+        let notes = bytes(&self.mailbox.messages) + bytes(&self.logbook);
+        let subtasks = bytes(self.steps.waiting.as_ref().map(|step| &step.tasks));
         self.spec.size()
             + bytes(&self.results)
             + bytes(&inputs.item)
             + bytes(&inputs.deps)
             + notes
+            + subtasks
             + errors.sum::<usize>()
+    }
+
+    /// What counts towards the limit on its results: those of its stages and its steps.
+    pub fn result_bytes(&self) -> usize {
+        bytes(&self.results) + self.steps.all.bytes
     }
 
     /// As `size`, with only its own part of the values that it shares with other tasks.

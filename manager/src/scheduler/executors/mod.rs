@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        StopOrder,
+        Routing, StopOrder,
         dispatch::{self, Departure},
     },
     store::Storage,
@@ -69,6 +69,8 @@ pub struct Profile {
     pub joined_at: Timestamp,
     #[serde(default)]
     pub takes_trimmed: bool,
+    #[serde(default)]
+    pub takes_steps: bool,
     /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
     #[serde(rename = "unread")]
     pub missing_stream: Option<StreamName>,
@@ -110,6 +112,7 @@ impl Executors {
             inbox,
             joined_at,
             takes_trimmed,
+            takes_steps: ping.takes_steps,
             missing_stream,
         };
         if known != Some(&profile) {
@@ -156,6 +159,7 @@ impl Executors {
                 group: None,
                 inbox: None,
                 takes_trimmed: false,
+                takes_steps: false,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
             };
@@ -209,14 +213,16 @@ impl Executors {
     }
 
     fn count_slots_and_methods(&mut self, tasks: &mut Tasks<impl Storage>) {
-        let advertised = &mut tasks.context().routing.advertised;
+        let Routing { advertised, without_steps, .. } = &mut tasks.context().routing;
         self.slots.clear();
         self.untrimmed.clear();
         advertised.clear();
+        without_steps.clear();
         for profile in self.members.values().map(|member| &member.profile).filter(|profile| profile.slots > 0) {
             let total = self.slots.entry(profile.app_name.clone()).or_default();
             *total = total.saturating_add(profile.slots);
             self.untrimmed.extend((!profile.takes_trimmed).then(|| profile.app_name.clone()));
+            without_steps.extend((!profile.takes_steps).then(|| profile.app_name.clone()));
             for method in &profile.methods {
                 advertised.entry(method.clone()).or_default().insert(profile.app_name.clone());
             }

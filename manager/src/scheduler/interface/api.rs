@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use baton_shared::{
     AppName, Label, Span, TaskId, TaskSpec, Timestamp,
-    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob},
+    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob, RetryFrom},
 };
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,8 @@ pub enum Request {
     Command(TaskId, Command),
     /// For those of these that do not refuse it.
     CommandAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Command),
+    /// Run it again from a step or a stage.
+    Rewind(TaskId, RetryFrom),
     Delete(TaskId),
     /// Delete those of these that have been done for this long and that nothing needs.
     Purge(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Span),
@@ -60,7 +62,11 @@ impl Request {
     /// The one existing task that it is about.
     pub fn subject(&self) -> Option<&TaskId> {
         match self {
-            Self::Command(id, _) | Self::Delete(id) | Self::Claim(_, id, _) | Self::OwnerCall(_, id, ..) => Some(id),
+            Self::Command(id, _)
+            | Self::Rewind(id, _)
+            | Self::Delete(id)
+            | Self::Claim(_, id, _)
+            | Self::OwnerCall(_, id, ..) => Some(id),
             _ => None,
         }
     }

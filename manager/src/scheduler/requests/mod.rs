@@ -18,6 +18,7 @@ use crate::{
     lifecycle::{
         Context, Refusal, Task, board,
         control::{self, Command},
+        rewind::rewind,
     },
     store::{Lookup, Result, Storage},
 };
@@ -130,6 +131,10 @@ async fn answer(
                 count += u64::from(apply_command(tasks, &id, command.clone()).await?.is_ok());
             }
             Ok(Answer::Ready(Reply::Count(count)))
+        }
+        Request::Rewind(id, from) => {
+            let steps = tasks.steps_of_run(&id).await?;
+            tasks.revive(&id, |task, cx| rewind(task, cx, &from, &steps)).await?.map(|()| Answer::Task(id, false))
         }
         Request::Delete(id) => deletion::delete(tasks, &id).await?.map(|()| DONE),
         Request::Purge(mut ids, age) => {

@@ -69,8 +69,11 @@ fn app_stats(
 ) -> api::AppStats {
     let (app, queues) = (tasks.memory().apps().get(name), tasks.memory().queues());
     let targets = match name.is_empty() {
-        true => queues.targets_from(Target::Method(Label::unchecked(""))).cloned().collect(),
-        false => vec![Target::App(name.clone())],
+        true => {
+            let methods = queues.targets_from(Target::Method(Label::unchecked("")));
+            methods.take_while(|target| matches!(target, Target::Method(_))).cloned().collect()
+        }
+        false => vec![Target::App(name.clone()), Target::Steps(name.clone())],
     };
     let counts = tasks.tally().counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default();
     let counts: BTreeMap<_, _> = Status::ALL.into_iter().zip(counts.map(|count| count.max(0).unsigned_abs())).collect();
@@ -86,6 +89,10 @@ fn app_stats(
         backlog: waiting as u64 + app.map_or(0, |app| u64::from(app.queued())),
         oldest_due: oldest_due.filter(|due| *due <= tasks.now().wall),
         limits: app.map(|app| app.limits().clone()).unwrap_or_default(),
-        warning: executors.warning(name),
+        warning: executors.warning(name).or_else(|| {
+            let held = queues.waiting(&Target::Steps(name.clone()));
+            (held > 0)
+                .then(|| format!("{held} tasks with steps wait until every executor of `{name}` has been upgraded"))
+        }),
     }
 }

@@ -6,6 +6,7 @@ pub enum Cost {
     SmallRows,
     LargeRows,
     SharedValues,
+    Steps,
     /// New tasks, results and links, which all go into the commit.
     Writes,
 }
@@ -23,16 +24,16 @@ pub(super) enum Take {
 
 pub struct Budget {
     each: usize,
-    spent: [usize; 4],
+    spent: [usize; 5],
 }
 
 impl Budget {
     pub fn new(each: usize) -> Self {
-        Self { each, spent: [0; 4] }
+        Self { each, spent: [0; 5] }
     }
 
     pub fn renew(&mut self) {
-        self.spent = [0; 4];
+        self.spent = [0; 5];
     }
 
     /// The last thing that an allowance pays for can be of any size. So something always gets through.

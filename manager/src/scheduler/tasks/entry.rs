@@ -22,7 +22,7 @@ pub struct Moment {
 pub struct InFlight<'a> {
     pub task: &'a Task,
     pub attempt: &'a Attempt,
-    /// When the attempt was last queued, begun, stopped or extended.
+    /// When the attempt was last queued, begun, stopped or extended, or last recorded a step.
     pub since: Moment,
     pub missing: Option<Missing>,
 }
@@ -65,6 +65,7 @@ pub(super) struct Saved {
     /// How many results are in the row, and how many are stored in all.
     pub inline: usize,
     pub results: usize,
+    pub steps: u32,
 }
 
 /// When it must be written.
@@ -103,6 +104,7 @@ pub(super) struct IndexedAttempt {
     pub number: u32,
     pub is_begun: bool,
     pub state: AttemptState,
+    /// Of its claim, or by its steps.
     pub renewals: u64,
 }
 
@@ -120,7 +122,7 @@ impl Indexed {
                 number: task.attempt,
                 is_begun: attempt.owner.is_some(),
                 state: attempt.state,
-                renewals: attempt.claim.as_ref().map_or(0, |claim| claim.renewals),
+                renewals: attempt.claim.as_ref().map_or(task.steps.all.count.into(), |claim| claim.renewals),
             }),
             permit: task.permit_name(),
             key: task

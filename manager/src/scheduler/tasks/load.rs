@@ -251,7 +251,8 @@ impl<S: Storage> Tasks<S> {
         let Loaded { mut task, kind } = row.load(values);
         let counted_as = Some(self.tally.counted(task.app(), task.status, task.seq));
         let values = references.into_iter().map(|Reference(_, digest, _)| (digest, task.seq)).collect();
-        let saved = Saved { counted_as, place: None, permit, values, inline: 0, results: 1 };
+        let saved =
+            Saved { counted_as, place: None, permit, values, inline: 0, results: 1, steps: task.steps.all.count };
         match kind {
             RowKind::Task { inline } => {
                 let results = task.results.len();

@@ -14,6 +14,7 @@ mod load;
 mod permits;
 mod ready_queues;
 mod save;
+mod steps;
 mod value_cache;
 mod working_set;
 
@@ -130,8 +131,9 @@ impl<S: Storage> Tasks<S> {
     }
 
     /// Keeps a task that has not passed them, as a failed one.
-    pub fn create_rejected(&mut self, id: TaskId, cause: impl std::fmt::Display) {
-        self.put_new(Task::draft(id.clone(), Default::default(), Default::default()));
+    pub fn create_rejected(&mut self, draft: Box<Task>, cause: impl std::fmt::Display) {
+        let id = draft.id.clone();
+        self.put_new(draft);
         let _ = self.update(&id, |task, cx| create::reject(task, cx, cause));
     }
 
@@ -246,12 +248,7 @@ impl<S: Storage> Tasks<S> {
 
 impl<S: Storage> Tasks<S> {
     pub fn new(settings: Arc<Settings>, storage: S, epoch: i64, seed: u64, summary: &StoredSummary) -> Self {
-        let routing = Routing {
-            own: settings.name.clone(),
-            routes: settings.manager.routes.0.clone(),
-            advertised: Default::default(),
-            embedded: settings.embedded,
-        };
+        let routing = Routing::new(settings.name.clone(), settings.manager.routes.0.clone(), settings.embedded);
         Self {
             context: Context::new(routing, settings.manager.retention, epoch, seed),
             budget: Budget::new(settings.step_bytes),

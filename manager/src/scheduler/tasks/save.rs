@@ -10,7 +10,7 @@ use super::{
 use crate::{
     scheduler::interface::{Output, kind},
     store::{
-        Commit, Result, Storage, TaskRow,
+        Commit, Result, StepRow, Storage, TaskRow,
         shared_values::{self, Reference, Slot, Value},
     },
 };
@@ -79,12 +79,16 @@ impl<S: Storage> Tasks<S> {
         if (rewrite_results || is_deleted) && saved.results > saved.inline {
             commit.drop_extra_results.push(id.clone());
         }
+        let steps = if is_deleted { 0 } else { task.steps.all.count };
+        commit.drop_steps.extend((saved.steps > steps).then(|| (id.clone(), steps..saved.steps)));
         let shared = if is_deleted { Vec::new() } else { shared_values::take_out(task) };
         let references = share(&shared, task.seq, &mut saved, &mut self.values, commit);
         if is_deleted {
             commit.deletes.extend(is_stored.then(|| id.clone()));
             return;
         }
+        let new = (steps - task.unsaved.steps.len() as u32..).zip(std::mem::take(&mut task.unsaved.steps));
+        commit.steps.extend(new.map(|(number, step)| StepRow::new(id.clone(), number, step)));
         if rewrite_results {
             saved.inline = task.results.len();
         } else {
@@ -119,7 +123,7 @@ impl<S: Storage> Tasks<S> {
         self.next_wake = self.next_wake.into_iter().chain(task.wake_at.map(|at| (at.millis(), task.seq))).min();
         task.unsaved = Default::default();
         entry.deleted = Deleted::No;
-        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), ..saved });
+        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), steps, ..saved });
         if let Some(app) = task.spec.app_name.clone() {
             self.memory.record_activity(&app, output.changes[first..].iter().map(|change| change.status));
         }

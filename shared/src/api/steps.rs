@@ -1,0 +1,39 @@
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::{Failure, Json, Label, Timestamp};
+
+/// A recorded step of a durable function, or the outcome of one of its waits.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Step {
+    pub name: Label,
+    pub stage: u32,
+    pub result: Json,
+    /// Set for a wait that timed out, or whose subtasks did not all finish.
+    pub error: Option<Failure>,
+    pub started_at: Timestamp,
+    pub finished_at: Timestamp,
+}
+
+impl Step {
+    /// What it counts for, towards the limit on a task's results.
+    pub fn size(&self) -> usize {
+        let error = |error: &Failure| error.message.len() + error.details.as_ref().map_or(0, |json| json.text().len());
+        self.result.text().len() + self.error.as_ref().map_or(0, error)
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Steps {
+    /// In the order in which they were recorded.
+    pub steps: Vec<Step>,
+}
+
+/// Where a retry is to start. That step or stage is forgotten, with all later ones.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RetryFrom {
+    pub from_step: Option<Label>,
+    /// With `from_step`, it says which stage's step of that name is meant.
+    pub from_stage: Option<u32>,
+}
