@@ -5,13 +5,14 @@
 
 from baton_tasks._app import Baton
 from baton_tasks._client import Client, Task, task
-from baton_tasks._context import Context
-from baton_tasks._errors import BatonError, Failure, Permanent, Refused, TaskFailed, Unreachable
+from baton_tasks._context import AsyncContext, Context
+from baton_tasks._errors import BatonError, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
 from baton_tasks._function import AsyncTaskFunction, Enqueuer, Prepared, TaskFunction
 from baton_tasks._handle import Handle
 from baton_tasks._worker.serial import Worker
 
 __all__ = [
+    "AsyncContext",
     "AsyncTaskFunction",
     "Baton",
     "BatonError",
@@ -23,6 +24,7 @@ __all__ = [
     "Permanent",
     "Prepared",
     "Refused",
+    "Suspended",
     "Task",
     "TaskFailed",
     "TaskFunction",

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
 
 from baton_tasks import _options
-from baton_tasks._context import Context
+from baton_tasks._context import AsyncContext, Context
 from baton_tasks._function import AsyncTaskFunction, Definition, Enqueuer, Prepared, TaskFunction
 from baton_tasks._handle import Handle
 from baton_tasks._outlet import Outlet
@@ -56,6 +56,8 @@ class Decorator(Protocol):
     @overload
     def __call__(self, function: Callable[Concatenate[Context, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload
+    def __call__(self, function: Callable[Concatenate[AsyncContext, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
+    @overload
     def __call__(self, function: Callable[Concatenate[Context, P], R], /) -> TaskFunction[P, R]: ...
     @overload
     def __call__(self, function: Callable[P, Async[R]], /) -> AsyncTaskFunction[P, R]: ...
@@ -93,6 +95,8 @@ class Baton:
     def task(self, function: TakesAnything[P, R], /) -> TaskFunction[P, R]: ...
     @overload
     def task(self, function: Callable[Concatenate[Context, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
+    @overload
+    def task(self, function: Callable[Concatenate[AsyncContext, P], Async[R]], /) -> AsyncTaskFunction[P, R]: ...
     @overload
     def task(self, function: Callable[Concatenate[Context, P], R], /) -> TaskFunction[P, R]: ...
     @overload

@@ -19,3 +19,9 @@ class Backend(Protocol):
     def cancel(self, id: str) -> bool:
         """False if it had already ended."""
         ...
+
+    def send(self, id: str, name: str, message: bytes, key: str) -> None:
+        """A message that is sent again with the same key counts once."""
+        ...
+
+    def steps(self, id: str) -> list[dict[str, Any]]: ...

@@ -56,16 +56,37 @@ class Adapter:
         return self._adapter.validate_json(text, by_alias=True, by_name=True)
 
     def dump(self, value: Any) -> bytes:
+        return self.round_trip(value)[0]
+
+    def round_trip(self, value: Any) -> tuple[bytes, Any]:
         """Reads its own output back, so that what would not arrive as it is fails where it was made."""
         checked = self._adapter.validate_python(value, by_alias=True, by_name=True)
         text = self._adapter.dump_json(checked, by_alias=self._by_alias, round_trip=True, warnings=False)
         if b"NaN" in text or b"Infinity" in text:
             json.loads(text, parse_constant=refuse)
-        self._comparer.check(checked, self.load(text))
-        return text
+        arrived = self.load(text)
+        self._comparer.check(checked, arrived)
+        return text, arrived
 
 
 ANY = Adapter(Any)
+
+
+class ResultCodec:
+    """For what a task or a step returns. It raises `ValueError`."""
+
+    def __init__(self, kind: Any) -> None:
+        self._adapter = Adapter(record({"result": kind}))
+
+    def round_trip(self, result: Any) -> tuple[bytes, Any]:
+        try:
+            text, arrived = self._adapter.round_trip({"result": result})
+        except ValueError as error:
+            raise ValueError(explain(error)) from None
+        return text[len('{"result":') : -1], arrived["result"]
+
+    def decode(self, result: Any) -> Any:
+        return self._adapter.load(json.dumps({"result": result}))["result"]
 
 
 def check_parameter(name: str, parameter: Parameter, kind: Any) -> None:
@@ -105,7 +126,7 @@ class Codec:
             self._params = Adapter(params)
             self._call = Adapter(record({"params": record({"params": params})}))
             self._rest = Adapter(cast(Any, dict)[str, rest])
-            self._result = Adapter(record({"result": result}))
+            self.result = ResultCodec(result)
         except PydanticUserError as error:
             cause = error.message.partition(". ")[0]
             raise TypeError(f"{name}: a parameter or its result cannot pass through JSON: {cause}") from None
@@ -123,12 +144,3 @@ class Codec:
         except ValueError as error:
             raise ValueError(explain(error, skip=2)) from None
         return named, self._rest.load(json.dumps(rest)) if rest else rest
-
-    def encode_result(self, result: Any) -> bytes:
-        try:
-            return self._result.dump({"result": result})[len('{"result":') : -1]
-        except ValueError as error:
-            raise ValueError(explain(error)) from None
-
-    def decode_result(self, result: Any) -> Any:
-        return self._result.load(json.dumps({"result": result}))["result"]

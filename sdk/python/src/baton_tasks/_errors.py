@@ -3,6 +3,9 @@
 from datetime import datetime, timedelta
 from typing import Any
 
+#: The attribute of an exception that a wait has raised, which holds the error as it is recorded.
+RECORDED_ERROR = "_baton_recorded_error"
+
 
 class BatonError(Exception):
     """Any error of the client."""
@@ -66,3 +69,7 @@ class Permanent(Failure):
     """A failure that is not retried."""
 
     permanent = True
+
+
+class Suspended(BaseException):
+    """Unwinds a handler that has come to a wait. It is no failure, and `except Exception` lets it pass."""

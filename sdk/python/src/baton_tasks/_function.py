@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
 
 from baton_tasks import _options, _tracing
-from baton_tasks._context import Context, in_place
+from baton_tasks._context import BaseContext, in_place
 from baton_tasks._errors import Refused
 from baton_tasks._handle import Handle
 from baton_tasks._json import LARGEST_VALUE, encode
@@ -20,6 +20,7 @@ from baton_tasks._row import Row
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+    from baton_tasks._codec import ResultCodec
     from baton_tasks._signature import Signature
 
 Params = ParamSpec("Params")
@@ -68,14 +69,16 @@ class Enqueuer(Generic[Params, Result]):
         return Enqueuer(self._outlet, self.name, self._values, fields, connection, self._defined)
 
     def prepare(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Prepared[Result]:
-        """Checks the arguments, and enqueues nothing yet. It is for `app.enqueue_all`, `ctx.spawn` and `on_success`."""
+        """Checks the arguments, and enqueues nothing yet. It is for `app.enqueue_all`, subtasks and `on_success`."""
         text = b"%s%s}]" % (self._start, self._values.encode_arguments(args, kwargs))
         if len(text) > LARGEST_VALUE:
             raise Refused(413, f"{self.name}: the task is larger than the limit of 4 MiB")
         if traceparent := self._fields.get("traceparent") or _tracing.traceparent():
             text += b',"traceparent":%s' % encode(traceparent).encode()
         id = self._fields.get("id")
-        return Prepared(text, None if id is None else str(id), self._connection, self.handle)
+        return Prepared(
+            text, None if id is None else str(id), self._connection, self.handle, self._values.decode_result
+        )
 
     def enqueue(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Handle[Result]:
         """Returns once the task is stored."""
@@ -93,15 +96,23 @@ class Prepared(Generic[Result]):
     """A task with its arguments, not yet enqueued."""
 
     def __init__(
-        self, text: bytes, id: str | None, connection: object, handle: Callable[[str], Handle[Result]]
+        self,
+        text: bytes,
+        id: str | None,
+        connection: object,
+        handle: Callable[[str], Handle[Result]],
+        decode: Callable[[Any], Result],
     ) -> None:
         # `text` lacks its closing brace, so that an id can be added.
         self._text, self._id, self._connection = text, id, connection
-        self.handle = handle
+        self.handle, self._decode = handle, decode
 
     def as_task(self) -> dict[str, Any]:
         """As the HTTP API takes it."""
-        return dict(json.loads(self._text + b"}"), **({} if self._id is None else {"id": self._id}))
+        return dict(json.loads(self._as_json()))
+
+    def _as_json(self) -> bytes:
+        return self._text + (b"}" if self._id is None else b',"id":%s}' % encode(self._id).encode())
 
     def row(self) -> Row:
         """With a new id each time, unless it was given one."""
@@ -126,9 +137,15 @@ class Definition(Enqueuer[Params, Result]):
         self.function, self.signature, self.retry_on = function, signature, retry_on
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if self.signature.takes_context and not (args and isinstance(args[0], Context)):
-            args = (in_place(self.name), *args)
+        if kind := self.signature.context_class:
+            if not (args and isinstance(args[0], BaseContext)):
+                args = (in_place(self.name), *args)
+            args = (args[0]._as(kind), *args[1:])
         return self.function(*args, **kwargs)
+
+    def _result_codec(self) -> ResultCodec:
+        """For when it is the function of a step."""
+        return self.signature.codec.result
 
     def __reduce__(self) -> str:
         """By name, as a function is, so that a process pool can be given one."""
@@ -148,6 +165,8 @@ class TaskFunction(Definition[Params, Result]):
 
 class AsyncTaskFunction(Definition[Params, Result]):
     """An async function that is a task. Calling it calls the function, in place."""
+
+    _is_async = True
 
     def __call__(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Coroutine[Any, Any, Result]:
         result: Coroutine[Any, Any, Result] = self._call(args, kwargs)

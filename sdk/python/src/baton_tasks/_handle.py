@@ -3,11 +3,14 @@
 import asyncio
 import math
 import time
+import uuid
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from baton_tasks._backend import Backend
-from baton_tasks._errors import TaskFailed
+from baton_tasks._errors import Refused, TaskFailed
+from baton_tasks._json import LARGEST_VALUE
+from baton_tasks._steps import names
 
 Result = TypeVar("Result", covariant=True)
 
@@ -54,6 +57,39 @@ class Handle(Generic[Result]):
 
     async def acancel(self) -> bool:
         return await asyncio.to_thread(self.cancel)
+
+    def send(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
+        """Gives the task a message for `ctx.receive(name)`. One that comes early is kept.
+
+        Messages with the same `idempotency_key` count once. It raises `Refused` if the task has ended.
+        """
+        from baton_tasks._codec import encode_any
+
+        if cause := names.fault(name):
+            raise ValueError(f"a message's name {cause}")
+        key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
+        if not (isinstance(key, str) and 0 < len(key) <= 255 and key.isascii() and key.isprintable() and key.strip()):
+            raise ValueError(f"an `idempotency_key` has 1 to 255 printable ASCII characters, unlike {key!r:.100}")
+        text = encode_any(f"the message `{name}`", message)
+        if len(text) > LARGEST_VALUE:
+            raise Refused(413, f"the message `{name}` is larger than the limit of 4 MiB")
+        while True:
+            try:
+                return self._backend().send(self.id, name, text, key)
+            except Refused as refusal:
+                if refusal.status != 409 or not self._follow(self._backend().get(self.id, 0)):
+                    raise
+
+    async def asend(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
+        await asyncio.to_thread(self.send, name, message, idempotency_key=idempotency_key)
+
+    def steps(self) -> list[dict[str, Any]]:
+        """The steps and waits that are recorded, in order, each with its `name`, and its `result` or `error`."""
+        steps = self._backend().steps(self.id)
+        return self.steps() if not steps and self._follow(self._backend().get(self.id, 0)) else steps
+
+    async def asteps(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.steps)
 
     def _follow(self, task: dict[str, Any]) -> bool:
         """If it was inserted in a transaction while another task had its unique key, that one stands for it."""

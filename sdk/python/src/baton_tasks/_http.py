@@ -28,9 +28,10 @@ class Http:
         self._timeout, self._keep = timeout, keep
         self._idle: list[Connection] = []
 
-    def request(self, method: str, rest: str, body: bytes | None = None) -> dict[str, Any]:
-        """`rest` is what follows /v1/tasks in the path."""
-        head = f"{method} {self._prefix}{rest} HTTP/1.1\r\n{self._headers}Content-Length: {len(body or b'')}\r\n\r\n"
+    def request(self, method: str, rest: str, body: bytes | None = None, key: str | None = None) -> dict[str, Any]:
+        """`rest` is what follows /v1/tasks in the path, and `key` makes the request safe to repeat."""
+        headers = self._headers if key is None else f"{self._headers}Idempotency-Key: {key}\r\n"
+        head = f"{method} {self._prefix}{rest} HTTP/1.1\r\n{headers}Content-Length: {len(body or b'')}\r\n\r\n"
         try:
             status, text = self._exchange(head.encode() + (body or b""))
         except (OSError, ValueError, http.client.HTTPException) as error:

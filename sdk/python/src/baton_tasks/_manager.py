@@ -4,6 +4,7 @@ import asyncio
 import logging
 import threading
 import time
+import urllib.parse
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -155,11 +156,20 @@ class Manager:
             raise
         return True
 
-    def _repeat(self, method: str, rest: str, patience: float) -> dict[str, Any]:
+    def send(self, id: str, name: str, message: bytes, key: str) -> None:
+        rest = f"{path(id)}/message?name={urllib.parse.quote(name, safe='')}"
+        self._repeat("POST", rest, self._retry_for, message, key)
+
+    def steps(self, id: str) -> list[dict[str, Any]]:
+        return list(self._repeat("GET", f"{path(id)}/steps", self._retry_for)["steps"])
+
+    def _repeat(
+        self, method: str, rest: str, patience: float, body: bytes | None = None, key: str | None = None
+    ) -> dict[str, Any]:
         pauses, deadline = Pauses(self._retry_for), None
         while True:
             try:
-                return self._http.request(method, rest)
+                return self._http.request(method, rest, body, key)
             except Unreachable as error:
                 deadline = deadline or time.monotonic() + min(patience, self._retry_for)
                 if time.monotonic() >= deadline:

@@ -9,7 +9,7 @@ from inspect import Parameter
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from baton_tasks._context import Context
+from baton_tasks._context import AsyncContext, BaseContext, Context
 from baton_tasks._errors import Permanent
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # The executor adds these to the params of a revert, whether or not its function wants them.
 ADDED_IN_A_REVERT = ("result", "failures")
+CONTEXTS: dict[str, type[BaseContext]] = {"Context": Context, "AsyncContext": AsyncContext}
 
 
 class Signature:
@@ -34,21 +35,33 @@ class Signature:
         )
         if is_in_class and next(iter(self._whole.parameters), None) in ("self", "cls"):
             raise TypeError(f"`{name}` is a method, and a worker has no object to call it on; make it a plain function")
+        first = next(iter(self._whole.parameters.values()), None)
+        is_async = any(map(inspect.iscoroutinefunction, (function, original, type(original).__call__)))
+        if first and not is_async and self._context_class_of(first) is AsyncContext:
+            raise TypeError(
+                f"`{name}` is a plain function, so it cannot await the steps of an `AsyncContext`; "
+                "annotate it `Context`, or make it `async def`"
+            )
+
+    @functools.cached_property
+    def context_class(self) -> type[BaseContext] | None:
+        first, *others = [self._context_class_of(each) for each in self._whole.parameters.values()] or [None]
+        if any(others):
+            raise TypeError(f"{self._name}: a `Context` must be the first parameter")
+        return first
 
     @functools.cached_property
     def takes_context(self) -> bool:
-        places = [index for index, each in enumerate(self._whole.parameters.values()) if self._is_context(each)]
-        if places not in ([], [0]):
-            raise TypeError(f"{self._name}: a `Context` must be the first parameter")
-        return bool(places)
+        return self.context_class is not None
 
-    def _is_context(self, parameter: Parameter) -> bool:
+    def _context_class_of(self, parameter: Parameter) -> type[BaseContext] | None:
         try:
-            return self._resolve(parameter.name, parameter.annotation) is Context
+            kind = self._resolve(parameter.name, parameter.annotation)
+            return next((each for each in CONTEXTS.values() if each is kind), None)
         except TypeError:
             # It may be imported only for type checkers.
             name = getattr(parameter.annotation, "__forward_arg__", parameter.annotation)
-            return str(name).strip("'\"").rpartition(".")[2] == "Context"
+            return CONTEXTS.get(str(name).strip("'\"").rpartition(".")[2])
 
     def _resolve(self, place: str, annotation: object) -> Any:
         if annotation is Parameter.empty:
@@ -95,7 +108,7 @@ class Signature:
                 )
 
     def decode_result(self, result: Any) -> Any:
-        return self.codec.decode_result(result)
+        return self.codec.result.decode(result)
 
     def encode_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bytes:
         own = self._own
@@ -119,7 +132,7 @@ class Signature:
             named, rest = codec.decode_params(line, rest)
         except ValueError as error:
             raise Permanent(f"the params do not fit {self._name}{own}: {error}", type="invalid_params") from None
-        first = (context,) if self.takes_context else ()
+        first = (context._as(self.context_class),) if self.context_class else ()
         if self._is_by_name:
             return first, named | rest
         bound = own.bind_partial()

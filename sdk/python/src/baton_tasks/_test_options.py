@@ -12,7 +12,7 @@ UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 
 
 def seconds(duration: float | str) -> float:
-    """Only for putting tasks in order, so a unit is known by its first letters."""
+    """Only for a test's own clock, so a unit is known by its first letters."""
     parts = re.findall(r"(\d*\.?\d+)\s*(ms|[smhdw]|)", duration) if isinstance(duration, str) else [(duration, "s")]
     return sum(float(count) * UNITS.get(unit, 1) for count, unit in parts)
 

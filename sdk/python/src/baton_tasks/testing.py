@@ -2,22 +2,28 @@
 
 import asyncio
 import contextvars
+import copy
 import json
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 from baton_tasks._context import first_call
 from baton_tasks._errors import Refused
 from baton_tasks._function import new_id
 from baton_tasks._json import encode
+from baton_tasks._options import Duration
 from baton_tasks._registry import Registry
-from baton_tasks._test_options import check, seconds, seconds_until
+from baton_tasks._steps.journal import Entry, Suspension
+from baton_tasks._test_options import check, is_duration, seconds, seconds_until
+from baton_tasks._test_steps import Record
 from baton_tasks._worker import leftovers
-from baton_tasks._worker.call import Call
+from baton_tasks._worker.call import Call, Outcome
 
 # A task that enqueues itself again would keep a test going for ever, since no delay is waited for.
 MOST_CALLS = 100_000
@@ -35,13 +41,58 @@ class Enqueued:
     status: str = "IDLE"
     result: Any = None
     error: dict[str, Any] | None = None
+    #: Since its last recorded step.
     retries: int = 0
     due: float = field(default=0, repr=False)
     subtasks: list["Enqueued"] = field(default_factory=list, repr=False)
+    #: How many times its function has been called.
+    attempt: int = field(default=0, repr=False)
+    _record: Record = field(default_factory=Record, repr=False)
+
+    @property
+    def steps(self) -> dict[str, Any]:
+        """The result of each recorded step and wait, by name and in order. `handle.steps()` has errors too."""
+        return {step["name"]: step["result"] for step in self._record.steps}
+
+    @property
+    def waiting_for(self) -> str | None:
+        return self._record.waiting_for()
+
+    def _add_step(self, name: str, result: Any = None, error: dict[str, Any] | None = None) -> None:
+        self._record.add(name, result, error)
+        if self.options.get("restart_policy") != "FIRST":
+            self.retries = 0
+
+    @property
+    def _is_last_try(self) -> bool:
+        return bool(self.retries >= self.options.get("max_retries", 0))
 
     @property
     def done(self) -> bool:
         return self.status in ("FINISHED", "FAILED", "CANCELLED")
+
+
+class Attempt:
+    """Records the steps of one call."""
+
+    def __init__(self, task: Enqueued) -> None:
+        self._task = task
+        self.abandoned: Future[Outcome] = Future()
+
+    def record(self, number: int, name: str, result: bytes, seconds: float) -> Entry:
+        if self._task.done:
+            return {"error": {"type": "cancelled", "message": "the task has been cancelled", "permanent": True}}
+        self._task._add_step(name, json.loads(result))
+        return {"retries": self._task.retries, "last_try": self._task._is_last_try}
+
+    def abandon(self, number: int, suspension: Suspension) -> None:
+        print(f"`{self._task.name}` has come to a wait but does not end; does it catch `Suspended`?", file=sys.stderr)
+        self.abandoned.set_result(suspension)
+
+    def outcome(self, call: Call, running: Future[Outcome]) -> Outcome:
+        while not wait([running, self.abandoned], timeout=1, return_when=FIRST_COMPLETED).done:
+            call.abandon_if_overdue()
+        return (self.abandoned if self.abandoned.done() else running).result()
 
 
 class Test:
@@ -56,6 +107,8 @@ class Test:
         self._by_id: dict[str, Enqueued] = {}
         self._open: list[Enqueued] = []
         self._now = 0.0
+        #: Timeouts have a clock of their own, so that another task's delay does not take away the chance to send.
+        self._advanced = 0.0
         self._loop: asyncio.AbstractEventLoop | None = None
         #: Each call starts from a copy, and so sees what the test and the lifespans have set.
         self._context = contextvars.Context()
@@ -67,7 +120,8 @@ class Test:
     def run(self) -> None:
         """Runs this application's tasks until none is left, in the order in which they fall due, with their retries.
 
-        It does not raise if one fails: look at `failed`, or ask its handle for the result.
+        It does not raise if one fails: look at `failed`, or ask its handle for the result. Sleeps end at once. A task
+        that waits for a message stays WAITING until it is sent one, or until `advance` lets its timeout pass.
         """
         self._run(None)
 
@@ -75,17 +129,30 @@ class Test:
         """The same, with async handlers on the test's own event loop."""
         await asyncio.to_thread(self._run, asyncio.get_running_loop())
 
-    def _run(self, loop: asyncio.AbstractEventLoop | None) -> None:
+    def advance(self, duration: Duration) -> None:
+        """Like `run`, but it lets so much time pass for the tasks that wait for a message with a timeout."""
+        self._run(None, duration)
+
+    async def aadvance(self, duration: Duration) -> None:
+        await asyncio.to_thread(self._run, asyncio.get_running_loop(), duration)
+
+    def _run(self, loop: asyncio.AbstractEventLoop | None, duration: Duration = 0) -> None:
+        duration = duration.total_seconds() if isinstance(duration, timedelta) else duration
+        if not is_duration(duration):
+            raise ValueError(f"expected a duration, and not {duration!r:.100}")
+        until = self._advanced + seconds(duration)
         with self._alive(loop) as loop:
             for _ in range(MOST_CALLS):
                 self._settle_waits()
                 ready = filter(self._can_run, self._open)
-                if not (
-                    task := min(ready, key=lambda each: (each.due, -each.options.get("priority", 0)), default=None)
-                ):
+                if task := min(ready, key=lambda each: (each.due, -each.options.get("priority", 0)), default=None):
+                    self._now = max(self._now, task.due)
+                    self._try(task, loop)
+                elif self._advanced < until:
+                    deadlines = (each._record.deadline for each in self._open)
+                    self._advanced = min([until, *(each for each in deadlines if each is not None)])
+                else:
                     return
-                self._now = max(self._now, task.due)
-                self._try(task, loop)
         raise RuntimeError(f"tasks are still being enqueued after {MOST_CALLS} calls")
 
     @contextmanager
@@ -122,22 +189,25 @@ class Test:
     def _try(self, task: Enqueued, loop: asyncio.AbstractEventLoop) -> None:
         if task.name not in self._registry.tasks:
             return self._end(task, "FAILED", "method_not_found", f"the application has no task `{task.name}`")
-        is_last = task.retries >= task.options.get("max_retries", 0)
+        task.attempt += 1
         fields = first_call(task.name, task.id) | {"job_id": task.id, "idempotency_key": f"{task.id}-0"}
-        fields |= {"attempt": task.retries + 1, "retries": task.retries, "last_try": is_last}
+        fields |= {"attempt": task.attempt, "retries": task.retries, "last_try": task._is_last_try}
         fields |= {"params": task.params, "traceparent": task.options.get("traceparent")}
         told: list[tuple[str, dict[str, Any]]] = []
         line = encode({"params": fields}).encode()
-        call = Call(self._registry, loop, line, fields, lambda *said: told.append(said), is_test=True)
+        fields["steps"], attempt = list(task._record.steps), Attempt(task)
+        call = Call(self._registry, loop, line, fields, lambda *said: told.append(said), attempt, 0, is_test=True)
         task.status = "EXECUTED"
         context = self._context.copy()
         if call.needs_loop:
             context.run(leftovers.CURRENT.set, None)
-            outcome = context.run(asyncio.run_coroutine_threadsafe, call.on_loop(), loop).result()
+            outcome = attempt.outcome(call, context.run(asyncio.run_coroutine_threadsafe, call.on_loop(), loop))
         else:
             outcome = context.run(call.in_thread)
         if task.done:
             return None
+        if isinstance(outcome, Suspension):
+            return self._begin_wait(task, json.loads(outcome.wait or b""))
         if isinstance(outcome, bytes):
             try:
                 task.subtasks = self._add_all([encode(said["task"]) for what, said in told if what == "spawn"])
@@ -146,14 +216,51 @@ class Test:
             task.result, task.error, task.status = json.loads(outcome), None, "WAITING"
             return None
         data = outcome["data"]
-        if is_last or data.get("permanent"):
+        if task._is_last_try or data.get("permanent"):
             return self._end(task, "FAILED", data["type"], outcome["message"], data["details"])
         pause = data.get("retry_after", seconds(task.options.get("retry_delay", 1)) * 2 ** min(task.retries, 10))
         task.status, task.retries, task.due = "IDLE", task.retries + 1, self._now + seconds(pause)
+        if task.options.get("restart_policy") == "FIRST":
+            task._record.steps.clear()
         return None
 
+    def _begin_wait(self, task: Enqueued, wait: dict[str, Any]) -> None:
+        duration = wait.get("sleep", wait.get("timeout", 0))
+        try:
+            if not is_duration(duration):
+                raise Refused(422, f"expected a duration, and not {duration!r:.100}")
+            subtasks = [wait["task"]] if "task" in wait else wait.get("tasks", [])
+            task.subtasks = self._add_all([encode(each) for each in subtasks])
+        except Refused as refusal:
+            return self._end(task, "FAILED", "invalid_task", f"the wait `{wait['name']}`: {refusal}")
+        task.status, task._record.wait = "WAITING", wait
+        if "timeout" in wait:
+            task._record.deadline = self._advanced + seconds(duration)
+        if "sleep" in wait:
+            self._end_wait(task, wait)
+            task.due += seconds(duration)
+        return None
+
+    def _end_wait(self, task: Enqueued, wait: dict[str, Any], result: Any = None, **error: Any) -> None:
+        task._add_step(wait["name"], result, error or None)
+        task.status, task.due, task._record.wait, task._record.deadline = "IDLE", self._now, None, None
+
+    def _settle_wait(self, task: Enqueued, wait: dict[str, Any]) -> None:
+        if name := wait.get("message"):
+            if inbox := task._record.inbox[name]:
+                self._end_wait(task, wait, inbox.popleft())
+            elif task._record.deadline is not None and task._record.deadline <= self._advanced:
+                self._end_wait(task, wait, type="timeout", message=f"no message `{name}` came in time")
+        elif all(each.done for each in task.subtasks):
+            if failed := next((each for each in task.subtasks if each.status != "FINISHED"), None):
+                details = {"id": failed.id, "status": failed.status, "error": failed.error}
+                self._end_wait(task, wait, type="subtask_failed", message="a subtask did not finish", details=details)
+            else:
+                results = [each.result for each in task.subtasks]
+                self._end_wait(task, wait, results[0] if "task" in wait else results)
+
     def _settle_waits(self) -> None:
-        """Ends the tasks whose subtasks or dependencies have decided their fate."""
+        """Ends the waits that are over, and the tasks whose subtasks or dependencies have decided their fate."""
         count = None
         while count != len(self._open):
             count = len(self._open)
@@ -161,6 +268,8 @@ class Test:
                 dependencies = [self._by_id[id] for id in task.options.get("depends_on", ())]
                 if any(each.done and each.status != "FINISHED" for each in dependencies):
                     self._end(task, "CANCELLED", "dependency_failed", "one of its dependencies did not finish")
+                elif task._record.wait:
+                    self._settle_wait(task, task._record.wait)
                 elif task.status == "WAITING" and all(each.done for each in task.subtasks):
                     if all(each.status == "FINISHED" for each in task.subtasks):
                         self._end(task, "FINISHED")
@@ -169,6 +278,7 @@ class Test:
 
     def _end(self, task: Enqueued, status: str, type: str = "", message: str = "", details: Any = None) -> None:
         task.status, task.error = status, {"type": type, "message": message, "details": details} if type else None
+        task._record.wait = None
         self._open.remove(task)
         if callback := task.options.get("on_success" if status == "FINISHED" else "on_failure"):
             self._add(dict(callback))
@@ -227,8 +337,9 @@ class Test:
     def _show(self, id: str, wait: float) -> dict[str, Any]:
         task = self._find(id)
         if wait and not task.done:
-            raise TimeoutError(f"task {id} is still {task.status}, and this test has nothing more to run")
-        shown = {name: getattr(task, name) for name in ("id", "status", "done", "error", "retries")}
+            state = f"WAITING for {task.waiting_for}" if task.waiting_for else task.status
+            raise TimeoutError(f"task {id} is still {state}, and this test has nothing more to run")
+        shown = {name: getattr(task, name) for name in ("id", "status", "done", "error", "retries", "waiting_for")}
         return {**task.options, **shown, "result": [task.result] if task.status == "FINISHED" else []}
 
     def cancel(self, id: str) -> bool:
@@ -239,6 +350,18 @@ class Test:
         for subtask in task.subtasks:
             self.cancel(subtask.id)
         return True
+
+    def send(self, id: str, name: str, message: bytes, key: str) -> None:
+        task = self._find(id)
+        if key in task._record.keys:
+            return
+        if task.done:
+            raise Refused(409, f"the task is {task.status}, so it can take no message")
+        task._record.keys.add(key)
+        task._record.inbox[name].append(json.loads(message))
+
+    def steps(self, id: str) -> list[dict[str, Any]]:
+        return copy.deepcopy(self._find(id)._record.steps)
 
 
 @contextmanager

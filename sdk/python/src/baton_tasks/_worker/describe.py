@@ -9,7 +9,7 @@ import traceback
 from datetime import datetime, timedelta
 from typing import Any
 
-from baton_tasks._errors import Failure
+from baton_tasks._errors import RECORDED_ERROR, Failure
 from baton_tasks._json import encode, readable
 from baton_tasks._worker import nesting
 
@@ -26,7 +26,10 @@ def describe(error: BaseException, retry_on: tuple[type[BaseException], ...] | N
     cause = meaning(error, retry_on)
     details = {"traceback": traceback_of(error)}
     data: dict[str, Any] = {"type": type(cause).__name__, "details": details}
-    if isinstance(cause, Failure):
+    if recorded := recorded_error(cause):
+        # A retry would only meet it again.
+        data |= {"type": recorded["type"], "permanent": True, "details": (recorded.get("details") or {}) | details}
+    elif isinstance(cause, Failure):
         data |= {"type": readable(attribute(cause, "type") or data["type"]), "permanent": is_permanent(cause)}
         for name, convert in (("retry_after", seconds), ("details", fitting)):
             try:
@@ -58,6 +61,12 @@ def attribute(error: BaseException, name: str) -> Any:
         return None
 
 
+def recorded_error(error: BaseException) -> dict[str, Any] | None:
+    """That of the wait which raised this exception."""
+    recorded = attribute(error, RECORDED_ERROR)
+    return recorded if isinstance(recorded, dict) else None
+
+
 def is_permanent(error: BaseException) -> bool:
     return isinstance(error, Failure) and attribute(error, "permanent") in (True, 1)
 
@@ -73,7 +82,11 @@ def meaning(error: BaseException, retry_on: tuple[type[BaseException], ...] | No
     """Of a group, the exception that decides what happens next."""
 
     def rank(leaf: BaseException) -> tuple[bool, bool, bool]:
-        return is_permanent(leaf), isinstance(leaf, Failure), isinstance(leaf, retry_on or ())
+        return (
+            is_permanent(leaf) or bool(recorded_error(leaf)),
+            isinstance(leaf, Failure),
+            isinstance(leaf, retry_on or ()),
+        )
 
     return max(leaves(error), key=rank)
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from baton_tasks._context import Context
+from baton_tasks._context import AsyncContext, Context
 from baton_tasks._errors import Permanent
 from baton_tasks._signature import ADDED_IN_A_REVERT
 
@@ -18,6 +18,8 @@ class Handler:
         self._function = function
         self._whole = inspect.signature(function)
         parameters = self._whole.parameters.values()
+        if any(each.annotation in (AsyncContext, "AsyncContext") for each in parameters):
+            raise TypeError("a method of a `Worker` cannot have steps or waits, so it takes a `Context`")
         self._contexts = [each.name for each in parameters if is_context(each.annotation)]
         self._own = self._whole.replace(parameters=[each for each in parameters if each.name not in self._contexts])
 

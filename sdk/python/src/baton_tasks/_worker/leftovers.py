@@ -13,6 +13,8 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
+from baton_tasks._errors import Suspended
+
 # Seconds. After a success, what is left is likely to be meant as background work, and gets this long to end.
 AFTER_SUCCESS = 1.0
 # A thread cannot be cancelled, and may be a library's own that never ends.
@@ -99,6 +101,12 @@ def new_loop() -> asyncio.AbstractEventLoop:
             task.add_done_callback(owner.tasks.discard)
         return task
 
+    def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # A wait in a task of its own is no failure, even if the handler never gets as far as awaiting that task.
+        if not isinstance(context.get("exception"), Suspended):
+            loop.default_exception_handler(context)
+
     loop = asyncio.new_event_loop()
+    loop.set_exception_handler(report)
     loop.set_task_factory(make_task)
     return loop

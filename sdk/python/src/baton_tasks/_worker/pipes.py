@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from baton_tasks._json import encode
+from baton_tasks._steps.journal import Suspension
 from baton_tasks._worker import streams
 
 
@@ -71,8 +72,16 @@ class Pipes:
         self.tell(method, {"id": call, **params})
 
 
-def answer(call: int, outcome: bytes | dict[str, Any]) -> bytes:
-    """`outcome` is a result as JSON, or an error."""
+def step(call: int, name: str, result: bytes, seconds: float) -> bytes:
+    params = b'{"id":%d,"name":%s,"result":%s,"duration":%.6f}' % (call, encode(name).encode(), result, seconds)
+    return b'{"jsonrpc":"2.0","method":"step","params":%s}\n' % params
+
+
+def answer(call: int, outcome: bytes | dict[str, Any] | Suspension) -> bytes:
+    """`outcome` is a result as JSON, an error or a suspension."""
+    if isinstance(outcome, Suspension):
+        wait = b',"wait":%s' % outcome.wait if outcome.wait else b""
+        return b'{"jsonrpc":"2.0","method":"suspend","params":{"id":%d%s}}\n%s' % (call, wait, answer(call, b"null"))
     if isinstance(outcome, bytes):
         return b'{"jsonrpc":"2.0","id":%d,"result":%s}\n' % (call, outcome)
     return encode({"jsonrpc": "2.0", "id": call, "error": outcome}).encode() + b"\n"

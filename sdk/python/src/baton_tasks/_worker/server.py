@@ -20,10 +20,12 @@ from typing import Any
 
 from baton_tasks._errors import Failure
 from baton_tasks._registry import Registry
+from baton_tasks._steps.journal import Suspension
+from baton_tasks._steps.sleepers import Sleeper, wake
 from baton_tasks._worker import streams
 from baton_tasks._worker.call import Call, Outcome
 from baton_tasks._worker.describe import describe
-from baton_tasks._worker.pipes import Pipes, Received, answer, notification
+from baton_tasks._worker.pipes import Pipes, Received, answer, notification, step
 
 # Seconds without a turn of the event loop, after which the handler that has it is named in a warning.
 BLOCKED_AFTER = 0.9
@@ -35,7 +37,7 @@ class Server:
         self._calls: dict[int, Call] = {}
         # The loop itself keeps only weak references to tasks.
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        # It holds at most one answer for each call that the executor has open.
+        # It holds at most one line for each open call, and one for each of their running steps.
         self._unsent: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._threads = ThreadPoolExecutor(concurrency, "baton-call")
         self._context = contextvars.Context()
@@ -64,7 +66,7 @@ class Server:
 
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
-        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True}
+        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "steps": True}
         definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
         return {"methods": list(registry.tasks), **abilities, **definitions}
 
@@ -85,14 +87,17 @@ class Server:
     def _read(self, closed: asyncio.Event) -> None:
         try:
             for batch in self._pipes.batches():
-                for_loop = [call for received in batch if (call := self._receive(received))]
+                woken: list[Sleeper] = []
+                for_loop = [call for received in batch if (call := self._receive(received, woken))]
+                if woken:
+                    wake(woken)
                 if for_loop:
                     self._loop.call_soon_threadsafe(self._start, for_loop, context=self._context.copy())
         finally:
             self._loop.call_soon_threadsafe(closed.set)
 
-    def _receive(self, received: Received) -> tuple[int, Call] | None:
-        """Gives a call that is to start on the loop."""
+    def _receive(self, received: Received, woken: list[Sleeper]) -> tuple[int, Call] | None:
+        """Gives a call that is to start on the loop, and adds to `woken` the steps that can go on."""
         method, params = received.message.get("method"), received.message.get("params", {})
         if method == "call":
             number = received.message["id"]
@@ -101,15 +106,21 @@ class Server:
                 self._unsent.put(answer(number, describe(error)))
                 return None
             tell = functools.partial(self._pipes.tell_about, number)
-            call = self._calls[number] = Call(self._registry, self._loop, received.line, params, tell, self._threads)
+            call = Call(self._registry, self._loop, received.line, params, tell, self, number, self._threads)
+            self._calls[number] = call
             if call.needs_loop:
                 return number, call
             self._threads.submit(self._context.copy().run, lambda: self._answer(number, call.in_thread()))
+        elif method == "recorded":
+            if (recording := self._calls.get(params["id"])) and (journal := recording.journal):
+                woken += journal.recorded(params)
         elif method == "cancel" and (cancelled := self._calls.get(params["id"])):
             cancelled.cancel()
         elif method == "ping":
             self._unsent.put(notification("pong", {}))
             self._check_loop()
+            for each in list(self._calls.values()):
+                each.abandon_if_overdue()
         return None
 
     def _start(self, calls: list[tuple[int, Call]]) -> None:
@@ -122,8 +133,17 @@ class Server:
 
     def _answer(self, number: int, outcome: Outcome) -> None:
         streams.mend()
-        del self._calls[number]
-        self._unsent.put(answer(number, outcome))
+        # One that was abandoned has had its answer.
+        if self._calls.pop(number, None):
+            self._unsent.put(answer(number, outcome))
+
+    def record(self, number: int, name: str, result: bytes, seconds: float) -> None:
+        self._unsent.put(step(number, name, result, seconds))
+
+    def abandon(self, number: int, suspension: Suspension) -> None:
+        # Only the end of the process frees what the handler holds.
+        self._unsent.put(notification("retire", {}))
+        self._answer(number, suspension)
 
     def _check_loop(self) -> None:
         asked_at = self._loop_asked_at

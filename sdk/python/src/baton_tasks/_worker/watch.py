@@ -11,6 +11,8 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
+from baton_tasks import _context
+from baton_tasks._steps.journal import STEP
 from baton_tasks._worker.leftovers import CURRENT, Leftovers, still_open
 
 Function = Callable[..., Any]
@@ -53,6 +55,21 @@ def run_as(owner: Leftovers | None, function: Function, /, *args: Any, **kwargs:
         CURRENT.reset(token)
 
 
+def in_this_step(work: Function) -> Function:
+    """A thread does not inherit context variables, and would not know which call and step it works for."""
+    context, step = _context.CURRENT.get(), STEP.get()
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        tokens = _context.CURRENT.set(context), STEP.set(step)
+        try:
+            return work(*args, **kwargs)
+        finally:
+            _context.CURRENT.reset(tokens[0])
+            STEP.reset(tokens[1])
+
+    return run
+
+
 def submit(function: Function, /, *args: Any, **kwargs: Any) -> Any:
     # The job is the call's. The pool's threads and processes are its own, and other calls may need them.
     job = run_as(None, function, *args, **kwargs)
@@ -65,12 +82,12 @@ def submit(function: Function, /, *args: Any, **kwargs: Any) -> Any:
 def submit_to_threads(function: Function, pool: Any, work: Function, /, *args: Any, **kwargs: Any) -> Any:
     # A pool of interpreters pickles its work, which the owner would prevent.
     if not isinstance(pool, getattr(concurrent.futures, "InterpreterPoolExecutor", ())):
-        work = functools.partial(run_as, CURRENT.get(), work)
+        work = functools.partial(run_as, CURRENT.get(), in_this_step(work))
     return submit(function, pool, work, *args, **kwargs)
 
 
 def start_thread(start: Function, thread: Any) -> None:
-    owner, run = CURRENT.get(), thread.run
+    owner, run = CURRENT.get(), in_this_step(thread.run)
 
     def run_for_owner(thread: Any) -> None:
         # This also ends the cycle of references, so that the thread is freed at once.
