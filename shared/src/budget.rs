@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::{Failure, Invalid, limits};
 
-/// Work is counted, not timed, so that a task has the same outcome on every machine. A step is about as much work as
+/// Work is counted, not timed, so that a task has the same outcome on every machine. A unit is about as much work as
 /// comparing two small values.
 #[derive(Debug)]
 pub struct Budget {
@@ -16,10 +16,10 @@ pub struct Budget {
 pub struct Exhausted;
 
 impl Budget {
-    const BYTES_IN_A_STEP: usize = 16;
+    const BYTES_IN_A_UNIT: usize = 16;
 
-    pub fn of(steps: usize) -> Self {
-        Self { most: steps, spent: Cell::new(0) }
+    pub fn of(units: usize) -> Self {
+        Self { most: units, spent: Cell::new(0) }
     }
 
     pub fn spent(&self) -> usize {
@@ -30,28 +30,28 @@ impl Budget {
         self.spent.get() > self.most
     }
 
-    pub(crate) fn spend(&self, steps: usize) -> Result<(), Exhausted> {
-        self.spent.set(self.spent.get().saturating_add(steps));
+    pub(crate) fn spend(&self, units: usize) -> Result<(), Exhausted> {
+        self.spent.set(self.spent.get().saturating_add(units));
         if self.is_exhausted() { Err(Exhausted) } else { Ok(()) }
     }
 
     /// Pays for one pass over so many bytes.
     pub(crate) fn read(&self, bytes: usize) -> Result<(), Exhausted> {
-        self.spend(1 + bytes / Self::BYTES_IN_A_STEP)
+        self.spend(1 + bytes / Self::BYTES_IN_A_UNIT)
     }
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self::of(limits::EVALUATION_STEPS)
+        Self::of(limits::EVALUATION_UNITS)
     }
 }
 
 impl From<Exhausted> for Invalid {
     fn from(_: Exhausted) -> Self {
-        let most = limits::EVALUATION_STEPS;
+        let most = limits::EVALUATION_UNITS;
         Self::new(format!(
-            "conditions and templates take more than the limit of {most} steps of work; move this work into a handler"
+            "conditions and templates take more than the limit of {most} units of work; move this work into a handler"
         ))
     }
 }

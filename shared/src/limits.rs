@@ -13,8 +13,8 @@ pub const REQUEST_PARTS: usize = 500_000;
 pub const DEPTH: usize = 64;
 /// Keys and values in a YAML file, with aliases expanded. Each costs some hundreds of bytes while the file is read.
 pub const YAML_VALUES: usize = 2_000_000;
-/// For one condition, or the templates of one value. `Budget` says what a step is.
-pub const EVALUATION_STEPS: usize = 10_000_000;
+/// For one condition, or the templates of one value. `Budget` says what a unit is.
+pub const EVALUATION_UNITS: usize = 10_000_000;
 pub const STAGES: usize = 1_000;
 /// For one run.
 pub const STEPS: u32 = 10_000;

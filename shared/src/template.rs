@@ -153,7 +153,7 @@ struct Plan<'a> {
 }
 
 /// What it costs to read a reference, apart from its length.
-const REFERENCE_STEPS: usize = 16;
+const REFERENCE_UNITS: usize = 16;
 
 impl<'a> Reader<'a> {
     pub fn new(scope: &'a Scope, budget: &'a Budget) -> Self {
@@ -215,7 +215,7 @@ impl<'a> Reader<'a> {
         let mut plan = Plan { template, replacements: Vec::new(), size: template.text().len() };
         self.budget.spend(plan.size / 4)?;
         for (token, special) in specials(template.text()) {
-            self.budget.spend(REFERENCE_STEPS + token.text.len() / 2)?;
+            self.budget.spend(REFERENCE_UNITS + token.text.len() / 2)?;
             let found = match special {
                 Special::Quoted(inner) => Json::string(&inner).into(),
                 Special::Reference { path, default } => {

@@ -33,6 +33,7 @@ mod pgbouncer;
 mod port;
 mod postgres;
 pub mod probe;
+pub mod probe_function;
 mod process;
 mod proxy;
 mod receiver;

@@ -56,7 +56,7 @@ pub struct Record {
     pub job: String,
     pub stage: u32,
     pub attempt: u32,
-    /// `run` or `revert`.
+    /// `run`, `revert`, or `step` and its name.
     pub action: String,
     /// The idempotency key.
     pub key: String,

@@ -5,4 +5,5 @@ mod handlers;
 mod protocol;
 mod rig;
 mod stages;
+mod steps;
 mod stopping;

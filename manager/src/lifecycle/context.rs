@@ -14,7 +14,7 @@ pub struct Context {
     /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
     pub spawn_budget: usize,
     /// The work that conditions and templates have taken in this cycle.
-    pub evaluation_steps: usize,
+    pub evaluation_units: usize,
     pub effects: Vec<Effect>,
     pub stop_orders: Vec<StopOrder>,
     pub(super) random: fastrand::Rng,
@@ -60,7 +60,7 @@ impl Context {
             retention,
             liveness_is_trusted: false,
             spawn_budget: 0,
-            evaluation_steps: 0,
+            evaluation_units: 0,
             effects: Vec::new(),
             stop_orders: Vec::new(),
             random: fastrand::Rng::with_seed(seed),

@@ -11,23 +11,23 @@ use baton_shared::{
 use super::Context;
 
 /// Once a cycle has spent this much, only light stages are evaluated in it.
-const CYCLE_STEPS: usize = 1_000_000;
-const LIGHT_STEPS: usize = 5_000;
+const CYCLE_UNITS: usize = 1_000_000;
+const LIGHT_UNITS: usize = 5_000;
 
 /// Whether the stage is to run. None if it must wait for another cycle, so that other tasks keep flowing.
 pub(super) fn applies(stage: &Stage, scope: &Scope, cx: &mut Context) -> Option<Result<bool, Failure>> {
-    let is_late = cx.evaluation_steps >= CYCLE_STEPS;
-    let budget = if is_late { Budget::of(LIGHT_STEPS) } else { Budget::default() };
+    let is_late = cx.evaluation_units >= CYCLE_UNITS;
+    let budget = if is_late { Budget::of(LIGHT_UNITS) } else { Budget::default() };
     let applies = evaluate(stage, scope, &budget);
-    cx.evaluation_steps += budget.spent();
+    cx.evaluation_units += budget.spent();
     (!is_late || !budget.is_exhausted()).then_some(applies)
 }
 
 /// Whether this cycle has time to read through so many bytes, in which case they are counted.
 pub(super) fn take_turn(cx: &mut Context, bytes: usize) -> bool {
-    let steps = bytes / 16;
-    let has_time = cx.evaluation_steps < CYCLE_STEPS || steps <= LIGHT_STEPS;
-    cx.evaluation_steps += if has_time { steps } else { 0 };
+    let units = bytes / 16;
+    let has_time = cx.evaluation_units < CYCLE_UNITS || units <= LIGHT_UNITS;
+    cx.evaluation_units += if has_time { units } else { 0 };
     has_time
 }
 

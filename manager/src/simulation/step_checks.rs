@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use baton_shared::{Json, Label, TaskId, api::Step, json};
 
 use super::{executor::Run, storage::Tables, users::Users};
-use crate::lifecycle::{StepCount, Task};
+use crate::lifecycle::{Phase, StepCount, Task};
 
 #[derive(Default)]
 pub struct StepChecks {
@@ -13,6 +13,7 @@ pub struct StepChecks {
     steps: BTreeMap<TaskId, Vec<Step>>,
     /// The attempt that last recorded each step, by its job, stage and name.
     recorded_in: BTreeMap<(Label, u32, Label), u32>,
+    undone: BTreeSet<(Label, u32)>,
     messages_seen: BTreeSet<usize>,
 }
 
@@ -30,8 +31,11 @@ impl StepChecks {
         assert_eq!(distinct.len(), messages.len(), "{id} has a message twice: {messages:?}");
         self.messages_seen.extend(&distinct);
 
+        // With `on_resume: revert`, an interrupted stage is undone and begins anew.
+        let is_undone = before.is_some_and(|before| matches!(before.phase, Phase::RevertingInterrupted(_)));
+        self.undone.extend(is_undone.then(|| (task.job_id.clone(), task.stage)));
         let is_same_run = |before: &&Task| before.job_id == task.job_id && !before.steps.are_of_last_run;
-        let goes_on = before.filter(is_same_run).filter(|_| !users.restarted.contains(id));
+        let goes_on = before.filter(is_same_run).filter(|_| !users.restarted.contains(id) && !is_undone);
         if let Some(before) = goes_on {
             assert!(steps.starts_with(&earlier), "a recorded step of {id} has changed");
             let lost = messages_in(before, &earlier).into_iter().find(|number| !distinct.contains(number));
@@ -49,7 +53,9 @@ impl StepChecks {
     }
 
     pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
-        for run in record.iter().filter(|run| !users.rewound.contains(&run.task)) {
+        let may_repeat =
+            |run: &Run| users.rewound.contains(&run.task) || self.undone.contains(&(run.job.clone(), run.stage));
+        for run in record.iter().filter(|run| !may_repeat(run)) {
             let recorded_in =
                 run.step.clone().and_then(|name| self.recorded_in.get(&(run.job.clone(), run.stage, name)));
             assert!(recorded_in.is_none_or(|attempt| run.attempt <= *attempt), "a recorded step ran again: {run:?}");

@@ -78,12 +78,12 @@ impl<'a> Evaluation<'a> {
             Aggregate::All => return all(items.iter().map(|item| self.test(rule, item))),
             Aggregate::Any => return any(items.iter().map(|item| self.test(rule, item))),
         };
-        budget.spend(NEW_VALUE_STEPS)?;
+        budget.spend(NEW_VALUE_UNITS)?;
         self.test(rule, &total)
     }
 }
 
-const NEW_VALUE_STEPS: usize = 6;
+const NEW_VALUE_UNITS: usize = 6;
 
 impl Operand {
     /// Fails where the operand is of the wrong kind, whatever the value.
@@ -141,7 +141,7 @@ fn follow(value: &Value, keys: &[String], budget: &Budget) -> Result<Value, Exha
             None => Value::null(),
         },
     };
-    budget.spend(NEW_VALUE_STEPS).map(|()| found)
+    budget.spend(NEW_VALUE_UNITS).map(|()| found)
 }
 
 fn contains(whole: &Value, part: &Value, budget: &Budget) -> Result<bool, Exhausted> {

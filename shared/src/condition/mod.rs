@@ -105,7 +105,7 @@ impl Test {
 }
 
 /// What it costs to build a test, and later to prepare its operand.
-const TEST_STEPS: usize = 16;
+const TEST_UNITS: usize = 16;
 
 struct Parser<'a> {
     budget: &'a Budget,
@@ -142,7 +142,7 @@ impl Parser<'_> {
     }
 
     fn path(&self, key: &str, value: &Value) -> Parsed {
-        self.budget.spend(TEST_STEPS + 2 * key.len())?;
+        self.budget.spend(TEST_UNITS + 2 * key.len())?;
         match Path::parse(key) {
             Some(path) => Ok(Test::At(path, Box::new(self.operators(value)?))),
             None if key == "not" => Ok(Test::Not(Box::new(self.paths(value)?))),
@@ -177,7 +177,7 @@ impl Parser<'_> {
     }
 
     fn comparison(&self, operator: Operator, value: &Value) -> Parsed {
-        self.budget.spend(TEST_STEPS + value.written().len() / 2)?;
+        self.budget.spend(TEST_UNITS + value.written().len() / 2)?;
         let operand: Json = value.written().parse()?;
         if self.checks_operands && template::references(operand.raw()).next().is_none() {
             Operand::new(operator, value.clone(), self.budget)?;

@@ -17,7 +17,7 @@ use crate::{
 const PATTERN_BYTES: usize = 64 * 1024;
 const COMPILED_BYTES: usize = 2 * limits::MIB;
 /// What it costs to compile even the shortest.
-const SETUP_STEPS: usize = 1_000;
+const SETUP_UNITS: usize = 1_000;
 
 pub(super) struct Pattern {
     automaton: DFA,
@@ -38,7 +38,7 @@ impl Pattern {
 
     fn compile(pattern: &str, budget: &Budget) -> Result<Self, Invalid> {
         let refuse = |cause: &dyn std::fmt::Display| Invalid::new(format!("not a regular expression: {cause}"));
-        budget.spend(SETUP_STEPS + 32 * pattern.len())?;
+        budget.spend(SETUP_UNITS + 32 * pattern.len())?;
         let mut syntax =
             regex_syntax::ast::parse::Parser::new().parse(pattern).map_err(|error| refuse(error.kind()))?;
         ascii::narrow(&mut syntax, &mut false).map_err(|cause| refuse(&cause))?;

@@ -11,10 +11,10 @@ use serde_json::value::RawValue;
 use super::{Json, Set, key_name, raw_members};
 use crate::budget::{Budget, Exhausted};
 
-const BYTES_PARSED_IN_A_STEP: usize = 6;
+const BYTES_PARSED_IN_A_UNIT: usize = 6;
 /// What it costs to keep a part of a value. These bound the memory too.
-const ITEM_STEPS: usize = 3;
-const MEMBER_STEPS: usize = 8;
+const ITEM_UNITS: usize = 3;
+const MEMBER_UNITS: usize = 8;
 /// With no more items or members than this, looking at each is as quick as an index.
 const FEW: usize = 8;
 
@@ -183,10 +183,10 @@ impl List {
     pub fn items(&self, budget: &Budget) -> Result<&[Value], Exhausted> {
         let parse = || {
             let Some(part) = &self.part else { return Ok(Vec::new()) };
-            budget.spend(part.text().len() / BYTES_PARSED_IN_A_STEP)?;
+            budget.spend(part.text().len() / BYTES_PARSED_IN_A_UNIT)?;
             let items: Vec<&RawValue> = serde_json::from_str(part.text()).unwrap_or_default();
-            let steps = |item: &&RawValue| if item.get().starts_with(['[', '{']) { MEMBER_STEPS } else { ITEM_STEPS };
-            budget.spend(items.iter().map(steps).sum())?;
+            let units = |item: &&RawValue| if item.get().starts_with(['[', '{']) { MEMBER_UNITS } else { ITEM_UNITS };
+            budget.spend(items.iter().map(units).sum())?;
             Ok(items.into_iter().map(|item| part.value_of(item)).collect())
         };
         once(&self.items, parse).map(Vec::as_slice)
@@ -211,9 +211,9 @@ impl Object {
     /// As they are written.
     pub fn members(&self, budget: &Budget) -> Result<&[(String, Value)], Exhausted> {
         let parse = || {
-            budget.spend(self.part.text().len() / BYTES_PARSED_IN_A_STEP)?;
+            budget.spend(self.part.text().len() / BYTES_PARSED_IN_A_UNIT)?;
             let members = raw_members(self.part.text());
-            budget.spend(members.len() * MEMBER_STEPS)?;
+            budget.spend(members.len() * MEMBER_UNITS)?;
             let member = |(key, value): (&RawValue, _)| (Cow::into_owned(key_name(key)), self.part.value_of(value));
             Ok(members.into_iter().map(member).collect())
         };

@@ -1,12 +1,18 @@
 //! An executor for tests. Its method `probe` follows a [`Script`], and records each call in a file.
 //!
+//! Its method `function` is a durable function, made of [`Part`]s.
+//!
 //! `PROBE_METHODS=a,b` registers the same handler under more names.
 
 use std::{fs::File, io::Write, path::Path, time::Duration};
 
 use baton_executor::{Action, Context, Executor, Failure, Json};
-use baton_shared::Timestamp;
-use baton_tests::probe::{self, Event, RECORD, Record, Script};
+use baton_shared::{Span, Timestamp};
+use baton_tests::{
+    probe::{self, Event, RECORD, Record, Script},
+    probe_function::Part,
+};
+use futures_util::future::{BoxFuture, try_join_all};
 use rustix::process::{Signal, getpid, kill_process};
 use serde_json::{Value, json};
 
@@ -20,7 +26,7 @@ async fn main() -> anyhow::Result<()> {
     for name in more.split_terminator(',').chain(["probe"]).map(str::to_owned) {
         executor = executor.method(name.clone(), move |params, stage| call(name.clone(), params, stage));
     }
-    executor.run().await
+    executor.method("function", function).run().await
 }
 
 async fn call(method: String, params: Json, stage: Context) -> Result<Json, Failure> {
@@ -28,14 +34,43 @@ async fn call(method: String, params: Json, stage: Context) -> Result<Json, Fail
     if stage.action() == Action::Revert {
         script = script.on_revert.take().map_or(script, |revert| *revert);
     }
-    let mut call = Call { method, stage: stage.clone(), ending: Event::Stop };
-    call.record(Event::Begin, serde_json::from_str(params.text()).unwrap_or_default());
-    let outcome = follow(script, &stage).await;
-    call.ending = if outcome.is_ok() { Event::End } else { Event::Fail };
-    outcome
+    let params = serde_json::from_str(params.text()).unwrap_or_default();
+    Call::new(method, stage.action().as_str().to_owned(), &stage).run(script, params).await
 }
 
-async fn follow(script: Script, stage: &Context) -> Result<Json, Failure> {
+fn function(parts: Vec<Part>, stage: Context) -> BoxFuture<'static, Result<Vec<Json>, Failure>> {
+    Box::pin(async move {
+        let mut results = Vec::new();
+        for part in parts {
+            results.push(do_part(part, &stage).await?);
+        }
+        Ok(results)
+    })
+}
+
+async fn do_part(part: Part, stage: &Context) -> Result<Json, Failure> {
+    match part {
+        Part { step: Some(step), script, .. } => {
+            let work = || Call::new("function".to_owned(), format!("step {step}"), stage).run(script, Value::Null);
+            stage.step(&step, work).await
+        }
+        Part { sleep: Some(sleep), time, .. } => stage.sleep(&sleep, time.get()).await.map(|()| Json::null()),
+        Part { receive: Some(receive), timeout, .. } => stage.receive(&receive, timeout.map(Span::get)).await,
+        Part { call: Some(call), task, .. } => stage.call(&call, &task).await,
+        Part { gather: Some(gather), tasks, concurrency, .. } => {
+            Ok(Json::of(&stage.gather::<Json>(&gather, &tasks, concurrency).await?))
+        }
+        Part { catch: Some(catch), .. } => {
+            let outcome = function(vec![*catch], stage.clone()).await;
+            Ok(outcome.map_or_else(|failure| Json::string(&failure.kind), |mut results| results.remove(0)))
+        }
+        Part { together, .. } => {
+            Ok(Json::of(&try_join_all(together.into_iter().map(|parts| function(parts, stage.clone()))).await?))
+        }
+    }
+}
+
+async fn follow(script: Script, stage: &Context, action: &str) -> Result<Json, Failure> {
     let is_shut = |gate: &Option<String>| gate.as_ref().is_some_and(|gate| !Path::new(gate).exists());
     if let Some((fraction, message)) = script.progress {
         stage.progress(fraction, message);
@@ -60,7 +95,7 @@ async fn follow(script: Script, stage: &Context) -> Result<Json, Failure> {
         panic!("{message}");
     }
     script.spawn.into_iter().try_for_each(|task| stage.spawn(task))?;
-    if script.fail_times.map_or(script.error.is_some(), |times| failures(stage) < times) {
+    if script.fail_times.map_or(script.error.is_some(), |times| failures(stage, action) < times) {
         return Err(script.error.unwrap_or_else(|| Failure::new("probe", "failed as the script says")));
     }
     Ok(script.result_bytes.map(|bytes| Json::string(&"x".repeat(bytes))).or(script.returns).unwrap_or_else(|| {
@@ -69,19 +104,32 @@ async fn follow(script: Script, stage: &Context) -> Result<Json, Failure> {
     }))
 }
 
-fn failures(stage: &Context) -> usize {
-    let this = (Event::Fail, stage.task_id().as_str(), stage.stage(), stage.action().as_str());
+fn failures(stage: &Context, action: &str) -> usize {
+    let this = (Event::Fail, stage.task_id().as_str(), stage.stage(), action);
     probe::read(Path::new(RECORD)).iter().filter(|r| (r.event, &*r.task, r.stage, &*r.action) == this).count()
 }
 
 /// Records its ending when dropped, so that a handler that is stopped does so too.
 struct Call {
     method: String,
+    action: String,
+    key: String,
     stage: Context,
     ending: Event,
 }
 
 impl Call {
+    fn new(method: String, action: String, stage: &Context) -> Self {
+        Self { method, action, key: stage.idempotency_key(), stage: stage.clone(), ending: Event::Stop }
+    }
+
+    async fn run(mut self, script: Script, params: Value) -> Result<Json, Failure> {
+        self.record(Event::Begin, params);
+        let outcome = follow(script, &self.stage, &self.action).await;
+        self.ending = if outcome.is_ok() { Event::End } else { Event::Fail };
+        outcome
+    }
+
     fn record(&self, event: Event, params: Value) {
         let record = Record {
             event,
@@ -89,8 +137,8 @@ impl Call {
             job: self.stage.job_id().to_owned(),
             stage: self.stage.stage(),
             attempt: self.stage.attempt(),
-            action: self.stage.action().as_str().to_owned(),
-            key: self.stage.idempotency_key(),
+            action: self.action.clone(),
+            key: self.key.clone(),
             method: self.method.clone(),
             pid: std::process::id(),
             at: Timestamp::now().millis(),

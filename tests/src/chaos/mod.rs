@@ -4,6 +4,7 @@ mod calls;
 mod check;
 mod cluster;
 mod faults;
+mod functions;
 pub mod libraries;
 mod outcome;
 mod overlaps;
@@ -41,7 +42,7 @@ pub async fn run(options: &Options) -> Report {
 async fn play(options: &Options) -> Outcome {
     println!("{} tasks, seed {}", options.tasks, options.seed);
     let mut random = Rng::with_seed(options.seed);
-    let workload = Workload::new(options.tasks, &mut random);
+    let workload = Workload::new(options.tasks, true, &mut random);
     let plan = if options.faults { faults::plan(options.tasks, &mut random) } else { Vec::new() };
     let mut cluster = Cluster::start(options.faults).await;
 

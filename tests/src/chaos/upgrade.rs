@@ -20,7 +20,7 @@ const PHASES: usize = 1 + 2 + EXECUTORS;
 /// Every stop is graceful, so the checks are those of a run with no faults: no stage may run twice.
 pub async fn upgrade(released: &Path, options: &Options) -> Report {
     let mut random = Rng::with_seed(options.seed);
-    let workload = Workload::new(options.tasks, &mut random);
+    let workload = Workload::new(options.tasks, false, &mut random);
     let mut cluster = Cluster::start_from(released, false).await;
     let (started, allowed, managers) = (Instant::now(), Cell::new(0), cluster.apis());
     let (repeats, side_by_side) =

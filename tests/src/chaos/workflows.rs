@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::{
     calls::Calls,
     check::{Verdict, require},
+    functions,
     outcome::{Outcome, text},
     workload::{self, Kind, SUBTASKS, TIMER},
 };
@@ -59,7 +60,7 @@ impl<'a> Workflows<'a> {
         for callback in self.callbacks.exactly(tells, "callbacks", task)? {
             self.callback(task, callback)?;
         }
-        let has_subtasks = matches!(kind, Kind::Spawns | Kind::Maps);
+        let has_subtasks = matches!(kind, Kind::Spawns | Kind::Maps | Kind::Function);
         let subtasks = self.subtasks.exactly(if has_subtasks { SUBTASKS } else { 0 }, "subtasks", task)?;
         match kind {
             Kind::RollsBack => self.reverts(task),
@@ -67,6 +68,12 @@ impl<'a> Workflows<'a> {
             Kind::Maps => {
                 let results = json!(self.family(task, subtasks)?);
                 require(task["result"][1] == results, || format!("_MAP_ gave {} for {results}", task["result"][1]))
+            }
+            Kind::Function => {
+                let (results, gathered) =
+                    (json!(self.family(task, subtasks)?), &task["result"][1][functions::GATHERED]);
+                require(*gathered == results, || format!("gather gave {gathered} for {results}"))?;
+                functions::check(task, self.calls)
             }
             Kind::Timer => self.begins_after(task, 2, self.ended(task, 0)? + TIMER.as_millis() as i64 - CLOCK_SLACK),
             Kind::Depends(other) => self.dependency(task, &workload::id(other)),

@@ -6,7 +6,8 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use crate::{Api, PATIENCE, With, eventually_within, probe, stage, task};
+use super::functions;
+use crate::{Api, PATIENCE, Request, With, eventually_within, probe, stage, task};
 
 pub const TIMER: Duration = Duration::from_millis(300);
 /// For each task that spawns or maps.
@@ -24,6 +25,8 @@ pub enum Kind {
     Spawns,
     Maps,
     Timer,
+    /// Has steps, waits, messages and subtasks.
+    Function,
     /// On the task with this number.
     Depends(usize),
     /// Shares this concurrency key, whose limit is 1.
@@ -41,8 +44,8 @@ pub fn id(number: usize) -> String {
 }
 
 impl Workload {
-    /// Seven tasks in every 25 use a workflow or a limit.
-    pub fn new(count: usize, random: &mut Rng) -> Self {
+    /// Seven tasks in every 25 use a workflow or a limit, and two more can be durable functions.
+    pub fn new(count: usize, has_functions: bool, random: &mut Rng) -> Self {
         let kind = |number: usize| match number % 25 {
             2 => Kind::Succeeds,
             5 => Kind::RollsBack,
@@ -51,6 +54,7 @@ impl Workload {
             14 => Kind::Timer,
             17 => Kind::Depends(number - random.usize(1..=17)),
             20 => Kind::Keyed(number / 200 % KEYS),
+            10 | 23 if has_functions => Kind::Function,
             _ => Kind::Plain,
         };
         let kinds: Vec<_> = (0..count).map(kind).collect();
@@ -69,6 +73,14 @@ impl Workload {
                 continue;
             }
             repeats += insist(managers, random.usize(..managers.len()), &json!(batch)).await;
+            for number in (sent..sent + batch.len()).filter(|number| self.kinds[*number] == Kind::Function) {
+                let path = format!("/v1/tasks/{}/message?name=note", id(number));
+                for note in functions::NOTES {
+                    let request =
+                        |api: &Api| api.request("POST", &path).header("idempotency-key", note).json(json!(note));
+                    repeats += repeat(managers, random.usize(..managers.len()), request).await;
+                }
+            }
             sent += batch.len();
         }
         repeats
@@ -77,9 +89,13 @@ impl Workload {
 
 /// Posts to one manager after another until one acknowledges. Gives the number of repeats.
 pub async fn insist(managers: &[Api], first: usize, body: &Value) -> usize {
+    repeat(managers, first, |api| api.request("POST", "/v1/tasks").json(body)).await
+}
+
+async fn repeat(managers: &[Api], first: usize, request: impl Fn(&Api) -> Request) -> usize {
     let mut tries = 0;
     eventually_within(2 * PATIENCE, "a submission is acknowledged", async || {
-        let request = managers[(first + tries) % managers.len()].request("POST", "/v1/tasks").json(body);
+        let request = request(&managers[(first + tries) % managers.len()]);
         tries += 1;
         // Giving up on a frozen manager leaves it a copy of the request to act on when it wakes.
         let reply = timeout(Duration::from_secs(tries as u64), request.try_send()).await;
@@ -114,6 +130,10 @@ fn build(number: usize, kind: Kind, random: &mut Rng) -> Value {
         Kind::Maps => {
             let items = Vec::from_iter(0..SUBTASKS);
             stages[1] = stage("_MAP_", json!({"items": items, "commands": [work("[item]")], "concurrency": 2}));
+        }
+        Kind::Function => {
+            let subtask = |index| hardy([probe(json!({"sleep": "10ms", "given": index}))]);
+            stages[1] = functions::function(&stages[1]["params"], (0..SUBTASKS).map(subtask).collect());
         }
         Kind::Timer => stages[1] = stage("_TIMER_", json!({"timer": TIMER.as_secs_f64()})),
         Kind::Depends(other) => (stages[0], fields) = (work("[deps.0]"), json!({"depends_on": [id(other)]})),

@@ -22,7 +22,7 @@ async fn a_condition_on_two_long_lists_is_decided_and_one_past_the_limit_fails_a
     let failed = manager.run(task([timer(&endless)]).with(json!({"kws": kws, "max_retries": 5}))).await;
     assert_fields(&failed, json!({"status": "FAILED", "retries": 0}));
     assert_eq!(failed["error"]["type"], "template");
-    assert_contains(failed["error"]["message"].as_str().unwrap(), "limit of 10000000 steps");
+    assert_contains(failed["error"]["message"].as_str().unwrap(), "limit of 10000000 units");
     assert_eq!(manager.run(task([echo(1)])).await["status"], "FINISHED");
 }
 

@@ -47,6 +47,8 @@ mod reverts;
 mod routing;
 mod rules_together;
 mod set_aside;
+mod steps;
+mod steps_shown;
 mod stopping;
 mod subtasks;
 mod telemetry;

@@ -204,7 +204,7 @@ impl<S: Storage> Tasks<S> {
     pub fn begin_cycle(&mut self, clock: Clock, liveness: Duration) {
         self.memory.set_time(Moment { wall: clock.wall, steady: clock.steady, liveness });
         (self.context.now, self.context.spawn_budget, self.continue_at) = (clock.wall, PAGE, None);
-        self.context.evaluation_steps = 0;
+        self.context.evaluation_units = 0;
     }
 
     pub fn now(&self) -> Moment {
