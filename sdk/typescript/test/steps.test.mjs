@@ -4,6 +4,7 @@ import { test } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
 import { Baton, Refused, Suspended, TaskFailed, TimeoutError } from "baton-tasks";
 import { z } from "zod";
+import { Call } from "../dist/worker/call.js";
 
 /** Enqueues a handler as the first task of a new test. */
 async function begin(handler, options = {}) {
@@ -283,4 +284,16 @@ test("sleeps end in order on the test's clock", async () => {
   await app.enqueueAll(naps.map((each) => nap.prepare(each)));
   await run.run();
   assert.deepEqual(order, ["past", "minute", "day", "date"]);
+});
+
+test("a reply that overtakes its cancel stops the function as the cancel would", async () => {
+  const [ran, thrown] = [[], []];
+  async function handler(_, ctx) {
+    for (const name of ["a", "b"]) await ctx.step(name, () => ran.push(name)).catch((error) => thrown.push(error.name));
+  }
+  const registry = { tasks: new Map([["flow", { handler }]]), middleware: [] };
+  const refuse = (name) => turn().then(() => call.recorded({ name, error: { type: "cancelled", message: "stopped" } }));
+  const call = new Call(registry, { method: "flow", action: "run" }, assert.fail, refuse);
+  await call.run();
+  assert.deepEqual([ran, thrown, call.context.cancelled], [["a"], ["AbortError", "AbortError"], true]);
 });

@@ -15,7 +15,7 @@ const MOST_SIGNALS = 1_000;
 const UNWINDS_WITHIN_MS = 5_000;
 
 // Taken now, since a test may put fake timers in their place.
-const { setImmediate, clearImmediate } = globalThis;
+const { setImmediate, clearImmediate, queueMicrotask } = globalThis;
 
 /** The params of the worker protocol's `recorded`. */
 export interface Reply {
@@ -105,6 +105,8 @@ export class Steps implements Durable {
   #signalsLeft = MOST_SIGNALS;
   #recordsNoMore = false;
   #waitErrors: Map<unknown, string> | undefined;
+  /** What steps and recorded waits have thrown while another wait was pending. */
+  #errorsBesideWait: WeakSet<object> | undefined;
 
   constructor(host: Host, record: readonly Recorded[] = []) {
     this.#host = host;
@@ -146,6 +148,11 @@ export class Steps implements Durable {
   /** The recorded type, if this is the very error that a wait has thrown. */
   typeOfWaitError(error: unknown): string | undefined {
     return this.#waitErrors?.get(error);
+  }
+
+  /** A failure beside a wait stands, though a slow `finally` may have let the signal be raised meanwhile. */
+  suspensionDespite(error: unknown): Steps["suspension"] {
+    return this.#errorsBesideWait?.has(error as object) ? undefined : this.suspension;
   }
 
   recorded({ name, error, retries, last_try, stopping }: Reply): void {
@@ -209,7 +216,7 @@ export class Steps implements Durable {
     const place = this.#places?.get(name);
     if (place === undefined) return false;
     const { result = null, error } = this.#record[place] as Recorded;
-    this.#inOrder.add(place, () => (error ? reject(this.#waitError(error)) : resolve(result)));
+    this.#inOrder.add(place, () => (error ? this.#throw(reject, this.#waitError(error)) : resolve(result)));
     return true;
   }
 
@@ -250,8 +257,19 @@ export class Steps implements Durable {
   }
 
   #fail(step: Step, error: unknown): void {
-    step.reject(error);
-    this.#release();
+    // Not at once, since a wait may be the next member of the same `Promise.all`.
+    queueMicrotask(() => {
+      this.#throw(step.reject, error);
+      this.#release();
+    });
+  }
+
+  #throw(reject: Reject, error: unknown): void {
+    if (this.#pending.length && typeof error === "object" && error) {
+      this.#errorsBesideWait ??= new WeakSet();
+      this.#errorsBesideWait.add(error);
+    }
+    reject(error);
   }
 
   #wait<Result>(given: string, make: () => Wait): Promise<Result> {

@@ -47,7 +47,9 @@ export class Call implements Host {
   }
 
   recorded(reply: Reply): void {
-    this.#steps?.recorded(reply);
+    // This reply can overtake the `cancel` itself, and the handler must not begin another step between them.
+    if (reply.error?.type === "cancelled") this.cancel();
+    else this.#steps?.recorded(reply);
   }
 
   cancel(): void {
@@ -113,7 +115,7 @@ export class Call implements Host {
         this.#end();
         this.context.abort();
         // Its retry or its revert must not race what it has left running.
-        const suspension = this.#steps?.suspension;
+        const suspension = this.#steps?.suspensionDespite(error);
         await this.#endLeftovers(suspension ? "was suspended" : "failed", work, this.#steps?.idle());
         return suspension ?? this.#describe(error, definition);
       } finally {
