@@ -38,7 +38,7 @@ def test_the_typescript_guide(project):
     project.manager()
     worker = project.worker("shop.ts")
     printed = project.run("tsx", "main.mts").splitlines()
-    assert [line for line in printed if line in promised(script)] == promised(script) and len(promised(script)) == 5
+    assert [line for line in printed if line in promised(script)] == promised(script) and len(promised(script)) == 8
     assert project.api("tasks/cron:shop:nightly") and "resize took" in worker.log
 
 
