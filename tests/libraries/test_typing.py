@@ -10,7 +10,7 @@ PYTHON = """
 from datetime import date
 from decimal import Decimal
 from typing_extensions import assert_type
-from baton_tasks import Baton, Context, Handle
+from baton_tasks import AsyncContext, Baton, Context, Handle
 
 app = Baton("shop")
 
@@ -31,6 +31,34 @@ def anything(first: object, count: int) -> str: raise NotImplementedError
 
 @app.task(priority=1)
 async def later(first: object, count: int) -> str: raise NotImplementedError
+
+def price(item: str, count: int = 1) -> Decimal: raise NotImplementedError
+
+async def stock(item: str) -> int: raise NotImplementedError
+
+@app.task(max_retries=3)
+async def checkout(ctx: AsyncContext, order: int) -> str:
+    assert_type(await ctx.step("a", price, "tea", count=2), Decimal)
+    assert_type(await ctx.step("a", stock, "tea"), int)
+    assert_type(await ctx.step("a", fetch, "a"), bytes)
+    assert_type(await ctx.receive("a", timeout="3d", type=date), date)
+    assert_type(await ctx.call("a", report.prepare(date.today())), Decimal)
+    assert_type(await ctx.gather("a", [fetch.prepare("a")], concurrency=2), list[bytes])
+    await ctx.step("a", price, 5)  # wrong
+    await ctx.step("a", price, "tea", cont=2)  # wrong
+    await ctx.step("a", stock)  # wrong
+    await ctx.call("a", fetch)  # wrong
+    ctx.sleep("a", "1h")  # wrong
+    return ""
+
+@app.task
+def refund(ctx: Context, order: int) -> None:
+    assert_type(ctx.step("a", price, "tea"), Decimal)
+    assert_type(ctx.step("a", stock, item="tea"), int)
+    assert_type(ctx.gather("a", [checkout.prepare(order)]), list[str])
+    ctx.step("a", stock, 5)  # wrong
+    ctx.sleep("a", None)  # wrong
+    checkout.enqueue("seven")  # wrong
 
 async def main() -> None:
     assert_type(anything.using(delay=None).enqueue(1, 2).result(), str)
