@@ -43,6 +43,7 @@ export async function describeMachine() {
       BullMQ: peers.bullmq,
       "Graphile Worker": peers["graphile-worker"],
       Celery: pinned.match(/^celery.*==(\S+)/m)[1],
+      DBOS: pinned.match(/^dbos==(\S+)/m)[1],
       taskiq: pinned.match(/^taskiq==(\S+)/m)[1],
     },
   };

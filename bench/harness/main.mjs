@@ -6,12 +6,13 @@ import { readOptions, usage } from "./options.mjs";
 import { readResults, saveSuite } from "./results.mjs";
 import { runSuite } from "./suite.mjs";
 
-async function measure({ plans, bin, out, quick }) {
+async function measure({ plans, bin, otherBin, out, quick }) {
   const machine = await describeMachine();
   if (machine.filesystem === "tmpfs") console.error("warning: the data is in memory; set TMPDIR to a disk");
+  const programs = { BENCH_BIN: bin, BENCH_OTHER_BIN: otherBin };
   const records = {};
   for (const plan of plans) {
-    records[plan.name] = { quick, machine, ...(await runSuite(suites[plan.name], plan, bin)) };
+    records[plan.name] = { quick, machine, ...(await runSuite(suites[plan.name], plan, programs)) };
     saveSuite(out, plan.name, records[plan.name]);
   }
   console.log(`\n${asText(records)}\nThe figures are in ${out}`);

@@ -53,12 +53,19 @@ function stat(pid) {
   }
 }
 
+const everyProcess = () => readdirSync("/proc").flatMap((pid) => (/^\d+$/.test(pid) ? [{ pid, fields: stat(pid) }] : []));
+
+export const childrenOf = (parent) =>
+  everyProcess().flatMap(({ pid, fields }) => (fields?.[1] === String(parent) ? [pid] : []));
+
+export const nameOf = (pid) => readFileSync(`/proc/${pid}/comm`, "utf8").trim();
+
 let ticksPerSecond;
 
 /** The CPU seconds so far of each of the named processes, with its children, live or ended. */
 export function cpuSeconds(pids) {
   ticksPerSecond ??= Number(execFileSync("getconf", ["CLK_TCK"], { encoding: "utf8" }));
-  const all = readdirSync("/proc").flatMap((pid) => (/^\d+$/.test(pid) ? [{ pid, fields: stat(pid) }] : []));
+  const all = everyProcess();
   const of = (root) =>
     all
       .filter(({ pid, fields }) => fields && [pid, fields[1]].includes(String(root)))

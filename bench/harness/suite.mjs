@@ -16,12 +16,12 @@ function killGroup(pid) {
   }
 }
 
-async function runTrial(order, bin, seconds) {
+async function runTrial(order, programs, seconds) {
   const scratch = `${process.env.BENCH_DIR}/trial`;
   rmSync(scratch, { recursive: true, force: true, maxRetries: 5 });
   mkdirSync(scratch);
   await cleanServers("fresh");
-  const env = { ...process.env, BENCH_BIN: bin, BENCH_SCRATCH: scratch };
+  const env = { ...process.env, ...programs, BENCH_SCRATCH: scratch };
   const child = fork(new URL("trial.mjs", import.meta.url), [JSON.stringify(order)], { detached: true, env });
   const kill = () => killGroup(child.pid);
   let outcome;
@@ -52,8 +52,8 @@ function* schedule(suite, runs) {
   }
 }
 
-/** A trial that fails is recorded and not tried again; the others go on. */
-export async function runSuite(suite, { name, runs, size }, bin) {
+/** A trial that fails is recorded and not tried again; the others go on. `programs` is added to each one's environment. */
+export async function runSuite(suite, { name, runs, size }, programs) {
   const record = { at: new Date().toISOString(), load: loadavg()[0], size, figures: {}, failures: [] };
   const seconds = (suite.timeout ?? TRIAL_SECONDS) + (size.seconds ?? 0);
 
@@ -62,7 +62,7 @@ export async function runSuite(suite, { name, runs, size }, bin) {
     if (record.failures.some((failure) => failure.trial === trial)) return;
     const [label, began] = [`${name} ${run + 1}/${runs} ${trial}`, performance.now()];
     try {
-      const figures = Object.entries(await runTrial({ name, workload, contender, size }, bin, seconds));
+      const figures = Object.entries(await runTrial({ name, workload, contender, size }, programs, seconds));
       for (const [figure, value] of figures) (record.figures[`${trial}/${figure}`] ??= []).push(value);
       const shown = figures.map(([figure, value]) => `${figure}=${number(value)}`).join(" ");
       console.error(`${label} (${number((performance.now() - began) / 1000)} s) ${shown}`);

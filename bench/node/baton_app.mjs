@@ -6,3 +6,14 @@ export const app = new Baton("bench");
 
 app.task("work", ({ n }) => ({ n }));
 app.task("awaits", ({ n, seconds = 0.1 }) => sleep(1000 * seconds, { n }));
+
+app.task("steps", async ({ n, count = 3 }, ctx) => {
+  let value = { n };
+  for (let done = 0; done < count; done++) value = await ctx.step("pass on", async () => value);
+  return value;
+});
+
+app.task("sleeps", async ({ n }, ctx) => {
+  await ctx.step("pass on", async () => ({ n }));
+  await ctx.sleep("sleep", "30d");
+});

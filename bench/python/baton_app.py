@@ -10,9 +10,9 @@ import sys
 import time
 import urllib.request
 
-from work import WAIT, check, work
+from work import STEPS, WAIT, check, pass_on, work
 
-from baton_tasks import Baton
+from baton_tasks import AsyncContext, Baton
 
 BATCH = 1000
 
@@ -32,13 +32,27 @@ def blocks(n: int, seconds: float = WAIT) -> dict[str, int]:
     return {"n": n}
 
 
+@app.task
+async def steps(ctx: AsyncContext, n: int, count: int = STEPS) -> dict[str, int]:
+    value = {"n": n}
+    for _ in range(count):
+        value = await ctx.step("pass on", pass_on, value)
+    return value
+
+
+@app.task
+async def sleeps(ctx: AsyncContext, n: int) -> None:
+    await ctx.step("pass on", pass_on, {"n": n})
+    await ctx.sleep("sleep", "30d")
+
+
 def finished() -> int:
     with urllib.request.urlopen(os.environ["BATON_URL"] + "/v1/stats") as reply:
         return int(json.load(reply)["tasks"]["FINISHED"])
 
 
 def run(workload: str, method: str, count: int) -> dict[str, float]:
-    task = {"work": instant, "awaits": awaits, "blocks": blocks}[method]
+    task = {"work": instant, "awaits": awaits, "blocks": blocks, "steps": steps}[method]
     total, began = finished() + count, time.perf_counter()
     if workload == "enqueue":
         handles = [task.enqueue(n) for n in range(count)]

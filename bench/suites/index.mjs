@@ -9,7 +9,10 @@
 //   prepare    a trial that runs once, before the others; a database that it names `kept...` lasts for the suite
 //   runs       how many runs, if not 3
 //   timeout    the seconds that a trial may take, if not 600
+//   needsOtherBuild  it runs only with --against, whose directory is in BENCH_OTHER_BIN
 import aged from "./aged.mjs";
+import asleep from "./asleep.mjs";
+import builds from "./builds.mjs";
 import clients from "./clients.mjs";
 import core from "./core.mjs";
 import embedded from "./embedded.mjs";
@@ -25,6 +28,7 @@ import memory from "./memory.mjs";
 import pages from "./pages.mjs";
 import python from "./python.mjs";
 import snapshot from "./snapshot.mjs";
+import steps from "./steps.mjs";
 import waiting from "./waiting.mjs";
 
 export const suites = {
@@ -35,6 +39,8 @@ export const suites = {
   load,
   libraries,
   python,
+  steps,
+  builds,
   long,
   map,
   limits,
@@ -43,6 +49,7 @@ export const suites = {
   memory,
   pages,
   waiting,
+  asleep,
   aged,
   snapshot,
 };

@@ -22,7 +22,8 @@ export async function startWorker(language, method, slots) {
   const baton = await startManager({ method, apps: [APP], settings: { retention: "1h" } });
   const target = language === "node" ? nodeTarget() : "baton_app:app";
   const env = { ...pythonEnvironment(), BATON_REDIS_URL: process.env.BENCH_REDIS, BATON_MANAGER_NAMESPACE: MANAGER };
-  launch(`${process.env.BENCH_BIN}/baton`, ["worker", target, "--processes=1", `--concurrency=${slots}`], env);
+  const args = ["worker", target, "--processes=1", `--concurrency=${slots}`];
+  baton.executors.push(launch(`${process.env.BENCH_BIN}/baton`, args, env));
   await joined(baton, 1);
 
   const app = new (createRequire(import.meta.url)(library).Baton)(APP, { url: baton.url });
@@ -36,8 +37,10 @@ export async function startWorker(language, method, slots) {
   });
 }
 
-/** The figures of a Python client beside a Python worker. */
-export async function fromPython(workload, method, count, slots) {
-  const { url } = await startWorker("python", method, slots);
-  return runPython("baton_app", [workload, method, count], { BATON_URL: url });
-}
+/** The figures of a Python client. */
+export const pythonClient = ({ url, method }, workload, count) =>
+  runPython("baton_app", [workload, method, count], { BATON_URL: url });
+
+/** The same, beside a new Python worker. */
+export const fromPython = async (workload, method, count, slots) =>
+  pythonClient(await startWorker("python", method, slots), workload, count);
