@@ -126,6 +126,7 @@ export class CallContext implements Context {
   readonly failures: unknown[];
   cancelled = false;
   readonly #owner: Owner;
+  readonly #callKey: string;
   #steps: StepsOfCall | undefined;
   /** Made when it is first asked for, since it costs more than the rest of a call. */
   #controller: AbortController | undefined;
@@ -145,15 +146,22 @@ export class CallContext implements Context {
     this.result = call.result;
     this.failures = call.failures ?? [];
     this.#owner = owner;
+    this.#callKey = call.idempotency_key;
   }
+
+  /** One getter for all contexts. With one for each, V8 would keep every call until its next full collection. */
+  static readonly #keyOfSteps = {
+    get(this: CallContext) {
+      return this.#steps?.keyWithin(this.#callKey);
+    },
+  };
 
   get #durable(): StepsOfCall {
     if (this.#steps) return this.#steps;
-    const [steps, key] = [this.#owner.makeSteps(), this.idempotencyKey];
-    this.#steps = steps;
+    this.#steps = this.#owner.makeSteps();
     // On the object itself, so that `{ ...ctx }` still has it.
-    Object.defineProperty(this, "idempotencyKey", { get: () => steps.keyWithin(key) });
-    return steps;
+    Object.defineProperty(this, "idempotencyKey", CallContext.#keyOfSteps);
+    return this.#steps;
   }
 
   get step(): Durable["step"] {
