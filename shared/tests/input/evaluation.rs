@@ -1,4 +1,4 @@
-//! The work that conditions and templates take. It is counted in steps, and never timed.
+//! The work that conditions and templates take. It is counted in units, and never timed.
 
 use baton_shared::{
     Failure, Json, TaskSpec,
@@ -14,7 +14,7 @@ fn in_scope<T>(kws: &Json, run: impl FnOnce(&Scope) -> T) -> T {
     run(&Scope { id: "t", job_id: "j", kws: Some(kws), results: &[], inputs: &inputs, executor: None })
 }
 
-/// The outcome, and the steps that it took.
+/// The outcome, and the units that it took.
 fn decide(condition: &Value, kws: &Json) -> (Result<bool, Failure>, usize) {
     let budget = Budget::default();
     let condition = Condition::of_stage(&Json::of(condition), &budget);
@@ -31,7 +31,7 @@ fn common_shapes_take_work_in_proportion_to_their_size() {
     let items: [Item; 4] =
         [|n| json!(n), |n| json!(format!("id-{n}")), |n| json!(10u64.pow(19) + n as u64), |n| json!({"id": [n]})];
     let object = |n: usize| Value::Object((0..n).map(|n| (format!("k{n}"), json!(n))).collect());
-    let steps = |n: usize| {
+    let units = |n: usize| {
         let mut cases = Vec::from_iter(items.map(|item| {
             (
                 any(json!({"in": "[kws.b]"})),
@@ -49,13 +49,13 @@ fn common_shapes_take_work_in_proportion_to_their_size() {
         cases.extend(tests.map(|test| (any(test), words.clone())));
         cases.push((Value::from_iter((0..n).map(|n| json!({format!("kws.k{n}"): -1}))), object(n)));
         Vec::from_iter(cases.iter().map(|(condition, kws)| {
-            let (outcome, steps) = decide(condition, &Json::of(kws));
+            let (outcome, units) = decide(condition, &Json::of(kws));
             assert_eq!(outcome, Ok(false), "{:.100}", condition.to_string());
-            steps
+            units
         }))
     };
-    for (case, (few, many)) in steps(1_500).into_iter().zip(steps(15_000)).enumerate() {
-        assert!(many < 12 * few, "case {case}: {few} steps, and then {many}");
+    for (case, (few, many)) in units(1_500).into_iter().zip(units(15_000)).enumerate() {
+        assert!(many < 12 * few, "case {case}: {few} units, and then {many}");
     }
 }
 
@@ -98,7 +98,7 @@ fn work_past_the_limit_fails_for_good_and_names_the_limit() {
         (json!({"kws.a": vec![json!({"match": "x{9000}"}); 1_000]}), json!({"a": ""})),
     ] {
         let failure = decide(&condition, &Json::of(&kws)).0.unwrap_err();
-        assert!(failure.permanent && failure.message.contains("limit of 10000000 steps"), "{failure}");
+        assert!(failure.permanent && failure.message.contains("limit of 10000000 units"), "{failure}");
     }
 }
 
@@ -107,7 +107,7 @@ fn a_tasks_patterns_share_one_budget_when_it_is_checked() {
     let task =
         |stages| json!({"commands": vec![json!({"method": "a", "condition": {"id": {"match": "x{9000}"}}}); stages]});
     assert!(TaskSpec::parse(&task(1).to_string()).is_ok());
-    assert!(TaskSpec::parse(&task(1_000).to_string()).unwrap_err().cause.contains("steps of work"));
+    assert!(TaskSpec::parse(&task(1_000).to_string()).unwrap_err().cause.contains("units of work"));
 }
 
 #[test]

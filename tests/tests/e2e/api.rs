@@ -144,7 +144,10 @@ async fn executors_are_listed_with_what_they_offer_and_run() {
     let listed =
         eventually("it runs a task", async || manager.executors().await.pop().filter(|e| e["running"] == 1)).await;
     assert_fields(&listed, json!({"id": executor.id().await, "app_name": APP, "slots": 4, "ping_interval": 0.3}));
-    assert_fields(&listed, json!({"methods": ["echo", "fail", "probe", "sleep"], "version": baton_shared::VERSION}));
+    assert_fields(
+        &listed,
+        json!({"methods": ["echo", "fail", "function", "probe", "sleep"], "version": baton_shared::VERSION}),
+    );
 }
 
 #[tokio::test]
