@@ -1,13 +1,16 @@
 """Durable functions in Python, async and plain, on one worker process that none of them may cost."""
 
 import json
+import threading
 import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.request import Request, urlopen
 
 import pytest
 from python_steps import KINDS, let_through, names, notes, reaches, with_handlers
 from support import PATIENCE, Project, failure, until
 
-from baton_tasks import Refused
+from baton_tasks import Baton, Refused
 
 WAITS = ["sleep", "receive", "call", "gather"]
 
@@ -212,6 +215,36 @@ def test_a_retry_by_hand_waits_again_after_a_waits_error(project):
     assert handle.result(PATIENCE) == {"ok": True}
 
 
+def test_a_retry_by_hand_keeps_finished_subtasks_and_one_from_their_step_does_not(project):
+    handle = project.app.remote("parts").handle("parts")
+    let_through(project, handle, "named", "good")
+    failure(project.enqueue("parts", {"id": "parts"}))
+    let_through(project, handle, "bad")
+    for body in (None, {"from_step": "all"}):
+        act(project, handle, "retry", body)
+        handle.result(PATIENCE)
+    assert sorted(notes(project, handle)) == ["bad"] * 3 + ["good"] * 2 + ["named"]
+
+
+def test_a_message_whose_reply_is_lost_counts_once(project):
+    class Relay(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            keys.append(self.headers["Idempotency-Key"])
+            with urlopen(Request(project.url + self.path, body, {"Idempotency-Key": keys[-1]})) as reply:
+                if len(keys) > 1:
+                    self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + reply.read())
+
+    handle, keys = project.enqueue("messages", count=2), []
+    with HTTPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        Baton("shop", url=f"http://127.0.0.1:{server.server_port}").remote("messages").handle(handle.id).send("go", 1)
+        server.shutdown()
+    handle.send("go", 2)
+    let_through(project, handle, "first")
+    assert handle.result(PATIENCE) == [1, 2] and len(keys) == 2
+
+
 def test_retries_count_from_the_last_step(project):
     handle = project.enqueue("flaky")
     handle.result(PATIENCE)
@@ -266,6 +299,10 @@ def test_a_misuse_fails_for_good_and_names_its_cause(project, how, kind, cause):
     ended = failure(handle)
     assert (ended["error"]["type"], ended["retries"], handle.steps()) == (kind, 0, [])
     assert cause in ended["error"]["message"]
+
+
+def test_a_gather_of_results_that_are_too_large_in_all_fails_for_good(project):
+    assert failure(project.enqueue("heavy"))["error"]["type"] == "result_too_large"
 
 
 def test_the_results_of_a_run_have_a_limit(project):

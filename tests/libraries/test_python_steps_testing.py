@@ -63,6 +63,12 @@ def test_errors_and_retries_are_as_in_a_worker(project, durable, test):
     assert notes(project, afresh) == ["a", "a"]
 
 
+def test_a_run_has_at_most_10_000_steps(durable, test):
+    handle = durable.many.enqueue(10_001)
+    ended = failure(handle)
+    assert (ended["error"]["type"], ended["retries"], len(handle.steps())) == ("too_many_steps", 0, 10_000)
+
+
 def test_a_wait_lets_the_steps_beside_it_end(project, durable, test):
     handle = durable.beside.enqueue()
     let_through(project, handle, "a")
@@ -94,6 +100,27 @@ def test_the_wrong_kind_of_context_is_named():
 
     with app.testing():
         assert "annotate the context as `AsyncContext`" in failure(blocking.enqueue())["error"]["message"]
+
+
+@pytest.mark.parametrize(("change", "cause"), [("type", "valid integer"), ("length", "now given 2 tasks")])
+def test_a_record_that_no_longer_fits_the_code_is_named(change, cause):
+    app = Baton("shop")
+
+    @app.task
+    def old() -> str:
+        return "seven"
+
+    def new() -> int:
+        return 7
+
+    @app.task(max_retries=3)
+    def changing(ctx: Context):
+        ctx.step("a", new if change == "type" and ctx.attempt > 1 else old)
+        ctx.gather("b", [old.prepare()] * ctx.attempt)
+
+    with app.testing():
+        error = failure(changing.enqueue())["error"]
+        assert error["type"] == "invalid_result" and cause in error["message"]
 
 
 def test_a_name_is_taken_when_its_step_is_called():

@@ -222,6 +222,20 @@ async def subtask_fails(ctx: AsyncContext, catches: bool):
         return [failed.type, failed.task["status"], failed.task["id"]]
 
 
+@app.task
+async def part(ctx: AsyncContext, parent: str, name: str):
+    ctx.task_id = parent
+    note(ctx, name)
+    if not is_open(ctx, name):
+        raise Permanent("it is shut")
+
+
+@app.task
+async def parts(ctx: AsyncContext):
+    named = part.using(id=f"{ctx.task_id}-named").prepare(ctx.task_id, "named")
+    await ctx.gather("all", [named, part.prepare(ctx.task_id, "good"), part.prepare(ctx.task_id, "bad")], concurrency=1)
+
+
 @app.task(max_retries=3)
 async def impatient(ctx: AsyncContext):
     return await ctx.receive("go", timeout=0 if not is_open(ctx, "patient") else "1h")
@@ -270,6 +284,16 @@ async def many(ctx: AsyncContext, count: int, size: int = 0):
     for n in range(count):
         await ctx.step("n", work, n)
     return count
+
+
+@app.task
+def text(size: int):
+    return "x" * size
+
+
+@app.task
+async def heavy(ctx: AsyncContext):
+    await ctx.gather("all", [text.prepare(2**21)] * 2)
 
 
 @app.task(max_retries=3)
