@@ -9,6 +9,7 @@ from baton_tasks._context import AsyncContext, Context
 from baton_tasks._errors import BatonError, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
 from baton_tasks._function import AsyncTaskFunction, Enqueuer, Prepared, TaskFunction
 from baton_tasks._handle import Handle
+from baton_tasks._queues import app_name_for
 from baton_tasks._worker.serial import Worker
 
 __all__ = [
@@ -30,5 +31,6 @@ __all__ = [
     "TaskFunction",
     "Unreachable",
     "Worker",
+    "app_name_for",
     "task",
 ]

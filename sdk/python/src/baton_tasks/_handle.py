@@ -91,6 +91,15 @@ class Handle(Generic[Result]):
     async def asteps(self) -> list[dict[str, Any]]:
         return await asyncio.to_thread(self.steps)
 
+    def history(self) -> list[dict[str, Any]]:
+        """Its last 100 changes of status, oldest first, each with its `status`, `at`, `attempt` and `executor_id`."""
+        history = self._backend().history(self.id)
+        is_cancelled = bool(history) and history[-1]["status"] == "CANCELLED"
+        return self.history() if is_cancelled and self._follow(self._backend().get(self.id, 0)) else history
+
+    async def ahistory(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.history)
+
     def _follow(self, task: dict[str, Any]) -> bool:
         """If it was inserted in a transaction while another task had its unique key, that one stands for it."""
         error = task["error"] or {}

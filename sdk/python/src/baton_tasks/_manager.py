@@ -163,6 +163,9 @@ class Manager:
     def steps(self, id: str) -> list[dict[str, Any]]:
         return list(self._repeat("GET", f"{path(id)}/steps", self._retry_for)["steps"])
 
+    def history(self, id: str) -> list[dict[str, Any]]:
+        return list(self._repeat("GET", f"{path(id)}/history", self._retry_for)["history"])
+
     def _repeat(
         self, method: str, rest: str, patience: float, body: bytes | None = None, key: str | None = None
     ) -> dict[str, Any]:

@@ -363,6 +363,9 @@ class Test:
     def steps(self, id: str) -> list[dict[str, Any]]:
         return copy.deepcopy(self._find(id)._record.steps)
 
+    def history(self, id: str) -> list[dict[str, Any]]:
+        raise Refused(404, "a test keeps no history; look at the task in `test.enqueued`")
+
 
 @contextmanager
 def running(loop: asyncio.AbstractEventLoop | None) -> Iterator[asyncio.AbstractEventLoop]:

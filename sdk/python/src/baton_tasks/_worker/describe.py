@@ -24,7 +24,7 @@ OWN_FILES = os.path.dirname(os.path.dirname(__file__)) + os.sep
 def describe(error: BaseException, retry_on: tuple[type[BaseException], ...] | None = None) -> dict[str, Any]:
     error = nesting.original(error)
     cause = meaning(error, retry_on)
-    details = {"traceback": traceback_of(error)}
+    details = {"traceback": traceback_of(error), "class": class_path(type(error))}
     data: dict[str, Any] = {"type": type(cause).__name__, "details": details}
     if recorded := recorded_error(cause):
         # A retry would only meet it again.
@@ -53,7 +53,11 @@ def log_missing_traceback(call: dict[str, Any], error: BaseException, described:
             sys.stderr.write(f"`{call['method']}` of task {call['task_id']} failed:\n{text}")
 
 
-def attribute(error: BaseException, name: str) -> Any:
+def class_path(kind: type) -> str:
+    return ".".join(readable(attribute(kind, name))[:PART_CHARACTERS] for name in ("__module__", "__qualname__"))
+
+
+def attribute(error: object, name: str) -> Any:
     """A subclass may skip `super().__init__`, or have properties that raise."""
     try:
         return getattr(error, name)
