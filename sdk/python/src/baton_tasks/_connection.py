@@ -4,8 +4,12 @@
 `enqueue`, and only three headers matter here.
 """
 
+import contextlib
 import http.client
+import os
 import selectors
+import socket
+from collections.abc import Iterator
 
 LONGEST_LINE = 1 << 16
 MOST_HEADERS = 200
@@ -28,22 +32,24 @@ class Connection:
         """An idle connection has something to read only if the server has closed it."""
         return not self._is_last and not self._selector.select(0)
 
-    def exchange(self, request: bytes) -> tuple[int, bytes]:
-        """Gives the reply's status and body. It raises `OSError`, or `ValueError` for what is not HTTP."""
+    def exchange(self, request: bytes) -> tuple[int, Iterator[bytes]]:
+        """Gives the reply's status, and its body as it comes. It raises `OSError`, or `ValueError` if it is no HTTP."""
         self._socket.sendall(request)
         version, status, *_ = self._line().split()
         headers = self._headers()
         self._is_last = version != b"HTTP/1.1" or b"close" in headers.get(b"connection", b"")
+        return int(status), self._body(headers)
+
+    def _body(self, headers: dict[bytes, bytes]) -> Iterator[bytes]:
         if b"chunked" in headers.get(b"transfer-encoding", b""):
-            chunks = []
             while size := int(self._line().partition(b";")[0], 16):
-                chunks.append(self._exactly(size + 2)[:-2])
+                yield self._exactly(size + 2)[:-2]
             self._headers()
-            return int(status), b"".join(chunks)
-        if b"content-length" in headers:
-            return int(status), self._exactly(int(headers[b"content-length"]))
-        self._is_last = True
-        return int(status), self._reader.read()
+        elif b"content-length" in headers:
+            yield self._exactly(int(headers[b"content-length"]))
+        else:
+            self._is_last = True
+            yield from self._reader
 
     def _headers(self) -> dict[bytes, bytes]:
         headers: dict[bytes, bytes] = {}
@@ -65,6 +71,16 @@ class Connection:
         if len(data) != count:
             raise ConnectionError("the connection was closed")
         return data
+
+    def hang_up(self) -> None:
+        """From any thread. One that is reading finds the connection closed."""
+        with contextlib.suppress(OSError):
+            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
+
+    def disown(self) -> None:
+        """In a forked child, so that the connection ends when the parent does."""
+        with contextlib.suppress(OSError):
+            os.close(self._socket.detach())
 
     def close(self) -> None:
         self._reader.close()

@@ -6,7 +6,7 @@ import threading
 import time
 import urllib.parse
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -156,6 +156,9 @@ class Manager:
             raise
         return True
 
+    def delete(self, id: str) -> None:
+        self._repeat("DELETE", path(id), self._retry_for)
+
     def send(self, id: str, name: str, message: bytes, key: str) -> None:
         rest = f"{path(id)}/message?name={urllib.parse.quote(name, safe='')}"
         self._repeat("POST", rest, self._retry_for, message, key)
@@ -169,15 +172,20 @@ class Manager:
     def _repeat(
         self, method: str, rest: str, patience: float, body: bytes | None = None, key: str | None = None
     ) -> dict[str, Any]:
-        pauses, deadline = Pauses(self._retry_for), None
-        while True:
-            try:
-                return self._http.request(method, rest, body, key)
-            except Unreachable as error:
-                deadline = deadline or time.monotonic() + min(patience, self._retry_for)
-                if time.monotonic() >= deadline:
-                    raise
-                pauses.pause(error)
+        return repeat(lambda: self._http.request(method, rest, body, key), min(patience, self._retry_for))
+
+
+def repeat(request: Callable[[], dict[str, Any]], patience: float) -> dict[str, Any]:
+    """Until the manager answers, or has been away for `patience` seconds."""
+    pauses, deadline = Pauses(patience), None
+    while True:
+        try:
+            return request()
+        except Unreachable as error:
+            deadline = deadline or time.monotonic() + patience
+            if time.monotonic() >= deadline:
+                raise
+            pauses.pause(error)
 
 
 class Pauses:
