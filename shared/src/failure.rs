@@ -34,6 +34,8 @@ impl Failure {
     pub const ERROR: &str = "error";
     pub const TIMEOUT: &str = "timeout";
     pub const CANCELLED: &str = "cancelled";
+    /// It had not begun by the time that `expires` gives.
+    pub const EXPIRED: &str = "expired";
     pub const EXECUTOR_LOST: &str = "executor_lost";
     pub const METHOD_NOT_FOUND: &str = "method_not_found";
     pub const INVALID_PARAMS: &str = "invalid_params";
@@ -73,7 +75,12 @@ impl Failure {
     /// 130 where the task was stopped from outside, and 1 where it failed by itself.
     pub fn exit_code(&self) -> i32 {
         match self.kind.as_str() {
-            Self::TIMEOUT | Self::CANCELLED | Self::EXECUTOR_LOST | Self::DEPENDENCY_FAILED | Self::DUPLICATE => 130,
+            Self::TIMEOUT
+            | Self::CANCELLED
+            | Self::EXPIRED
+            | Self::EXECUTOR_LOST
+            | Self::DEPENDENCY_FAILED
+            | Self::DUPLICATE => 130,
             _ => 1,
         }
     }

@@ -247,7 +247,7 @@ pub fn brief(duration: Duration) -> String {
     }
 }
 
-fn number_or_text(description: &str) -> RefOr<Schema> {
+pub(crate) fn number_or_text(description: &str) -> RefOr<Schema> {
     let kinds = SchemaType::from_iter([Type::Number, Type::String]);
     ObjectBuilder::new().schema_type(kinds).description(Some(description)).into()
 }

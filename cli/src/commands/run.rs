@@ -39,7 +39,7 @@ impl Run {
             task_file::give_lasting_ids(&mut file.tasks);
         }
         // A purged task could not be shown, and would run again on resuming.
-        file.tasks.iter_mut().for_each(|task| task.retention = None);
+        file.tasks.iter_mut().for_each(|task| (task.retention, task.failure_retention) = (None, None));
 
         daemon::init_logs(LogFormat::Text, "warn");
         let signals = Shutdown::on_signals().context("cannot listen for signals")?;

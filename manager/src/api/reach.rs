@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use axum::http::StatusCode;
 use baton_shared::{
     Invalid, Label, Stage, TaskId, TaskSpec,
-    api::TokenScope,
+    api::{TaskPatch, TokenScope},
     condition::Condition,
     task::{MapParams, Revert},
     template::{self, Path},
@@ -17,6 +17,7 @@ use super::{
     problem::{Outcome, Problem},
 };
 use crate::{
+    lifecycle::unique_key_of,
     scheduler::Submission,
     store::{Lookup, Storage},
 };
@@ -71,8 +72,7 @@ pub async fn check(api: &Api, access: &Access, batch: &[Submission]) -> Outcome<
 
     let in_batch: HashSet<_> = batch.iter().map(|task| &task.id).collect();
     // One with a unique key may turn out to stand for somebody else's task.
-    let has_key =
-        |spec: &TaskSpec| spec.unique_key.is_some() || type_of(&types, spec).is_some_and(|t| t.unique_key.is_some());
+    let has_key = |spec: &TaskSpec| unique_key_of(spec).or_else(|| unique_key_of(type_of(&types, spec)?)).is_some();
     let keyed: HashSet<_> = batch.iter().filter(|task| has_key(&task.spec)).map(|task| &task.id).collect();
     // A task that is stored already is a repeat or a conflict, and neither changes anything.
     for Use { of, needs, .. } in named.uses.into_iter().filter(|used| !stored.contains(used.by)) {
@@ -131,7 +131,7 @@ fn check_spec<'a>(
         each_stage(commands, &mut |stage| stage.app_name.iter().try_for_each(|app| access.check(app)))?;
     }
     named.ids.extend_from_slice(spec.depends_on());
-    named.keys.extend(spec.unique_key.as_ref().or(defaults.unique_key.as_ref()).cloned());
+    named.keys.extend(unique_key_of(spec).or_else(|| unique_key_of(defaults)));
     if !spec.depends_on().is_empty() && !access.has(TokenScope::Read) && refers_to("deps", commands)? {
         named.uses.extend(spec.depends_on().iter().map(|of| Use { by, of, needs: TokenScope::Read }));
     }
@@ -171,6 +171,15 @@ fn check_type(access: &Access, spec: &TaskSpec, defaults: Option<&TaskSpec>) -> 
         ));
     }
     Ok(())
+}
+
+/// New stages could pass the task's values to a method that tells them, or lead into another application.
+pub fn check_edit(access: &Access, patch: &TaskPatch) -> Outcome<()> {
+    if (patch.commands.is_some() || patch.kws.is_some()) && !access.has(TokenScope::Read) {
+        return Err(forbidden("Authorization: the token also needs the scope \"read\" to change `commands` or `kws`"));
+    }
+    let stages = patch.commands.as_deref().filter(|_| access.apps.is_some()).unwrap_or_default();
+    each_stage(stages, &mut |stage| stage.app_name.iter().try_for_each(|app| access.check(app)))
 }
 
 /// Those of a `_MAP_` too.

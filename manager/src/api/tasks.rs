@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
     Invalid, Json, Label, TaskId,
-    api::{self, History, OverallResults, Purge, Purged, RetryFrom, Steps, TaskPage},
+    api::{self, History, OverallResults, Purge, Purged, RetryFrom, Steps, TaskPage, TaskPatch},
     limits,
 };
 use tokio::time::Instant;
@@ -15,6 +15,7 @@ use super::{
     access::{Access, Caller},
     extract::{Body, Params},
     problem::{Outcome, Problem, ok},
+    reach,
 };
 use crate::{
     lifecycle::{Refusal, Task, control::Command},
@@ -46,6 +47,11 @@ impl Api {
 
     pub async fn command(&self, id: TaskId, command: Command) -> Outcome<api::Task> {
         Ok(self.task_call(Request::Command(id, command)).await?.0)
+    }
+
+    pub async fn patch(&self, access: &Access, id: TaskId, patch: Box<TaskPatch>) -> Outcome<api::Task> {
+        reach::check_edit(access, &patch)?;
+        self.command(id, Command::Patch(patch)).await
     }
 
     pub async fn retry(&self, id: TaskId, from: RetryFrom) -> Outcome<api::Task> {
@@ -104,8 +110,8 @@ pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&TaskPage { tasks: tasks.iter().map(Task::view).collect(), next: next.map(|seq| seq.to_string()) })
 }
 
-pub async fn patch(api: State, params: Params, body: Body) -> Outcome {
-    ok(&api.command(params.path("id")?, Command::Patch(body.fields()?)).await?)
+pub async fn patch(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
+    ok(&api.patch(&caller, params.path("id")?, body.fields()?).await?)
 }
 
 pub async fn delete(api: State, params: Params) -> Outcome<StatusCode> {

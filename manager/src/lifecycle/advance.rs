@@ -5,18 +5,19 @@ use std::time::Duration;
 use baton_shared::{Failure, Json, Label, Status};
 
 use super::{
-    Context, Move, Permit, Phase, Queue, Target, Task, cron, dependencies, dispatch, ending, evaluation, retry, stage,
-    subtasks, wait,
+    Context, Move, Permit, Phase, Queue, Target, Task, cron, dependencies, dispatch, ending, evaluation, expiry, retry,
+    stage, subtasks, wait,
 };
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if task.spec.app_name.is_none() && !task.is_done() {
         task.spec.app_name = cx.routing.route(&task.spec, None);
     }
+    let is_past_rate = task.queue.as_ref().is_some_and(|queue| matches!(queue.target, Target::App(_) | Target::Key(_)));
     loop {
         (task.queue, task.wake_at) = (None, None);
         let made = match next_move(task, cx) {
-            Move::NeedsExecutor => join_queue(task, cx),
+            Move::NeedsExecutor => join_queue(task, cx, is_past_rate),
             other => other,
         };
         if !matches!(made, Move::Changed) {
@@ -27,8 +28,8 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if subtasks::page_size(task) > 0 {
         task.wake(cx.now);
     }
-    if let Some(expiry) = task.expires_at(cx.retention) {
-        task.wake(expiry);
+    if let Some(at) = task.deleted_at(cx.retention).or_else(|| expiry::deadline(task).filter(|at| *at > cx.now)) {
+        task.wake(at);
     }
 }
 
@@ -39,7 +40,7 @@ fn kept_permit(task: &Task) -> Permit {
     match task.permit {
         Permit::Held if task.open_attempt.is_some() || is_suspended || is_under_way => Permit::Held,
         Permit::Held | Permit::NextInLine
-            if task.queue.as_ref().is_some_and(|queue| !matches!(queue.target, Target::Steps(_))) =>
+            if task.queue.as_ref().is_some_and(|queue| !matches!(queue.target, Target::Steps(_) | Target::Rate(_))) =>
         {
             Permit::NextInLine
         }
@@ -50,6 +51,7 @@ fn kept_permit(task: &Task) -> Permit {
 fn next_move(task: &mut Task, cx: &mut Context) -> Move {
     let phase = task.phase;
     match phase {
+        _ if expiry::has_passed(task, cx) => expiry::expire(task, cx),
         _ if task.is_running() => Move::Blocked,
         Phase::Ending { outcome, .. } => ending::next_move(task, cx, outcome),
         Phase::Done => cron::restart(task, cx),
@@ -102,9 +104,9 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Move {
     Move::Changed
 }
 
-/// A task needs an application that can run it, then its turn at its concurrency key, and then room. It queues for the
-/// first that it lacks.
-fn join_queue(task: &mut Task, cx: &mut Context) -> Move {
+/// A task needs an application that can run it, then its turn at its rate key and at its concurrency key, and then room.
+/// It queues for the first that it lacks.
+fn join_queue(task: &mut Task, cx: &mut Context, is_past_rate: bool) -> Move {
     if task.app_of(task.next_stage()).is_none() {
         let method = method_to_route(task);
         // A task whose stages all wait has needed no application until one of them is to be reverted.
@@ -117,12 +119,14 @@ fn join_queue(task: &mut Task, cx: &mut Context) -> Move {
         task.queue = Some(Queue { target: Target::Steps(app), priority: task.spec.priority(), share: None });
         return Move::NeedsExecutor;
     }
-    task.queue = task.key_queue().filter(|_| task.permit == Permit::None).or_else(|| {
-        // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
-        let parent = || task.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
-        let (app, share) = (task.app_of(task.next_stage())?.clone(), task.spec.group.clone().or_else(parent));
-        Some(Queue { target: Target::App(app), priority: task.spec.priority(), share })
-    });
+    task.queue = match task.rate().filter(|_| !is_past_rate) {
+        Some((key, _)) => {
+            // Each application has a share, so that the tasks of one that cannot start hold up no others.
+            let share = task.app_of(task.next_stage()).map(|app| Label::unchecked(app));
+            Some(Queue { target: Target::Rate(key), priority: task.spec.priority(), share })
+        }
+        None => task.queue_after_rate(),
+    };
     Move::NeedsExecutor
 }
 

@@ -1,14 +1,13 @@
 //! All that a rule knows of the world, and all that it asks to be done there.
 
-use baton_shared::{AppName, ExecutorId, Json, Label, Span, TaskId, TaskSpec, Timestamp, api::Notification};
+use baton_shared::{AppName, ExecutorId, Json, Label, TaskId, TaskSpec, Timestamp, api::Notification};
 
-use super::{Event, Parent, Routing, Task};
+use super::{Event, Parent, Retention, Routing, Task};
 
 pub struct Context {
     pub now: Timestamp,
     pub routing: Routing,
-    /// For tasks that set none.
-    pub retention: Option<Span>,
+    pub retention: Retention,
     /// Whether the manager would have heard by now of an executor that is there. It is false just after an outage.
     pub liveness_is_trusted: bool,
     /// How many more subtasks `_MAP_` may create in this cycle, so that other tasks keep flowing.
@@ -53,7 +52,7 @@ pub struct StopOrder {
 
 impl Context {
     /// Numbers start from the lease's epoch, so they only ever grow and no counter has to be stored.
-    pub fn new(routing: Routing, retention: Option<Span>, epoch: i64, seed: u64) -> Self {
+    pub fn new(routing: Routing, retention: Retention, epoch: i64, seed: u64) -> Self {
         Self {
             now: Timestamp::default(),
             routing,

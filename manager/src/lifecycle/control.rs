@@ -5,9 +5,7 @@ use std::time::Duration;
 use baton_shared::{Failure, Invalid, Json, Label, Status, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Context, HistoryRecord, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, steps, stop, subtasks,
-};
+use super::{Context, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, edit, steps, stop, subtasks};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -95,9 +93,10 @@ fn pause(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     allow(task, task.pause_requested, "only a paused task can be resumed")?;
     task.pause_requested = false;
-    if let Some(HistoryRecord { status: Status::Paused, at, .. }) = task.history.back() {
-        let paused_for = cx.now.since(*at);
-        if task.due > *at {
+    let paused = task.history.iter().rev().take_while(|record| record.status == Status::Paused).last();
+    if let Some(at) = paused.map(|record| record.at) {
+        let paused_for = cx.now.since(at);
+        if task.due > at {
             skip_missed_time(task, cx);
         }
         if let Phase::Waiting(wait) = &mut task.phase {
@@ -237,6 +236,16 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     set!(enabled, timezone, priority, max_exec_timeout, max_retries, retry_delay, restart_policy, max_restarts);
     set!(reclaim_delay, concurrency_limit);
     spec.retention = patch.retention.unwrap_or(spec.retention);
+    let edited = edit::set_values(&mut spec, &patch);
+    if !edited.is_empty() {
+        allow(
+            task,
+            !is_busy(task),
+            "a task that is running must be paused or cancelled before its values are changed",
+        )?;
+        edit::check(task, &spec)?;
+    }
+    spec.failure_retention = patch.failure_retention.unwrap_or(spec.failure_retention);
     spec.cron = patch.cron.unwrap_or(spec.cron);
     (spec.next_run, spec.delay) = (patch.next_run, patch.delay);
     spec.check_fields()?;
@@ -260,6 +269,9 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     }
     let is_turned_on = spec.enabled() && !task.spec.enabled();
     task.spec = spec;
+    if !edited.is_empty() {
+        edit::record(task, cx, &edited);
+    }
     if is_turned_on {
         if !timed {
             skip_missed_time(task, cx);

@@ -3,13 +3,14 @@
 use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
 use sha2::{Digest, Sha256};
 
-use super::{Context, Permit, Phase, Refusal, Task, steps, stop, subtasks};
+use super::{Context, Permit, Phase, Refusal, Task, debounce, steps, stop, subtasks};
 
 pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.seq = cx.next_seq();
     task.job_id = cx.new_label();
     task.times.created = cx.now;
     task.due = first_due(&task.spec, cx.now);
+    task.due = debounce::due(task, cx.now);
     task.blocked_on = (0..task.spec.depends_on().len() as u32).collect();
     task.unsaved.definition = true;
     task.unsaved.results = true;
@@ -31,8 +32,9 @@ pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) 
 pub fn cancel_duplicate(task: &mut Task, cx: &mut Context, holder: &TaskId) -> Result<(), Refusal> {
     (task.spec.on_failure, task.spec.notify) = (None, None);
     start(task, cx)?;
-    let failure =
-        Failure::new(Failure::DUPLICATE, format!("the task `{holder}` has the same unique_key and is not done"));
+    let cause =
+        if task.spec.debounce.is_some() { "debounce key, and runs in its place" } else { "unique_key and is not done" };
+    let failure = Failure::new(Failure::DUPLICATE, format!("the task `{holder}` has the same {cause}"));
     task.begin_ending(Status::Cancelled, Some(failure.details(json::Entries(vec![("id", holder)]))));
     Ok(())
 }

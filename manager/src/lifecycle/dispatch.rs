@@ -72,6 +72,17 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName, steps: Ve
     })
 }
 
+/// `advance` keeps a task past its rate key for as long as it stands in a later queue.
+pub fn pass_rate_key(task: &mut Task, _: &mut Context) -> Result<(), Refusal> {
+    task.queue = task.queue_after_rate();
+    Ok(())
+}
+
+pub fn return_to_rate_key(task: &mut Task, _: &mut Context) -> Result<(), Refusal> {
+    task.queue = None;
+    Ok(())
+}
+
 /// Takes a task that no executor has begun back off its stream.
 pub fn recall(task: &mut Task, cx: &mut Context, reason: &'static str) -> Result<(), Refusal> {
     let attempt =

@@ -13,10 +13,12 @@
 //! | `stage` | recording a stage's result, and starting or ending a wait |
 //! | `subtasks`, `dependencies` | tasks that wait for other tasks |
 //! | `wait` | timers, messages and fan-outs, whether a stage or a step waits for them |
-//! | `create`, `cron` | new tasks, and new runs of old ones |
+//! | `debounce`, `create`, `cron` | new tasks, and new runs of old ones |
 //! | `ending` | reverting stages, and the end of a run |
 //! | `dispatch` | sending a task to executors, and losing or timing out that attempt |
+//! | `expiry` | cancelling a task that has not begun in time |
 //! | `trim` | leaving out of `run_task` the large values that the attempt does not read |
+//! | `edit` | correcting the values of a task that is not running |
 //! | `report`, `control`, `board` | what executors, users and the owners of jobs say |
 //! | `rewind` | running a task again from a step or a stage |
 //! | `advance` | what a task does next, after any of those |
@@ -27,10 +29,13 @@ mod context;
 pub mod control;
 pub mod create;
 mod cron;
+pub mod debounce;
 pub mod dependencies;
 pub mod dispatch;
+mod edit;
 mod ending;
 mod evaluation;
+mod expiry;
 mod refusal;
 pub mod report;
 mod retry;

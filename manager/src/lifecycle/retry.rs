@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn the_delay_doubles_up_to_ten_minutes() {
         let routing = Routing::new("m".parse().unwrap(), Vec::new(), false);
-        let mut cx = Context::new(routing, None, 1, 7);
+        let mut cx = Context::new(routing, Default::default(), 1, 7);
         for (retries, least, most) in [(0, 1.0, 1.25), (3, 8.0, 10.0), (10, 600.0, 600.0), (u32::MAX, 600.0, 600.0)] {
             let seconds = backoff(&Task { retries, ..Task::default() }, &mut cx).as_secs_f64();
             assert!((least..=most).contains(&seconds), "{retries}: {seconds}");

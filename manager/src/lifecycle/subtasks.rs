@@ -37,6 +37,7 @@ pub fn as_parent(task: &Task) -> Option<Parent> {
 pub fn inherit(subtask: &mut TaskSpec, parent: &TaskSpec) {
     subtask.priority = subtask.priority.or(parent.priority);
     subtask.retention = subtask.retention.or(parent.retention);
+    subtask.failure_retention = subtask.failure_retention.or(parent.failure_retention);
     subtask.group = subtask.group.take().or_else(|| parent.group.clone());
     subtask.user_id = subtask.user_id.take().or_else(|| parent.user_id.clone());
     subtask.traceparent = subtask.traceparent.take().or_else(|| parent.traceparent.clone());
@@ -167,6 +168,7 @@ fn spawn_items(task: &Task, cx: &mut Context, map_cache: &MapCache, indexes: Ran
     spec.commands = map_cache.commands.clone();
     spec.app_name = task.app_of(task.stage).cloned();
     spec.kws = task.spec.kws.clone();
+    (spec.rate_key, spec.rate_limit) = (task.spec.rate_key.clone(), task.spec.rate_limit);
     (spec.max_exec_timeout, spec.on_resume) = (task.spec.max_exec_timeout, task.spec.on_resume);
     (spec.max_restarts, spec.reclaim_delay) = (task.spec.max_restarts, task.spec.reclaim_delay);
     for index in indexes {

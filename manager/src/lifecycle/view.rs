@@ -65,6 +65,11 @@ impl Task {
             unique_key: spec.unique_key,
             concurrency_key: spec.concurrency_key,
             traceparent: spec.traceparent,
+            failure_retention: spec.failure_retention,
+            expires: spec.expires,
+            debounce: spec.debounce,
+            rate_key: spec.rate_key,
+            rate_limit: spec.rate_limit,
         }
     }
 

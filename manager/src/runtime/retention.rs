@@ -6,7 +6,7 @@ use baton_shared::{Status, TaskId, outage::Outage};
 
 use super::Node;
 use crate::{
-    lifecycle::Refusal,
+    lifecycle::{Refusal, Retention},
     scheduler::{Reply, Request, kind},
     store::Filter,
 };
@@ -40,7 +40,9 @@ impl Node {
 /// A task is given its time of deletion when it ends. So when the manager's `retention` changes, those that have
 /// already ended are looked at again, once.
 pub async fn follow_setting(node: Arc<Node>) {
-    let setting = node.settings.manager.retention.map(|span| span.to_string()).unwrap_or_default();
+    let Retention { usual, of_failure } = node.settings.retention();
+    let of_failure = of_failure.map(|span| format!(", {span}")).unwrap_or_default();
+    let setting = usual.map(|span| span.to_string()).unwrap_or_default() + &of_failure;
     let follow = async || -> Result<(), Refusal> {
         let marks = node.reader().await?.registry(kind::MARK).await?;
         if marks.iter().find(|(name, _)| name == MARK).map_or("", |(_, value)| value) != setting {

@@ -1,5 +1,5 @@
 //! Takes ready tasks from their queues and puts them on streams. On the way, a task may have to wait for an
-//! application that has its method, and for its turn at its concurrency key.
+//! application that has its method, and for its turn at its rate key and its concurrency key.
 
 use std::{
     cmp::Reverse,
@@ -16,6 +16,7 @@ use baton_shared::{
 use super::{
     Output, effects,
     executors::Executors,
+    rate_keys,
     tasks::{PAGE, Tasks},
 };
 use crate::{
@@ -31,13 +32,19 @@ pub async fn queue_ready_tasks(
     tasks.budget().renew();
     choose_applications(tasks).await?;
     tasks.budget().renew();
+    rate_keys::let_tasks_through(tasks).await?;
+    tasks.budget().renew();
     call_next_for_keys(tasks).await?;
     tasks.budget().renew();
     fill_windows(tasks, executors, output).await?;
     if tasks.has_keys_to_check() {
         tasks.continue_in(Duration::ZERO);
     }
-    effects::carry_out(tasks).await
+    effects::carry_out(tasks).await?;
+    if let Some(at) = tasks.rate_keys().next_check() {
+        tasks.continue_in(at.since(tasks.now().wall));
+    }
+    Ok(())
 }
 
 /// For the tasks that were waiting for an executor with their method to appear, or for one without steps to go.
@@ -126,6 +133,9 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
         for id in ids {
             if !has_memory(tasks, executors, app) {
                 break;
+            }
+            if !rate_keys::may_send(tasks, &id) {
+                continue;
             }
             let Some(steps) = steps_to_send(tasks, &id, &mut all_steps) else { continue };
             let rule =

@@ -11,14 +11,14 @@ use crate::{
 };
 
 pub async fn wake(tasks: &mut Tasks<impl Storage>) -> Result<()> {
-    let (now, retention) = (tasks.now().wall, tasks.settings().manager.retention);
+    let (now, retention) = (tasks.now().wall, tasks.settings().retention());
     let (mut expired, mut budget) = (Vec::new(), PAGE);
     tasks.budget().renew();
     let woken = tasks.load_woken().await?;
     tasks.budget().renew();
     for id in woken {
         let Some(task) = tasks.get(&id) else { continue };
-        if task.expires_at(retention).is_some_and(|at| at <= now) {
+        if task.deleted_at(retention).is_some_and(|at| at <= now) {
             expired.push(id);
         } else if subtasks::page_size(task) == 0 {
             tasks.review(&id);

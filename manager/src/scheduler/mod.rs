@@ -17,6 +17,7 @@ mod interface;
 mod liveness_clock;
 mod lost_tasks;
 mod paged_work;
+mod rate_keys;
 mod recover;
 mod reports;
 mod requests;

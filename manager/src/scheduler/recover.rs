@@ -52,6 +52,9 @@ impl<S: Storage> Scheduler<S> {
                 kind::DEFINITIONS => {
                     json::parse(&body).map(|stored| self.definitions.set(tasks, AppName::unchecked(&name), stored))
                 }
+                kind::RATE => {
+                    json::parse(&body).map(|stored| tasks.rate_keys().restore(&Label::unchecked(&name), stored))
+                }
                 kind::DELETED => json::parse(&body).map(|last| tasks.remember_deleted(TaskId::unchecked(&name), last)),
                 kind::MARK if name == Miscounts::MARK => {
                     self.requests.last_mending = body;

@@ -6,10 +6,10 @@ use baton_shared::{AppName, Invalid, Json, Label, Stage, Status, TaskId, TaskSpe
 
 use super::{
     Submission,
-    tasks::{Tasks, find_cycle},
+    tasks::{Cost, Tasks, find_cycle},
 };
 use crate::{
-    lifecycle::{Context, Origin, Parent, Refusal, SubtaskState, Task, create, subtasks},
+    lifecycle::{Context, Origin, Parent, Refusal, SubtaskState, Task, create, debounce, subtasks, unique_key_of},
     store::{Result, Storage},
 };
 
@@ -19,6 +19,21 @@ pub struct Checked {
     ids: Vec<TaskId>,
     #[expect(clippy::vec_box, reason = "each box moves to the working set as it is")]
     pub drafts: Vec<Box<Task>>,
+    /// Tasks that wait under a debounce key, each with the submission whose values it is to take.
+    replaced: Vec<(TaskId, TaskSpec)>,
+}
+
+impl Checked {
+    /// Gives the ids, and whether any task is new. If nothing else gives a task an application, it goes to `near`.
+    fn create(self, tasks: &mut Tasks<impl Storage>, near: Option<&AppName>) -> (Vec<TaskId>, bool) {
+        let is_new = !self.drafts.is_empty();
+        for (id, newer) in self.replaced {
+            tasks.budget().spend(Cost::Writes, newer.size());
+            let _ = tasks.update(&id, |task, cx| debounce::replace(task, cx, &newer));
+        }
+        self.drafts.into_iter().for_each(|draft| tasks.create(with_application(tasks, draft, near)));
+        (self.ids, is_new)
+    }
 }
 
 /// What to put before an error's place, to say which of several tasks it is in.
@@ -52,9 +67,7 @@ pub async fn without_reply(
 ) -> Result<()> {
     let id = submission.id.clone();
     match check(tasks, vec![submission], ONLY_TASK).await? {
-        Ok(checked) => {
-            checked.drafts.into_iter().for_each(|draft| tasks.create(with_application(tasks, draft, near.as_ref())))
-        }
+        Ok(checked) => drop(checked.create(tasks, near.as_ref())),
         Err(refusal) => keep_rejected(tasks, id, &refusal.to_string()).await?,
     }
     Ok(())
@@ -96,7 +109,7 @@ pub async fn load_related(tasks: &mut Tasks<impl Storage>, batch: Vec<&Submissio
     let (mut ids, mut keys) = (Vec::new(), Vec::new());
     for Submission { id, fingerprint, spec } in batch {
         ids.extend(fingerprint.as_ref().map(|_| id).into_iter().chain(spec.depends_on()).cloned());
-        keys.extend(spec.unique_key.clone());
+        keys.extend(unique_key_of(spec));
     }
     tasks.try_load(ids).await?;
     tasks.load_unique_keys(keys).await
@@ -107,11 +120,7 @@ async fn check_and_create(
     batch: Vec<Submission>,
     place: Place,
 ) -> Result<Result<(Vec<TaskId>, bool), Refusal>> {
-    Ok(check(tasks, batch, place).await?.map(|checked| {
-        let is_new = !checked.drafts.is_empty();
-        checked.drafts.into_iter().for_each(|draft| tasks.create(draft));
-        (checked.ids, is_new)
-    }))
+    Ok(check(tasks, batch, place).await?.map(|checked| checked.create(tasks, None)))
 }
 
 /// Changes nothing, so that a batch is all or nothing.
@@ -128,6 +137,11 @@ async fn check(
         }
     }
     load_related(tasks, batch.iter().collect()).await?;
+    if let [Submission { spec, .. }] = &batch[..]
+        && spec.debounce.is_some()
+    {
+        tasks.load(unique_key_of(spec).and_then(|key| tasks.holder_of(&key).cloned())).await?;
+    }
     // A task that was too large to load is compared here, so that the first that differs ends the reading.
     for (index, Submission { id, fingerprint, .. }) in batch.iter().enumerate() {
         match tasks.left_out(id).filter(|_| fingerprint.is_some()).map(|outline| outline.is_inserted) {
@@ -151,11 +165,11 @@ fn id_is_taken(id: &TaskId, place: String) -> Refusal {
 fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -> Result<Checked, Refusal> {
     let mut checked = Checked::default();
     // Among the drafts, by id and by unique key; and where each draft was in the batch.
-    let (mut by_id, mut by_key, mut places) = (HashMap::new(), HashMap::<Label, TaskId>::new(), Vec::new());
+    let (mut by_id, mut by_key, mut places) = (HashMap::new(), HashMap::<Label, usize>::new(), Vec::new());
     let mut holders = HashMap::new();
     for (index, Submission { id, fingerprint, spec }) in batch.into_iter().enumerate() {
         let existing = || tasks.get(&id).or_else(|| by_id.get(&id).map(|at: &usize| &*checked.drafts[*at]));
-        let holder = |key| tasks.holder_of(key).or_else(|| by_key.get(key));
+        let key = unique_key_of(&spec);
         if let Some(existing) = fingerprint.as_ref().and_then(|_| existing()) {
             if existing.origin.fingerprint != fingerprint {
                 return Err(id_is_taken(&id, place(index)));
@@ -163,12 +177,23 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
             checked.ids.push(id);
         } else if tasks.left_out(&id).is_some() {
             checked.ids.push(id);
-        } else if let Some(holder) = spec.unique_key.as_ref().and_then(holder) {
+        } else if let Some(holder) = tasks.holder_for(&spec) {
             checked.ids.push(holder.clone());
             holders.insert(id, holder.clone());
+            if let Some(waiting) = tasks.get(holder).filter(|_| spec.debounce.is_some()) {
+                debounce::check_replacement(&waiting.spec, &spec)?;
+                checked.replaced.push((holder.clone(), spec));
+            }
+        } else if let Some(holder) = key.as_ref().and_then(|key| Some(&mut checked.drafts[*by_key.get(key)?])) {
+            checked.ids.push(holder.id.clone());
+            holders.insert(id, holder.id.clone());
+            if spec.debounce.is_some() {
+                debounce::check_replacement(&holder.spec, &spec)?;
+                debounce::take_values(&mut holder.spec, &spec);
+            }
         } else {
             by_id.extend(fingerprint.is_some().then(|| (id.clone(), checked.drafts.len())));
-            by_key.extend(spec.unique_key.clone().map(|key| (key, id.clone())));
+            by_key.extend(key.map(|key| (key, checked.drafts.len())));
             places.push(index);
             checked.ids.push(id.clone());
             checked.drafts.push(Task::draft(id, spec, Origin { fingerprint, ..Origin::default() }));
@@ -255,17 +280,24 @@ pub async fn check_subtasks(
         }),
         Err(error) => Err(error.into()),
     };
+    let refuse_debounce = || Refusal::Invalid("a subtask cannot have `debounce`".into());
     let adopt = |mut draft: Box<Task>| {
         if draft.spec.cron.is_some() || draft.spec.depends_on().contains(parent_id) {
             return Err(Refusal::Invalid(
                 "a subtask cannot have `cron` or depend on its parent, who would wait for ever".into(),
             ));
         }
+        if draft.spec.debounce.is_some() {
+            return Err(refuse_debounce());
+        }
         subtasks::inherit(&mut draft.spec, &inherited);
         Ok(with_application(tasks, draft, near.as_ref()))
     };
-    Ok(checked.and_then(|Checked { ids, drafts }| {
-        Ok(Checked { ids, drafts: drafts.into_iter().map(adopt).collect::<Result<_, _>>()? })
+    Ok(checked.and_then(|Checked { ids, drafts, replaced }| {
+        if !replaced.is_empty() {
+            return Err(refuse_debounce());
+        }
+        Ok(Checked { ids, drafts: drafts.into_iter().map(adopt).collect::<Result<_, _>>()?, replaced })
     }))
 }
 

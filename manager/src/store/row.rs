@@ -118,7 +118,7 @@ impl TaskRow {
             queue: if stopping { Some(STOPPING.to_owned()) } else { task.queue.as_ref().map(ToString::to_string) },
             wake_at: task.wake_at.map(Timestamp::millis),
             permit: task.permit_name(),
-            unique_key: task.unique_key().cloned(),
+            unique_key: task.unique_key(),
             next_task: task.next_task().cloned(),
         };
         Self {

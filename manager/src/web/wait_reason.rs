@@ -20,6 +20,10 @@ pub fn why_not_running(task: &Task, overview: &Overview, now: Timestamp) -> Opti
         (Some(Target::Key(key)), _) => {
             format!("Limit reached: the concurrency key “{key}” allows {} at once.", task.spec.concurrency_limit())
         }
+        (Some(Target::Rate(key)), _) => {
+            let rate = task.spec.rate_limit?;
+            format!("Limit reached: the rate key “{key}” allows {} in {}.", rate.count, rate.per)
+        }
         (Some(Target::Method(method)), _) => format!("No executor: none that is alive has the method “{method}”."),
         (Some(Target::Steps(app)), _) => {
             format!(

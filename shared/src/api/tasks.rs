@@ -3,9 +3,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
+use super::RateLimit;
 use crate::{
     ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, TaskSpec, TimeInput, Timestamp,
-    task::{OnResume, RestartPolicy},
+    task::{Debounce, Expiry, OnResume, RestartPolicy},
 };
 
 /// A task: what its user gave, with defaults filled in, and what the manager adds.
@@ -72,6 +73,16 @@ pub struct Task {
     pub concurrency_key: Option<Label>,
     pub concurrency_limit: u32,
     pub traceparent: Option<Label>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure_retention: Option<Span>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Expiry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub debounce: Option<Debounce>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_key: Option<Label>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -99,7 +110,7 @@ fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<O
     T::deserialize(input).map(Some)
 }
 
-/// The fields of a task that can be changed. Null clears `cron` and `retention`.
+/// The fields of a task that can be changed. Null clears `cron`, `retention` and `failure_retention`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TaskPatch {
@@ -122,6 +133,17 @@ pub struct TaskPatch {
     pub concurrency_limit: Option<u32>,
     #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub retention: Option<Option<Span>>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub failure_retention: Option<Option<Span>>,
+    /// These four can be changed only while it is not running. Completed stages keep their results.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub commands: Option<Vec<Stage>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kws: Option<Json>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub meta: Option<Json>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]

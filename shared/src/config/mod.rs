@@ -84,7 +84,15 @@ impl Config {
         let (cls, settings): (_, &[_]) = match role {
             Role::Manager => (
                 "TaskManager",
-                &["refresh_rate", "suspend_after_pings", "lease", "retention", "rollback_after", "max_in_flight_size"],
+                &[
+                    "refresh_rate",
+                    "suspend_after_pings",
+                    "lease",
+                    "retention",
+                    "failure_retention",
+                    "rollback_after",
+                    "max_in_flight_size",
+                ],
             ),
             Role::Executor => (
                 "TaskExecutor",

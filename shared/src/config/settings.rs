@@ -358,6 +358,8 @@ pub struct ManagerSettings {
     /// Patterns of methods, in which `*` is any text, and their applications.
     pub routes: Entries<String, AppName>,
     pub retention: Option<Span>,
+    /// In place of any `retention`, for tasks that did not finish.
+    pub failure_retention: Option<Span>,
     pub tasks: Vec<TaskSpec>,
     pub monitor_topic: Option<Label>,
     /// How long only older workers must have been running, before their schedules and options are put back.
@@ -376,6 +378,7 @@ impl Default for ManagerSettings {
             lease: Span::seconds(10),
             routes: Entries::default(),
             retention: None,
+            failure_retention: None,
             tasks: Vec::new(),
             monitor_topic: None,
             rollback_after: Span::seconds(300),

@@ -26,7 +26,7 @@ fn within(value: &RawValue, depth: usize) -> Vec<Invalid> {
     let method = members.iter().find(|(key, _)| key == "method").and_then(|(_, method)| json::string(method));
     for (key, member) in members {
         let doubts = match key.as_str() {
-            "retention" | "delay" | "max_timeout" | "timer" => Vec::from_iter(months(member)),
+            "retention" | "failure_retention" | "delay" | "max_timeout" | "timer" => Vec::from_iter(months(member)),
             "next_run" => Vec::from_iter(long_past(member)),
             "params" if !matches!(method.as_deref(), Some(Stage::TIMER | Stage::MAP)) => continue,
             key if FREE_FORM.contains(&key) || key == "items" => continue,

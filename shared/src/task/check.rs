@@ -8,7 +8,7 @@ use serde::{
 };
 use serde_json::value::RawValue;
 
-use super::{MapParams, Revert, Stage, TaskSpec, TimerParams, stage::is_wait};
+use super::{Expiry, MapParams, Revert, Stage, TaskSpec, TimerParams, stage::is_wait};
 use crate::{
     Invalid, Json, Span,
     budget::Budget,
@@ -38,6 +38,21 @@ impl TaskSpec {
         self.check_fields_within(budget)
     }
 
+    /// For a task that has taken all its defaults, which may not go with its own fields.
+    pub fn check_filled_in(&self) -> Result<(), Invalid> {
+        require(self.rate_key.is_none() || self.rate_limit.is_some(), "rate_key", "needs a `rate_limit`")?;
+        self.check_timing()
+    }
+
+    fn check_timing(&self) -> Result<(), Invalid> {
+        let has_rate = self.rate_limit.is_none_or(|rate| rate.count > 0 && !rate.per.get().is_zero());
+        require(has_rate, "rate_limit", "`count` and `per` must be more than 0")?;
+        let is_once = matches!(self.expires, Some(Expiry::At(_)));
+        require(self.cron.is_none() || !is_once, "expires", "with `cron` it must be a duration")?;
+        let is_free = self.cron.is_none() && self.unique_key.is_none() && self.depends_on().is_empty();
+        require(self.debounce.is_none() || is_free, "debounce", "cannot go with `cron`, `unique_key` or `depends_on`")
+    }
+
     /// All of a task's conditions share the budget, since each pattern is compiled to check it.
     fn check_fields_within(&self, budget: &Budget) -> Result<(), Invalid> {
         check_each(&self.commands, budget).map_err(|error| error.within("commands"))?;
@@ -47,6 +62,7 @@ impl TaskSpec {
         require(!self.max_exec_timeout().get().is_zero(), "max_exec_timeout", "must be more than 0")?;
         require(i32::try_from(self.max_retries()).is_ok(), "max_retries", "must be less than 2147483648")?;
         require(self.concurrency_limit() > 0, "concurrency_limit", "must be at least 1")?;
+        self.check_timing()?;
         if self.depends_on().len() > limits::DEPENDENCIES {
             return Err(Invalid::at("depends_on", format!("more than the limit of {} ids", limits::DEPENDENCIES)));
         }

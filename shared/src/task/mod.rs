@@ -3,6 +3,7 @@
 mod check;
 mod size;
 mod stage;
+mod timing;
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,9 +11,10 @@ pub use check::{check_stages, split_batch};
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 pub use size::BatchSize;
 pub use stage::{MapParams, Revert, RevertCall, Stage, TimerParams};
+pub use timing::{Debounce, Expiry};
 use utoipa::ToSchema;
 
-use crate::{AppName, Invalid, Json, Label, Span, TaskId, TimeInput, cron, json, limits};
+use crate::{AppName, Invalid, Json, Label, Span, TaskId, TimeInput, api::RateLimit, cron, json, limits};
 
 /// Declares an enum that is written as one word and read in any letter case.
 macro_rules! keyword {
@@ -111,6 +113,7 @@ task_spec! {
     notify: [bool],
     user_id: [Label],
     retention: [Span],
+    failure_retention: [Span],
     system: [bool],
     description: [String],
     meta: [Json],
@@ -128,6 +131,11 @@ task_spec! {
     unique_key: [Label],
     concurrency_key: [Label],
     concurrency_limit: [u32],
+    expires: [Expiry],
+    debounce: [Debounce],
+    /// The first method, if it is not given.
+    rate_key: [Label],
+    rate_limit: [RateLimit],
     /// A W3C trace context, which every stage is given.
     traceparent: [Label],
 }

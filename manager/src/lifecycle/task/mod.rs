@@ -9,8 +9,11 @@ mod steps;
 use std::{borrow::Cow, collections::VecDeque, sync::LazyLock};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Json, Label, Span, Status, TaskId, TaskSpec, Timestamp, api::Progress, limits,
-    task::RestartPolicy, template::Scope,
+    AppName, ExecutorId, Failure, Json, Label, Status, TaskId, TaskSpec, Timestamp,
+    api::{Progress, RateLimit},
+    limits,
+    task::RestartPolicy,
+    template::Scope,
 };
 pub use mailbox::Mailbox;
 pub use parts::*;
@@ -261,9 +264,38 @@ impl Task {
         }
     }
 
-    /// The key that no other task may have, for as long as this one is not done.
-    pub fn unique_key(&self) -> Option<&Label> {
-        self.spec.unique_key.as_ref().filter(|_| !self.is_done())
+    /// Whether anything of its present run has been done or tried.
+    pub fn has_begun(&self) -> bool {
+        self.stages_begun > 0 || self.stage > 0 || self.retries > 0 || self.retry_pending || self.owner().is_some()
+    }
+
+    /// The key by which it stands for later submissions: its `unique_key` until it is done, or its debounce key until it
+    /// is first sent out.
+    pub fn unique_key(&self) -> Option<Label> {
+        let is_fresh =
+            || self.phase == Phase::Active && !self.has_begun() && self.times.queued.or(self.times.finished).is_none();
+        unique_key_of(&self.spec).filter(|_| if self.spec.debounce.is_some() { is_fresh() } else { !self.is_done() })
+    }
+
+    /// Its rate key and limit.
+    pub fn rate(&self) -> Option<(Label, RateLimit)> {
+        let limit = self.spec.rate_limit?;
+        Some((self.spec.rate_key.as_ref().or(self.first_method())?.clone(), limit))
+    }
+
+    /// That of the first stage that needs an executor.
+    pub fn first_method(&self) -> Option<&Label> {
+        self.spec.commands.iter().find(|stage| !stage.is_wait()).map(|stage| &stage.method)
+    }
+
+    /// Where it waits once its rate key has let it through: for its concurrency key, and then for its application.
+    pub(super) fn queue_after_rate(&self) -> Option<Queue> {
+        self.key_queue().filter(|_| self.permit == Permit::None).or_else(|| {
+            // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
+            let parent = || self.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
+            let (app, share) = (self.app_of(self.next_stage())?.clone(), self.spec.group.clone().or_else(parent));
+            Some(Queue { target: Target::App(app), priority: self.spec.priority(), share })
+        })
     }
 
     /// The task that this one may yet start.
@@ -298,10 +330,17 @@ impl Task {
     }
 
     /// When its retention ends. `default` is the manager's.
-    pub fn expires_at(&self, default: Option<Span>) -> Option<Timestamp> {
-        let retention = self.spec.retention.or(default).filter(|_| self.is_disposable())?;
+    pub fn deleted_at(&self, default: Retention) -> Option<Timestamp> {
+        let of_failure = self.spec.failure_retention.or(default.of_failure).filter(|_| self.status != Status::Finished);
+        let retention = of_failure.or(self.spec.retention).or(default.usual).filter(|_| self.is_disposable())?;
         Some(self.times.finished? + retention.get()).max(self.times.keep_until)
     }
+}
+
+/// What a new task would hold. No name has a control character, so a debounce key differs from any unique key.
+pub fn unique_key_of(spec: &TaskSpec) -> Option<Label> {
+    let of_debounce = || spec.debounce.as_ref().map(|debounce| Label::unchecked(&format!("\x1f{}", debounce.key)));
+    spec.unique_key.clone().or_else(of_debounce)
 }
 
 /// The small changes that rules are made of.

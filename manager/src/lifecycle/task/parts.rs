@@ -34,6 +34,13 @@ pub struct Times {
     pub keep_until: Option<Timestamp>,
 }
 
+/// The manager's, for tasks that set none.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Retention {
+    pub usual: Option<Span>,
+    pub of_failure: Option<Span>,
+}
+
 /// One change of its status.
 #[derive(Debug, Clone, PartialEq)]
 pub struct HistoryRecord {

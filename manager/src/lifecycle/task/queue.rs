@@ -20,6 +20,8 @@ pub enum Target {
     App(AppName),
     /// A permit for a concurrency key.
     Key(Label),
+    /// Room in the limit of a rate key.
+    Rate(Label),
     /// An executor that has this method.
     Method(Label),
     /// The departure of this application's last executor that does not know steps.
@@ -48,6 +50,7 @@ impl fmt::Display for Target {
         match self {
             Self::App(app) => write!(f, "a{app}"),
             Self::Key(key) => write!(f, "k{key}"),
+            Self::Rate(key) => write!(f, "r{key}"),
             Self::Method(method) => write!(f, "m{method}"),
             Self::Steps(app) => write!(f, "s{app}"),
         }
@@ -69,6 +72,7 @@ impl FromStr for Queue {
         let target = match target.split_at_checked(1).ok_or(())? {
             ("a", app) => Target::App(AppName::unchecked(app)),
             ("k", key) => Target::Key(Label::unchecked(key)),
+            ("r", key) => Target::Rate(Label::unchecked(key)),
             ("m", method) => Target::Method(Label::unchecked(method)),
             ("s", app) => Target::Steps(AppName::unchecked(app)),
             _ => return Err(()),

@@ -132,5 +132,7 @@ pub mod kind {
     pub const DEFINITIONS: &str = "definitions";
     /// The last attempt of a task that has lately been deleted.
     pub const DELETED: &str = "deleted";
+    /// The recent starts under a rate key.
+    pub const RATE: &str = "rate";
     pub const MARK: &str = "mark";
 }

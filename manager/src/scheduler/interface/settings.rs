@@ -6,6 +6,8 @@ use baton_shared::{
     wire::{self, StreamName},
 };
 
+use crate::lifecycle::Retention;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub name: AppName,
@@ -27,6 +29,10 @@ impl Settings {
     /// The application whose executors run `app`'s tasks. That is `app` itself, unless the executor is embedded.
     pub fn executor_app<'a>(&'a self, app: &'a AppName) -> &'a AppName {
         if self.embedded { &self.name } else { app }
+    }
+
+    pub fn retention(&self) -> Retention {
+        Retention { usual: self.manager.retention, of_failure: self.manager.failure_retention }
     }
 
     /// The stream that `app`'s tasks are sent on.

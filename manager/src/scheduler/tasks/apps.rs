@@ -5,14 +5,13 @@ use std::{collections::VecDeque, time::Duration};
 use baton_shared::{Status, Timestamp, api::AppLimits};
 use serde::{Deserialize, Serialize};
 
+use super::rates::Starts;
 use crate::scheduler::interface::Sample;
 
 /// Enough that a new executor finds work, and that a missing one is noticed by a timeout.
 const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
 /// The most that speed can add to a window.
 const LARGEST_STRETCH: u32 = 8_192;
-/// A rate limit's starts are remembered in about this many groups.
-const RATE_BUCKETS: u32 = 32;
 
 #[derive(Debug, Default)]
 pub struct App {
@@ -34,8 +33,7 @@ pub struct App {
 #[serde(default)]
 pub struct Stored {
     limits: AppLimits,
-    /// The first and last time of each group of starts, and its size.
-    starts: VecDeque<(i64, i64, u32)>,
+    starts: Starts,
 }
 
 impl App {
@@ -96,15 +94,9 @@ impl App {
         let most = if limits.paused { 0 } else { self.window(slots).min(limits.max_concurrency.unwrap_or(u32::MAX)) };
         let room = most.saturating_sub(self.in_flight);
         let Some(rate) = limits.rate_limit else { return (room, None) };
-        let frees_at = |(_, last, _): &(i64, i64, u32)| Timestamp::from_millis(*last + 1) + rate.per.get();
-        self.stored.starts.retain(|group| frees_at(group) > now);
         // A queued task may start at any moment, so it counts as if it just had.
-        let spent = self.stored.starts.iter().fold(self.queued, |spent, (.., count)| spent.saturating_add(*count));
-        let allowed = rate.count.saturating_sub(spent);
-        (
-            room.min(allowed),
-            self.stored.starts.front().filter(|_| allowed < room).map(|group| frees_at(group).since(now)),
-        )
+        let allowed = rate.count.saturating_sub(self.stored.starts.count(now, rate).saturating_add(self.queued));
+        (room.min(allowed), self.stored.starts.next_end(rate).filter(|_| allowed < room).map(|at| at.since(now)))
     }
 
     pub(super) fn started(&mut self, now: Timestamp, waited: Duration) {
@@ -112,14 +104,7 @@ impl App {
         (sample.started, sample.waited_ms) =
             (sample.started + 1, sample.waited_ms.saturating_add(waited.as_millis() as u64));
         let Some(rate) = self.stored.limits.rate_limit else { return };
-        match self.stored.starts.back_mut() {
-            Some((first, last, count))
-                if now.since(Timestamp::from_millis(*first)) <= rate.per.get() / RATE_BUCKETS =>
-            {
-                (*last, *count) = (now.millis().max(*last), count.saturating_add(1));
-            }
-            _ => self.stored.starts.push_back((now.millis(), now.millis(), 1)),
-        }
+        self.stored.starts.add(now, rate);
         self.is_dirty = true;
     }
 

@@ -34,11 +34,10 @@ impl Defaults {
         if let Some(defaults) = self.in_code(spec, settings, routing) {
             spec.fill_from(defaults);
         }
-        if spec.kind.is_none() && spec.callbacks().next().is_none() {
-            return Ok(());
+        if spec.kind.is_some() || spec.callbacks().next().is_some() {
+            self.apply_type(spec, &mut limits::TASK_BYTES.saturating_sub(spec.size()))?;
         }
-        let mut room = limits::TASK_BYTES.saturating_sub(spec.size());
-        self.apply_type(spec, &mut room)
+        spec.check_filled_in()
     }
 
     fn in_code(&self, spec: &TaskSpec, settings: &Settings, routing: &Routing) -> Option<&TaskSpec> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use baton_shared::{AppName, Label, Timestamp};
+use baton_shared::{AppName, Label, Timestamp, api::RateLimit};
 
 use crate::{
     lifecycle::{Attempt, AttemptState, Permit, Queue, Task},
@@ -106,6 +106,7 @@ pub(super) struct IndexedAttempt {
     pub state: AttemptState,
     /// Of its claim, or by its steps.
     pub renewals: u64,
+    pub rate: Option<(Label, RateLimit)>,
 }
 
 pub(super) fn position(task: &Task) -> Position {
@@ -123,6 +124,7 @@ impl Indexed {
                 is_begun: attempt.owner.is_some(),
                 state: attempt.state,
                 renewals: attempt.claim.as_ref().map_or(task.steps.all.count.into(), |claim| claim.renewals),
+                rate: task.rate(),
             }),
             permit: task.permit_name(),
             key: task
@@ -131,7 +133,7 @@ impl Indexed {
                 .clone()
                 .filter(|_| task.permit != Permit::None || task.queue.is_some())
                 .map(|key| (key, task.spec.concurrency_limit())),
-            unique_key: task.unique_key().cloned(),
+            unique_key: task.unique_key(),
         }
     }
 

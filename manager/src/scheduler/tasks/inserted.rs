@@ -9,7 +9,7 @@ use baton_shared::{Invalid, TaskId};
 
 use super::{PAGE, Tasks, budget::Take, entry::Saved, find_cycle};
 use crate::{
-    lifecycle::{Task, create},
+    lifecycle::{Task, create, debounce, unique_key_of},
     store::{Lookup, Result, Storage, StoredRow},
 };
 
@@ -38,17 +38,21 @@ impl<S: Storage> Tasks<S> {
         rows.sort_by_key(|row| row.draft.seq);
         self.check_dependencies(&mut rows);
         let mut holders = HashMap::<TaskId, TaskId>::new();
-        for Inserted { mut draft, fault } in rows {
+        for Inserted { mut draft, mut fault } in rows {
             for dependency in draft.spec.depends_on.iter_mut().flatten() {
                 *dependency = holders.get(dependency).unwrap_or(dependency).clone();
             }
+            let holder = self.holder_for(&draft.spec).cloned();
+            if let Some(holder) = holder.as_ref().filter(|_| draft.spec.debounce.is_some() && fault.is_none()) {
+                let replaced = self.update(holder, |task, cx| debounce::replace(task, cx, &draft.spec));
+                fault = replaced.err().map(|refusal| Invalid::new(refusal.to_string()));
+            }
             // The working set would count the key as this task's from the moment that it has the task.
-            let (id, key) = (draft.id.clone(), draft.spec.unique_key.take());
-            let holder = key.as_ref().and_then(|key| self.holder_of(key)).cloned();
+            let (id, keys) = (draft.id.clone(), (draft.spec.unique_key.take(), draft.spec.debounce.take()));
             draft.attempt = self.deleted_ids.last_attempt(&id);
             self.memory.put(draft, Some(Saved::default()));
             let _ = self.update(&id, |task, cx| {
-                task.spec.unique_key = key;
+                (task.spec.unique_key, task.spec.debounce) = keys;
                 match (fault, holder) {
                     (Some(cause), _) => {
                         tracing::warn!(task_id = ?id.as_str(), %cause, "a row of the tasks table is not a valid task");
@@ -71,7 +75,7 @@ impl<S: Storage> Tasks<S> {
             let (mut ids, mut keys) = (BTreeSet::new(), Vec::new());
             for row in unseen.drain(..) {
                 ids.extend(row.draft.spec.depends_on().iter().cloned());
-                keys.extend(row.draft.spec.unique_key.clone());
+                keys.extend(unique_key_of(&row.draft.spec));
                 rows.insert(row.draft.id.clone(), row);
             }
             let ids: Vec<_> =

@@ -12,6 +12,7 @@ mod inserted;
 mod left_out;
 mod load;
 mod permits;
+mod rates;
 mod ready_queues;
 mod save;
 mod steps;
@@ -32,12 +33,13 @@ use self::{
     deleted_ids::{DeletedIds, LastAttempt},
     left_out::{LeftOut, Outline},
     permits::Permits,
+    rates::RateKeys,
     value_cache::ValueCache,
     working_set::WorkingSet,
 };
 use super::{Clock, Settings, kind};
 use crate::{
-    lifecycle::{self, Context, Refusal, Routing, Task, create, trim::Trimmer},
+    lifecycle::{self, Context, Refusal, Routing, Task, create, trim::Trimmer, unique_key_of},
     store::{Commit, Counted, Position, Result, Storage, StoredSummary, Tally},
 };
 
@@ -250,7 +252,7 @@ impl<S: Storage> Tasks<S> {
     pub fn new(settings: Arc<Settings>, storage: S, epoch: i64, seed: u64, summary: &StoredSummary) -> Self {
         let routing = Routing::new(settings.name.clone(), settings.manager.routes.0.clone(), settings.embedded);
         Self {
-            context: Context::new(routing, settings.manager.retention, epoch, seed),
+            context: Context::new(routing, settings.retention(), epoch, seed),
             budget: Budget::new(settings.step_bytes),
             settings,
             storage,
@@ -289,6 +291,11 @@ impl<S: Storage> Tasks<S> {
     /// The live task that has this unique key, once `load_unique_keys` has looked for it.
     pub fn holder_of(&self, key: &Label) -> Option<&TaskId> {
         self.memory.holder_of(key).or_else(|| self.left_out.holder_of(key))
+    }
+
+    /// The task that stands for a new one. One that is to take the new one's values must be in memory, or both run.
+    pub fn holder_for(&self, spec: &TaskSpec) -> Option<&TaskId> {
+        self.holder_of(&unique_key_of(spec)?).filter(|id| spec.debounce.is_none() || self.get(id).is_some())
     }
 
     pub fn budget(&mut self) -> &mut Budget {
@@ -344,6 +351,10 @@ impl<S: Storage> Tasks<S> {
 
     pub fn permits(&mut self) -> &mut Permits {
         self.memory.permits()
+    }
+
+    pub fn rate_keys(&mut self) -> &mut RateKeys {
+        self.memory.rate_keys()
     }
 
     /// Whether any concurrency key may have both a free permit and a task that waits for one.

@@ -36,6 +36,9 @@ impl<S: Storage> Tasks<S> {
             for (name, stored) in self.memory.unsaved_apps() {
                 commit.registry.insert((kind::APP, name.to_string()), Some(json::to_text(stored)));
             }
+            for (key, stored) in self.memory.rate_keys().take_unsaved() {
+                commit.registry.insert((kind::RATE, key.to_string()), stored.map(json::to_text));
+            }
         }
         commit.tally = self.tally.take_row();
         if !commit.notifications.is_empty() {

@@ -15,6 +15,7 @@ use super::{
     apps::{App, Stored},
     entry::{Deleted, Dirty, Entry, InFlight, Indexed, IndexedAttempt, Missing, Moment, Saved, position},
     permits::Permits,
+    rates::RateKeys,
     ready_queues::ReadyQueues,
 };
 use crate::{
@@ -45,6 +46,7 @@ pub struct WorkingSet {
     queues: ReadyQueues,
     apps: BTreeMap<AppName, App>,
     permits: Permits,
+    rate_keys: RateKeys,
     /// Applications whose streams hold tasks that are no longer wanted there.
     withdrawals: BTreeSet<AppName>,
     /// How long each task that began in this cycle had been due.
@@ -107,7 +109,7 @@ impl WorkingSet {
             self.queues.loaded(queue, *position, &id);
         }
         if let Some(key) = task.unique_key() {
-            self.unique_keys.insert(key.clone(), id.clone());
+            self.unique_keys.insert(key, id.clone());
         }
         self.count_attempt(&id, indexed.attempt.as_ref(), 1);
         match self.entries.get_mut(&id) {
@@ -216,10 +218,22 @@ impl WorkingSet {
             if let Some((queue, position)) = &after.queue {
                 self.queues.join(queue, *position, id);
             }
+            for (queue, _) in before.queue.iter().chain(&after.queue) {
+                if let Target::Rate(key) = &queue.target {
+                    self.rate_keys.check_now(key);
+                }
+            }
         }
         if before.attempt != after.attempt {
             self.count_attempt(id, before.attempt.as_ref(), -1);
             self.count_attempt(id, after.attempt.as_ref(), 1);
+            // Even one that was lost or taken back may have started, with its report still to come.
+            let queued = |indexed: &Indexed| indexed.attempt.as_ref().filter(|it| !it.is_begun).map(|it| it.number);
+            if let Some((key, limit)) = before.attempt.as_ref().and_then(|attempt| attempt.rate.as_ref())
+                && queued(before).is_some_and(|number| queued(after) != Some(number))
+            {
+                self.rate_keys.started(key, *limit, self.now.wall);
+            }
             match (&before.attempt, &after.attempt) {
                 (Some(attempt), None) if attempt.is_begun => self.app(&attempt.app).ended(),
                 (_, Some(attempt)) if !attempt.is_begun && attempt.state != AttemptState::Live => {
@@ -241,8 +255,10 @@ impl WorkingSet {
     /// Has every key that has waiting tasks looked at.
     fn check_all_keys(&mut self) {
         for target in self.queues.targets_from(Target::Key(Label::unchecked(""))) {
-            if let Target::Key(key) = target {
-                self.permits.check(key);
+            match target {
+                Target::Key(key) => self.permits.check(key),
+                Target::Rate(key) => self.rate_keys.check_now(key),
+                _ => {}
             }
         }
     }
@@ -256,6 +272,9 @@ impl WorkingSet {
     fn count_attempt(&mut self, id: &TaskId, attempt: Option<&IndexedAttempt>, change: i32) {
         let Some(attempt) = attempt else { return };
         self.app(&attempt.app).count_attempt(attempt.is_begun, change);
+        if let Some((key, _)) = attempt.rate.as_ref().filter(|_| !attempt.is_begun) {
+            self.rate_keys.count_queued(key, change);
+        }
         match change > 0 {
             true => self.in_flight.insert(attempt.seq, id.clone()),
             false => self.in_flight.remove(&attempt.seq),
@@ -354,7 +373,7 @@ impl WorkingSet {
         if entry.deleted == Deleted::Yes {
             return;
         }
-        self.forget_unique_key(id, entry.task.unique_key());
+        self.forget_unique_key(id, entry.task.unique_key().as_ref());
         if let Some(queue) = &entry.task.queue {
             self.queues.evicted(queue, position(&entry.task));
         }
@@ -391,6 +410,10 @@ impl WorkingSet {
 
     pub(super) fn permits(&mut self) -> &mut Permits {
         &mut self.permits
+    }
+
+    pub(super) fn rate_keys(&mut self) -> &mut RateKeys {
+        &mut self.rate_keys
     }
 
     pub(super) fn has_keys_to_check(&mut self) -> bool {
