@@ -38,7 +38,7 @@ class Connection:
         version, status, *_ = self._line().split()
         headers = self._headers()
         self._is_last = version != b"HTTP/1.1" or b"close" in headers.get(b"connection", b"")
-        return int(status), self._body(headers)
+        return int(status), iter(()) if status == b"204" else self._body(headers)
 
     def _body(self, headers: dict[bytes, bytes]) -> Iterator[bytes]:
         if b"chunked" in headers.get(b"transfer-encoding", b""):

@@ -49,6 +49,7 @@ class BaseContext:
         journal: Callable[[], Journal] = no_steps,
     ) -> None:
         self._tell, self._journal = tell, journal
+        self._give_up: Callable[[BaseException], None] | None = None
         #: The task's name.
         self.method: str = call["method"]
         self.task_id: str = call["task_id"]
@@ -99,6 +100,11 @@ class BaseContext:
         fraction = float(fraction)
         fraction = 0.0 if math.isnan(fraction) else min(max(fraction, 0.0), 1.0)
         self._tell("progress", {"fraction": fraction, "message": readable(message)[:LONGEST_MESSAGE]})
+
+    def abandon(self, error: BaseException) -> None:
+        """From another thread, for a handler that is stuck: fails the call now, and has its process replaced."""
+        if give_up := self._give_up:
+            give_up(error)
 
     def spawn(self, task: Mapping[str, Any] | AsTask) -> None:
         """Adds a subtask, such as `resize.prepare(path)`. It is created with the result, and the task waits for it."""

@@ -40,14 +40,14 @@ class Handle(Generic[Result]):
             if self._is_over(task, deadline):
                 return self._outcome(task)
 
-    def get(self) -> dict[str, Any]:
-        """The task as it is now, with its `status`, `progress` and `error`."""
-        task = self._backend().get(self.id, 0)
-        return self.get() if self._follow(task) else task
+    def get(self, wait: float = 0) -> dict[str, Any]:
+        """The task, with its `status`, `progress` and `error`. One that is not done is given at most `wait` seconds."""
+        task = self._backend().get(self.id, wait)
+        return self.get(wait) if self._follow(task) else task
 
-    async def aget(self) -> dict[str, Any]:
-        task = await self._backend().aget(self.id, 0)
-        return await self.aget() if self._follow(task) else task
+    async def aget(self, wait: float = 0) -> dict[str, Any]:
+        task = await self._backend().aget(self.id, wait)
+        return await self.aget(wait) if self._follow(task) else task
 
     def cancel(self) -> bool:
         """Stops the task for good. False if it had already ended."""
@@ -57,6 +57,17 @@ class Handle(Generic[Result]):
 
     async def acancel(self) -> bool:
         return await asyncio.to_thread(self.cancel)
+
+    def delete(self) -> None:
+        """Removes the task and its result, if it is still there. It raises `Refused` if the task is running."""
+        try:
+            self._backend().delete(self.id)
+        except Refused as refusal:
+            if refusal.status != 404:
+                raise
+
+    async def adelete(self) -> None:
+        await asyncio.to_thread(self.delete)
 
     def send(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
         """Gives the task a message for `ctx.receive(name)`. One that comes early is kept.

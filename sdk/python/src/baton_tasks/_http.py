@@ -51,7 +51,7 @@ class Http:
             try:
                 status, parts = connection.exchange(head.encode() + body)
                 text = read(parts) if status < 300 else b"".join(parts)
-                reply = self._parse(status, text)
+                reply = {} if status == 204 else self._parse(status, text)
             except BaseException:
                 connection.close()
                 raise

@@ -16,6 +16,11 @@ class HasId(Protocol):
     def id(self) -> str: ...
 
 
+class RateLimit(TypedDict):
+    count: int
+    per: Duration
+
+
 class Policy(TypedDict, total=False):
     max_retries: int | None
     retry_delay: Duration | None
@@ -33,6 +38,9 @@ class Policy(TypedDict, total=False):
     unique_key: str
     concurrency_key: str
     concurrency_limit: int
+    rate_key: str
+    rate_limit: RateLimit
+    expires: Duration | datetime
     retention: Duration
     system: bool
     notify: bool

@@ -85,9 +85,9 @@ class Attempt:
         self._task._add_step(name, json.loads(result))
         return {"retries": self._task.retries, "last_try": self._task._is_last_try}
 
-    def abandon(self, number: int, suspension: Suspension) -> None:
+    def abandon(self, number: int, outcome: Outcome) -> None:
         print(f"`{self._task.name}` has come to a wait but does not end; does it catch `Suspended`?", file=sys.stderr)
-        self.abandoned.set_result(suspension)
+        self.abandoned.set_result(outcome)
 
     def outcome(self, call: Call, running: Future[Outcome]) -> Outcome:
         while not wait([running, self.abandoned], timeout=1, return_when=FIRST_COMPLETED).done:
@@ -350,6 +350,10 @@ class Test:
         for subtask in task.subtasks:
             self.cancel(subtask.id)
         return True
+
+    def delete(self, id: str) -> None:
+        self.cancel(id)
+        self.enqueued.remove(self._by_id.pop(id))
 
     def send(self, id: str, name: str, message: bytes, key: str) -> None:
         task = self._find(id)

@@ -37,7 +37,7 @@ class Recorder(Protocol):
         """Gives the reply, unless that comes later."""
         ...
 
-    def abandon(self, number: int, suspension: Suspension) -> None:
+    def abandon(self, number: int, outcome: Outcome) -> None:
         """Answers a call whose handler is still running."""
         ...
 
@@ -84,6 +84,8 @@ class Call:
         #: It is made for the first step or wait.
         self.journal: Journal | None = None
         self.context = Context(fields, tell, self._open_journal)
+        self.context._give_up = self._give_up
+        self._given_up: Outcome | None = None
         #: If so, it is run by `on_loop`, and otherwise by `in_thread`.
         self.needs_loop = self._is_async or any(each.is_async for each in self._middleware)
 
@@ -94,6 +96,12 @@ class Call:
         if self.journal and not self._is_async:
             self.journal.shut()
         self.loop.call_soon_threadsafe(self._cancel_on_loop)
+
+    def _give_up(self, error: BaseException) -> None:
+        self._given_up = describe(error, self._definition.retry_on)
+        self.cancel()
+        if not self._is_test:
+            self._recorder.abandon(self._number, self._given_up)
 
     def _cancel_on_loop(self) -> None:
         # Together, so that an async handler sees one `CancelledError`, and no second one in its `finally`.
@@ -131,12 +139,12 @@ class Call:
     def _close(self, outcome: Outcome) -> Outcome:
         self._leftovers.close(self._has_failed(outcome))
         # This also ends the cycle of references, so that the call is freed at once.
-        self.context._journal = no_more_steps
+        self.context._journal, self.context._give_up = no_more_steps, None
         self._has_ended = True
         if self.journal:
             self.journal.shut()
             self.journal = None
-        return outcome
+        return self._given_up or outcome
 
     def _enter(self) -> None:
         _context.CURRENT.set(self.context)

@@ -4,11 +4,15 @@ import asyncio
 import importlib
 import os
 import sys
+import threading
+from collections.abc import Callable
 from pathlib import Path
 
+from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
 from baton_tasks._worker import django, leftovers, watch
 from baton_tasks._worker.describe import traceback_of
+from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.pipes import Pipes
 from baton_tasks._worker.server import Server
 
@@ -48,13 +52,29 @@ def main() -> None:
 def run(loop: asyncio.AbstractEventLoop, server: Server) -> None:
     serving = loop.create_task(server.serve())
     serving.add_done_callback(lambda _: loop.stop())
-    while not serving.done():
-        # A handler may stop the loop. And asyncio lets these two out of it, besides raising them in whoever awaits.
+
+    def turn(until: Callable[[], bool]) -> None:
+        while not until():
+            # A handler may stop the loop. And asyncio lets these two out, besides raising them in whoever awaits.
+            try:
+                loop.run_forever()
+            except (SystemExit, KeyboardInterrupt):
+                if not server.is_ready:
+                    raise
+
+    def turn_elsewhere() -> None:
+        asyncio.set_event_loop(loop)
+        server.loop_thread = threading.get_ident()
         try:
-            loop.run_forever()
-        except (SystemExit, KeyboardInterrupt):
-            if not server.is_ready:
-                raise
+            turn(serving.done)
+        finally:
+            MAIN.close()
+
+    MAIN.loop = loop
+    turn(lambda: serving.done() or MAIN.is_wanted)
+    if not serving.done():
+        threading.Thread(target=turn_elsewhere, name="baton-loop").start()
+        MAIN.serve()
     serving.result()
 
 
@@ -72,13 +92,16 @@ def load(target: str) -> Baton:
         sys.path.insert(0, str(path.parent))
     django.set_up()
     try:
-        app = getattr(importlib.import_module(module), name, None)
+        found = getattr(importlib.import_module(module), name, None)
     except ModuleNotFoundError as error:
         if not f"{module}.".startswith(f"{error.name}."):
             raise
         raise BadTarget(f"there is no module `{module}` in {os.getcwd()}, or installed for {sys.executable}") from None
-    if not isinstance(app, Baton):
-        raise BadTarget(f'`{module}` needs a line such as `{name} = Baton("shop")`; its `{name}` is {app!r:.100}')
+    if not (app := as_baton(found)):
+        raise BadTarget(
+            f'`{module}` needs a line such as `{name} = Baton("shop")`; its `{name}` is {found!r:.100}. '
+            "For another system's application, import its adapter, such as `baton_tasks.celery`"
+        )
     if not app._registry.tasks:
         raise BadTarget(
             f"`{module}:{name}` has no tasks; mark functions with @{name}.task, or import their modules there"

@@ -20,7 +20,6 @@ from typing import Any
 
 from baton_tasks._errors import Failure
 from baton_tasks._registry import Registry
-from baton_tasks._steps.journal import Suspension
 from baton_tasks._steps.sleepers import Sleeper, wake
 from baton_tasks._worker import streams
 from baton_tasks._worker.call import Call, Outcome
@@ -43,6 +42,7 @@ class Server:
         self._context = contextvars.Context()
         self._loop_asked_at: float | None = None
         self._has_warned = False
+        self.loop_thread = threading.get_ident()
         self.is_ready = False
 
     async def serve(self) -> None:
@@ -140,10 +140,10 @@ class Server:
     def record(self, number: int, name: str, result: bytes, seconds: float) -> None:
         self._unsent.put(step(number, name, result, seconds))
 
-    def abandon(self, number: int, suspension: Suspension) -> None:
+    def abandon(self, number: int, outcome: Outcome) -> None:
         # Only the end of the process frees what the handler holds.
         self._unsent.put(notification("retire", {}))
-        self._answer(number, suspension)
+        self._answer(number, outcome)
 
     def _check_loop(self) -> None:
         asked_at = self._loop_asked_at
@@ -151,10 +151,7 @@ class Server:
             self._loop_asked_at, self._has_warned = time.monotonic(), False
             self._loop.call_soon_threadsafe(setattr, self, "_loop_asked_at", None)
         elif not self._has_warned and time.monotonic() - asked_at > BLOCKED_AFTER:
-            task, frame = (
-                asyncio.current_task(self._loop),
-                sys._current_frames().get(threading.main_thread().ident or 0),
-            )
+            task, frame = asyncio.current_task(self._loop), sys._current_frames().get(self.loop_thread)
             for number, call in list(self._calls.items()):
                 if call.owns(task):
                     self._has_warned = True
