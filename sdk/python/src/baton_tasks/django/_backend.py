@@ -1,0 +1,46 @@
+"""Enqueues Django's tasks, and reads their results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from baton_tasks import Refused
+from baton_tasks.django import _methods, _results
+from baton_tasks.django._framework import BaseTaskBackend, Task, TaskResult, TaskResultDoesNotExist, signals
+from baton_tasks.django._settings import Settings
+
+
+class Backend(BaseTaskBackend):
+    supports_defer = True
+    supports_async_task = True
+    supports_get_result = True
+    supports_priority = True
+
+    def __init__(self, alias: str, params: dict[str, Any]) -> None:
+        self.settings = Settings(alias, params)
+        super().__init__(alias, params)
+
+    def enqueue(self, task: Task[..., Any], args: Any, kwargs: Any) -> TaskResult[Any]:
+        self.validate_task(task)
+        params = _results.params_of(task, self.alias, args, kwargs)
+        options: dict[str, Any] = {"priority": params["priority"], "next_run": params["run_after"]}
+        if (method := _methods.method_of(task)) != task.module_path:
+            options["description"] = task.module_path
+        handle = self.settings.enqueuer(method, task.queue_name).using(**options).enqueue(params)
+        result = _results.ready(handle.id, task, params)
+        signals.task_enqueued.send(type(self), task_result=result)
+        return result
+
+    def get_result(self, result_id: str) -> TaskResult[Any]:
+        handle = self.settings.app.remote(_methods.SHARED).handle(result_id)
+        try:
+            # In this order, so that the history has each start that the status tells of.
+            stored, history = handle.get(), handle.history()
+        except Refused as refusal:
+            # An id that no task could have is refused as invalid.
+            if refusal.status in (404, 422):
+                raise TaskResultDoesNotExist(result_id) from None
+            raise
+        if not (params := _results.stored_params(stored)):
+            raise TaskResultDoesNotExist(result_id)
+        return _results.current(params, stored, history)
