@@ -64,6 +64,17 @@ def test_a_connection_is_kept_and_a_lost_reply_doubles_nothing(project, relay):
     assert len({address for address, _ in relay.requests[2:]}) == 1
 
 
+def test_a_lost_reply_to_a_debounced_call_still_gives_the_waiting_task(project, relay):
+    relay.gate.set()
+    debounced = relay.echo.using(debounce={"key": "a", "period": "1h"})
+    relay.losses = 1
+    first = debounced.enqueue(1)
+    relay.losses = 3
+    assert debounced.enqueue(2).id == first.id
+    assert project.api(f"tasks/{first.id}")["commands"][0]["params"] == 2
+    assert count(project) == 1 and len(relay.requests) == 4
+
+
 def test_calls_at_the_same_moment_share_a_request_but_not_a_refusal(project, relay):
     async def enqueue(tasks):
         relay.gate.clear()

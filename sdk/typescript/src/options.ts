@@ -6,6 +6,19 @@ export type Duration = number | string;
 /** What `task.prepare` gives, or a task as the HTTP API takes it. */
 export type TaskLike = { toJSON(): unknown } | Record<string, unknown>;
 
+/** The task waits until no other with its `key` has been enqueued for `period`, but no longer than `maxWait`. */
+export interface Debounce {
+  key: string;
+  period: Duration;
+  maxWait?: Duration;
+}
+
+/** At most `count` attempts start in any `per`. */
+export interface RateLimit {
+  count: number;
+  per: Duration;
+}
+
 /** Those that a task's definition can have. */
 export interface Policy {
   maxRetries?: number;
@@ -24,7 +37,12 @@ export interface Policy {
   uniqueKey?: string;
   concurrencyKey?: string;
   concurrencyLimit?: number;
+  rateKey?: string;
+  rateLimit?: RateLimit;
+  expires?: Duration | Date;
+  debounce?: Debounce;
   retention?: Duration;
+  failureRetention?: Duration;
   system?: boolean;
   notify?: boolean;
   userId?: string;
@@ -59,15 +77,21 @@ const names = (text: string) => text.trim().split(/\s+/);
 const POLICY = names(`
   maxRetries retryDelay maxExecTimeout maxRestarts reclaimDelay restartPolicy onResume priority group delay cron timezone
   enabled uniqueKey concurrencyKey concurrencyLimit retention system notify userId description meta kws type isResult
-  onSuccess onFailure`);
+  onSuccess onFailure rateKey rateLimit expires debounce failureRetention`);
 const FOR_ONE_TASK = names("id appName nextRun dependsOn nextTask traceparent");
 const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const FIELDS = new Map([...POLICY, ...FOR_ONE_TASK].map((name) => [name, snakeCase(name)]));
 const BULLMQ_NAMES = new Map(
-  Object.entries({ attempts: "maxRetries", backoff: "retryDelay", jobId: "id", repeat: "cron" }),
+  Object.entries({ attempts: "maxRetries", backoff: "retryDelay", jobId: "id", repeat: "cron", limiter: "rateLimit" }),
 );
 
 const idOf = (task: unknown) => (typeof task === "object" && task && "id" in task ? task.id : task);
+
+function debounceFields({ key, period, maxWait, ...others }: Debounce): Fields {
+  const [other] = Object.keys(others);
+  if (other) throw new TypeError(`\`debounce\` has \`key\`, \`period\` and \`maxWait\`, and no \`${other}\``);
+  return { key, period, max_wait: maxWait };
+}
 
 /** `base`, with `options` in place of those that it has. */
 export function toFields(base: Fields, options: Omit<EnqueueOptions, "connection">, isDefinition = false): Fields {
@@ -91,5 +115,6 @@ export function toFields(base: Fields, options: Omit<EnqueueOptions, "connection
   }
   if (Array.isArray(options.dependsOn)) fields.depends_on = options.dependsOn.map(idOf);
   if (options.nextTask) fields.next_task = idOf(options.nextTask);
+  if (options.debounce && typeof options.debounce === "object") fields.debounce = debounceFields(options.debounce);
   return fields;
 }

@@ -7,25 +7,11 @@ import { parse, stringify } from "./json.js";
 import type { Duration } from "./options.js";
 import type { Registry } from "./registry.js";
 import { newId } from "./task.js";
+import { checkDebounce, type Fields, quietAt, seconds, secondsToExpiry, secondsUntil } from "./test-options.js";
 import { Call, type Outcome } from "./worker/call.js";
 
 /** A task that enqueues itself again would keep a test going for ever, since no delay is waited for. */
 const MOST_CALLS = 100_000;
-const UNITS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3_600, d: 86_400, w: 604_800 };
-
-interface Fields {
-  app_name?: string;
-  enabled?: boolean;
-  priority?: number;
-  delay?: number | string;
-  next_run?: number | string;
-  max_retries?: number;
-  retry_delay?: number | string;
-  unique_key?: string;
-  depends_on?: string[];
-  traceparent?: string;
-  [field: string]: unknown;
-}
 
 /** One task of a test. `params` and `result` are JSON values, as they would be stored. */
 export interface Enqueued {
@@ -57,7 +43,9 @@ interface Wait {
 
 /** What is kept for a task until it is done. */
 interface State {
+  created: number;
   due: number;
+  expiry: number;
   attempts: number;
   subtasks: Enqueued[];
   unread: { name: string; message: unknown }[];
@@ -88,6 +76,8 @@ export class Test {
   readonly #open = new Map<Enqueued, State>();
   /** Of the messages that have been sent, each with its task's id. */
   readonly #keys = new Set<string>();
+  /** The name and params that each was enqueued with, which `debounce` may have replaced since. */
+  readonly #firstWork = new Map<Enqueued, string>();
   readonly #steps = new Map<Enqueued, StepView[]>();
   #now = 0;
   /** Timeouts have a clock of their own, so that another task's delay does not take away the chance to send. */
@@ -163,6 +153,9 @@ export class Test {
   }
 
   async #try(task: Enqueued, state: State): Promise<void> {
+    if (!state.attempts && this.#now >= state.expiry) {
+      return this.#end(task, "CANCELLED", { type: "expired", message: "it had not begun when it expired" });
+    }
     if (state.wait) this.#resume(task, state, null);
     const spawned: unknown[] = [];
     task.status = "EXECUTED";
@@ -170,8 +163,12 @@ export class Test {
     const { retries, options } = task;
     if (isDone(task)) return;
     if (typeof outcome === "string") {
+      try {
+        state.subtasks = spawned.map((fields) => this.#add(fields, true));
+      } catch (error) {
+        return this.#end(task, "FAILED", { type: "invalid_task", message: `subtask: ${(error as Error).message}` });
+      }
       Object.assign(task, { status: "WAITING", result: parse(outcome), error: null });
-      state.subtasks = spawned.map((fields) => this.#add(fields));
     } else if ("wait" in outcome) {
       this.#suspend(task, state, parse(outcome.wait as string) as Wait);
     } else if (isLastTry(task) || outcome.data.permanent) {
@@ -240,7 +237,7 @@ export class Test {
     let room = concurrency - subtasks.filter((each) => !isDone(each)).length;
     try {
       while (room && subtasks.length < tasks.length) {
-        const subtask = this.#add(tasks[subtasks.length]);
+        const subtask = this.#add(tasks[subtasks.length], true);
         subtasks.push(subtask);
         if (!isDone(subtask)) room--;
       }
@@ -307,7 +304,7 @@ export class Test {
     if (callback) this.#add(callback);
   }
 
-  #add(given: unknown): Enqueued {
+  #add(given: unknown, isSubtask = false): Enqueued {
     const {
       id = newId(),
       commands,
@@ -316,14 +313,22 @@ export class Test {
     const [stage, later] = commands;
     if (!stage || later) throw new Refused(422, "commands: a test runs only tasks of one stage");
     const { method: name, params = {} } = stage;
-    const twin = this.#byId.get(id);
-    if (twin && stringify([twin.name, twin.params]) !== stringify([name, params])) {
+    checkDebounce(options, isSubtask);
+    const [twin, work] = [this.#byId.get(id), stringify([name, params])];
+    if (twin && this.#firstWork.get(twin) !== work) {
       throw new Refused(409, `id: a different task already has the id \`${id}\``);
     }
     const holder =
       twin ??
       (options.unique_key && [...this.#open.keys()].find((each) => each.options.unique_key === options.unique_key));
     if (holder) return holder;
+    for (const [waiting, state] of options.debounce ? this.#open : []) {
+      if (state.attempts || waiting.options.debounce?.key !== options.debounce?.key) continue;
+      state.due = Math.max(state.due, quietAt(waiting.options, state.created, this.#now));
+      if (options.kws) waiting.options.kws = options.kws;
+      else delete waiting.options.kws;
+      return Object.assign(waiting, { name, params });
+    }
     const steps: StepView[] = [];
     const task: Enqueued = {
       id,
@@ -340,14 +345,18 @@ export class Test {
       waitingFor: undefined,
     };
     this.#dependencies(task);
-    const at = typeof options.next_run === "string" ? Date.parse(options.next_run) / 1000 : (options.next_run ?? 0);
+    const created = this.#now;
+    const due = created + seconds(options.delay ?? 0) + secondsUntil(options.next_run ?? 0);
     this.#open.set(task, {
-      due: this.#now + seconds(options.delay ?? 0) + Math.max(at - Date.now() / 1000, 0),
+      created,
+      due: Math.max(due, quietAt(options, created, created)),
+      expiry: created + secondsToExpiry(options),
       attempts: 0,
       subtasks: [],
       unread: [],
     });
     this.#byId.set(id, task);
+    this.#firstWork.set(task, work);
     this.#steps.set(task, steps);
     this.enqueued.push(task);
     return task;
@@ -407,16 +416,14 @@ export class Test {
   async steps(id: string): Promise<StepView[]> {
     return copy(this.#stepsOf(this.#find(id))) as StepView[];
   }
+
+  /** @internal */
+  async logs(): Promise<never> {
+    throw new Refused(404, "a test keeps no logs; what its handlers log goes to the test runner");
+  }
 }
 
 function inWords({ name, message, sleep }: Wait): string {
   if (message) return `the message \`${message}\``;
   return `the ${sleep === undefined ? "subtasks" : "end"} of \`${name}\``;
-}
-
-/** Only for putting things in order, so a unit is known by its first letters. */
-function seconds(duration: number | string): number {
-  const parts = [...String(duration).matchAll(/([\d.]+)\s*(ms|[smhdw]|)/g)];
-  if (!parts.length) throw new Refused(422, `\`${duration}\` is not a duration`);
-  return parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (UNITS[unit] ?? 1), 0);
 }

@@ -60,7 +60,34 @@ test("calls share a request but not a refusal, and a lost reply doubles nothing"
   const [good, bad] = await Promise.allSettled([echo.enqueue(), echo.enqueue(1, { delay: "soon" })]);
   assert(good.status === "fulfilled" && bad.reason instanceof Refused);
   assert.deepEqual([await count(), ports.size], [51, 1]);
+  const debounced = echo.using({ debounce: { key: "a", period: "1h" } });
+  const waiting = await debounced.enqueue(1);
+  sizes.length = 0;
+  assert.deepEqual([(await debounced.enqueue(2)).id, sizes, await count()], [waiting.id, [1, 1], 52]);
 });
+
+for (const where of ["with a manager", "in a test"]) {
+  test(`${where}, a task expires, and debounced calls share one until it has begun`, async () => {
+    const app = where === "in a test" ? new Baton("shop") : (await dev()).app;
+    const echo = where === "in a test" ? app.task("same", (value) => value) : app.remote("echo");
+    if (where === "in a test") app.testing();
+    for (const expires of [0.1, "100ms", new Date(), Date.now() / 1000]) {
+      await assert.rejects((await echo.enqueue(1, { delay: "1h", expires })).result({ timeout }), { type: "expired" });
+    }
+    for (const expires of [3600, "1h", new Date("2100-01-01")]) {
+      assert.equal(await (await echo.enqueue(1, { expires })).result({ timeout }), 1);
+    }
+    const debounced = echo.using({ debounce: { key: "a", period: "1h", maxWait: 0.1 } });
+    const handles = await app.enqueueAll([0, 1, 2].map((n) => debounced.prepare(n, { id: `edit-${n}` })));
+    for (const handle of [...handles, await debounced.enqueue(0, { id: "edit-0" })]) {
+      assert.deepEqual([handle.id, await handle.result({ timeout })], ["edit-0", 2]);
+    }
+    assert.equal(await (await debounced.enqueue(3)).result({ timeout }), 3);
+    await assert.rejects(debounced.enqueue(1, { uniqueKey: "a" }), { status: 422, message: /cannot go with/ });
+    await assert.rejects(echo.enqueue(1, { debounce: { period: 1 } }), { status: 422, message: /debounce/ });
+    await assert.rejects(echo.enqueue(1, { debounce: { key: "a", period: 1, max_wait: 1 } }), /no `max_wait`/);
+  });
+}
 
 test("a restart of the manager is outlasted, and one that stays away is unreachable", async () => {
   const { app, url, process, run } = await dev();

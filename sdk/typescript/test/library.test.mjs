@@ -168,3 +168,14 @@ test("the caller's trace continues in the handler", async () => {
   const enqueued = context.with(trace.setSpanContext(context.active(), span), () => traced.enqueue());
   assert.equal(await result(enqueued), span.traceId);
 });
+
+test("a test orders by the debounce period, and refuses a debounced subtask", async () => {
+  const [[app], ran] = [testing(), []];
+  const note = app.task("note", (name) => ran.push(name));
+  const parent = app.task("parent", (_, ctx) => ctx.spawn(note.prepare("a", { debounce: { key: "c", period: 1 } })));
+  await note.enqueue("quiet", { debounce: { key: "a", period: "1h" } });
+  await note.enqueue("delayed", { delay: "30m" });
+  await note.enqueue("impatient", { debounce: { key: "b", period: "1h", maxWait: "1m" } });
+  assert.match((await failure(parent.enqueue())).error.message, /a subtask cannot have `debounce`/);
+  assert.deepEqual(ran, ["impatient", "delayed", "quiet"]);
+});

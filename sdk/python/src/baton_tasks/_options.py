@@ -21,6 +21,15 @@ class RateLimit(TypedDict):
     per: Duration
 
 
+class Quiet(TypedDict):
+    key: str
+    period: Duration
+
+
+class Debounce(Quiet, total=False):
+    max_wait: Duration
+
+
 class Policy(TypedDict, total=False):
     max_retries: int | None
     retry_delay: Duration | None
@@ -41,7 +50,9 @@ class Policy(TypedDict, total=False):
     rate_key: str
     rate_limit: RateLimit
     expires: Duration | datetime
+    debounce: Debounce
     retention: Duration
+    failure_retention: Duration
     system: bool
     notify: bool
     user_id: str

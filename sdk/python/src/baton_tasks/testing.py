@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import copy
 import json
+import math
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -20,7 +21,7 @@ from baton_tasks._json import encode
 from baton_tasks._options import Duration
 from baton_tasks._registry import Registry
 from baton_tasks._steps.journal import Entry, Suspension
-from baton_tasks._test_options import check, is_duration, seconds, seconds_until
+from baton_tasks._test_options import check, is_duration, seconds, seconds_to_expiry, seconds_until
 from baton_tasks._test_steps import Record
 from baton_tasks._worker import leftovers
 from baton_tasks._worker.call import Call, Outcome
@@ -48,6 +49,10 @@ class Enqueued:
     #: How many times its function has been called.
     attempt: int = field(default=0, repr=False)
     _record: Record = field(default_factory=Record, repr=False)
+    #: When it was enqueued, and the name and params that it had then, which `debounce` may replace.
+    _created: float = field(default=0, repr=False)
+    _first_work: tuple[str, Any] | None = field(default=None, repr=False)
+    _expiry: float = field(default=math.inf, repr=False)
 
     @property
     def steps(self) -> dict[str, Any]:
@@ -62,6 +67,14 @@ class Enqueued:
         self._record.add(name, result, error)
         if self.options.get("restart_policy") != "FIRST":
             self.retries = 0
+
+    def _waits_under(self, debounce_key: str) -> bool:
+        return not self.attempt and self.options.get("debounce", {}).get("key") == debounce_key
+
+    def _wait_for_quiet(self, now: float) -> None:
+        period, most = self.options["debounce"]["period"], self.options["debounce"].get("max_wait")
+        latest = math.inf if most is None else self._created + seconds(most)
+        self.due = max(self.due, min(now + seconds(period), latest))
 
     @property
     def _is_last_try(self) -> bool:
@@ -187,6 +200,8 @@ class Test:
         return task.status == "IDLE" and is_own and is_free and task.options.get("enabled", True)
 
     def _try(self, task: Enqueued, loop: asyncio.AbstractEventLoop) -> None:
+        if not task.attempt and self._now >= task._expiry:
+            return self._end(task, "CANCELLED", "expired", "it had not begun when it expired")
         if task.name not in self._registry.tasks:
             return self._end(task, "FAILED", "method_not_found", f"the application has no task `{task.name}`")
         task.attempt += 1
@@ -210,7 +225,8 @@ class Test:
             return self._begin_wait(task, json.loads(outcome.wait or b""))
         if isinstance(outcome, bytes):
             try:
-                task.subtasks = self._add_all([encode(said["task"]) for what, said in told if what == "spawn"])
+                spawned = [encode(said["task"]) for what, said in told if what == "spawn"]
+                task.subtasks = self._add_all(spawned, are_subtasks=True)
             except Refused as refusal:
                 return self._end(task, "FAILED", "invalid_task", f"subtask: {refusal}")
             task.result, task.error, task.status = json.loads(outcome), None, "WAITING"
@@ -230,7 +246,7 @@ class Test:
             if not is_duration(duration):
                 raise Refused(422, f"expected a duration, and not {duration!r:.100}")
             subtasks = [wait["task"]] if "task" in wait else wait.get("tasks", [])
-            task.subtasks = self._add_all([encode(each) for each in subtasks])
+            task.subtasks = self._add_all([encode(each) for each in subtasks], are_subtasks=True)
         except Refused as refusal:
             return self._end(task, "FAILED", "invalid_task", f"the wait `{wait['name']}`: {refusal}")
         task.status, task._record.wait = "WAITING", wait
@@ -283,22 +299,29 @@ class Test:
         if callback := task.options.get("on_success" if status == "FINISHED" else "on_failure"):
             self._add(dict(callback))
 
-    def _add_all(self, texts: Sequence[str | bytes]) -> list[Enqueued]:
+    def _add_all(self, texts: Sequence[str | bytes], are_subtasks: bool = False) -> list[Enqueued]:
         tasks = [json.loads(text) for text in texts]
         for fields in tasks:
-            check(fields)
+            check(fields, are_subtasks)
         return [self._add(fields) for fields in tasks]
 
     def _add(self, fields: dict[str, Any]) -> Enqueued:
         id, (stage, *later), key = fields.pop("id", None) or new_id(), fields.pop("commands"), fields.get("unique_key")
         if later:
             raise Refused(422, "commands: a test runs only tasks of one stage")
+        work, debounce = (stage["method"], stage.get("params", {})), fields.get("debounce")
         if twin := self._by_id.get(id):
-            if (twin.name, twin.params) != (stage["method"], stage.get("params", {})):
+            if twin._first_work != work:
                 raise Refused(409, f"id: a different task already has the id `{id}`")
             return twin
         if key and (holder := next((each for each in self._open if each.options.get("unique_key") == key), None)):
             return holder
+        if debounce and (waiting := next((each for each in self._open if each._waits_under(debounce["key"])), None)):
+            waiting.name, waiting.params = work
+            waiting.options.pop("kws", None)
+            waiting.options |= {"kws": fields["kws"]} if "kws" in fields else {}
+            waiting._wait_for_quiet(self._now)
+            return waiting
         for dependency in set(fields.get("depends_on", ())) - self._by_id.keys():
             raise Refused(422, f"depends_on: there is no task with the id `{dependency}`")
         due = (
@@ -306,7 +329,11 @@ class Test:
             + seconds(fields.get("delay", 0))
             + (seconds_until(fields["next_run"]) if "next_run" in fields else 0)
         )
-        task = self._by_id[id] = Enqueued(id, stage["method"], stage.get("params", {}), fields, due=due)
+        task = self._by_id[id] = Enqueued(id, *work, fields, due=due, _created=self._now, _first_work=work)
+        if "expires" in fields:
+            task._expiry = self._now + seconds_to_expiry(fields["expires"])
+        if debounce:
+            task._wait_for_quiet(self._now)
         self.enqueued.append(task)
         self._open.append(task)
         return task
@@ -369,6 +396,9 @@ class Test:
 
     def history(self, id: str) -> list[dict[str, Any]]:
         raise Refused(404, "a test keeps no history; look at the task in `test.enqueued`")
+
+    def logs(self, id: str) -> list[dict[str, Any]]:
+        raise Refused(404, "a test keeps no logs; what its handlers log goes to the test runner")
 
 
 @contextmanager
