@@ -24,9 +24,18 @@ def test_the_python_guide(project):
     project.write("main.py", script)
     project.manager()
     worker = project.worker("shop:app")
-    assert project.run("python3", "main.py").splitlines() == promised(script) and len(promised(script)) == 4
+    assert project.run("python3", "main.py").splitlines() == promised(script) and len(promised(script)) == 6
     assert "1 passed" in project.run("pytest", "shop.py")
     assert project.api("tasks/cron:shop:nightly") and "report took" in worker.log
+
+
+def test_the_celery_guide(project):
+    module, script = blocks("docs/celery.md", "python")
+    project.listen()
+    project.write("shop.py", module.replace("127.0.0.1:7420", project.url.removeprefix("http://")))
+    project.write("main.py", script)
+    project.dev("shop:app")
+    assert project.run("python3", "main.py").splitlines() == promised(script) == ["5", "90"]
 
 
 def test_the_typescript_guide(project):
@@ -38,7 +47,7 @@ def test_the_typescript_guide(project):
     project.manager()
     worker = project.worker("shop.ts")
     printed = project.run("tsx", "main.mts").splitlines()
-    assert [line for line in printed if line in promised(script)] == promised(script) and len(promised(script)) == 8
+    assert [line for line in printed if line in promised(script)] == promised(script) and len(promised(script)) == 10
     assert project.api("tasks/cron:shop:nightly") and "resize took" in worker.log
 
 

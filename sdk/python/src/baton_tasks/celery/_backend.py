@@ -1,0 +1,158 @@
+"""A result backend that reads Baton's tasks. A task's own state is saved with its outcome, and costs no request."""
+
+import json
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from celery import exceptions, states
+from celery.backends.base import BaseBackend
+from celery.result import result_from_tuple
+from kombu.exceptions import EncodeError
+
+from baton_tasks import Task
+from baton_tasks.celery import _chord, _states, _store
+from baton_tasks.celery._link import link_to
+from baton_tasks.celery._turn import CURRENT, Meta, turn_of
+from baton_tasks.celery._values import flatten, refuse_serializer, revive
+
+# A state that is not final is the message of the task's progress.
+LONGEST_STATE = 16_000
+# Seconds, for an id that has no task yet. It doubles up to the caller's `interval`.
+FIRST_PAUSE = 0.005
+# Those that are read from the Baton task.
+NOT_STORED = ("date_done", "group_id", "parent_id")
+
+
+class Backend(BaseBackend):
+    supports_autoexpire = True
+
+    def __init__(self, app: Any, url: str = "baton://", **options: Any) -> None:
+        super().__init__(app, url=url, **options)
+        if self.serializer != "json":
+            refuse_serializer("`result_serializer`", self.serializer)
+        self.link, self.thread_safe = link_to(url), True
+        self._is_extended = app.conf.result_extended
+
+    def _store_result(
+        self, task_id: str, result: Any, state: str, traceback: str | None = None, request: Any = None, **_: Any
+    ) -> None:
+        meta = {"status": state, "result": result}
+        if traceback or self._is_extended or getattr(request, "_children", None):
+            rest = self._get_result_meta(result, state, traceback, request)
+            meta |= {name: value for name, value in rest.items() if value not in (None, []) and name not in NOT_STORED}
+        meta = flatten(meta)
+        if not (turn := turn_of(str(task_id))):
+            _store.store(self.link, self.app, str(task_id), meta)
+            return
+        if state not in states.READY_STATES and state != states.RETRY:
+            text = json.dumps({"status": state, "result": meta["result"]})
+            if len(text) > LONGEST_STATE:
+                raise EncodeError(f"on Baton, `update_state` takes at most {LONGEST_STATE} characters of JSON")
+            with turn.shield:
+                turn.context.progress(0, text)
+        turn.meta = meta
+
+    def _get_task_meta_for(self, task_id: str) -> Meta:
+        if turn := turn_of(str(task_id)):
+            return self._decoded(task_id, turn.meta or _states.PENDING)
+        return self._meta_of(task_id, self.link.find(task_id))
+
+    def _meta_of(self, task_id: str, task: Task | None) -> Meta:
+        meta = _states.read(self.link, task)
+        headers = _states.params_of(task).get("celery", {}).get("headers", {}) if task else {}
+        family = {"group_id": headers.get("group"), "parent_id": headers.get("parent_id")}
+        return self._decoded(task_id, {name: id for name, id in family.items() if id} | meta)
+
+    def _decoded(self, task_id: str, meta: Meta) -> Meta:
+        whole: Meta = self.meta_from_decoded({"task_id": task_id, "traceback": None, "children": [], **revive(meta)})
+        return whole
+
+    def wait_for(
+        self,
+        task_id: str,
+        timeout: float | None = None,
+        interval: float | None = 0.5,
+        no_ack: bool = True,
+        on_interval: Callable[[], Any] | None = None,
+        on_message: Callable[[Meta], Any] | None = None,
+    ) -> Meta:
+        """The manager answers as soon as the task is done. `interval` is how often the callbacks are called."""
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        interval, pause, last = interval or 0.5, FIRST_PAUSE, (states.PENDING, "None")
+        while True:
+            task = self.link.find(task_id, max(0, min(interval, deadline - time.monotonic())))
+            meta = self._meta_of(task_id, task)
+            if on_message and last != (last := (meta["status"], repr(meta["result"]))):
+                on_message(meta)
+            if meta["status"] in states.READY_STATES:
+                return meta
+            if on_interval:
+                on_interval()
+            if (left := deadline - time.monotonic()) <= 0:
+                raise exceptions.TimeoutError("The operation timed out.")
+            if task is None or task["done"]:
+                time.sleep(min(pause, left))
+                pause = min(2 * pause, interval)
+
+    def wait_for_pending(self, result: Any, *args: Any, **options: Any) -> Any:
+        """As Celery's own, which refuses `on_message`."""
+        self._ensure_not_eager()
+        at_the_end = {name: options.pop(name) for name in ("propagate", "callback") if name in options}
+        result._maybe_set_cache(self.wait_for(result.id, *args, **options))
+        return result.maybe_throw(**at_the_end)
+
+    def _forget(self, task_id: str) -> None:
+        """A task that has not ended has no result to forget, and must still run."""
+        if (task := self.link.find(task_id)) and task["done"]:
+            self.link.handle(task_id).delete()
+
+    def _save_group(self, group_id: str, result: Any) -> Any:
+        self._delete_group(group_id)
+        _store.store(self.link, self.app, f"{group_id}:group", {"status": states.SUCCESS, "result": result.as_tuple()})
+        return result
+
+    def _restore_group(self, group_id: str) -> Meta | None:
+        task = self.link.find(f"{group_id}:group")
+        return {"result": result_from_tuple(_states.params_of(task)["meta"]["result"], self.app)} if task else None
+
+    def _delete_group(self, group_id: str) -> None:
+        self.link.handle(f"{group_id}:group").delete()
+
+    def apply_chord(self, header_result_args: tuple[str, Any], body: Any, **_: Any) -> None:
+        _chord.begin(self.link, self.app, *header_result_args, body)
+
+    def set_chord_size(self, group_id: str, chord_size: int) -> None:
+        _chord.begin_lazy(group_id)
+
+    def add_to_chord(self, chord_id: str, result: Any) -> None:
+        if not (turn := CURRENT.get()):
+            raise NotImplementedError("on Baton, `add_to_chord` works only in the thread of a chord's task")
+        turn.added.append(_chord.shape_of(result))
+
+    def on_chord_part_return(self, request: Any, state: str, result: Any, **_: Any) -> None:
+        if not request.id:
+            return
+        turn = turn_of(request.id)
+        if not (turn and turn.has_result):
+            # Even with `ignore_result`, since the chord reads it.
+            self.store_result(request.id, result, state, request=request)
+        if request.group and (request.parent_id or not turn):
+            _chord.wake(self.link, request.group, request.id)
+
+    def end_chain(self, chain: Any, error: BaseException, state: str) -> None:
+        self._fail_chain(chain, error, state=state)
+
+    def _fail_chain(self, chain: Any, *args: Any, **options: Any) -> None:
+        super()._fail_chain(list(with_members(chain or ())), *args, **options)
+
+
+def with_members(signatures: Iterable[Any]) -> Iterator[Any]:
+    """Celery fails a group in a chain by its own id, but a chord waits for its members."""
+    for each in signatures:
+        yield each
+        parts = each.get("kwargs") or {}
+        if each.get("subtask_type") in ("group", "chain"):
+            yield from with_members(parts["tasks"])
+        elif each.get("subtask_type") == "chord" and parts.get("body"):
+            yield from list(with_members([parts["body"]]))[1:]

@@ -1,0 +1,62 @@
+"""Each entry of `beat_schedule` is a Baton schedule, whose task sends Celery's."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+from celery import beat, schedules
+from celery.exceptions import ImproperlyConfigured
+
+from baton_tasks import Baton, Context
+from baton_tasks.celery import _policy
+from baton_tasks.celery._turn import Turn
+
+# The seconds in each of cron's units, how many of them make the next, and a schedule for every so many.
+UNITS = ((1, 60, "*/{} * * * * *"), (60, 60, "*/{} * * * *"), (3_600, 24, "0 */{} * * *"), (86_400, 1, "0 0 * * *"))
+
+
+def add_schedules(baton: Baton, app: Any) -> None:
+    for name, settings in app.conf.beat_schedule.items():
+        entry = beat.ScheduleEntry(**{**settings, "name": name, "app": app})
+        options = _policy.of_app(app)
+        if cron := cron_for(entry):
+            method, options["timezone"] = f"beat:{name}", cron[1]
+        else:
+            # A run that is asleep cannot be told of a new schedule, so that is another task.
+            method = f"beat:{name}:{hashlib.sha256(repr(entry.schedule).encode()).hexdigest()[:8]}"
+        send = sender(app, entry, is_cron=bool(cron))
+        baton.task(name=method, cron=cron[0] if cron else "* * * * * *", **options)(send)
+
+
+def cron_for(entry: Any) -> tuple[str, str] | None:
+    """The schedule and its time zone, if cron can say just the same."""
+    schedule = entry.schedule
+    if type(schedule) is schedules.schedule:
+        if schedule.seconds < 1:
+            raise ImproperlyConfigured(f"`{entry.name}` in `beat_schedule` must not run more often than each second")
+        for unit, in_next, text in UNITS:
+            count = schedule.seconds / unit
+            if count.is_integer() and in_next % count == 0 and (count < in_next or in_next == 1):
+                return text.format(int(count)), "UTC"
+    elif type(schedule) is schedules.crontab and not schedule.nowfun:
+        sizes = {"minute": 60, "hour": 24, "day_of_month": 31, "month_of_year": 12, "day_of_week": 7}
+        sets = [(sorted(getattr(schedule, name)), size) for name, size in sizes.items()]
+        fields = ["*" if len(values) == size else ",".join(map(str, values)) for values, size in sets]
+        zone = getattr(schedule.tz, "key", None) or (None if schedule.now().utcoffset() else "UTC")
+        # With both kinds of day, Celery wants both to fit, and cron either.
+        if zone and "*" in (fields[2], fields[4]):
+            return " ".join(fields), zone
+    return None
+
+
+def sender(app: Any, entry: Any, *, is_cron: bool) -> Callable[[Context], Any]:
+    def send(ctx: Context) -> str:
+        if not is_cron:
+            ctx.sleep("until it is due", max(entry.schedule.remaining_estimate(app.now()).total_seconds(), 0))
+        # Under the run's own id, so that it is sent once even if this runs twice.
+        once = beat.ScheduleEntry(**{**dict(entry), "options": {"task_id": ctx.job_id, **entry.options}, "app": app})
+        with Turn(ctx, ctx.task_id).entered():
+            sent: Any = beat.Scheduler(app, lazy=True).apply_async(once, advance=False)
+        return str(sent.id)
+
+    return send

@@ -1,0 +1,51 @@
+"""The manager that a `baton://` URL names."""
+
+import functools
+import urllib.parse
+from typing import Any
+
+from baton_tasks import Baton, Handle, Refused, Task
+
+SCHEMES = {"baton": "http", "batons": "https"}
+
+
+class Link:
+    #: Seconds for which a manager that is away is tried again. A worker sets it before it makes any link.
+    patience = 30.0
+
+    def __init__(self, url: str) -> None:
+        parts = urllib.parse.urlsplit(url)
+        address = parts.netloc.rpartition("@")[2]
+        self.baton = Baton(
+            "celery",
+            url=f"{SCHEMES[parts.scheme]}://{address}{parts.path}" if address else None,
+            token=urllib.parse.unquote(parts.password or parts.username or ""),
+            retry_for=self.patience,
+        )
+        self._any_task = self.baton.remote("any")
+
+    def handle(self, id: str) -> Handle[Any]:
+        return self._any_task.handle(id)
+
+    def find(self, id: str, wait: float = 0) -> Task | None:
+        try:
+            return self.handle(id).get(wait)
+        except Refused as refusal:
+            if refusal.status == 404:
+                return None
+            raise
+
+    def tell(self, id: str, name: str, message: object = None, key: str | None = None) -> None:
+        """For a message that means nothing to a task that has ended."""
+        try:
+            self.handle(id).send(name, message, idempotency_key=key)
+        except Refused as refusal:
+            if refusal.status not in (404, 409):
+                raise
+
+
+link_to = functools.cache(Link)
+
+
+def is_baton(url: object) -> bool:
+    return isinstance(url, str) and url.partition("://")[0] in SCHEMES
