@@ -13,6 +13,7 @@
 import aged from "./aged.mjs";
 import asleep from "./asleep.mjs";
 import builds from "./builds.mjs";
+import celery from "./celery.mjs";
 import clients from "./clients.mjs";
 import core from "./core.mjs";
 import embedded from "./embedded.mjs";
@@ -39,6 +40,7 @@ export const suites = {
   load,
   libraries,
   python,
+  celery,
   steps,
   builds,
   long,

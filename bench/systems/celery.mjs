@@ -2,9 +2,13 @@
 import { launch } from "../harness/processes.mjs";
 import { python, pythonEnvironment, runPython } from "./python.mjs";
 
-export function celery(workload, count, concurrency, pool = "prefork") {
+export function startCelery(module, concurrency, pool, env = {}) {
   const quiet = ["--loglevel=ERROR", "--without-gossip", "--without-mingle", "--without-heartbeat"];
-  const worker = ["--app=celery_peer", "worker", `--concurrency=${concurrency}`, `--pool=${pool}`, ...quiet];
-  launch(python(), ["-m", "celery", ...worker], pythonEnvironment());
+  const worker = [`--app=${module}`, "worker", `--concurrency=${concurrency}`, `--pool=${pool}`, ...quiet];
+  launch(python(), ["-m", "celery", ...worker], { ...pythonEnvironment(), ...env });
+}
+
+export function celery(workload, count, concurrency, pool = "prefork") {
+  startCelery("celery_peer", concurrency, pool);
   return runPython("celery_peer", [workload, count]);
 }
