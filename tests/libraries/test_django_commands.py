@@ -72,11 +72,6 @@ def test_baton_dev_serves_every_queue_at_the_backends_url_and_reloads(project):
     ("command", "backend", "cause"),
     [
         (["check"], {"ENQUEUE_ON_COMMIT": True}, "TASKS['default'] has 'ENQUEUE_ON_COMMIT', which"),
-        (["check"], {"QUEUES": "default"}, "must be a list"),
-        (["check"], {"OPTIONS": {"url": "x"}}, "['OPTIONS'] has 'url', which"),
-        (["check"], {"OPTIONS": {"POLICY": {"cron": "@daily"}}}, "['POLICY'] has 'cron', which"),
-        (["check"], {"OPTIONS": {"DATABASE": "other"}}, "'other', which is not in DATABASES"),
-        (["check"], {"OPTIONS": {"SCHEMA": "jobs"}}, "only with 'DATABASE'"),
         (["baton_dev"], {"OPTIONS": {"DATABASE": "default"}}, "but baton_dev reads only"),
         (["baton_worker", "-Q", "default,mial"], {}, "the queue 'mial' is not in QUEUES"),
         (["baton_worker"], {"QUEUES": []}, "name those to serve with -Q"),
@@ -84,6 +79,23 @@ def test_baton_dev_serves_every_queue_at_the_backends_url_and_reloads(project):
 )
 def test_what_cannot_be_done_is_refused_by_name(project, command, backend, cause):
     assert cause in Bookshop(project, **backend).manage(*command, code=1)
+
+
+def test_a_bad_setting_is_refused_by_name(project):
+    Bookshop(project).python("""
+        from django.core.exceptions import ImproperlyConfigured
+        from baton_tasks.django import Backend
+
+        for params, cause in (
+            ({"QUEUES": "default"}, "must be a list"),
+            ({"OPTIONS": {"url": "x"}}, "['OPTIONS'] has 'url', which"),
+            ({"OPTIONS": {"POLICY": {"cron": "@daily"}}}, "['POLICY'] has 'cron', which"),
+            ({"OPTIONS": {"DATABASE": "other"}}, "'other', which is not in DATABASES"),
+            ({"OPTIONS": {"SCHEMA": "jobs"}}, "only with 'DATABASE'"),
+        ):
+            with raises(ImproperlyConfigured, cause):
+                Backend("default", params)
+    """)
 
 
 def test_the_guide(project):

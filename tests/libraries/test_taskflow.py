@@ -1,5 +1,6 @@
 """TaskFlow's own tests of a job board, and its own conductors, on Baton's board."""
 
+import os
 import subprocess
 import sys
 import uuid
@@ -22,10 +23,12 @@ pytestmark = pytest.mark.xdist_group("taskflow")
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
-    """Its programs find the board as users' do: by the entry point of the library's wheel."""
+    """Its programs find the board as users' do: by the entry point of the full wheel, whose programs are left empty."""
     with Project(tmp_path_factory.mktemp("taskflow")) as project:
         build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", project.directory]
-        subprocess.run(build, cwd=REPOSITORY / "sdk/python", check=True)
+        for program in ("baton", "baton-manager", "baton-executor"):
+            project.write(program)
+        subprocess.run(build, cwd=REPOSITORY, env=os.environ | {"BATON_PROGRAMS": str(project.directory)}, check=True)
         with zipfile.ZipFile(next(project.directory.glob("*.whl"))) as wheel:
             wheel.extractall(project.directory / "installed")
         project.environment |= {"PYTHONPATH": "installed", "XDG_CACHE_HOME": str(project.directory / "cache")}
@@ -56,6 +59,11 @@ class TestTaskFlowsOwn(base.BoardTestMixin, test.TestCase):
 
     def create_board(self, persistence=None):
         return None, Board(f"test-{uuid.uuid4()}", {"url": self.url}, persistence=persistence)
+
+
+def test_the_wheel_has_an_extra_for_each_adapter(shared):
+    metadata = next(shared.directory.glob("installed/*.dist-info/METADATA")).read_text().splitlines()
+    assert {"Provides-Extra: django", "Provides-Extra: taskflow"} <= set(metadata)
 
 
 def test_a_killed_conductors_flow_is_finished_by_another_from_the_logbook(shared, request):
