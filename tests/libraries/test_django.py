@@ -127,10 +127,14 @@ def test_a_policy_gives_retries_and_a_time_limit(shop):
     """
     shop.python(retries, **options(POLICY={"max_retries": 1, "retry_delay": 0.05}))
     limit = """
-        [error] = ended(hangs.enqueue()).errors
+        result = ended(hangs.enqueue())
+        [error] = result.errors
         assert error.exception_class.__name__ == "TaskFailed" and error.traceback.startswith("timeout")
+        print(result.id)
     """
-    shop.python(limit, **options(POLICY={"max_exec_timeout": 0.2}))
+    policy = {"max_exec_timeout": 0.2, "expires": "1h", "failure_retention": 3600, "rate_limit": {"count": 9, "per": 1}}
+    stored = shop.project.api(f"tasks/{shop.python(limit, **options(POLICY=policy))}")
+    assert stored["expires"] and (stored["failure_retention"], stored["rate_limit"]["count"]) == (3600, 9)
 
 
 def test_a_task_can_be_in_any_module_that_a_worker_can_import(shop):
@@ -165,6 +169,30 @@ def test_an_id_that_is_no_django_tasks_has_no_result(shop):
             with raises(exceptions.TaskResultDoesNotExist):
                 default_task_backend.get_result(id)
     """)
+
+
+def test_stored_calls_outlast_a_change_of_alias_or_queues(shop):
+    id = shop.python("""
+        from django.test import override_settings
+
+        from bookshop.framework import task_backends
+
+        result = ended(same.using(queue_name="mail.urgent", run_after=timezone.now()).enqueue(1))
+        baton = {"BACKEND": "baton_tasks.django.Backend"}
+        immediate = {"BACKEND": exceptions.__package__ + ".backends.immediate.ImmediateBackend"}
+        another_manager = baton | {"OPTIONS": {"URL": os.environ["BATON_URL"] + "/another"}}
+        for default, alias in ((immediate, "old"), (another_manager, "old"), (baton, "default")):
+            with override_settings(TASKS={"default": default, "old": baton}):
+                found = task_backends["old"].get_result(result.id)
+                found.refresh()
+                assert (found.return_value, found.backend, found.task.queue_name) == ([[1], {}], alias, "mail.urgent")
+        print(result.id)
+    """)
+    [stage] = shop.project.api(f"tasks/{id}")["commands"]
+    stage["params"] |= {"backend": "gone", "queue_name": "gone"}
+    waited = shop.project.api("tasks?wait=60s", {"app_name": "default", "commands": [stage]})
+    assert waited["result"] == [[[1], {}]]
+    assert shop.project.notes(f"signals-{waited['id']}")[0] == "Backend RUNNING"
 
 
 def test_a_rollback_enqueues_nothing(shop):

@@ -91,6 +91,7 @@ def test_a_bad_setting_is_refused_by_name(project):
             ({"OPTIONS": {"url": "x"}}, "['OPTIONS'] has 'url', which"),
             ({"OPTIONS": {"POLICY": {"cron": "@daily"}}}, "['POLICY'] has 'cron', which"),
             ({"OPTIONS": {"DATABASE": "other"}}, "'other', which is not in DATABASES"),
+            ({"OPTIONS": {"RETRY_FOR": "30"}}, "['RETRY_FOR'] must be a number"),
             ({"OPTIONS": {"SCHEMA": "jobs"}}, "only with 'DATABASE'"),
         ):
             with raises(ImproperlyConfigured, cause):

@@ -4,9 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+from django.core.exceptions import ImproperlyConfigured
+
 from baton_tasks import Refused
 from baton_tasks.django import _methods, _results
-from baton_tasks.django._framework import BaseTaskBackend, Task, TaskResult, TaskResultDoesNotExist, signals
+from baton_tasks.django._framework import (
+    BaseTaskBackend,
+    Task,
+    TaskResult,
+    TaskResultDoesNotExist,
+    signals,
+    task_backends,
+)
 from baton_tasks.django._settings import Settings
 
 
@@ -43,4 +52,21 @@ class Backend(BaseTaskBackend):
             raise
         if not (params := _results.stored_params(stored)):
             raise TaskResultDoesNotExist(result_id)
+        # A result refreshes through its alias, which may have passed to another backend since the call was stored.
+        maker = backend_named(params["backend"])
+        if not maker or maker.settings.url != self.settings.url:
+            params["backend"] = self.alias
         return _results.current(params, stored, history)
+
+
+def backends() -> list[Backend]:
+    if found := [backend for backend in task_backends.all() if isinstance(backend, Backend)]:
+        return found
+    raise ImproperlyConfigured('the setting TASKS has no "BACKEND": "baton_tasks.django.Backend"')
+
+
+def backend_named(alias: str) -> Backend | None:
+    """None unless it is one of Baton's."""
+    if alias in task_backends and isinstance(backend := task_backends[alias], Backend):
+        return backend
+    return None

@@ -7,10 +7,10 @@ import sysconfig
 from typing import Any, NoReturn
 
 from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
-from baton_tasks.django._backend import Backend
-from baton_tasks.django._framework import task_backends
+from baton_tasks.django._backend import Backend, backends
 
 TARGET = "baton_tasks.django.worker:app"
 
@@ -28,9 +28,10 @@ class BatonCommand(BaseCommand):
             parser.add_argument(f"--{name}", dest=name, help=help)
 
     def backends(self) -> list[Backend]:
-        if found := [backend for backend in task_backends.all() if isinstance(backend, Backend)]:
-            return found
-        raise CommandError('the setting TASKS has no "BACKEND": "baton_tasks.django.Backend"')
+        try:
+            return backends()
+        except ImproperlyConfigured as error:
+            raise CommandError(error) from None
 
     def become(self, command: str, arguments: list[str], options: dict[str, Any], **variables: str) -> NoReturn:
         """The process is replaced, so a supervisor's signals go straight to Baton."""

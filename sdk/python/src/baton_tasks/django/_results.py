@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from datetime import datetime
 from typing import Any, TypedDict, cast
 
@@ -49,12 +50,16 @@ def params_of(task: Task[..., Any], backend: str, args: Any, kwargs: Any) -> Par
 
 
 def task_of(params: Params) -> Task[..., Any]:
-    return find(params["task"]).using(
+    """Not by `using`, which would refuse a stored call whose queue has since left the settings."""
+    task = copy.copy(find(params["task"]))
+    update(
+        task,
         priority=params["priority"],
         queue_name=params["queue_name"],
         run_after=read_time(params["run_after"]) if params["run_after"] else None,
         backend=params["backend"],
     )
+    return task
 
 
 def ready(id: str, task: Task[..., Any], params: Params) -> TaskResult[Any]:
@@ -74,10 +79,10 @@ def ready(id: str, task: Task[..., Any], params: Params) -> TaskResult[Any]:
     )
 
 
-def update(result: TaskResult[Any], **fields: Any) -> None:
-    """A result is frozen, and Django's own backends set its fields in this way."""
+def update(frozen: object, **fields: Any) -> None:
+    """Django's own backends set a result's fields in this way."""
     for name, value in fields.items():
-        object.__setattr__(result, name, value)
+        object.__setattr__(frozen, name, value)
 
 
 def stored_params(stored: dict[str, Any]) -> Params | None:

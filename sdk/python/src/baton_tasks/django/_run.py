@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from baton_tasks import Context, Permanent
 from baton_tasks.django import _results
+from baton_tasks.django._backend import backend_named, backends
 from baton_tasks.django._framework import TaskContext, TaskError, TaskResultStatus, normalize_json, signals
 
 
@@ -18,9 +19,11 @@ class Run:
         if params.keys() != _results.Params.__required_keys__:
             raise Permanent("these are not the params that Django's backend writes", type="invalid_params")
         call = cast(_results.Params, params)
+        # Its alias may have passed to another backend while it waited.
+        backend = backend_named(call["backend"]) or backends()[0]
+        call["backend"], self._sender = backend.alias, type(backend)
         self.task = _results.task_of(call)
         self._result = result = _results.ready(ctx.task_id, self.task, call)
-        self._sender = type(self.task.get_backend())
         now = timezone.now()
         _results.update(result, status=TaskResultStatus.RUNNING, started_at=now, last_attempted_at=now)
         # Django counts attempts by this list. Who made the earlier ones is known only to the manager.

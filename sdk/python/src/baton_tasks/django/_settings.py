@@ -18,9 +18,13 @@ POLICY = (
     "max_exec_timeout",
     "max_restarts",
     "reclaim_delay",
+    "expires",
     "retention",
+    "failure_retention",
     "concurrency_key",
     "concurrency_limit",
+    "rate_key",
+    "rate_limit",
 )
 # A task of Django's has no time limit, and waits for as long as its queue has no worker.
 NO_TIME_LIMIT = "100y"
@@ -49,7 +53,9 @@ class Settings:
             self._check_database(self.database)
         elif options.get("SCHEMA"):
             self._refuse("['OPTIONS'] has 'SCHEMA', which is used only with 'DATABASE'")
-        self.app = client(self.url, self.token, options.get("SCHEMA"), options.get("RETRY_FOR", 30))
+        if not isinstance(retry_for := options.get("RETRY_FOR", 30), int | float):
+            self._refuse(f"['OPTIONS']['RETRY_FOR'] must be a number of seconds, and not {retry_for!r:.100}")
+        self.app = client(self.url, self.token, options.get("SCHEMA"), retry_for)
 
     def enqueuer(self, method: str, queue: str) -> Enqueuer[..., Any]:
         connection = None if self.database is None else connections[self.database]

@@ -3,8 +3,8 @@
 import django
 
 if django.VERSION >= (6,):
-    from django.tasks import default_task_backend, exceptions, signals, task
+    from django.tasks import default_task_backend, exceptions, signals, task, task_backends
 else:
-    from django_tasks import default_task_backend, exceptions, signals, task
+    from django_tasks import default_task_backend, exceptions, signals, task, task_backends
 
-__all__ = ["default_task_backend", "exceptions", "signals", "task"]
+__all__ = ["default_task_backend", "exceptions", "signals", "task", "task_backends"]
