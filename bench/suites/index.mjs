@@ -28,6 +28,7 @@ import map from "./map.mjs";
 import memory from "./memory.mjs";
 import pages from "./pages.mjs";
 import python from "./python.mjs";
+import search from "./search.mjs";
 import snapshot from "./snapshot.mjs";
 import steps from "./steps.mjs";
 import waiting from "./waiting.mjs";
@@ -53,5 +54,6 @@ export const suites = {
   waiting,
   asleep,
   aged,
+  search,
   snapshot,
 };

@@ -17,23 +17,23 @@ export async function readRow(sql, id) {
 
 export const literal = (sql, text) => (text === null ? "NULL" : sql.escapeLiteral(text));
 
-/** A statement that inserts copies of `row`, numbered from $1 to $2. */
-export function copying(sql, row) {
-  const own = { id: copyId("n"), seq: "n" };
-  const values = Object.entries(row).map(([column, text]) => own[column] ?? literal(sql, text));
+/** A statement that inserts copies of `row`, numbered `n` from $1 to $2. `vary` gives SQL for a column from its own. */
+export function copying(sql, row, vary = {}) {
+  const own = { id: () => copyId("n"), seq: () => "n", ...vary };
+  const values = Object.entries(row).map(([column, text]) => (own[column] ?? String)(literal(sql, text)));
   return `INSERT INTO tasks (${Object.keys(row)})
     SELECT ${values} FROM generate_series($1::bigint, $2::bigint) n`;
 }
 
-/** Adds `count` copies of each task `id` in `models`. `statuses` is their order in the manager's tallies. */
+/** Adds `count` copies of each task `id` in `models`, varied by its `vary`. `statuses` is their order in the manager's tallies. */
 export async function fill(database, models, statuses) {
   const total = models.reduce((sum, { count }) => sum + count, 0);
   needDisk(total * ROW_BYTES);
   await withPostgres(database, async (sql) => {
     await sql.query("SET synchronous_commit = off; ALTER TABLE tasks SET (autovacuum_enabled = off)");
     let next = 1;
-    for (const { id, count } of models) {
-      const statement = copying(sql, await readRow(sql, id));
+    for (const { id, count, vary } of models) {
+      const statement = copying(sql, await readRow(sql, id), vary);
       for (const end = next + count; next < end; next = Math.min(next + CHUNK, end)) {
         await sql.query(statement, [next, Math.min(next + CHUNK, end) - 1]);
       }
