@@ -79,7 +79,7 @@ def test_an_exception_is_raised_again_in_the_caller(project, shop):
         shop.add.delay(1, "2").get(PATIENCE)
 
 
-@pytest.mark.parametrize("kind", ["object", "nan"])
+@pytest.mark.parametrize("kind", ["object", "nan", "surrogate"])
 def test_a_result_that_is_not_json_fails_its_task(shop, kind):
     with pytest.raises(EncodeError):
         shop.odd.delay(kind).get(PATIENCE)
@@ -207,6 +207,51 @@ def test_chains_groups_and_chords_nest(shop):
     assert chord([add.s(1, 1).set(ignore_result=True), shop.widen.s()], shop.echo.s())().get(PATIENCE) == [2, 1, 20]
 
 
+def test_a_header_that_is_a_generator_runs_as_it_is_made(project, shop, gate):
+    def header():
+        yield from (shop.write.s(n, to=gate) for n in range(5))
+        project.noted(gate)
+        yield shop.add.s(2, 2) | shop.add.s(1)
+
+    assert chord(header(), shop.echo.s())().get(PATIENCE) == [0, 1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("is_in_a_chain", [False, True])
+def test_a_frozen_chord_can_be_sent_again(project, shop, gate, is_in_a_chain):
+    canvas = chord([shop.write.s(1, to=gate), shop.become.si("chain")], shop.write.s(to=f"{gate}.body"))
+    canvas = chain(shop.echo.s(), canvas) if is_in_a_chain else canvas
+    result = canvas.freeze()
+    for count in (1, 2):
+        canvas.delay()
+        assert len(project.noted(f"{gate}.body", count)) == len(project.notes(gate)) == count
+        for id in (result.id, f"{result.parent.id}:chord"):
+            project.api(f"tasks/{id}?wait={PATIENCE}")
+
+
+def test_a_group_gives_each_outcome_as_it_comes(shop):
+    seen = []
+    assert group(shop.add.s(1, 1), shop.add.s(2, 2))().get(PATIENCE, on_message=seen.append) == [2, 4]
+    assert sorted(meta["result"] for meta in seen) == [2, 4]
+    with pytest.raises(Exception, match="tea"):
+        group(shop.add.s(1, 1).set(countdown=3600), shop.fail.s())().get(PATIENCE, interval=0.02)
+
+
+def test_ping_is_answered_for_each_executor(project, shop):
+    [executor] = project.api("executors")["executors"]
+    assert shop.app.control.inspect().ping() == {executor["id"]: {"ok": "pong"}}
+    assert shop.app.control.ping(["celery@elsewhere"]) == []
+
+
+def test_a_state_for_an_id_that_is_not_sent_does_not_undo_its_revoke(project, shop, gate):
+    result = shop.app.AsyncResult(gate)
+    shop.add.update_state(gate, "PROGRESS", 1)
+    result.revoke()
+    shop.add.update_state(gate, "PROGRESS", 2)
+    assert (result.state, result.info) == ("PROGRESS", 1)
+    shop.add.apply_async((1, 1), task_id=gate)
+    assert result.state == "REVOKED"
+
+
 def test_tasks_can_be_sent_in_a_batch(shop):
     with shop.app.producer_or_acquire() as producer, producer.batch(500):
         results = [shop.add.apply_async((n, 0), producer=producer) for n in range(20)]
@@ -277,11 +322,13 @@ def test_what_baton_cannot_do_is_refused_by_name(shop):
         shop.add.apply_async((1, 1), serializer="pickle")
     with pytest.raises(EncodeError, match="NaN"):
         shop.echo.delay(float("nan"))
+    with pytest.raises(EncodeError, match="surrogate"):
+        shop.echo.delay("\udc80")
     with pytest.raises(OperationalError, match="4 MiB"):
         shop.echo.delay("x" * (5 << 20))
     control = shop.app.control
     for name, command in {
-        "`ping`": control.ping,
+        "`shutdown`": control.shutdown,
         "`active`": control.inspect().active,
         "`purge`": control.purge,
     }.items():

@@ -1,5 +1,6 @@
 """What a Celery project's worker does as it starts and stops: queues, schedules, signals and refusals."""
 
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
@@ -92,12 +93,34 @@ def test_a_task_that_is_unknown_or_always_kills_its_process_fails_in_the_end(pro
         unknown.get(PATIENCE)
 
 
+def test_get_outlasts_a_restart_of_the_manager(project, caplog):
+    shop = load(project)
+    dev = project.dev("shop_celery:app")
+    result = shop.gated.delay("gate", 7)
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(result.get, PATIENCE, interval=0.02)
+        dev.end()
+        until(lambda: caplog.text.count("Trying again") > 2)
+        project.write("gate")
+        project.dev("shop_celery:app")
+        assert waiting.result() == 7
+
+
+def test_a_header_is_kept_for_its_chord_which_does_not_wait_for_ever(project):
+    shop = load(project)
+    shop.app.conf.result_expires = 60
+    project.dev(with_lines(project, "app.conf.update(result_expires=1, result_chord_expires=1)"))
+    result = chord([shop.add.s(1, 1), shop.add.s(1, 1).set(countdown=3600) | shop.echo.s()], shop.total.s())()
+    assert project.api(f"tasks/{result.parent[0].id}")["retention"] == 7 * 86_400
+    assert "result_chord_expires" in str(result.get(PATIENCE, propagate=False, interval=0.02))
+
+
 def test_beat_schedule_runs_with_no_beat_process(project):
     celery_url(project)
     lines = """from celery.schedules import crontab
 app.conf.timezone = "Europe/Berlin"
 app.conf.beat_schedule = {
-    "each second": {"task": "write", "schedule": 1, "args": [1], "kwargs": {"to": "even"}},
+    "even": {"task": "write", "schedule": 1, "args": [1], "kwargs": {"to": "even"}, "options": {"task_id": "x"}},
     "uneven": {"task": "write", "schedule": 1.1, "kwargs": {"to": "uneven"}, "options": {"queue": "other"}},
 }
 

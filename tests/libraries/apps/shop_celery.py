@@ -70,7 +70,7 @@ def fail(*_):
 
 @app.task(name="odd")
 def odd(kind):
-    return {"object": object(), "nan": float("nan")}[kind]
+    return {"object": object(), "nan": float("nan"), "surrogate": "\udc80"}[kind]
 
 
 @app.task(name="on_error")

@@ -34,6 +34,7 @@ class Client:
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
         # It keeps no connection: a request that met one closing could not be repeated, since its tasks may have no id.
         self._http = Http(url, token, timeout=REPLY_TIMEOUT, keep=0)
+        self._executors = Http(url, token, timeout=REPLY_TIMEOUT, keep=0, root="/v1/executors")
 
     def submit(self, task: Mapping[str, Any]) -> str:
         """Gives the task's id, once it is stored."""
@@ -82,6 +83,10 @@ class Client:
     def message(self, id: str, message: Any) -> Task:
         """Gives a task the result of its next `_MESSAGE_` stage."""
         return self._request("POST", f"{path(id)}/message", encode(message))
+
+    def executors(self) -> list[dict[str, Any]]:
+        """Those that are alive, each with its `id`, `app_name` and `methods`."""
+        return list(self._executors.request("GET", "")["executors"])
 
     def _request(self, method: str, rest: str, body: str | None = None) -> dict[str, Any]:
         return self._http.request(method, rest, None if body is None else body.encode())

@@ -1,31 +1,28 @@
 """A result backend that reads Baton's tasks. A task's own state is saved with its outcome, and costs no request."""
 
 import json
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from celery import exceptions, states
+from celery import states
 from celery.backends.base import BaseBackend
-from celery.result import result_from_tuple
+from celery.result import ResultSet, result_from_tuple
 from kombu.exceptions import EncodeError
 
 from baton_tasks import Task
-from baton_tasks.celery import _chord, _states, _store
+from baton_tasks.celery import _chord, _states, _store, _waiting
 from baton_tasks.celery._link import link_to
 from baton_tasks.celery._turn import CURRENT, Meta, turn_of
 from baton_tasks.celery._values import flatten, refuse_serializer, revive
 
 # A state that is not final is the message of the task's progress.
 LONGEST_STATE = 16_000
-# Seconds, for an id that has no task yet. It doubles up to the caller's `interval`.
-FIRST_PAUSE = 0.005
 # Those that are read from the Baton task.
 NOT_STORED = ("date_done", "group_id", "parent_id")
 
 
 class Backend(BaseBackend):
-    supports_autoexpire = True
+    supports_autoexpire = supports_native_join = True
 
     def __init__(self, app: Any, url: str = "baton://", **options: Any) -> None:
         super().__init__(app, url=url, **options)
@@ -60,40 +57,32 @@ class Backend(BaseBackend):
 
     def _meta_of(self, task_id: str, task: Task | None) -> Meta:
         meta = _states.read(self.link, task)
-        headers = _states.params_of(task).get("celery", {}).get("headers", {}) if task else {}
-        family = {"group_id": headers.get("group"), "parent_id": headers.get("parent_id")}
-        return self._decoded(task_id, {name: id for name, id in family.items() if id} | meta)
+        params = _states.params_of(task) if task else {}
+        headers = params.get("celery", {}).get("headers", {})
+        known = {"group_id": headers.get("group"), "parent_id": headers.get("parent_id")}
+        if self._is_extended and headers and meta["status"] != states.PENDING:
+            known |= {"name": headers["task"], "args": params["args"], "kwargs": params["kwargs"]}
+        return self._decoded(task_id, {name: value for name, value in known.items() if value is not None} | meta)
 
     def _decoded(self, task_id: str, meta: Meta) -> Meta:
         whole: Meta = self.meta_from_decoded({"task_id": task_id, "traceback": None, "children": [], **revive(meta)})
         return whole
 
-    def wait_for(
-        self,
-        task_id: str,
-        timeout: float | None = None,
-        interval: float | None = 0.5,
-        no_ack: bool = True,
-        on_interval: Callable[[], Any] | None = None,
-        on_message: Callable[[Meta], Any] | None = None,
-    ) -> Meta:
-        """The manager answers as soon as the task is done. `interval` is how often the callbacks are called."""
-        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
-        interval, pause, last = interval or 0.5, FIRST_PAUSE, (states.PENDING, "None")
-        while True:
-            task = self.link.find(task_id, max(0, min(interval, deadline - time.monotonic())))
-            meta = self._meta_of(task_id, task)
-            if on_message and last != (last := (meta["status"], repr(meta["result"]))):
-                on_message(meta)
-            if meta["status"] in states.READY_STATES:
-                return meta
-            if on_interval:
-                on_interval()
-            if (left := deadline - time.monotonic()) <= 0:
-                raise exceptions.TimeoutError("The operation timed out.")
-            if task is None or task["done"]:
-                time.sleep(min(pause, left))
-                pause = min(2 * pause, interval)
+    def get_many(self, task_ids: Iterable[str], max_iterations: int | None = None, **options: Any) -> Iterator[Any]:
+        if max_iterations:
+            metas = ((id, self.get_task_meta(id)) for id in task_ids)
+            return ((id, meta) for id, meta in metas if meta["status"] in states.READY_STATES)
+        return _waiting.as_they_end(self.link, task_ids, self._meta_of, **options)
+
+    def iter_native(self, result: Any, *args: Any, **options: Any) -> Any:
+        """As Celery's own, which loses the order."""
+        self._ensure_not_eager()
+        yield from ((each.id, each.results) for each in result.results if isinstance(each, ResultSet))
+        ids = [each.id for each in result.results if not isinstance(each, ResultSet)]
+        yield from _waiting.as_they_end(self.link, ids, self._meta_of, *args, **options)
+
+    def wait_for(self, task_id: str, *args: Any, **options: Any) -> Any:
+        return next(_waiting.as_they_end(self.link, [task_id], self._meta_of, *args, **options))[1]
 
     def wait_for_pending(self, result: Any, *args: Any, **options: Any) -> Any:
         """As Celery's own, which refuses `on_message`."""
@@ -121,9 +110,6 @@ class Backend(BaseBackend):
 
     def apply_chord(self, header_result_args: tuple[str, Any], body: Any, **_: Any) -> None:
         _chord.begin(self.link, self.app, *header_result_args, body)
-
-    def set_chord_size(self, group_id: str, chord_size: int) -> None:
-        _chord.begin_lazy(group_id)
 
     def add_to_chord(self, chord_id: str, result: Any) -> None:
         if not (turn := CURRENT.get()):

@@ -54,8 +54,9 @@ def sender(app: Any, entry: Any, *, is_cron: bool) -> Callable[[Context], Any]:
         if not is_cron:
             ctx.sleep("until it is due", max(entry.schedule.remaining_estimate(app.now()).total_seconds(), 0))
         # Under the run's own id, so that it is sent once even if this runs twice.
-        once = beat.ScheduleEntry(**{**dict(entry), "options": {"task_id": ctx.job_id, **entry.options}, "app": app})
-        with Turn(ctx, ctx.task_id).entered():
+        options = {"task_id": ctx.job_id, **entry.options}
+        once = beat.ScheduleEntry(**{**dict(entry), "options": options, "app": app})
+        with Turn(ctx, ctx.task_id, {}).entered():
             sent: Any = beat.Scheduler(app, lazy=True).apply_async(once, advance=False)
         return str(sent.id)
 

@@ -40,7 +40,7 @@ class Calls:
             params = {"args": args, "kwargs": kwargs, "celery": celery}
             message = _message.complete(params, ctx.task_id, name, self._queue)
             if "subtask" in message["celery"]:
-                return self._turn(ctx, message, is_first=True)
+                return self._turn(ctx, message, 0)
             return self._run(ctx, message)
 
         return call
@@ -48,13 +48,10 @@ class Calls:
     def _run(self, ctx: Context, first: Message) -> Any:
         message, added = first, []
         for number in itertools.count():
-            try:
-                if number == 0 or self._place_of(message) == self._place_of(first):
-                    ending = ctx.step(_states.TURN, self._unless_last, ctx, message, number == 0)
-                else:
-                    ending = self._elsewhere(ctx, message, number)
-            except Last as last:
-                ending = last.ending
+            if number == 0 or self._place_of(message) == self._place_of(first):
+                ending = self._here(ctx, message, number)
+            else:
+                ending = self._elsewhere(ctx, message, number)
             added += ending.get("added", ())
             if ending.get("replaced"):
                 ending = ctx.receive(_store.REPLACEMENT)
@@ -79,17 +76,28 @@ class Calls:
             raise Permanent(error["message"], type=error["type"], details=error.get("details")) from None
         return ending
 
-    def _unless_last(self, ctx: Context, message: Message, is_first: bool) -> Any:
-        ending = self._turn(ctx, message, is_first)
-        if "next" in ending or "replaced" in ending:
-            return ending
-        raise Last(ending)
+    def _here(self, ctx: Context, message: Message, number: int) -> Ending:
+        # The first attempt has nothing to replay, so most tasks are spared the cost of a step.
+        ran = self._turn(ctx, message, number) if ctx.attempt == 1 else None
+        if ran and is_last(ran):
+            return ran
 
-    def _turn(self, ctx: Context, message: Message, is_first: bool) -> Ending:
+        def unless_last() -> Ending:
+            ending = ran or self._turn(ctx, message, number)
+            if is_last(ending):
+                raise Last(ending)
+            return ending
+
+        try:
+            return ctx.step(_states.TURN, unless_last)
+        except Last as last:
+            return last.ending
+
+    def _turn(self, ctx: Context, message: Message, number: int) -> Ending:
         if "after" in message["celery"]:
-            self._link.find(message["celery"]["after"], _states.TO_END)
-        is_redelivered = ctx.attempt > 1 if is_first else ctx.retries > 0
-        turn = self.tracers[_message.header(message, "task")].run(ctx, message, is_redelivered)
+            self._link.let_end(message["celery"]["after"])
+        is_redelivered = ctx.retries > 0 if number else ctx.attempt > 1
+        turn = self.tracers[_message.header(message, "task")].run(ctx, message, number, is_redelivered)
         ending: Ending = {"meta": turn.meta or _states.PENDING, "added": turn.added}
         if turn.next:
             turn.next["celery"].pop("subtask", None)
@@ -116,7 +124,7 @@ class Calls:
         meta = backend.meta_from_decoded(revive(_states.from_error(task["error"])))
         tracer = self.tracers.get(_message.header(message, "task")) or self.tracers["celery.accumulate"]
         request = tracer.request_for(message)
-        with Turn(ctx, id).entered():
+        with Turn(ctx, id, message["celery"]).entered():
             if meta["status"] == states.FAILURE:
                 backend.mark_as_failure(id, meta["result"], request=request._context)
                 return
@@ -124,6 +132,10 @@ class Calls:
             is_expired = task["error"]["type"] == "expired"
             said = {"terminated": not is_expired and task["attempt"] > 0, "signum": None, "expired": is_expired}
             signals.task_revoked.send(sender=request.task, request=request._context, **said)
+
+
+def is_last(ending: Ending) -> bool:
+    return "next" not in ending and "replaced" not in ending
 
 
 def outcome(meta: Meta, added: list[Any]) -> Any:

@@ -4,7 +4,6 @@ Nothing is counted, so a task that runs twice changes nothing. The body has its 
 """
 
 import contextlib
-import functools
 import time
 import weakref
 from collections.abc import Callable, Iterator
@@ -19,7 +18,7 @@ from celery.utils.log import get_logger
 from baton_tasks import Context, Refused, Task, TaskFailed, app_name_for
 from baton_tasks.celery import _policy, _states, _store
 from baton_tasks.celery._link import Link
-from baton_tasks.celery._turn import CURRENT, Turn, shielded
+from baton_tasks.celery._turn import CURRENT, Turn, origin_for, shielded
 from baton_tasks.celery._values import flatten, revive
 
 logger = get_logger("celery.backends.base")
@@ -29,7 +28,7 @@ Shape = Any
 
 # Seconds between two looks for a task that has not been sent yet. They grow with the chord's age.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.05, 600.0
-#: By group: headers that are generators, whose chords begin once they have been used up.
+#: By group: the bodies of chords whose headers are generators, until those have been used up.
 LAZY: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
 
@@ -42,28 +41,34 @@ def ids_in(shape: Shape) -> list[str]:
 
 
 def begin(link: Link, app: Any, group_id: str, results: Any, body: Any) -> None:
-    if isinstance(results, _regen):
-        results.begin_chord = functools.partial(create, link, app, group_id, body)  # pyright: ignore
-        LAZY[group_id] = results
-    else:
-        create(link, app, group_id, body, results)
+    if not isinstance(results, _regen):
+        create(link, app, group_id, body, results, is_sent=False)
+        return
+    # Celery sends a generator's tasks as it yields them. Their ids are first seen together in the group's result.
+    LAZY[group_id] = body
+    kind = app.GroupResult
+    if "__init__" not in vars(kind):
+        initialise = kind.__init__
+
+        def begin_with_result(group: Any, *args: Any, **kwargs: Any) -> None:
+            initialise(group, *args, **kwargs)
+            if (waiting := LAZY.pop(group.id, None)) is not None:
+                create(app.backend.link, app, group.id, waiting, group.results, is_sent=True)
+
+        kind.__init__ = begin_with_result
 
 
-def begin_lazy(group_id: str) -> None:
-    if (results := LAZY.pop(group_id, None)) is not None:
-        results.begin_chord(results)
-
-
-def create(link: Link, app: Any, group_id: str, body: Any, results: Any) -> None:
+def create(link: Link, app: Any, group_id: str, body: Any, results: Any, *, is_sent: bool) -> None:
     id, header = f"{group_id}:chord", [shape_of(each) for each in results]
     chord = link.baton.remote(_policy.CHORD, app_name=app_name_for(queue_of(app, body)))
     options = {"id": id, "priority": _policy.URGENT, **_policy.of_app(app)}
-    task = chord.using(**options).prepare({"header": header, "body": flatten(body), "sent_at": time.time()})
+    origin = origin_for(id, CURRENT.get()) | {"sent_at": time.time()}
+    task = chord.using(**options).prepare({"header": header, "body": flatten(body), "celery": origin})
     with shielded():
         other = _store.put(link, id, task)
-        # In a worker, it is from an earlier run of the same task. Elsewhere, a frozen chord is being sent again.
-        if other and other["done"] and not CURRENT.get():
-            for member in ids_in(header) if isinstance(results, list) else ():
+        if other and _store.may_take_over(other, _states.params_of(other)["celery"], origin):
+            # A frozen chord is being sent again, and must not take the results of last time.
+            for member in () if is_sent else ids_in(header):
                 app.backend.forget(member)
             _store.overwrite(link, id, task)
 
@@ -89,14 +94,15 @@ def wake(link: Link, group_id: str, id: str) -> None:
 class Chord:
     """One call of the chord's task, which starts again from here after each wait."""
 
-    def __init__(self, link: Link, app: Any, queue: str, context: Context, sent_at: float) -> None:
-        self._link, self._app, self._queue, self._context, self._sent_at = link, app, queue, context, sent_at
+    def __init__(self, link: Link, app: Any, queue: str, context: Context, origin: dict[str, Any]) -> None:
+        self._link, self._app, self._queue, self._context, self._origin = link, app, queue, context, origin
+        self._sent_at: float = origin["sent_at"]
         self._done: dict[str, Task] = {}
 
     def run(self, header: list[Shape], body: Any) -> None:
         header = list(self._await(header))
         callback = self._app.signature(revive(body))
-        with Turn(self._context, self._context.task_id).entered(), self._as_last_of(ids_in(header)):
+        with Turn(self._context, self._context.task_id, self._origin).entered(), self._as_last_of(ids_in(header)):
             try:
                 callback.delay(self._value_of(header))
             except Exception as error:
@@ -112,13 +118,13 @@ class Chord:
             left, exists = context.step("look", self._look, ids, left)
             if not left:
                 break
+            age = time.time() - self._sent_at
             with contextlib.suppress(TaskFailed, TimeoutError):
                 if exists:
                     echo = self._link.baton.remote("echo", app_name=app_name_for(self._queue))
                     context.call("wait", echo.using(depends_on=[ids[left - 1]], max_exec_timeout="100y").prepare())
                 else:
-                    pause = min(max((time.time() - self._sent_at) / 10, SHORTEST_PAUSE), LONGEST_PAUSE)
-                    context.receive(ids[left - 1], timeout=pause)
+                    context.receive(ids[left - 1], timeout=min(max(age / 10, SHORTEST_PAUSE), LONGEST_PAUSE))
         for shape in shapes:
             yield shape
             if added := [each for id in ids_in(shape) for each in self._meta(id).get("added", ())]:
@@ -129,7 +135,8 @@ class Chord:
         while left:
             task = self._link.find(ids[left - 1])
             if task is None:
-                return left, False
+                # By then it may have been deleted, and the chord fails.
+                return (0, False) if time.time() > self._sent_at + _policy.chord_lifetime(self._app) else (left, False)
             if _states.is_record(task):
                 if _states.params_of(task)["meta"]["status"] not in states.READY_STATES:
                     return left, False
@@ -154,7 +161,7 @@ class Chord:
         if meta["status"] in states.PROPAGATE_STATES:
             raise ChordError(f"Dependency {shape} raised {meta['result']!r}") from meta["result"]
         if meta["status"] != states.SUCCESS:
-            raise ChordError(f"Dependency {shape} has ended with no result, or its result has expired")
+            raise ChordError(f"Dependency {shape} has no result: it was ignored, or outlasted `result_chord_expires`")
         return meta["result"]
 
     @contextlib.contextmanager
@@ -178,7 +185,7 @@ class Chord:
 
 
 def handler(link: Link, app: Any, queue: str) -> Callable[..., None]:
-    def chord(ctx: Context, header: Any, body: Any, sent_at: float) -> None:
-        Chord(link, app, queue, ctx, sent_at).run(header, body)
+    def chord(ctx: Context, header: Any, body: Any, celery: Any) -> None:
+        Chord(link, app, queue, ctx, celery).run(header, body)
 
     return chord

@@ -4,9 +4,11 @@ import functools
 import urllib.parse
 from typing import Any
 
-from baton_tasks import Baton, Handle, Refused, Task
+from baton_tasks import Baton, Client, Handle, Refused, Task, Unreachable
 
 SCHEMES = {"baton": "http", "batons": "https"}
+# Seconds.
+TO_END = 10.0
 
 
 class Link:
@@ -16,12 +18,9 @@ class Link:
     def __init__(self, url: str) -> None:
         parts = urllib.parse.urlsplit(url)
         address = parts.netloc.rpartition("@")[2]
-        self.baton = Baton(
-            "celery",
-            url=f"{SCHEMES[parts.scheme]}://{address}{parts.path}" if address else None,
-            token=urllib.parse.unquote(parts.password or parts.username or ""),
-            retry_for=self.patience,
-        )
+        self._url = f"{SCHEMES[parts.scheme]}://{address}{parts.path}" if address else None
+        self._token = urllib.parse.unquote(parts.password or parts.username or "")
+        self.baton = Baton("celery", url=self._url, token=self._token, retry_for=self.patience)
         self._any_task = self.baton.remote("any")
 
     def handle(self, id: str) -> Handle[Any]:
@@ -34,6 +33,17 @@ class Link:
             if refusal.status == 404:
                 return None
             raise
+
+    def executors(self) -> list[dict[str, Any]]:
+        return Client(self._url, self._token).executors()
+
+    def let_end(self, id: str) -> None:
+        """For a task that is just ending."""
+        try:
+            self.find(id, TO_END)
+        except Unreachable:
+            # A request that waits is repeated only for as long as it would have waited.
+            self.find(id)
 
     def tell(self, id: str, name: str, message: object = None, key: str | None = None) -> None:
         """For a message that means nothing to a task that has ended."""

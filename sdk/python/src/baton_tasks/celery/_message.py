@@ -1,6 +1,5 @@
 """A Celery message as the params of a Baton task: `args`, `kwargs`, and all the rest under `celery`."""
 
-import time
 from collections.abc import Mapping
 from datetime import datetime, tzinfo
 from types import SimpleNamespace
@@ -21,13 +20,13 @@ NO_CANVAS = dict.fromkeys(("callbacks", "errbacks", "chain", "chord"))
 
 
 def pack(body: str, headers: Mapping[str, Any], properties: Mapping[str, Any], queue: str) -> Message:
-    args, kwargs, canvas = parse(body)
+    # Half of a surrogate pair is not Unicode, which only `flatten` notices.
+    args, kwargs, canvas = flatten(parse(body)) if "\\ud" in body else parse(body)
     headers = {name: value for name, value in headers.items() if USUAL_HEADERS.get(name, ...) != value}
     properties = {name: value for name, value in properties.items() if value is not None}
     if properties.get("correlation_id") == headers["id"]:
         del properties["correlation_id"]
-    # The time makes each message differ, so that Baton does not take a second use of an id for a repeated request.
-    rest = flatten({"queue": queue, "sent_at": time.time(), "headers": headers, "properties": properties})
+    rest = flatten({"queue": queue, "headers": headers, "properties": properties})
     return {"args": args, "kwargs": kwargs, "celery": rest | {name: value for name, value in canvas.items() if value}}
 
 
@@ -40,7 +39,7 @@ def complete(params: Mapping[str, Any], id: str, name: str, queue: str) -> Messa
 def unpack(message: Message, is_redelivered: bool) -> SimpleNamespace:
     """What Celery's `Request` needs of a kombu message."""
     rest = revive(message["celery"])
-    headers = revive(USUAL_HEADERS) | rest["headers"]
+    headers = {**USUAL_HEADERS, "timelimit": [None, None], "stamps": {}, **rest["headers"]}
     canvas = {name: rest.get(name) for name in NO_CANVAS}
     return SimpleNamespace(
         headers=headers,

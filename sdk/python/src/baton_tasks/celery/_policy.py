@@ -1,9 +1,11 @@
 """The Baton task that carries a Celery message: its method, application and options."""
 
+import math
+from datetime import timedelta
 from typing import Any
 
 from celery import signals
-from celery.utils.time import rate
+from celery.utils.time import maybe_timedelta, rate
 
 from baton_tasks import Prepared, app_name_for
 from baton_tasks.celery import _message
@@ -28,6 +30,17 @@ def of_app(app: Any) -> dict[str, Any]:
     return {**EVERY_TASK, "retention": retention} if retention else dict(EVERY_TASK)
 
 
+def chord_lifetime(app: Any) -> float:
+    """Seconds for which the results of a chord's header are kept, and so for which it can wait for its tasks."""
+    given = maybe_timedelta(app.conf.get("result_chord_expires") or timedelta(days=7))
+    return max(given.total_seconds(), app.backend.expires) if app.backend.expires else math.inf
+
+
+def of_chords(app: Any) -> dict[str, Any]:
+    options = of_app(app)
+    return options | {"retention": chord_lifetime(app)} if "retention" in options else options
+
+
 def of_task(app: Any, name: str) -> dict[str, Any]:
     options = of_app(app)
     limit = getattr(app.tasks.get(name), "rate_limit", None)
@@ -45,7 +58,7 @@ def priority_of(app: Any, message: Message) -> int:
 
 def prepare(link: Link, app: Any, message: Message, **options: Any) -> Prepared[Any]:
     name, app_name = _message.header(message, "task"), app_name_for(message["celery"]["queue"])
-    options |= of_task(app, name)
+    options = of_task(app, name) | options
     if priority := priority_of(app, message):
         options["priority"] = priority
     return link.baton.remote(method_for(name), app_name=app_name).using(**options).prepare(message)
@@ -54,7 +67,7 @@ def prepare(link: Link, app: Any, message: Message, **options: Any) -> Prepared[
 def prepare_first(link: Link, app: Any, message: Message) -> Prepared[Any]:
     """Under Celery's id. Later messages with that id, for a retry or a replacement, are run by the same task."""
     rest, id = message["celery"], _message.header(message, "id")
-    options: dict[str, Any] = {"id": id}
+    options: dict[str, Any] = {"id": id, **(of_chords(app) if "chord" in rest else {})}
     for name, option in (("eta", "next_run"), ("expires", "expires")):
         if name in rest["headers"]:
             options[option] = _message.moment(message, name, app.timezone)

@@ -14,8 +14,6 @@ RECORD = "celery:record"
 #: The steps of a task that has been retried or replaced.
 TURN = "turn"
 PENDING: Meta = {"status": states.PENDING, "result": None}
-# Seconds that a task which is just ending is given to do so.
-TO_END = 10.0
 # By the type of the error with which Baton has ended a task.
 EXCEPTIONS = {
     "cancelled": ("celery.exceptions", "TaskRevokedError"),
@@ -94,7 +92,7 @@ def read(link: Link, task: Task | None) -> Meta:
     if is_record(task):
         record = params_of(task)
         if "after" in record and not turn_of(record["after"]):
-            link.find(record["after"], TO_END)
+            link.let_end(record["after"])
         return {**record["meta"], "date_done": task["created_at"]}
     if not task["done"]:
         return under_way(link, task)

@@ -1,7 +1,7 @@
 """Stores messages and states under Celery's ids, which Celery may use again and Baton may not."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from celery import states
@@ -12,7 +12,7 @@ from baton_tasks import Prepared, Refused, Task, app_name_for
 from baton_tasks.celery import _message, _policy, _states
 from baton_tasks.celery._link import Link
 from baton_tasks.celery._message import Message
-from baton_tasks.celery._turn import CURRENT, Meta, shielded, to_follow, turn_of
+from baton_tasks.celery._turn import CURRENT, Meta, origin_for, shielded, turn_of
 
 logger = logging.getLogger("baton_tasks")
 
@@ -44,50 +44,55 @@ def overwrite(link: Link, id: str, task: Prepared[Any]) -> None:
 
 def send(link: Link, app: Any, messages: Sequence[Message]) -> None:
     with shielded():
-        new = []
+        new, sender = [], CURRENT.get()
         for message in messages:
-            if turn := turn_of(_message.header(message, "id")):
-                turn.next = message
+            id = _message.header(message, "id")
+            own = turn_of(id)
+            message["celery"] |= origin_for(id, own or sender)
+            if own:
+                own.next = message
+            elif sender and id in sender.replacing:
+                link.tell(id, REPLACEMENT, {"next": message}, sender.replacing[id])
             else:
-                message["celery"] |= to_follow()
-                new.append((message, _policy.prepare_first(link, app, message)))
+                new.append((id, message, _policy.prepare_first(link, app, message)))
         if len(new) > 1:
             try:
-                link.baton.enqueue_all(task for _, task in new)
+                link.baton.enqueue_all(task for _, _, task in new)
                 return
             except Refused as refusal:
                 if refusal.status != 409:
                     raise
-        for message, task in new:
-            if other := put(link, _message.header(message, "id"), task):
+        for id, message, task in new:
+            if other := put(link, id, task):
                 send_again(link, app, message, task, other)
 
 
 def send_again(link: Link, app: Any, message: Message, task: Prepared[Any], other: Task) -> None:
     id, earlier = other["id"], _states.params_of(other)
-    if _states.is_record(other):
-        if earlier["meta"]["status"] == states.REVOKED:
-            app.backend.end_chain(message["celery"].get("chain"), TaskRevokedError("revoked"), states.REVOKED)
-        else:
-            overwrite(link, id, task)
-    elif CURRENT.get() and "celery" in earlier and is_same_canvas(earlier, message):
-        # It replaces that task, which waits for it. Or else its sender has run twice, and nothing reads it.
-        key = f"replacement-{_message.header(message, 'replaced_task_nesting') or message['celery']['sent_at']}"
-        link.tell(id, REPLACEMENT, {"next": message}, key)
-        logger.debug("the task %s has been sent before", id)
-    elif other["done"]:
+    if _states.is_record(other) and is_revoked(earlier["meta"]):
+        store(link, app, id, _states.revoked("revoked"))
+        app.backend.end_chain(message["celery"].get("chain"), TaskRevokedError("revoked"), states.REVOKED)
+    elif _states.is_record(other) or may_take_over(other, earlier.get("celery", {}), message["celery"]):
         overwrite(link, id, task)
-    else:
-        raise OperationalError(f"the `task_id` {id} belongs to a task that has not ended, and Baton runs an id once")
 
 
-def is_same_canvas(one: Message, other: Message) -> bool:
-    return bool(_message.header(one, "root_id") == _message.header(other, "root_id"))
+def may_take_over(other: Task, its_origin: Mapping[str, Any], origin: Mapping[str, Any]) -> bool:
+    """Not if the sender is only running again. And a task that has not ended keeps its id."""
+    if its_origin.get("sender") == origin["sender"]:
+        return False
+    if not other["done"]:
+        raise OperationalError(f"the `task_id` {other['id']} belongs to a task that has not ended, so it is not free")
+    return True
+
+
+def is_revoked(meta: Meta) -> bool:
+    return bool(meta["status"] == states.REVOKED or meta.get("is_revoked"))
 
 
 def put_record(link: Link, app: Any, id: str, meta: Meta) -> Task | None:
     record = link.baton.remote(_states.RECORD, app_name=app_name_for(app.conf.task_default_queue))
-    task = record.using(id=id, enabled=False, **_policy.of_app(app)).prepare({"meta": meta, **to_follow()})
+    params = {"meta": meta, **origin_for(id, CURRENT.get())}
+    task = record.using(id=id, enabled=False, **_policy.of_chords(app)).prepare(params)
     other = put(link, id, task)
     # One that is not done would never be deleted.
     if other is None or (_states.is_record(other) and not other["done"]):
@@ -98,16 +103,20 @@ def put_record(link: Link, app: Any, id: str, meta: Meta) -> Task | None:
 def store(link: Link, app: Any, id: str, meta: Meta) -> None:
     """For an id other than that of the task which is running."""
     with shielded():
+        turn, is_ready = CURRENT.get(), meta["status"] in states.READY_STATES
+        if turn and is_ready and id in turn.replacing:
+            return link.tell(id, REPLACEMENT, {"meta": meta}, turn.replacing[id])
         if not (other := put_record(link, app, id, meta)):
             return
-        is_ready = meta["status"] in states.READY_STATES
         if other["done"] or _states.is_record(other):
-            status = _states.read(link, other)["status"]
-            if status != states.SUCCESS and not (is_ready and status == meta["status"]):
+            before = _states.read(link, other)
+            stays = before["status"] == meta["status"] if is_ready else is_revoked(before)
+            if before["status"] != states.SUCCESS and not stays:
                 link.handle(id).delete()
                 put_record(link, app, id, meta)
-        elif is_ready and CURRENT.get():
-            link.tell(id, REPLACEMENT, {"meta": meta})
+        elif turn and meta["status"] in states.PROPAGATE_STATES:
+            # An earlier run of this task may have sent it. An error here would keep the errbacks from being called.
+            logger.warning("the task %s has not ended, so it cannot be given the state %s", id, meta["status"])
         else:
             raise NotImplementedError(f"on Baton, only the task {id} itself can `update_state` until it has ended")
 
@@ -119,8 +128,9 @@ def revoke(link: Link, app: Any, id: str, terminate: bool) -> None:
         if task is None:
             return
         if _states.is_record(task):
-            if _states.params_of(task)["meta"]["status"] not in states.READY_STATES:
-                store(link, app, id, _states.revoked("revoked"))
+            # As in Celery, a state that tells of work under way is left to whoever does that work.
+            if (meta := _states.params_of(task)["meta"])["status"] not in states.READY_STATES:
+                store(link, app, id, _states.revoked("revoked") if terminate else meta | {"is_revoked": True})
         elif task["status"] == "EXECUTED" and not terminate:
             link.tell(id, REVOKED)
         elif not task["done"]:

@@ -40,9 +40,9 @@ class Tracer:
         request.request_dict.update(sent.body[2], is_eager=False)
         return request
 
-    def run(self, context: Context, message: Message, is_redelivered: bool) -> Turn:
+    def run(self, context: Context, message: Message, number: int, is_redelivered: bool) -> Turn:
         """It raises `Permanent` if the task has failed."""
-        turn = Turn(context, _message.header(message, "id"))
+        turn = Turn(context, _message.header(message, "id"), message["celery"], number)
 
         def on_reject(_logger: Any, _errors: Any, requeue: bool) -> None:
             if requeue:
@@ -67,7 +67,7 @@ class Tracer:
             request.on_accepted(os.getpid(), time.monotonic())
         hard, soft = request.time_limits
         hard, soft = hard or self._task.time_limit, soft or self._task.soft_time_limit
-        watch = Watch(turn, soft, hard, lambda: self._time_out(turn.context, request, hard))
+        watch = Watch(turn, soft, hard, lambda: self._time_out(turn, request, hard))
         value, failure, seconds, text = watch.run(
             lambda: self._trace(request.id, request.args, request.kwargs, request.request_dict)
         )
@@ -76,13 +76,13 @@ class Tracer:
         if failure and failure.state in (states.FAILURE, states.REJECTED) and not turn.next and not turn.has_result:
             raise self._unstored(failure.retval, value.traceback)
 
-    def _time_out(self, context: Context, request: Any, seconds: float) -> None:
-        with Turn(context, request.id).entered() as turn:
+    def _time_out(self, stuck: Turn, request: Any, seconds: float) -> None:
+        with Turn(stuck.context, stuck.id, {"replacing": stuck.replacing}).entered() as turn:
             try:
                 request.on_timeout(False, seconds)
             finally:
                 error = _states.as_error(turn.meta) if turn.meta else self._unstored(TimeLimitExceeded(seconds), None)
-                context.abandon(error)
+                turn.context.abandon(error)
 
     def _unstored(self, error: BaseException, traceback: str | None) -> Exception:
         exception = flatten(self._app.backend.prepare_exception(error))
@@ -95,11 +95,15 @@ def noting_replacement(replace: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     @functools.wraps(replace)
     def noted(sig: Any) -> Any:
+        if not (turn := CURRENT.get()):
+            return replace(sig)
+        before, turn.replacing = turn.replacing, turn.replacing | {turn.id: turn.name}
         try:
             return replace(sig)
         except trace.Ignore:
-            if turn := CURRENT.get():
-                turn.is_replaced = True
+            turn.is_replaced = True
             raise
+        finally:
+            turn.replacing = before
 
     return noted

@@ -12,10 +12,9 @@ from kombu import compression
 from kombu.exceptions import OperationalError
 from kombu.transport import base
 from kombu.transport.virtual.exchange import TopicExchange
-from kombu.utils.functional import maybe_list
 
 from baton_tasks import BatonError
-from baton_tasks.celery import _message, _store, _values
+from baton_tasks.celery import _control, _message, _store, _values
 from baton_tasks.celery._link import link_to
 from baton_tasks.celery._message import Message
 
@@ -73,7 +72,8 @@ class Channel(base.StdChannel):
             queue = self._queue_for(exchange, routing_key) if exchange else routing_key
             return _message.pack(body, headers, {**properties, "priority": priority}, queue)
         if exchange.endswith(".pidbox"):
-            self._control(_values.revive(_values.parse(body)))
+            with as_kombu_errors():
+                _control.obey(link_to(self._url), self.app(), _values.revive(_values.parse(body)))
         elif exchange == self.app().conf.event_exchange:
             # Celery would catch an error, and keep every event in memory for a later try.
             if not Channel.has_named_events:
@@ -102,35 +102,24 @@ class Channel(base.StdChannel):
             )
         return str(found.pop())
 
-    def _control(self, command: dict[str, Any]) -> None:
-        if command["method"] != "revoke":
-            refuse(f"the remote control command `{command['method']}`")
-        with as_kombu_errors():
-            for id in maybe_list(command["arguments"]["task_id"]) or ():
-                _store.revoke(link_to(self._url), self.app(), str(id), bool(command["arguments"].get("terminate")))
-
     def create_publish_batch(self, max_size: int) -> "Batch":
         return Batch(self, max_size)
 
     def queue_declare(self, queue: str, passive: bool = False, **_: Any) -> Any:
         if passive:
-            refuse("counting a queue's messages")
+            _control.refuse("counting a queue's messages")
         return queue_declare_ok_t(queue, 0, 0)
 
     def queue_purge(self, *_: Any, **__: Any) -> NoReturn:
-        refuse("`purge`")
+        _control.refuse("`purge`")
 
-    def basic_consume(self, queue: str, **_: Any) -> None:
-        # `revoke(wait=True)` listens for replies, and gets none.
-        if not (".reply." in queue and queue.endswith(".pidbox")):
+    def basic_consume(self, queue: str, callback: Any, **_: Any) -> None:
+        if not _control.is_for_replies(queue):
             self.basic_qos()
+        _control.LAST.listener = callback
 
     def basic_qos(self, *_: Any, **__: Any) -> NoReturn:
         raise NotImplementedError("Celery's own worker cannot take tasks from Baton; run `baton worker module:app`")
-
-
-def refuse(what: str) -> NoReturn:
-    raise NotImplementedError(f"{what} does not work on Baton; use its dashboard, its API or the `baton` command")
 
 
 class Batch:
@@ -169,5 +158,5 @@ class Transport(base.Transport):
     def create_channel(self, connection: "Transport") -> Channel:
         return Channel(connection)
 
-    def drain_events(self, connection: "Transport", **_: Any) -> NoReturn:
-        raise TimeoutError
+    def drain_events(self, connection: "Transport", **_: Any) -> None:
+        _control.deliver_a_reply()

@@ -1,7 +1,8 @@
 """One run of a Celery message in a worker, as the transport and the backend see it."""
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -20,8 +21,14 @@ class Stopped(BaseException):
 
 
 class Turn:
-    def __init__(self, context: Context, id: str) -> None:
+    """`number` counts the turns of one Baton task. `origin` is what the turn that sent it gave."""
+
+    def __init__(self, context: Context, id: str, origin: Mapping[str, Any], number: int = 0) -> None:
         self.context, self.id = context, id
+        #: It is the same if this turn runs again.
+        self.name = f"{context.job_id}:{number}"
+        #: The ids of the tasks that wait for this one's canvas to take their place, with the turns that replaced them.
+        self.replacing: dict[str, str] = origin.get("replacing", {})
         #: What Celery has stored for this id. It is saved with the task's outcome.
         self.meta: Meta | None = None
         #: What Celery has sent under this id.
@@ -61,10 +68,18 @@ def turn_of(id: str) -> Turn | None:
     return turn if turn.id == id else None
 
 
-def to_follow() -> dict[str, str]:
-    """Celery stores a result before it calls errbacks, and Baton only afterwards. So what is sent meanwhile waits."""
-    turn = CURRENT.get()
-    return {"after": turn.id} if turn and turn.has_result else {}
+def origin_for(id: str, turn: Turn | None) -> dict[str, Any]:
+    """What a task with that id is told of its sender, which is the turn if there is one."""
+    if turn is None:
+        # It makes each use of an id differ, so that Baton does not take the second for a repeated request.
+        return {"sender": os.urandom(8).hex()}
+    origin: dict[str, Any] = {"sender": turn.name}
+    if replacing := {other: by for other, by in turn.replacing.items() if other != id}:
+        origin["replacing"] = replacing
+    if turn.has_result and id != turn.id:
+        # Celery stores a result before it calls errbacks, and Baton only afterwards. So what is sent meanwhile waits.
+        origin["after"] = turn.id
+    return origin
 
 
 @contextmanager

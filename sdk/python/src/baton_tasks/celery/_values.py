@@ -21,16 +21,17 @@ def refuse_constant(name: str) -> NoReturn:
 
 #: JSON's text to plain values, in which the markers stay as they are.
 parse = json.JSONDecoder(parse_constant=refuse_constant).decode
-write = marked.JSONEncoder().encode
+write = marked.JSONEncoder(ensure_ascii=False).encode
 
 
 def flatten(value: Any) -> Any:
     """It raises `EncodeError`, which Celery takes for a failure of the task."""
     try:
         text = write(value)
+        size = len(text.encode())
     except (TypeError, ValueError, RecursionError) as error:
         raise EncodeError(error) from error
-    if len(text) > LARGEST:
+    if size > LARGEST:
         raise EncodeError("the value is larger than the limit of 4 MiB")
     return parse(text)
 
@@ -38,6 +39,9 @@ def flatten(value: Any) -> Any:
 def revive(value: Any) -> Any:
     """A copy, with objects in place of the markers."""
     if type(value) is dict:
-        copy = {key: revive(each) for key, each in value.items()}
+        copy = value.copy()
+        for key, each in value.items():
+            if type(each) in (dict, list):
+                copy[key] = revive(each)
         return marked.object_hook(copy) if "__type__" in copy else copy
     return [revive(each) for each in value] if type(value) is list else value
