@@ -7,6 +7,7 @@ import { startBaton } from "../systems/daemons.mjs";
 import { makeHistory } from "../systems/history.mjs";
 
 const BULK_WAIT = 1000;
+const LONGEST_SCAN = 8000;
 const OLDEST = "order-1.";
 
 /** Each page, and a text that it must show. */
@@ -42,33 +43,47 @@ const filters = (executor) =>
 
 const query = (filter) => String(new URLSearchParams(filter));
 
-/** For each route that takes the filters: a request, which gives how much it has found. */
+const page = (path, sign) => async (http, filter, cursor) => {
+  const html = String(await http.call("GET", `${path}?${query({ ...filter, ...cursor })}`));
+  return { hasFound: html.includes(sign), next: html.match(/rel="next" href="[^"]*cursor=(\d+)/)?.[1] };
+};
+
+const list = (name) => async (http, filter, cursor) => {
+  const reply = await http.get(`/v1/${name}?${query({ ...filter, ...cursor })}`);
+  return { hasFound: reply[name].length > 0, next: reply.next };
+};
+
+async function dryRun(http, filter, cursor) {
+  const path = `/v1/bulk?${query({ wait: BULK_WAIT / 1000, ...cursor })}`;
+  const { matched, next } = await http.post(path, { action: "delete", filter, dry_run: true });
+  return { hasFound: matched > 0, next };
+}
+
+/** A request to each route that takes the filters. */
 const ROUTES = {
-  "dashboard's tasks": async (http, filter) =>
-    String(await http.call("GET", `/tasks?${query(filter)}`)).split('name="id"').length - 1,
-  "dashboard's errors": async (http, filter) =>
-    String(await http.call("GET", `/errors?${query(filter)}`)).split("<table").length - 1,
-  "list of tasks": async (http, filter) => (await http.get(`/v1/tasks?${query(filter)}`)).tasks.length,
-  "list of errors": async (http, filter) => (await http.get(`/v1/errors?${query(filter)}`)).errors.length,
-  bulk: async (http, filter) =>
-    (await http.post(`/v1/bulk?wait=${BULK_WAIT / 1000}`, { action: "delete", filter, dry_run: true })).matched,
+  "dashboard's tasks": page("/tasks", 'name="id"'),
+  "dashboard's errors": page("/errors", "<table"),
+  "list of tasks": list("tasks"),
+  "list of errors": list("errors"),
+  bulk: dryRun,
 };
 
 const CHARTS = ["hour", "day", "week"].flatMap((range) =>
   [{}, { app_name: APP }, { method: "echo" }, { app_name: APP, method: "echo" }].map((filter) => ({ range, ...filter })),
 );
 
-/** Follows a search to its end, or while `goOn()`. Gives the tasks that it found, and the time of each reply. */
+/** Follows a search to its end, or while `goOn()`. Gives the tasks that it found, the time of each reply, and its cursor. */
 async function follow(http, q, goOn = () => true) {
   const [found, times] = [[], []];
-  for (let next = ""; next !== undefined && goOn();) {
+  let next = "";
+  while (next !== undefined && goOn()) {
     const began = performance.now();
-    const page = await http.get(`/v1/tasks?${query(next ? { q, cursor: next } : { q })}`);
+    const part = await http.get(`/v1/tasks?${query(next ? { q, cursor: next } : { q })}`);
     times.push(performance.now() - began);
-    found.push(...page.tasks);
-    next = page.next ?? undefined;
+    found.push(...part.tasks);
+    next = part.next ?? undefined;
   }
-  return { found, times };
+  return { found, times, next };
 }
 
 async function timeReplies({ http }, { samples }) {
@@ -86,19 +101,27 @@ async function timeReplies({ http }, { samples }) {
     figures[`page ${index}_ms`] = await slowest(show);
   }
   const cases = filters((await http.get("/v1/tasks/mail")).executor_id);
-  for (const [name, count] of Object.entries(ROUTES)) {
+  for (const [name, ask] of Object.entries(ROUTES)) {
     await timeEach(name, cases, async (filter, hasMatches) => {
       // No subtask has failed.
       const shouldFind = hasMatches && !(filter.parent_id && name.endsWith("errors"));
-      assert.equal((await count(http, filter)) > 0, shouldFind, `whether ${name} finds anything with ?${query(filter)}`);
+      let reply = await ask(http, filter);
+      while (shouldFind && !reply.hasFound && reply.next) reply = await ask(http, filter, { cursor: reply.next });
+      assert.equal(reply.hasFound, shouldFind, `whether ${name} finds anything with ?${query(filter)}`);
     });
   }
   await timeEach("activity", CHARTS.map((filter) => [filter]), async (filter) => {
     assert((await http.get(`/v1/activity?${query(filter)}`)).points.length > 30, `points with ?${query(filter)}`);
   });
-  const { found, times } = await follow(http, OLDEST);
-  assert.equal(found.length, 1, `tasks with "${OLDEST}"`);
-  return { ...figures, bulk_ms: Math.max(figures.bulk_ms - BULK_WAIT, 0), whole_ms: times.reduce((sum, time) => sum + time) };
+  return { ...figures, bulk_ms: Math.max(figures.bulk_ms - BULK_WAIT, 0) };
+}
+
+/** Tasks passed in a second, on the way to the oldest. The cursor of a copy is its number. */
+async function scanRate({ http }, { rows }) {
+  const began = performance.now();
+  const { found, next } = await follow(http, OLDEST, () => performance.now() < began + LONGEST_SCAN);
+  if (!next) assert.equal(found.length, 1, `tasks with "${OLDEST}"`);
+  return (Math.max(rows - Number(next ?? 0), 0) / (performance.now() - began)) * 1000;
 }
 
 /** Rounds with a search and without take turns. */
@@ -126,7 +149,7 @@ async function measure(apps, size) {
   await makeHistory("fresh", apps, size);
   const baton = await startBaton(size, { database: "fresh" });
   assert.equal(Object.keys((await baton.http.get("/v1/stats")).apps).length, apps, "applications");
-  return { ...(await timeReplies(baton, size)), ...(await timeRunning(baton, size)) };
+  return { ...(await timeReplies(baton, size)), scan_rate: await scanRate(baton, size), ...(await timeRunning(baton, size)) };
 }
 
 function rowsOf(contender, setting) {
@@ -137,7 +160,7 @@ function rowsOf(contender, setting) {
     ...[...Object.keys(ROUTES).filter((name) => name !== "bulk"), "activity"].map((name) => quick(`${name}, slowest filter`, name)),
     quick("dry run of a bulk action, slowest filter, past its wait", "bulk"),
     quick("slowest part of a search while tasks run", "busy"),
-    row("a search followed to the oldest task", "whole_ms"),
+    row("tasks that a search passes", "scan_rate"),
     row("throughput during a search for nothing", "rate", {
       against: { "with no search": `search/${contender}/alone_rate` },
       atLeast: 0.9,
