@@ -7,7 +7,7 @@ import pytest
 from support import REPOSITORY
 
 PYTHON = """
-from datetime import date
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing_extensions import assert_type
 from baton_tasks import AsyncContext, Baton, Context, Handle
@@ -78,6 +78,17 @@ async def main() -> None:
     report.prepare(month="May")  # wrong
     report.enqueue(date.today()).result().upper()  # wrong
     nightly.enqueue(1)  # wrong
+    app.task(expires="1h", debounce={"key": "a", "period": 5, "max_wait": "1m"}, failure_retention="30d")
+    fetch.using(expires=datetime.now(), rate_key="a", rate_limit={"count": 5, "per": timedelta(seconds=1)})
+    fetch.using(debounce={"key": "a", "period": "5s"})
+    fetch.using(debounce={"key": "a"})  # wrong
+    fetch.using(debounce={"key": "a", "period": 5, "maxWait": 9})  # wrong
+    fetch.using(debounce="5s")  # wrong
+    fetch.using(rate_limit="10/s")  # wrong
+    fetch.using(rate_limit={"count": 0.5, "per": 1})  # wrong
+    fetch.using(rate_key=7)  # wrong
+    fetch.using(expires=[1])  # wrong
+    fetch.using(failure_retention=datetime.now())  # wrong
 """
 
 TYPESCRIPT = """
@@ -102,6 +113,15 @@ export async function main() {
   await add.enqueue({ a: 1 }, { dely: 1 }); // wrong
   (await (await count.enqueue()).result()) * 2n; // wrong
   (await handle.result()).at.getTime(); // wrong
+  app.task("a", { expires: "1h", debounce: { key: "a", period: 5, maxWait: "1m" }, failureRetention: "30d" }, () => 1);
+  add.using({ expires: new Date(), rateKey: "a", rateLimit: { count: 5, per: "1s" } });
+  add.using({ debounce: { key: "a" } }); // wrong
+  add.using({ debounce: { key: "a", period: 5, max_wait: 9 } }); // wrong
+  add.using({ rateLimit: { max: 5, duration: 1000 } }); // wrong
+  add.using({ rateKey: 7 }); // wrong
+  add.using({ expires: true }); // wrong
+  add.using({ failureRetention: new Date() }); // wrong
+  (await handle.logs())[0]?.level === "warn"; // wrong
 }
 """
 

@@ -26,6 +26,15 @@ export interface StepView {
   finished_at: string;
 }
 
+/** One thing that a handler has logged, as the HTTP API shows it. */
+export interface LogEntry {
+  at: string;
+  level: "debug" | "info" | "warning" | "error";
+  stage: number;
+  attempt: number;
+  message: string;
+}
+
 /** Where an application's tasks go: to a manager, or in a test to a list. */
 export interface Backend {
   /** Stores all or none, and gives the id that stands for each. */
@@ -37,4 +46,5 @@ export interface Backend {
   /** `message` is JSON. Those with the same `key` count once. */
   send(id: string, name: string, message: string, key: string): Promise<void>;
   steps(id: string): Promise<StepView[]>;
+  logs(id: string): Promise<LogEntry[]>;
 }

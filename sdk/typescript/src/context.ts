@@ -229,6 +229,12 @@ export interface InSocket {
   readonly isOpen: false;
   readonly context?: undefined;
   readonly opener: Running | undefined;
+  readonly socket?: object;
 }
 
 export const running = new AsyncLocalStorage<Running | InSocket>();
+
+/** For the library's own messages, which are no part of a task's log. */
+export function say(message: string, level: "warn" | "error" = "error"): void {
+  running.run({ isOpen: false, opener: undefined }, () => console[level](message));
+}

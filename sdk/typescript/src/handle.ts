@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import type { StepView, TaskView } from "./backend.js";
+import type { LogEntry, StepView, TaskView } from "./backend.js";
 import { Refused, TaskFailed, TimeoutError } from "./errors.js";
 import { stringify } from "./json.js";
 import type { Outlet } from "./outlet.js";
@@ -65,11 +65,20 @@ export class Handle<Result> {
   }
 
   /** The steps and waits that are recorded, oldest first. */
-  async steps(): Promise<StepView[]> {
+  steps(): Promise<StepView[]> {
+    return this.#list((id) => this.#outlet.backend.steps(id));
+  }
+
+  /** What its handlers have logged, oldest first. */
+  logs(): Promise<LogEntry[]> {
+    return this.#list((id) => this.#outlet.backend.logs(id));
+  }
+
+  async #list<Item>(read: (id: string) => Promise<Item[]>): Promise<Item[]> {
     const { id } = this;
-    const steps = await this.#outlet.backend.steps(id);
-    if (!steps.length) await this.#follow();
-    return this.id === id ? steps : this.#outlet.backend.steps(this.id);
+    const items = await read(id);
+    if (!items.length) await this.#follow();
+    return this.id === id ? items : read(this.id);
   }
 
   /** Takes the id of the task that stands for this one, if it is a duplicate. */
@@ -83,7 +92,7 @@ export class Handle<Result> {
   async #read(wait: number): Promise<TaskView> {
     const task = await this.#outlet.backend.get(this.id, wait);
     if (task.status !== "CANCELLED" || task.error?.type !== "duplicate") return task;
-    // It was inserted in a transaction while another task had its unique key, and that one stands for it.
+    // It was inserted in a transaction while another task had its unique or debounce key, and that one stands for it.
     this.id = (task.error.details as { id: string }).id;
     return this.#read(wait);
   }

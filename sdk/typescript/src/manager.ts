@@ -1,6 +1,7 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Backend, StepView, TaskView } from "./backend.js";
+import type { Backend, LogEntry, StepView, TaskView } from "./backend.js";
+import { say } from "./context.js";
 import { Refused, Unreachable } from "./errors.js";
 import { Http } from "./http.js";
 
@@ -116,6 +117,10 @@ export class Manager implements Backend {
     return ((await this.#repeat("GET", `${path(id)}/steps`, Infinity)) as { steps: StepView[] }).steps;
   }
 
+  async logs(id: string): Promise<LogEntry[]> {
+    return ((await this.#repeat("GET", `${path(id)}/logs`, Infinity)) as { logs: LogEntry[] }).logs;
+  }
+
   async #repeat(method: string, rest: string, seconds: number, body?: string, key?: string): Promise<unknown> {
     let deadline: number | undefined;
     for (let tries = 0; ; tries++) {
@@ -132,7 +137,7 @@ export class Manager implements Backend {
   #pause(tries: number, error: unknown): Promise<void> {
     // The first failure may only be a kept connection that the server had closed.
     if (tries === 1)
-      console.warn(`${error}. Trying again for up to ${this.#retryFor} s; is \`baton dev\` or a manager running?`);
+      say(`${error}. Trying again for up to ${this.#retryFor} s; is \`baton dev\` or a manager running?`, "warn");
     return sleep(Math.min(10 * 2 ** tries, 500));
   }
 }

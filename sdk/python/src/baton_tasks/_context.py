@@ -22,6 +22,7 @@ from baton_tasks._steps.waits import Period
 
 if TYPE_CHECKING:
     from baton_tasks._function import Prepared
+    from baton_tasks._worker.logs import CallLog
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -50,6 +51,7 @@ class BaseContext:
     ) -> None:
         self._tell, self._journal = tell, journal
         self._give_up: Callable[[BaseException], None] | None = None
+        self._log: CallLog | None = None
         #: The task's name.
         self.method: str = call["method"]
         self.task_id: str = call["task_id"]

@@ -111,8 +111,16 @@ class Handle(Generic[Result]):
     async def ahistory(self) -> list[dict[str, Any]]:
         return await asyncio.to_thread(self.history)
 
+    def logs(self) -> list[dict[str, Any]]:
+        """What its handlers have logged, oldest first, each with `message`, `level`, `at`, `stage` and `attempt`."""
+        logs = self._backend().logs(self.id)
+        return self.logs() if not logs and self._follow(self._backend().get(self.id, 0)) else logs
+
+    async def alogs(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.logs)
+
     def _follow(self, task: dict[str, Any]) -> bool:
-        """If it was inserted in a transaction while another task had its unique key, that one stands for it."""
+        """If it was inserted in a transaction while another had its unique or debounce key, that one stands for it."""
         error = task["error"] or {}
         if task["status"] != "CANCELLED" or error.get("type") != "duplicate":
             return False

@@ -169,6 +169,9 @@ class Manager:
     def history(self, id: str) -> list[dict[str, Any]]:
         return list(self._repeat("GET", f"{path(id)}/history", self._retry_for)["history"])
 
+    def logs(self, id: str) -> list[dict[str, Any]]:
+        return list(self._repeat("GET", f"{path(id)}/logs", self._retry_for)["logs"])
+
     def _repeat(
         self, method: str, rest: str, patience: float, body: bytes | None = None, key: str | None = None
     ) -> dict[str, Any]:

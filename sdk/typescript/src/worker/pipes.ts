@@ -1,6 +1,7 @@
 /** JSON-RPC lines to and from the executor. */
 import { closeSync, openSync, writeSync } from "node:fs";
 import { Socket } from "node:net";
+import { type OutputListener, watchOutput } from "./output.js";
 
 /** The key of the function that serves an application. It is the application's own, since a bundle has its own copy. */
 export const SERVE = Symbol.for("baton-tasks.serve");
@@ -12,6 +13,9 @@ export class Pipes {
   /** It holds at most the running steps and the answer of each call that the executor has open. */
   #unsent = "\n";
   #isDue = false;
+  /** If so, `onOutput` is shown all that the application writes. */
+  readonly hasLogs = process.env.BATON_TASK_LOGS !== "false";
+  onOutput: OutputListener | undefined;
 
   constructor() {
     // Node has no dup2, but a file that is opened gets the lowest number that is free.
@@ -20,12 +24,15 @@ export class Pipes {
     closeSync(1);
     if (openSync("/dev/fd/2", "a") !== 1) throw new Error("cannot send standard output to standard error");
     for (const stream of [process.stdout, process.stderr]) {
+      // Or Node would keep in memory, without limit, what the pipe has no room for.
+      (stream as { _handle?: { setBlocking?(is: boolean): void } })._handle?.setBlocking?.(true);
       // Other calls are writing to it too.
       stream.end = (last?: unknown) => {
         if (typeof last === "string" || last instanceof Uint8Array) stream.write(last);
         return stream as never;
       };
     }
+    if (this.hasLogs) watchOutput((level, text) => this.onOutput?.(level, text));
     process.on("exit", () => this.flush());
   }
 

@@ -1,20 +1,21 @@
 /** Serves an application's tasks to an executor, many calls at once. */
 import type { ChildProcess } from "node:child_process";
 import { subscribe } from "node:diagnostics_channel";
-import { type CallFields, running } from "../context.js";
+import { type CallFields, running, say } from "../context.js";
 import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import type { Registry } from "../registry.js";
 import type { Reply } from "../steps/steps.js";
 import { Call, type Outcome } from "./call.js";
 import { describe } from "./describe.js";
+import { TaskLogs } from "./logs.js";
 import type { Pipes } from "./pipes.js";
 import { containErrors } from "./uncaught.js";
 
 const DEFAULT_CONCURRENCY = 32;
 
 type Message =
-  | { method: "call"; id: number; params: CallFields }
+  | { method: "call"; id: number; params: CallFields & { logs?: boolean } }
   | { method: "cancel"; params: { id: number } }
   | { method: "recorded"; params: Reply & { id: number } }
   | { method: "ping" };
@@ -23,10 +24,14 @@ type Message =
 export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
   if (!registry.tasks.size) throw "the application has no tasks; define them with app.task, or import their files";
   const calls = new Map<number, Call>();
+  const logs = new TaskLogs();
+  pipes.onOutput = logs.write;
 
   function answer(id: number, outcome: Outcome): void {
-    const context = calls.get(id)?.context;
+    const call = calls.get(id);
+    const context = call?.context;
     calls.delete(id);
+    if (call) logs.close(call);
     if (typeof outcome !== "string" && "wait" in outcome) {
       const wait = outcome.wait ? `,"wait":${outcome.wait}` : "";
       if (!context?.cancelled) pipes.send(`{"jsonrpc":"2.0","method":"suspend","params":{"id":${id}${wait}}}`);
@@ -34,7 +39,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       return;
     }
     if (typeof outcome !== "string" && outcome.trace) {
-      console.error(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
+      say(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
     }
     const body =
       typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify({ ...outcome, trace: undefined })}`;
@@ -63,6 +68,8 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
         (name, result, seconds) => record(id, name, result, seconds),
       );
       calls.set(id, call);
+      // An older executor does not ask, and would take an entry for a fault.
+      if (message.params.logs) logs.open(call);
       call.run(afterThisTurn).then((outcome) => answer(id, outcome));
     } else if (message.method === "recorded") {
       calls.get(message.params.id)?.recorded(message.params);
@@ -75,7 +82,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
 
   await registry.alive(() => {
     containErrors(calls, () => pipes.tell("retire"));
-    noteLeftovers();
+    noteLeftovers(logs);
     // A supervisor may signal every process at once. The executor then ends this one, once its calls have ended.
     for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => pipes.tell("retire"));
     const { appName, tasks, defaults, schedules } = registry;
@@ -84,6 +91,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       cancel: true,
       ping: true,
       steps: true,
+      logs: pipes.hasLogs,
     };
     const definitions = {
       app_name: appName,
@@ -106,10 +114,14 @@ function afterThisTurn(then: () => void): void {
 }
 
 /** Notes the processes that a call starts, and the members of `Promise.all`, which run on when one of them rejects. */
-function noteLeftovers(): void {
+function noteLeftovers(logs: TaskLogs): void {
   subscribe("child_process", (message) => {
     const [call, child] = [running.getStore(), (message as { process: ChildProcess }).process];
-    if (call?.isOpen) child.once("spawn", () => call.tell("child", { pid: child.pid }));
+    if (!call?.isOpen) return;
+    child.once("spawn", () => {
+      call.tell("child", { pid: child.pid });
+      logs.noteChild(child);
+    });
   });
   const original = Promise.all;
   Promise.all = function all(this: PromiseConstructor, values: Iterable<unknown>) {

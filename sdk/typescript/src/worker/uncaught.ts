@@ -1,6 +1,6 @@
 /** Decides which call is to blame for an error that nothing catches, where Node would end the process. */
 import { Socket } from "node:net";
-import { type Running, running } from "../context.js";
+import { type Running, running, say } from "../context.js";
 import { traceOf } from "./describe.js";
 
 /** `calls` has those that are not answered yet. `retire` asks for this process to be replaced. */
@@ -22,7 +22,7 @@ export function containErrors(calls: ReadonlyMap<number, Running>, retire: () =>
     const mayBeOfOpenCall = origin?.isOpen || isInSocket(origin);
     if (mayBeOfOpenCall && calls.size > 1) {
       // A pool or an emitter runs one call's callback in another's context. The executor finds out by running each alone.
-      console.error(`an exception was not caught, so each of ${calls.size} calls runs again alone: ${traceOf(error)}`);
+      say(`an exception was not caught, so each of ${calls.size} calls runs again alone: ${traceOf(error)}`);
       process.exit(1);
     }
     // What was half done when it was thrown may be shared by all calls.
@@ -43,7 +43,7 @@ function disownSocketData(): void {
   Socket.prototype.emit = function (this: Socket, ...given: unknown[]): boolean {
     if (given[0] !== "data" && given[0] !== "readable") return Reflect.apply(emit, this, given);
     const origin = running.getStore();
-    const inSocket = isInSocket(origin) ? origin : ({ isOpen: false, opener: origin } as const);
+    const inSocket = isInSocket(origin) ? origin : ({ isOpen: false, opener: origin, socket: this } as const);
     return running.run(inSocket, () => Reflect.apply(emit, this, given));
   };
 }
@@ -59,5 +59,5 @@ function log(error: unknown): void {
   const when = context
     ? `after the handler \`${context.method}\` of task ${context.taskId} had ended`
     : "and no call is known to be its cause";
-  console.error(`an error was not caught, ${when}: ${traceOf(error)}`);
+  say(`an error was not caught, ${when}: ${traceOf(error)}`);
 }

@@ -1,6 +1,7 @@
 """An exception as the error of a call. Whatever its class does, this never fails."""
 
 import contextlib
+import contextvars
 import email.utils
 import math
 import os
@@ -48,9 +49,9 @@ def log_missing_traceback(call: dict[str, Any], error: BaseException, described:
     details = described["data"]["details"]
     if not (isinstance(details, dict) and "traceback" in details):
         text = traceback_of(nesting.original(error))
-        # The handler may have closed the stream.
+        # The handler may have closed the stream. Outside the call's context, it is not for the task's log.
         with contextlib.suppress(Exception):
-            sys.stderr.write(f"`{call['method']}` of task {call['task_id']} failed:\n{text}")
+            contextvars.Context().run(sys.stderr.write, f"`{call['method']}` of task {call['task_id']} failed:\n{text}")
 
 
 def class_path(kind: type) -> str:

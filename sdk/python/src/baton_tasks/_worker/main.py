@@ -10,7 +10,7 @@ from pathlib import Path
 
 from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
-from baton_tasks._worker import django, leftovers, watch
+from baton_tasks._worker import django, leftovers, logs, watch
 from baton_tasks._worker.describe import traceback_of
 from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.pipes import Pipes
@@ -36,7 +36,9 @@ def main() -> None:
         asyncio.set_event_loop(loop)
         # Before the application can say `from os import system`.
         watch.threads_and_children()
+        logs.install()
         app = load(target)
+        logs.note_own(each.function for each in app._registry.tasks.values())
         if loop.is_closed():
             loop = leftovers.new_loop()
         asyncio.set_event_loop(loop)

@@ -36,7 +36,8 @@ class Pipes:
 
     def __init__(self) -> None:
         self._input, self._output = os.dup(0), os.dup(1)
-        self._lock = threading.Lock()
+        # A finalizer or a signal's handler may log while its thread is writing.
+        self._lock = threading.RLock()
         streams.redirect()
         os.register_at_fork(after_in_child=self._let_go)
         # What was printed during imports may have left a line open.
@@ -44,7 +45,7 @@ class Pipes:
 
     def _let_go(self) -> None:
         """A forked child must not answer, nor keep the pipes open when its parent has died."""
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         with open(os.devnull, "r+b") as nothing:
             for pipe in (self._input, self._output):
                 os.dup2(nothing.fileno(), pipe, inheritable=False)

@@ -21,7 +21,7 @@ from typing import Any
 from baton_tasks._errors import Failure
 from baton_tasks._registry import Registry
 from baton_tasks._steps.sleepers import Sleeper, wake
-from baton_tasks._worker import streams
+from baton_tasks._worker import logs, streams
 from baton_tasks._worker.call import Call, Outcome
 from baton_tasks._worker.describe import describe
 from baton_tasks._worker.pipes import Pipes, Received, answer, notification, step
@@ -66,7 +66,7 @@ class Server:
 
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
-        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "steps": True}
+        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "steps": True, "logs": logs.IS_ON}
         definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
         return {"methods": list(registry.tasks), **abilities, **definitions}
 
@@ -107,6 +107,9 @@ class Server:
                 return None
             tell = functools.partial(self._pipes.tell_about, number)
             call = Call(self._registry, self._loop, received.line, params, tell, self, number, self._threads)
+            # An older executor does not ask, and would take an entry for a fault.
+            if logs.IS_ON and params.get("logs"):
+                call.context._log = logs.CallLog(tell)
             self._calls[number] = call
             if call.needs_loop:
                 return number, call
@@ -134,7 +137,10 @@ class Server:
     def _answer(self, number: int, outcome: Outcome) -> None:
         streams.mend()
         # One that was abandoned has had its answer.
-        if self._calls.pop(number, None):
+        if call := self._calls.pop(number, None):
+            log, call.context._log = call.context._log, None
+            if log:
+                log.flush()
             self._unsent.put(answer(number, outcome))
 
     def record(self, number: int, name: str, result: bytes, seconds: float) -> None:

@@ -5,6 +5,8 @@ import functools
 import io
 import os
 import sys
+from collections.abc import Callable
+from typing import ClassVar
 
 
 class Buffer(io.BufferedWriter):
@@ -18,6 +20,16 @@ class Output(io.TextIOWrapper):
         self.flush()
 
 
+class CopiedOutput(Output):
+    listeners: ClassVar[list[Callable[[str], None]]] = []
+
+    def write(self, text: str, /) -> int:
+        count = super().write(text)
+        for listen in self.listeners:
+            listen(text)
+        return count
+
+
 @functools.cache
 def log_pipe() -> int:
     """A copy of standard error that stays open if a handler closes number 2."""
@@ -26,7 +38,8 @@ def log_pipe() -> int:
 
 def open_log() -> Output:
     raw = io.FileIO(log_pipe(), "w", closefd=False)
-    return Output(Buffer(raw), encoding="utf-8", errors="backslashreplace", line_buffering=True)
+    kind = CopiedOutput if CopiedOutput.listeners else Output
+    return kind(Buffer(raw), encoding="utf-8", errors="backslashreplace", line_buffering=True)
 
 
 def redirect() -> None:
@@ -35,6 +48,11 @@ def redirect() -> None:
     os.dup2(2, 1)
     with contextlib.suppress(Exception):
         sys.stdout.flush()
+    sys.stdout = sys.stderr = open_log()
+
+
+def copy_to(listen: Callable[[str], None]) -> None:
+    CopiedOutput.listeners.append(listen)
     sys.stdout = sys.stderr = open_log()
 
 
