@@ -1,6 +1,7 @@
 """Does to Celery on Redis what tests/libraries/test_celery_faults.py does to Baton, and says what it lost.
 
-Run it with the tools of tests/run on PATH. `--late-acks` turns on Celery's settings against lost tasks.
+Run it with the tools of tests/run on PATH. `--late-acks` turns on Celery's settings against lost tasks, and
+`--no-wipe` only kills workers.
 """
 
 import contextlib
@@ -50,7 +51,7 @@ def run(project):
 
     tasks = load(project, "celery_faults", url)
     expected = send(tasks)
-    disturb(project, start_worker, kill, wait)
+    disturb(project, start_worker, kill, wait, ["kill", "kill"] if "--no-wipe" in sys.argv else ["kill", "wipe"] * 2)
     start_worker("callbacks", 1)
 
     def right():

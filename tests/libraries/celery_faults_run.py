@@ -20,10 +20,10 @@ def send(tasks):
     return expected
 
 
-def disturb(project, start_worker, kill, progress=until):
+def disturb(project, start_worker, kill, progress=until, faults=("kill", "wipe", "kill", "wipe")):
     """Each fault comes once a few more tasks have run."""
     redis, worker = Redis.from_url(project.environment["BATON_REDIS_URL"]), start_worker()
-    for fault in ("kill", "wipe", "kill", "wipe"):
+    for fault in faults:
         count = len(project.notes("ran")) + 15
         progress(lambda count=count: len(project.notes("ran")) >= count)
         if fault == "kill":

@@ -57,7 +57,7 @@ def test_a_call_is_a_baton_task_under_celerys_id(project, shop):
 
 
 def test_a_task_can_be_sent_by_name_and_from_outside_celery(project, shop):
-    assert shop.app.send_task("add", (1, 2), compression="gzip").get(PATIENCE) == 3
+    assert shop.app.send_task("add", (1, 2), compression="gzip", task_id=uuid.uuid4()).get(PATIENCE) == 3
     assert project.app.remote("add", app_name="celery").enqueue(args=[3, 4]).result(PATIENCE) == 7
 
 
@@ -104,8 +104,8 @@ def test_a_task_waits_in_baton_for_its_time(project, shop):
 
 def test_a_task_that_expires_is_revoked(shop):
     assert error_of(shop.add.apply_async((1, 1), countdown=0.3, expires=0.1)) == ("TaskRevokedError", ("expired",))
-    late = shop.count_up.delay(0, 1, countdown=0.3, expires=0.1)
-    assert error_of(late) == ("TaskRevokedError", ("expired",)) and late.state == "REVOKED"
+    late = (shop.count_up.s(0, 1, countdown=0.3, expires=0.1) | shop.echo.s())()
+    assert error_of(late) == error_of(late.parent) == ("TaskRevokedError", ("expired",)) and late.state == "REVOKED"
 
 
 def test_update_state_shows_while_the_task_runs(project, shop, gate):

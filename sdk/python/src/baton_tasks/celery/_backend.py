@@ -6,7 +6,8 @@ from typing import Any
 
 from celery import states
 from celery.backends.base import BaseBackend
-from celery.result import ResultSet, result_from_tuple
+from celery.exceptions import TaskRevokedError
+from celery.result import GroupResult, result_from_tuple
 from kombu.exceptions import EncodeError
 
 from baton_tasks import Task
@@ -77,8 +78,8 @@ class Backend(BaseBackend):
     def iter_native(self, result: Any, *args: Any, **options: Any) -> Any:
         """As Celery's own, which loses the order."""
         self._ensure_not_eager()
-        yield from ((each.id, each.results) for each in result.results if isinstance(each, ResultSet))
-        ids = [each.id for each in result.results if not isinstance(each, ResultSet)]
+        yield from ((each.id, each.results) for each in result.results if isinstance(each, GroupResult))
+        ids = [each.id for each in result.results if not isinstance(each, GroupResult)]
         yield from _waiting.as_they_end(self.link, ids, self._meta_of, *args, **options)
 
     def wait_for(self, task_id: str, *args: Any, **options: Any) -> Any:
@@ -124,10 +125,15 @@ class Backend(BaseBackend):
             # Even with `ignore_result`, since the chord reads it.
             self.store_result(request.id, result, state, request=request)
         if request.group and (request.parent_id or not turn):
-            _chord.wake(self.link, request.group, request.id)
+            _chord.wake(self.link, request.group, str(request.id))
 
-    def end_chain(self, chain: Any, error: BaseException, state: str) -> None:
-        self._fail_chain(chain, error, state=state)
+    def mark_as_revoked(self, task_id: str, reason: str = "", request: Any = None, *args: Any, **options: Any) -> None:
+        super().mark_as_revoked(task_id, reason, request, *args, **options)
+        self.end_chain(getattr(request, "chain", None), TaskRevokedError(reason))
+
+    def end_chain(self, chain: Any, error: BaseException) -> None:
+        """Celery leaves the rest of a revoked task's chain pending, and a chord would wait for it."""
+        self._fail_chain(chain, error, state=states.REVOKED)
 
     def _fail_chain(self, chain: Any, *args: Any, **options: Any) -> None:
         super()._fail_chain(list(with_members(chain or ())), *args, **options)

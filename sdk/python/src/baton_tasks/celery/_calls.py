@@ -128,7 +128,7 @@ class Calls:
             if meta["status"] == states.FAILURE:
                 backend.mark_as_failure(id, meta["result"], request=request._context)
                 return
-            backend.end_chain(request._context.chain, meta["result"], states.REVOKED)
+            backend.end_chain(request._context.chain, meta["result"])
             is_expired = task["error"]["type"] == "expired"
             said = {"terminated": not is_expired and task["attempt"] > 0, "signum": None, "expired": is_expired}
             signals.task_revoked.send(sender=request.task, request=request._context, **said)

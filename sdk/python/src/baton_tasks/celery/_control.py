@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from kombu import Message
+from kombu.message import Message
 from kombu.utils.functional import maybe_list
 
 from baton_tasks.celery import _store

@@ -26,6 +26,7 @@ def pack(body: str, headers: Mapping[str, Any], properties: Mapping[str, Any], q
     properties = {name: value for name, value in properties.items() if value is not None}
     if properties.get("correlation_id") == headers["id"]:
         del properties["correlation_id"]
+    headers["id"] = str(headers["id"])
     rest = flatten({"queue": queue, "headers": headers, "properties": properties})
     return {"args": args, "kwargs": kwargs, "celery": rest | {name: value for name, value in canvas.items() if value}}
 

@@ -1,7 +1,6 @@
 """The Baton task that carries a Celery message: its method, application and options."""
 
 import math
-from datetime import timedelta
 from typing import Any
 
 from celery import signals
@@ -32,7 +31,7 @@ def of_app(app: Any) -> dict[str, Any]:
 
 def chord_lifetime(app: Any) -> float:
     """Seconds for which the results of a chord's header are kept, and so for which it can wait for its tasks."""
-    given = maybe_timedelta(app.conf.get("result_chord_expires") or timedelta(days=7))
+    given = maybe_timedelta(app.conf.get("result_chord_expires") or 7 * 86_400)
     return max(given.total_seconds(), app.backend.expires) if app.backend.expires else math.inf
 
 

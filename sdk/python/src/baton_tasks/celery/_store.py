@@ -71,7 +71,7 @@ def send_again(link: Link, app: Any, message: Message, task: Prepared[Any], othe
     id, earlier = other["id"], _states.params_of(other)
     if _states.is_record(other) and is_revoked(earlier["meta"]):
         store(link, app, id, _states.revoked("revoked"))
-        app.backend.end_chain(message["celery"].get("chain"), TaskRevokedError("revoked"), states.REVOKED)
+        app.backend.end_chain(message["celery"].get("chain"), TaskRevokedError("revoked"))
     elif _states.is_record(other) or may_take_over(other, earlier.get("celery", {}), message["celery"]):
         overwrite(link, id, task)
 

@@ -32,7 +32,8 @@ def as_they_end(
     """The manager answers as soon as the first is done. The rest of the parameters are Celery's."""
     heard, interval = time.monotonic(), interval or 0.5
     deadline = heard + (math.inf if timeout is None else timeout)
-    others, said = deque(dict.fromkeys(ids)), {}
+    others = deque(dict.fromkeys(ids))
+    said: dict[str, tuple[str, str]] = {}
 
     def look(id: str, task: Task | None) -> Meta | None:
         meta = meta_of(id, task)
