@@ -42,8 +42,10 @@ export async function describeMachine() {
       "Node.js": process.versions.node,
       BullMQ: peers.bullmq,
       "Graphile Worker": peers["graphile-worker"],
+      "pg-boss": peers["pg-boss"],
       Celery: pinned.match(/^celery.*==(\S+)/m)[1],
       DBOS: pinned.match(/^dbos==(\S+)/m)[1],
+      Dramatiq: pinned.match(/^dramatiq.*==(\S+)/m)[1],
       taskiq: pinned.match(/^taskiq==(\S+)/m)[1],
     },
   };

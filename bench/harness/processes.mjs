@@ -2,8 +2,9 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, openSync, readFileSync, readdirSync } from "node:fs";
-import { createServer } from "node:net";
+import { connect, createServer } from "node:net";
 import { basename } from "node:path";
+import { until } from "./timing.mjs";
 
 const started = [];
 
@@ -43,6 +44,12 @@ export async function freePort() {
   return port;
 }
 
+export const listening = (port) =>
+  until(`a server on port ${port}`, () => {
+    const socket = connect(port, "127.0.0.1");
+    return once(socket, "connect").then(() => socket.destroy(), () => false);
+  });
+
 /** The fields of a process's `stat` that follow its name; none if it has ended. */
 function stat(pid) {
   try {
@@ -62,16 +69,12 @@ export const nameOf = (pid) => readFileSync(`/proc/${pid}/comm`, "utf8").trim();
 
 let ticksPerSecond;
 
-/** The CPU seconds so far of each of the named processes, with its children, live or ended. */
+/** The CPU seconds so far of these processes, with their children, live or ended. */
 export function cpuSeconds(pids) {
   ticksPerSecond ??= Number(execFileSync("getconf", ["CLK_TCK"], { encoding: "utf8" }));
-  const all = everyProcess();
-  const of = (root) =>
-    all
-      .filter(({ pid, fields }) => fields && [pid, fields[1]].includes(String(root)))
-      .flatMap(({ fields }) => fields.slice(11, 15))
-      .reduce((sum, ticks) => sum + Number(ticks), 0) / ticksPerSecond;
-  return Object.fromEntries(Object.entries(pids).map(([name, pid]) => [name, of(pid)]));
+  const roots = new Set(pids.map(String));
+  const theirs = everyProcess().filter(({ pid, fields }) => fields && (roots.has(pid) || roots.has(fields[1])));
+  return theirs.flatMap(({ fields }) => fields.slice(11, 15)).reduce((sum, ticks) => sum + Number(ticks), 0) / ticksPerSecond;
 }
 
 /** Resident megabytes: `VmRSS` now, or `VmHWM` for the most so far. */

@@ -22,6 +22,12 @@ export async function withRedis(url, work) {
   return work(client).finally(() => client.disconnect());
 }
 
+/** Makes a trial run on the Redis that syncs every write. A trial has its own process. */
+export const withFsync = (trial) => (size) => {
+  process.env.BENCH_REDIS = process.env.BENCH_REDIS_FSYNC;
+  return trial(size);
+};
+
 /** One named `fresh...` lasts for the trial, and one named `kept...` for the suite. */
 export async function createDatabase(name = "fresh") {
   await withPostgres("postgres", (sql) => sql.query(`CREATE DATABASE ${name}`));

@@ -7,9 +7,14 @@
 //   completed(total)      returns once that many of the tasks submitted since its start are recorded as complete
 //   verify(total)         checks the stored results of those that it has not yet checked
 //   submitted             how many numbers have been given out
+import { readFileSync } from "node:fs";
+import { cpuSeconds } from "./processes.mjs";
 import { latencies, median, repeat, timed } from "./timing.mjs";
 
 export const BATCH = 1000;
+
+/** With it beside their `n`, a task's params take about 500 bytes. */
+export const ORDER = JSON.parse(readFileSync(new URL("../order.json", import.meta.url), "utf8"));
 
 /** Submits `count` tasks in batches of `batch`, from `clients` loops at once. */
 async function submitAll(system, count, batch, clients, submit) {
@@ -45,6 +50,25 @@ export const medianRate = async (system, rounds, size) =>
 export async function throughput(system, size, count = size.tasks) {
   await warmUp(system, size);
   return { rate: await rate(system, count, size) };
+}
+
+/**
+ * Throughput, and the CPU time that a task took meanwhile: in each of the named lists of processes, in PostgreSQL, in
+ * this client, and in all of them. `busy_percent` is that time as a share of one core.
+ */
+export async function costs(system, size, processes, count = size.tasks) {
+  const pids = { PostgreSQL: [process.env.BENCH_POSTGRES_PID], Redis: [process.env.BENCH_REDIS_PID], ...processes };
+  function micros() {
+    const { user, system } = process.cpuUsage();
+    return { ...Object.fromEntries(Object.entries(pids).map(([name, list]) => [name, cpuSeconds(list) * 1e6])), client: user + system };
+  }
+  await warmUp(system, size);
+  const before = micros();
+  const millis = await timed(() => runBatches(system, count, size));
+  const each = Object.entries(micros()).map(([name, total]) => [`${name}_us`, (total - before[name]) / count]);
+  await system.verify(system.submitted);
+  const [rate, all_us] = [(count / millis) * 1000, each.reduce((sum, [, spent]) => sum + spent, 0)];
+  return { rate, ...Object.fromEntries(each), all_us, busy_percent: (rate * all_us) / 1e4 };
 }
 
 export async function latency(system, { samples }) {

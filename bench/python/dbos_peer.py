@@ -1,34 +1,34 @@
-"""DBOS on PostgreSQL, in one process, with async workflows of three steps.
+"""DBOS on PostgreSQL, with async workflows. As a program it is the client, or with `worker` the worker.
 
-`dbos_peer queued|direct COUNT SLOTS` prints its figures as JSON.
+With BENCH_DIRECT there is no queue and no worker: the client calls the workflows, which are recorded just the same.
 """
 
 import asyncio
-import json
 import os
 import sys
-import time
-from collections.abc import Awaitable, Callable
+from typing import Any
 
-from dbos import DBOS, DBOSClient
+import uvloop
+from dbos import DBOS, DBOSClient, SetWorkflowID
+from measure import Client, main
 from sqlalchemy import create_engine, text
-from work import STEPS, check, pass_on
+from work import HANDLERS, METHOD, ORDER, SLOTS, STEPS, pass_on
 
-HOW, COUNT, SLOTS = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 URL = os.environ["BENCH_DATABASE"]
-WARM_UP = min(COUNT, 50)
 
-DBOS(config={"name": "bench", "system_database_url": URL, "log_level": "ERROR", "sys_db_pool_size": 20 + SLOTS})
+DBOS(config={"name": "bench", "system_database_url": URL, "log_level": "ERROR", "sys_db_pool_size": 32})
 database = create_engine(URL.replace("postgres:", "postgresql+psycopg:"))
 step = DBOS.step()(pass_on)
 
 
-@DBOS.workflow(name="steps")
-async def steps(n: int) -> dict[str, int]:
+async def steps(n: int, order: Any) -> dict[str, int]:
     value = {"n": n}
     for _ in range(STEPS):
         value = await step(value)
     return value
+
+
+workflow = DBOS.workflow(name=METHOD)({**HANDLERS, "steps": steps}[METHOD])
 
 
 def count(rows: str) -> int:
@@ -36,48 +36,69 @@ def count(rows: str) -> int:
         return int(connection.scalar(text(f"SELECT count(*) FROM dbos.{rows}")))
 
 
-async def queued(numbers: range) -> float:
-    """It has no batches, so the backlog is made in a transaction, and the clock starts at its commit."""
-    client = await asyncio.to_thread(DBOSClient, system_database_url=URL)
-
-    def enqueue() -> None:
-        with database.begin() as connection:
-            for n in numbers:
-                client.enqueue_in_transaction(connection, {"workflow_name": "steps", "queue_name": "bench"}, n)
-
-    await asyncio.to_thread(enqueue)
-    began = time.perf_counter()
-    while await asyncio.to_thread(count, "workflow_status WHERE status IN ('ENQUEUED', 'PENDING')"):
-        await asyncio.sleep(0.05)
-    return time.perf_counter() - began
-
-
-async def direct(numbers: range) -> float:
-    """With no queue: the process calls its own workflows, which are recorded just the same."""
-    left, began = iter(numbers), time.perf_counter()
-
-    async def caller() -> None:
-        for n in left:
-            await steps(n)
-
-    await asyncio.gather(*(caller() for _ in range(SLOTS)))
-    return time.perf_counter() - began
-
-
-async def measure(run: Callable[[range], Awaitable[float]]) -> None:
+async def serve() -> None:
     DBOS.launch()
-    if run is queued:
-        await DBOS.register_queue_async("bench", worker_concurrency=SLOTS, polling_interval_sec=0.02)
-    await run(range(COUNT, COUNT + WARM_UP))
-    seconds = await run(range(COUNT))
-    stored = {each.input["args"][0]: each.output for each in await DBOS.list_workflows_async(status="SUCCESS")}
-    for n in range(COUNT):
-        check(n, stored.get(n))
-    if (recorded := count("operation_outputs")) != STEPS * (COUNT + WARM_UP):
-        sys.exit(f"{recorded} steps are stored")
-    print(json.dumps({"rate": COUNT / seconds}), flush=True)
-    # Its threads would wait for more.
-    os._exit(0)
+    await DBOS.register_queue_async("bench", worker_concurrency=SLOTS, polling_interval_sec=0.02)
+    await asyncio.Event().wait()
 
 
-asyncio.run(measure({"queued": queued, "direct": direct}[HOW]))
+class Queued(Client):
+    """A handle is the workflow's id."""
+
+    def __init__(self) -> None:
+        self.client = DBOSClient(system_database_url=URL)
+
+    def add(self, n: int) -> Any:
+        return self.submit(range(n, n + 1))[0]
+
+    def submit(self, numbers: range) -> list[Any]:
+        # Short transactions let the worker begin sooner.
+        for first in range(0, len(numbers), 100):
+            with database.begin() as connection:
+                for n in numbers[first : first + 100]:
+                    options: Any = {"workflow_name": METHOD, "queue_name": "bench", "workflow_id": str(n)}
+                    self.client.enqueue_in_transaction(connection, options, n, ORDER)
+        return list(map(str, numbers))
+
+    def stored(self) -> int:
+        return count("workflow_status WHERE status = 'SUCCESS'")
+
+    def result(self, handle: Any) -> object:
+        return self.client.retrieve_workflow(handle).get_result(polling_interval_sec=0.001)
+
+    def results(self, handles: list[Any]) -> list[object]:
+        if METHOD == "steps" and (recorded := count("operation_outputs")) != STEPS * len(handles):
+            sys.exit(f"{recorded} steps are stored")
+        stored = {each.workflow_id: each.output for each in self.client.list_workflows(status="SUCCESS")}
+        return [stored.get(handle) for handle in handles]
+
+
+class Direct(Queued):
+    def __init__(self) -> None:
+        DBOS.launch()
+        super().__init__()
+        self.run = uvloop.new_event_loop().run_until_complete
+        self.returned: dict[str, object] = {}
+
+    def submit(self, numbers: range) -> list[Any]:
+        left = iter(numbers)
+
+        async def caller() -> None:
+            for n in left:
+                with SetWorkflowID(str(n)):
+                    self.returned[str(n)] = await workflow(n, ORDER)
+
+        async def callers() -> None:
+            await asyncio.gather(*(caller() for _ in range(min(SLOTS, len(numbers)))))
+
+        self.run(callers())
+        return list(map(str, numbers))
+
+    def result(self, handle: Any) -> object:
+        return self.returned[handle]
+
+
+if sys.argv[1] == "worker":
+    uvloop.run(serve())
+else:
+    main(Direct() if "BENCH_DIRECT" in os.environ else Queued())

@@ -1,46 +1,60 @@
-"""taskiq on Redis streams, with results kept, and one worker process whose handlers wait.
-
-`taskiq_peer COUNT SLOTS` prints its figures as JSON. It has no batches, so its backlog is made before the clock starts.
-"""
+"""taskiq on Redis streams, with results kept. As a program it is the client."""
 
 import asyncio
-import json
 import os
-import sys
-import time
+from collections.abc import Awaitable, Iterable
+from typing import Any
 
-from redis.asyncio import Redis
-from taskiq.receiver import Receiver
+import uvloop
+from measure import PATIENCE, Client, main
+from redis import Redis
+from taskiq.serializers import ORJSONSerializer
 from taskiq_redis import RedisAsyncResultBackend, RedisStreamBroker
-from work import WAIT, check
+from work import HANDLERS, METHOD, ORDER, RETENTION, SLOTS
 
-COUNT, SLOTS = map(int, sys.argv[1:])
 QUEUE, RESULTS = os.environ["BENCH_REDIS"], os.environ["BENCH_REDIS"] + "/1"
+CONNECTIONS = 64
 
-backend = RedisAsyncResultBackend(RESULTS, result_ex_time=3600, max_connection_pool_size=2 * SLOTS)
-broker = RedisStreamBroker(QUEUE, xread_count=SLOTS, max_connection_pool_size=2 * SLOTS).with_result_backend(backend)
-
-
-@broker.task(task_name="awaits")
-async def awaits(n: int) -> dict[str, int]:
-    await asyncio.sleep(WAIT)
-    return {"n": n}
+backend = RedisAsyncResultBackend(RESULTS, result_ex_time=RETENTION, max_connection_pool_size=CONNECTIONS)
+broker = RedisStreamBroker(QUEUE, xread_count=SLOTS, consumer_id="0", max_connection_pool_size=CONNECTIONS)
+broker = broker.with_result_backend(backend).with_serializer(ORJSONSerializer())
+task = broker.task(task_name=METHOD)(HANDLERS[METHOD])
 
 
-async def measure() -> None:
-    await broker.startup()
-    handles = [await awaits.kiq(n) for n in range(COUNT)]
-    worker = Receiver(broker, max_async_tasks=SLOTS, max_prefetch=SLOTS, run_startup=False)
-    stored, began = Redis.from_url(RESULTS), time.perf_counter()
-    serving = asyncio.create_task(worker.listen(asyncio.Event()))
-    while await stored.dbsize() < COUNT and not serving.done():
-        await asyncio.sleep(0.01)
-    seconds = time.perf_counter() - began
-    for n, handle in enumerate(handles):
-        check(n, (await handle.get_result()).return_value)
-    print(json.dumps({"rate": COUNT / seconds}), flush=True)
-    # Its worker would wait for more.
-    os._exit(0)
+class TaskiqClient(Client):
+    def __init__(self) -> None:
+        self.run, self.redis = uvloop.new_event_loop().run_until_complete, Redis.from_url(RESULTS)
+        self.run(broker.startup())
+
+    def each(self, calls: Iterable[Awaitable[Any]]) -> list[Any]:
+        """It has no batches, so each connection makes a call at a time."""
+        left, done = enumerate(calls), {}
+
+        async def caller() -> None:
+            for place, call in left:
+                done[place] = await call
+
+        async def callers() -> None:
+            await asyncio.gather(*(caller() for _ in range(CONNECTIONS)))
+
+        self.run(callers())
+        return [done[place] for place in range(len(done))]
+
+    def add(self, n: int) -> Any:
+        return self.run(task.kiq(n, ORDER))
+
+    def submit(self, numbers: range) -> list[Any]:
+        return self.each(task.kiq(n, ORDER) for n in numbers)
+
+    def stored(self) -> int:
+        return self.redis.dbsize()
+
+    def result(self, handle: Any) -> object:
+        return self.run(handle.wait_result(check_interval=0, timeout=PATIENCE)).return_value
+
+    def results(self, handles: list[Any]) -> list[object]:
+        return [result.return_value for result in self.each(handle.get_result() for handle in handles)]
 
 
-asyncio.run(measure())
+if __name__ == "__main__":
+    main(TaskiqClient())

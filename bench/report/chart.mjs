@@ -1,15 +1,15 @@
-// The comparisons with peers as an SVG chart: a panel of bars for each, with the range of the runs as a whisker.
+// The like-for-like comparisons with peers as an SVG chart: a panel of bars for each, with the range of the runs as a whisker.
 import { suites } from "../suites/index.mjs";
 import { higherIsBetter, number, summary, unitOf } from "./rows.mjs";
 
 /** Title, suite, workload and figure. */
 const PANELS = [
-  ["One stage", "core", "throughput", "rate"],
-  ["Three stages", "core", "stages", "rate"],
-  ["Submission to result, p50", "core", "latency", "p50_ms"],
-  ["Submission to result, p99", "core", "latency", "p99_ms"],
-  ["Single tasks from many clients", "clients", "singles", "rate"],
-  ["Python workers", "python", "throughput", "rate"],
+  ["Node, instant handlers", "node", "instant", "rate"],
+  ["Python, instant handlers", "python", "instant", "rate"],
+  ["Node, handlers that wait 100 ms", "node", "waiting", "rate"],
+  ["Python, handlers that wait 100 ms", "python", "waiting", "rate"],
+  ["Node, submission to result, p50", "node", "latency", "p50_ms"],
+  ["Python, submission to result, p50", "python", "latency", "p50_ms"],
 ];
 const [MARGIN, PANEL, LABEL, BAR, TITLE, LINE, GAP] = [20, 440, 160, 205, 28, 24, 20];
 
@@ -45,7 +45,7 @@ export function asSvg(records) {
     const names = Object.keys(suites[suite].workloads[workload]).filter(runs);
     return { title, figure, bars: names.map((name) => ({ name, ...summary(runs(name)) })) };
   }).filter(({ bars }) => bars.length);
-  if (!panels.length) throw new Error("there is nothing to chart; run the suite `core` first");
+  if (!panels.length) throw new Error("there is nothing to chart; run the suites `node` and `python` first");
 
   const drawn = [];
   let y = MARGIN;

@@ -4,11 +4,12 @@
 //   measure          what it is called
 //   of               a figure, as "workload/contender/figure"
 //   against          other contenders with the same figure, or figures by label; the ratio is to the best of them
-//   atLeast, atMost  a target for the ratio of medians; or
+//   atLeast, atMost  a target for the ratio of medians
+//   orOver           a figure that meets `atLeast` whatever the ratio; or
 //   under            a target for the figure itself
 import { median } from "../harness/timing.mjs";
 
-const UNITS = { rate: " tasks/s", ms: " ms", us: " µs", mb: " MB", percent: "% of a core" };
+const UNITS = { rate: " tasks/s", ms: " ms", us: " µs", mb: " MB", percent: "% of a core", tasks: " tasks" };
 
 export const unitOf = (path) => UNITS[path.split(/[_/]/).at(-1)];
 
@@ -34,6 +35,7 @@ export function workOut(row, figures) {
   const ratio =
     isWhole && rivals.length ? value.median / best(...rivals.map((rival) => rival.value.median)) : undefined;
   const [target, isMet] =
+    (row.orOver && [`≥ ${row.atLeast}×, or ${number(row.orOver)}`, ratio >= row.atLeast || value?.median >= row.orOver]) ??
     (row.atLeast && [`≥ ${row.atLeast}×`, ratio >= row.atLeast]) ??
     (row.atMost && [`≤ ${row.atMost}×`, ratio <= row.atMost]) ??
     (row.under && [`< ${row.under}${unit}`, value?.median < row.under]) ??

@@ -1,7 +1,5 @@
-import { cpuSeconds } from "../harness/processes.mjs";
-import { timed } from "../harness/timing.mjs";
-import { runBatches, warmUp } from "../harness/workloads.mjs";
-import { startBaton } from "../systems/daemons.mjs";
+import { costs } from "../harness/workloads.mjs";
+import { processesOf, startBaton } from "../systems/daemons.mjs";
 import { startWorker } from "../systems/libraries.mjs";
 import { installPython } from "../systems/python.mjs";
 
@@ -17,14 +15,8 @@ const HANDLERS = {
 /** The CPU time is that of Baton's own processes, workers included. It varies less than the rate does. */
 async function measure([start, count], size) {
   const baton = await start(size);
-  const pids = { manager: baton.manager.pid, executor: baton.executors[0].pid };
-  const spent = () => Object.values(cpuSeconds(pids)).reduce((sum, seconds) => sum + seconds);
-  await warmUp(baton, size);
-  const before = spent();
-  const millis = await timed(() => runBatches(baton, size[count], size));
-  const cpu_us = ((spent() - before) * 1e6) / size[count];
-  await baton.verify(baton.submitted);
-  return { rate: (size[count] / millis) * 1000, cpu_us };
+  const { rate, manager_us, executors_us } = await costs(baton, size, processesOf(baton), size[count]);
+  return { rate, cpu_us: manager_us + executors_us };
 }
 
 const contenders = (handler) => ({

@@ -1,70 +1,59 @@
-import { cpuSeconds } from "../harness/processes.mjs";
-import { timed } from "../harness/timing.mjs";
-import { latency, runBatches, throughput, warmUp } from "../harness/workloads.mjs";
+import { repeat, timed } from "../harness/timing.mjs";
+import { BATCH, costs, latency, throughput, warmUp } from "../harness/workloads.mjs";
+import { number } from "../report/rows.mjs";
+import { APP } from "../systems/baton.mjs";
 import { startBullmq } from "../systems/bullmq.mjs";
-import { startBaton } from "../systems/daemons.mjs";
-import { startGraphile } from "../systems/graphile.mjs";
+import { AS_USED, processesOf, startBaton } from "../systems/daemons.mjs";
+import { floor } from "../systems/floor.mjs";
+import node, { BULLMQ, GRAPHILE } from "./node.mjs";
 
-const [BULLMQ, FSYNC, GRAPHILE] = ["BullMQ, no persistence", "BullMQ, fsync always", "Graphile Worker"];
-const PROCESSES = ["manager", "executor", "PostgreSQL", "Redis", "client"];
+const FLOOR = "PostgreSQL alone";
+const PROCESSES = ["manager", "executors", "PostgreSQL", "Redis", "client", "all"];
 
-/** Throughput, and the CPU time that each process spent on a task meanwhile. */
-async function costs(size) {
-  const baton = await startBaton(size);
-  const { BENCH_POSTGRES_PID: PostgreSQL, BENCH_REDIS_PID: Redis } = process.env;
-  const pids = { manager: baton.manager.pid, executor: baton.executors[0].pid, PostgreSQL, Redis };
-  await warmUp(baton, size);
-  const [before, own] = [cpuSeconds(pids), process.cpuUsage()];
-  const millis = await timed(() => runBatches(baton, size.tasks, size));
-  const [{ user, system }, after] = [process.cpuUsage(own), cpuSeconds(pids)];
-  await baton.verify(baton.submitted);
-  const spent = (name) => (name in pids ? (after[name] - before[name]) * 1e6 : user + system);
-  const each = PROCESSES.map((name) => [`${name}_us`, spent(name) / size.tasks]);
-  return { rate: (size.tasks / millis) * 1000, ...Object.fromEntries(each) };
+async function inRust(size) {
+  const baton = await startBaton(size, AS_USED);
+  return costs(baton, size, processesOf(baton));
 }
 
-const staged = (start, options) => async (size) =>
-  throughput(await start(size, { ...options, stages: 3 }), size, size.staged);
+/** The backlog is made while the application is paused. */
+async function behindBacklog(size) {
+  const baton = await startBaton(size, AS_USED);
+  const pause = (paused) => baton.http.call("PUT", `/v1/apps/${APP}`, JSON.stringify({ paused }));
+  await warmUp(baton, size);
+  await pause(true);
+  const batches = Math.ceil(size.backlog / BATCH);
+  const making = await timed(() => repeat(batches, () => baton.submit((baton.submitted += BATCH) - BATCH, BATCH)));
+  const working = await timed(() => pause(false).then(() => baton.completed(baton.submitted)));
+  await baton.verify(baton.submitted);
+  const rate = (millis) => (batches * BATCH * 1000) / millis;
+  return { rate: rate(working), whole_rate: rate(making + working) };
+}
 
-const latencyRows = (share) => {
-  const row = { measure: `Submission to result, ${share}`, of: `latency/Baton/${share}_ms` };
-  return [
-    { ...row, against: [GRAPHILE, FSYNC], atMost: 1 },
-    { ...row, against: [BULLMQ] },
-  ];
-};
+const staged = (start) => async (size) => throughput(await start(size, { stages: 3 }), size, size.staged);
 
 export default {
-  about: "throughput, three stages and latency, beside BullMQ and Graphile Worker",
+  about: "handlers in Rust, beside Graphile Worker and PostgreSQL alone; a backlog; three stages",
   sizes: {
     tasks: { full: 50_000, quick: 1500 },
-    staged: { full: 20_000, quick: 500 },
-    samples: { full: 1000, quick: 30 },
+    backlog: { full: 100_000, quick: 2000 },
+    staged: { full: 15_000, quick: 500 },
+    samples: { full: 400, quick: 30 },
   },
   workloads: {
-    throughput: {
-      Baton: costs,
-      [GRAPHILE]: async (size) => throughput(await startGraphile(), size),
-      [BULLMQ]: async (size) => throughput(await startBullmq(size), size),
-      [FSYNC]: async (size) => throughput(await startBullmq(size, { fsync: true }), size),
-    },
-    stages: {
-      Baton: staged(startBaton),
-      [BULLMQ]: staged(startBullmq),
-      [FSYNC]: staged(startBullmq, { fsync: true }),
-    },
-    latency: {
-      Baton: async (size) => latency(await startBaton(size), size),
-      [GRAPHILE]: async (size) => latency(await startGraphile({ oneAtATime: true }), size),
-      [BULLMQ]: async (size) => latency(await startBullmq(size, { oneAtATime: true }), size),
-      [FSYNC]: async (size) => latency(await startBullmq(size, { oneAtATime: true, fsync: true }), size),
-    },
+    throughput: { Baton: inRust, [GRAPHILE]: node.workloads.instant[GRAPHILE], [FLOOR]: floor, backlog: behindBacklog },
+    stages: { Baton: staged(startBaton), [BULLMQ]: staged(startBullmq) },
+    latency: { Baton: async (size) => latency(await startBaton(size, AS_USED), size) },
   },
-  rows: () => [
-    { measure: "Throughput, one stage", of: "throughput/Baton/rate", against: [GRAPHILE, BULLMQ, FSYNC], atLeast: 2 },
-    { measure: "Throughput, three stages", of: "stages/Baton/rate", against: [BULLMQ], atLeast: 2.5 },
-    { measure: "Throughput, three stages", of: "stages/Baton/rate", against: [FSYNC] },
-    ...["p50", "p99"].flatMap(latencyRows),
-    ...PROCESSES.map((name) => ({ measure: `CPU time for a task: ${name}`, of: `throughput/Baton/${name}_us` })),
-  ],
+  rows({ backlog }) {
+    const [rust, none] = [{ measure: "Rust handlers", of: "throughput/Baton/rate" }, { "with none": "throughput/Baton/rate" }];
+    return [
+      { ...rust, against: [GRAPHILE], atLeast: 2 },
+      { ...rust, against: [FLOOR], atLeast: 0.55 },
+      { measure: `Working off a backlog of ${number(backlog)}`, of: "throughput/backlog/rate", against: none, atLeast: 0.9 },
+      { measure: "The same, with the time to make it", of: "throughput/backlog/whole_rate", against: none },
+      { measure: "Rust handlers, three stages", of: "stages/Baton/rate", against: [BULLMQ], atLeast: 2.5 },
+      ...["p50", "p99"].map((share) => ({ measure: `Rust, submission to result, ${share}`, of: `latency/Baton/${share}_ms` })),
+      ...PROCESSES.map((name) => ({ measure: `Rust, CPU time for a task: ${name}`, of: `throughput/Baton/${name}_us` })),
+    ];
+  },
 };

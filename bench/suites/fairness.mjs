@@ -5,6 +5,7 @@ import { addExecutors, startManager } from "../systems/daemons.mjs";
 import { assertHolds } from "../systems/table.mjs";
 
 const PROBE_EVERY = 50;
+const HANDLER_SECONDS = 0.1;
 
 /** Times a task of each kind in `probes` behind a backlog of `task`. Its end bounds the time to its start. */
 async function behind(task, probes, size) {
@@ -28,7 +29,7 @@ async function behind(task, probes, size) {
   return figures;
 }
 
-const BUSY = taskOf("sleep", { seconds: 0.1 }, { group: "busy" });
+const BUSY = taskOf("sleep", { seconds: HANDLER_SECONDS }, { group: "busy" });
 const BLOCKED = taskOf("sleep", { seconds: 240 }, { concurrency_key: "blocked" });
 
 export default {
@@ -43,9 +44,9 @@ export default {
   rows: ({ backlog }) =>
     [
       [`Another group's task behind ${number(backlog)} of 100 ms`, "group/Baton/other"],
-      [`A higher priority behind ${number(backlog)} of 100 ms`, "group/Baton/urgent"],
+      [`A higher priority behind ${number(backlog)} of 100 ms`, "group/Baton/urgent", 1000 * HANDLER_SECONDS + 20],
       [`Another key's task behind ${number(backlog)} blocked`, "key/Baton/other"],
-    ].flatMap(([what, figure]) =>
-      ["p50", "worst"].map((share) => ({ measure: `${what}, ${share}`, of: `${figure}_${share}_ms` })),
+    ].flatMap(([what, figure, under]) =>
+      ["p50", "worst"].map((share) => ({ measure: `${what}, ${share}`, of: `${figure}_${share}_ms`, under })),
     ),
 };

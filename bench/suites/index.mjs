@@ -16,31 +16,34 @@ import builds from "./builds.mjs";
 import celery from "./celery.mjs";
 import clients from "./clients.mjs";
 import core from "./core.mjs";
+import distance from "./distance.mjs";
 import embedded from "./embedded.mjs";
 import fairness from "./fairness.mjs";
 import fleet from "./fleet.mjs";
-import floor from "./floor.mjs";
 import libraries from "./libraries.mjs";
 import limits from "./limits.mjs";
 import load from "./load.mjs";
 import long from "./long.mjs";
+import managers from "./managers.mjs";
 import map from "./map.mjs";
 import memory from "./memory.mjs";
+import node from "./node.mjs";
 import pages from "./pages.mjs";
 import python from "./python.mjs";
+import retention from "./retention.mjs";
 import search from "./search.mjs";
 import snapshot from "./snapshot.mjs";
 import steps from "./steps.mjs";
 import waiting from "./waiting.mjs";
 
 export const suites = {
+  node,
+  python,
   core,
-  floor,
   clients,
   embedded,
   load,
   libraries,
-  python,
   celery,
   steps,
   builds,
@@ -49,6 +52,8 @@ export const suites = {
   limits,
   fairness,
   fleet,
+  managers,
+  distance,
   memory,
   pages,
   waiting,
@@ -56,4 +61,5 @@ export const suites = {
   aged,
   search,
   snapshot,
+  retention,
 };

@@ -34,9 +34,10 @@ async function idle(size) {
   const baton = await startBaton(size);
   await baton.roundTrip(baton.submitted++);
   const pids = { manager: baton.manager.pid, executor: baton.executors[0].pid };
-  const before = cpuSeconds(pids);
+  const spent = () => ({ manager: cpuSeconds([pids.manager]), executor: cpuSeconds([pids.executor]) });
+  const before = spent();
   const millis = await timed(() => sleep(size.seconds * 1000));
-  const after = cpuSeconds(pids);
+  const after = spent();
   const figures = Object.entries(pids).flatMap(([name, pid]) => [
     [`${name}_percent`, ((after[name] - before[name]) * 100_000) / millis],
     [`${name}_mb`, megabytes(pid)],

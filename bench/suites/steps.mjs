@@ -1,12 +1,13 @@
 import assert from "node:assert/strict";
+import { withFsync } from "../harness/servers.mjs";
 import { median, repeat, timed } from "../harness/timing.mjs";
 import { throughput } from "../harness/workloads.mjs";
 import { number } from "../report/rows.mjs";
 import { taskOf } from "../systems/baton.mjs";
 import { startBullmq } from "../systems/bullmq.mjs";
-import { dbos } from "../systems/dbos.mjs";
-import { pythonClient, startWorker } from "../systems/libraries.mjs";
+import { startWorker } from "../systems/libraries.mjs";
 import { installPython } from "../systems/python.mjs";
+import { batonClient, dbos } from "../systems/python_peers.mjs";
 import { assertSteps } from "../systems/steps.mjs";
 
 const STEPS = 3;
@@ -14,19 +15,13 @@ const [FSYNC, QUEUED, DIRECT] = ["Baton, fsync always", "DBOS, queued", "DBOS, w
 const [BULLMQ, BULLMQ_FSYNC] = ["BullMQ, no persistence", "BullMQ, fsync always"];
 const LANGUAGES = { Python: "python", Node: "node" };
 
-/** A handler goes on once Redis has its step, so on this Redis it is on disk by then. A trial has its own process. */
-const withFsync = (trial) => (size) => {
-  process.env.BENCH_REDIS = process.env.BENCH_REDIS_FSYNC;
-  return trial(size);
-};
-
 const functions = (language, measure) => async (size) => {
   const baton = await startWorker(language, "steps", size.slots);
   const figures = await measure(baton, size);
   await assertSteps(baton, STEPS);
   return figures;
 };
-const inPython = functions("python", (baton, size) => pythonClient(baton, "throughput", size.python_tasks));
+const inPython = functions("python", (baton, size) => batonClient(baton, "throughput", size.seconds));
 const inNode = functions("node", throughput);
 
 /** The last stage is the job's result, so one more stage makes an `updateData` for each step. */
@@ -52,8 +47,7 @@ export default {
   about: "durable functions beside DBOS and BullMQ, and one of many steps",
   sizes: {
     tasks: { full: 20_000, quick: 300 },
-    python_tasks: { full: 10_000, quick: 200 },
-    dbos_tasks: { full: 500, quick: 30 },
+    seconds: { full: 4, quick: 1 },
     dbos_callers: { full: 4, quick: 4 },
     steps: { full: 10_000, quick: 200 },
     samples: { full: 1, quick: 1 },
@@ -63,8 +57,8 @@ export default {
     python: {
       Baton: inPython,
       [FSYNC]: withFsync(inPython),
-      [QUEUED]: (size) => dbos("queued", size.dbos_tasks, size.slots),
-      [DIRECT]: (size) => dbos("direct", size.dbos_tasks, size.dbos_callers),
+      [QUEUED]: (size) => dbos("throughput", size.seconds, { method: "steps", slots: size.slots }),
+      [DIRECT]: (size) => dbos("throughput", size.seconds, { method: "steps", slots: size.dbos_callers, isDirect: true }),
     },
     node: { Baton: inNode, [FSYNC]: withFsync(inNode), [BULLMQ]: inBullmq(false), [BULLMQ_FSYNC]: inBullmq(true) },
     ...Object.fromEntries(Object.entries(LANGUAGES).map(([name, language]) => [`long in ${name}`, lengths(language)])),

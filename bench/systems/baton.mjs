@@ -1,7 +1,7 @@
 // Baton as a system for the workloads: tasks go in by the HTTP API, and results are checked in SQL.
 import assert from "node:assert/strict";
 import { withPostgres } from "../harness/servers.mjs";
-import { untilCount } from "../harness/timing.mjs";
+import { sleep, until, untilCount } from "../harness/timing.mjs";
 
 export const APP = "bench";
 
@@ -14,17 +14,22 @@ export class Baton {
   #receipts = [];
   #verified = 0;
   #later;
+  #order;
 
-  /** `before` is the count of tasks in each status at its start. Each stage passes on the one before's result. */
-  constructor({ http, database, before, stages = 1, method = "echo", apps = [APP] }) {
+  /**
+   * `before` is the count of tasks in each status at its start. Each stage passes on the one before's result. An `order`
+   * goes in the params, and so also in the result of `echo`.
+   */
+  constructor({ http, database, before, stages = 1, method = "echo", apps = [APP], order }) {
     Object.assign(this, { http, database, before, stages, method, apps });
+    this.#order = order ? `,"order":${JSON.stringify(order)}` : "";
     const stage = (_, index) => `,{"method":"${method}","params":{"n":"[${index}.n]"}}`;
     this.#later = Array.from({ length: stages - 1 }, stage).join("");
   }
 
   #task(n, fields = "") {
     const app = this.apps[n % this.apps.length];
-    return `{${fields}"app_name":"${app}","commands":[{"method":"${this.method}","params":{"n":${n}}}${this.#later}]}`;
+    return `{${fields}"app_name":"${app}","commands":[{"method":"${this.method}","params":{"n":${n}${this.#order}}}${this.#later}]}`;
   }
 
   async submit(first, count) {
@@ -55,15 +60,39 @@ export class Baton {
     return tasks;
   }
 
+  /** Those that have been submitted and have not ended. It holds even while finished ones are being deleted. */
+  async unfinished() {
+    const { IDLE, QUEUED, EXECUTED } = await this.counts();
+    return IDLE + QUEUED + EXECUTED;
+  }
+
   completed(total) {
     return untilCount("finished tasks", total, async () => (await this.counts()).FINISHED - this.before.FINISHED);
   }
 
-  async verify(total) {
-    const expected = this.#receipts.splice(0).flatMap(([first, body]) => {
+  #echoed() {
+    return this.method === "echo" ? this.#order : "";
+  }
+
+  /** The tasks that have been acknowledged since the last call, each with its right result; `+` stands for what is echoed. */
+  #takeExpected() {
+    const result = (n) => `[{"n":${n}+}${`,{"n":${n}}`.repeat(this.stages - 1)}]`;
+    return this.#receipts.splice(0).flatMap(([first, body]) => {
       const { id, ids = [id] } = JSON.parse(body);
-      return ids.map((id, index) => ({ id, result: Array(this.stages).fill({ n: first + index }) }));
+      return ids.map((id, index) => ({ id, result: result(first + index) }));
     });
+  }
+
+  /** Checks tasks while others are still coming, and before a short retention has deleted them. Gives how many. */
+  async verifySoon() {
+    const expected = this.#takeExpected();
+    await sleep(1000);
+    await until("the right results", async () => (await this.countRight(expected)) === expected.length);
+    return expected.length;
+  }
+
+  async verify(total) {
+    const expected = this.#takeExpected();
     assert.equal(new Set(expected.map(({ id }) => id)).size, total - this.#verified, "tasks acknowledged");
     assert.equal(await this.countRight(expected), expected.length, "tasks stored as FINISHED with the right result");
     this.#verified = total;
@@ -71,12 +100,12 @@ export class Baton {
 
   /** With no PostgreSQL, it reads the stored tasks through the API. */
   async countRight(expected) {
-    const results = expected.map(({ result }) => JSON.stringify(result));
     if (this.database) {
+      // The order is sent once, since this may run while tasks are being timed.
       const query = `SELECT count(*)::int AS count FROM unnest($1::text[], $2::text[]) AS e(id, result)
-        WHERE (SELECT status = 'FINISHED' AND exit_code = 0 AND t.result = e.result FROM tasks t WHERE t.id = e.id)`;
-      const ids = expected.map(({ id }) => id);
-      return withPostgres(this.database, async (sql) => (await sql.query(query, [ids, results])).rows[0].count);
+        WHERE (SELECT status = 'FINISHED' AND exit_code = 0 AND t.result = replace(e.result, '+', $3) FROM tasks t WHERE t.id = e.id)`;
+      const values = [expected.map(({ id }) => id), expected.map(({ result }) => result), this.#echoed()];
+      return withPostgres(this.database, async (sql) => (await sql.query(query, values)).rows[0].count);
     }
     const stored = new Map();
     for (let cursor = ""; cursor !== undefined;) {
@@ -84,7 +113,7 @@ export class Baton {
       for (const task of tasks) stored.set(task.id, JSON.stringify(task.result));
       cursor = next ? `&cursor=${next}` : undefined;
     }
-    return expected.filter(({ id }, index) => stored.get(id) === results[index]).length;
+    return expected.filter(({ id, result }) => stored.get(id) === result.replace("+", this.#echoed())).length;
   }
 
   /** Submits `count` tasks made by `make(index)`, which the workloads neither count nor check. */

@@ -23,19 +23,19 @@ export async function startWorker({ url, stages, slots, waitMs }) {
   return { completed: (total) => done.reached(total) };
 }
 
-export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false, waitMs = 0 } = {}) {
+export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false, waitMs = 0, order } = {}) {
   const { Queue, QueueEvents } = installed("bullmq");
   const url = fsync ? process.env.BENCH_REDIS_FSYNC : process.env.BENCH_REDIS;
   const worker = await (oneAtATime ? together : apart)(import.meta.url, { url, stages, slots, waitMs });
   const queue = new Queue(QUEUE, connect(url));
   const events = oneAtATime ? new QueueEvents(QUEUE, connect(url)) : undefined;
   await Promise.all([queue.waitUntilReady(), events?.waitUntilReady()]);
-  const add = (n) => queue.add("echo", { n });
+  const add = (n) => queue.add("echo", { n, order });
   return {
     submitted: 0,
     add,
     submit: (first, count) =>
-      queue.addBulk(Array.from({ length: count }, (_, index) => ({ name: "echo", data: { n: first + index } }))),
+      queue.addBulk(Array.from({ length: count }, (_, index) => ({ name: "echo", data: { n: first + index, order } }))),
     roundTrip: async (n) => assert.equal((await (await add(n)).waitUntilFinished(events)).n, n),
     completed: (total) => worker("completed", total),
     async verify(total) {

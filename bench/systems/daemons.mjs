@@ -3,22 +3,28 @@ import { writeFileSync } from "node:fs";
 import { freePort, launch } from "../harness/processes.mjs";
 import { createDatabase, databaseUrl } from "../harness/servers.mjs";
 import { until } from "../harness/timing.mjs";
+import { ORDER } from "../harness/workloads.mjs";
 import { APP, Baton } from "./baton.mjs";
 import { Http } from "./http.mjs";
 
 export const MANAGER = "manager";
+/** The options with which Baton is compared with its peers. */
+export const AS_USED = { order: ORDER, settings: { retention: "1h" } };
 let configs = 0;
 
-function daemon(program, name, topic, services) {
+/** Gives the arguments that name a new config file. */
+export function config(name, topic, services) {
   const file = `${process.env.BENCH_SCRATCH}/${configs++}.yaml`;
   const streams = [
-    { cls: "RedisTransportService", settings: { url: process.env.BENCH_REDIS } },
+    { cls: "RedisTransportService", settings: { url: process.env.BENCH_REDIS, cluster: "BENCH_CLUSTER" in process.env } },
     { cls: "RedisStreamRPCClient" },
     { cls: "RedisListener", settings: { topic } },
   ];
   writeFileSync(file, JSON.stringify({ main: { name }, services: [...streams, ...services] }));
-  return launch(`${process.env.BENCH_BIN}/${program}`, ["--config", file]);
+  return ["--config", file];
 }
+
+const daemon = (program, ...rest) => launch(`${process.env.BENCH_BIN}/${program}`, config(...rest));
 
 async function connect(port, options) {
   const http = new Http(port);
@@ -29,10 +35,10 @@ async function connect(port, options) {
 export const joined = (baton, count) =>
   until(`${count} executors to join`, async () => (await baton.http.get("/v1/executors")).executors.length >= count);
 
-/** A manager with no executor, on `options.database` or a fresh one, with `options.settings`. The other options are those of `Baton`. */
+/** A manager with no executor, on `options.database` or a fresh one, with `options.name` and `.settings`. The other options are those of `Baton`. */
 export async function startManager(options = {}) {
   const [database, port] = [options.database ?? (await createDatabase()), await freePort()];
-  const manager = daemon("baton-manager", MANAGER, "manager", [
+  const manager = daemon("baton-manager", options.name ?? MANAGER, "manager", [
     { cls: "DatabaseService", settings: { url: databaseUrl(database) } },
     { cls: "HttpService", settings: { listen: `127.0.0.1:${port}` } },
     { cls: "TaskManager", settings: options.settings },
@@ -40,8 +46,8 @@ export async function startManager(options = {}) {
   return Object.assign(await connect(port, { ...options, database }), { manager, url: `http://127.0.0.1:${port}`, executors: [] });
 }
 
-export async function addExecutors(baton, { slots }, { each = 1, workers } = {}) {
-  const settings = { manager_namespace: MANAGER, concurrency: slots, workers };
+export async function addExecutors(baton, { slots }, { each = 1 } = {}) {
+  const settings = { manager_namespace: MANAGER, concurrency: slots };
   for (const app of baton.apps.flatMap((name) => Array(each).fill(name))) {
     baton.executors.push(daemon("baton-executor", app, "executor", [{ cls: "TaskExecutor", settings }]));
   }
@@ -50,6 +56,9 @@ export async function addExecutors(baton, { slots }, { each = 1, workers } = {})
 }
 
 export const startBaton = async (size, options) => addExecutors(await startManager(options), size, options);
+
+/** Its processes, for `costs`. An executor's time includes that of its workers. */
+export const processesOf = ({ manager, executors }) => ({ manager: [manager.pid], executors: executors.map(({ pid }) => pid) });
 
 /** Leaves the database with no executor enrolled and no lease held, so that the next manager starts at once. */
 export async function stopBaton(baton) {

@@ -1,26 +1,32 @@
 // Graphile Worker as a system for the workloads. It deletes a finished job, and keeps no result or history.
 import assert from "node:assert/strict";
 import { connectPostgres, createDatabase, databaseUrl, installed } from "../harness/servers.mjs";
+import { sleep } from "../harness/timing.mjs";
+import { ORDER } from "../harness/workloads.mjs";
 import { Counter, apart, together } from "./apart.mjs";
 
-/** The settings of its page on performance. Batching is for throughput; it slows a job that comes alone. */
-function settings({ database, oneAtATime }) {
-  const batching = { localQueue: { size: 500 }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
-  const worker = { connectionString: databaseUrl(database), concurrentJobs: 24, maxPoolSize: 26 };
+/** Batching is for throughput; it slows a job that comes alone. */
+function settings({ database, oneAtATime, slots, queued }) {
+  const batching = { localQueue: { size: queued }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
+  const worker = { connectionString: databaseUrl(database), concurrentJobs: slots, maxPoolSize: 26 };
   const logger = new (installed("graphile-worker").Logger)(() => () => {});
   return { logger, preset: { worker: oneAtATime ? worker : { ...worker, ...batching } } };
 }
 
 export async function startWorker(options) {
   const [seen, done] = [new Set(), new Counter()];
-  const taskList = { echo: async ({ n }) => void seen.add(n) };
-  const runner = await installed("graphile-worker").run({ ...settings(options), taskList, noHandleSignals: true });
+  async function echo({ n }) {
+    if (options.waitMs) await sleep(options.waitMs);
+    seen.add(n);
+  }
+  const runner = await installed("graphile-worker").run({ ...settings(options), taskList: { echo }, noHandleSignals: true });
   runner.events.on("job:complete", () => done.add());
   return { completed: (total) => done.reached(total), seen: () => seen.size };
 }
 
-export async function startGraphile({ oneAtATime = false } = {}) {
-  const options = { database: await createDatabase(), oneAtATime };
+/** `queued` is how many jobs the worker fetches ahead. */
+export async function startGraphile({ oneAtATime = false, slots = 24, queued = 500, waitMs = 0 } = {}) {
+  const options = { database: await createDatabase(), oneAtATime, slots, queued, waitMs };
   const utils = await installed("graphile-worker").makeWorkerUtils(settings(options));
   await utils.migrate();
   const worker = await (oneAtATime ? together : apart)(import.meta.url, options);
@@ -32,12 +38,12 @@ export async function startGraphile({ oneAtATime = false } = {}) {
     await worker("completed", total);
     while ((await sql.query({ ...left, values: [after] })).rowCount);
   }
-  const job = (n) => ({ identifier: "echo", payload: { n } });
+  const job = (n) => ({ identifier: "echo", payload: { n, order: ORDER } });
   return {
     submitted: 0,
     completed,
     submit: (first, count) => utils.addJobs(Array.from({ length: count }, (_, index) => job(first + index))),
-    roundTrip: async (n) => completed(n + 1, (await utils.addJob("echo", { n })).id - 1),
+    roundTrip: async (n) => completed(n + 1, (await utils.addJob("echo", { n, order: ORDER })).id - 1),
     verify: async (total) => assert.equal(await worker("seen"), total, "different jobs that ran"),
   };
 }

@@ -3,24 +3,29 @@ import { execFile } from "node:child_process";
 import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
+import { launch } from "../harness/processes.mjs";
 
 const run = promisify(execFile);
 const home = () => `${process.env.BENCH_CACHE}/python`;
 
-export const sources = fileURLToPath(new URL("../python", import.meta.url));
-export const python = () => `${home()}/bin/python`;
+const sources = fileURLToPath(new URL("../python", import.meta.url));
+const python = () => `${home()}/bin/python`;
 
 export const pythonEnvironment = () => ({
   PATH: `${home()}/bin:${process.env.PATH}`,
   PYTHONPATH: `${sources}:${sources}/../../sdk/python/src`,
   PYTHONDONTWRITEBYTECODE: "1",
   BENCH_REDIS: process.env.BENCH_REDIS,
+  ...(process.env.BENCH_ROUND_TRIP && { BENCH_ROUND_TRIP: process.env.BENCH_ROUND_TRIP }),
 });
 
 export async function installPython() {
   if (!existsSync(`${home()}/bin/pip`)) await run("python3", ["-m", "venv", home()]);
   await run(python(), ["-m", "pip", "install", "--quiet", "--requirement", `${sources}/requirements.txt`]);
 }
+
+export const launchPython = (module, args, env = {}) =>
+  launch(python(), ["-m", module, ...args], { ...pythonEnvironment(), ...env });
 
 /** Gives the figures that the module prints. */
 export async function runPython(module, args, env = {}) {

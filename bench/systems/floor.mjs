@@ -1,15 +1,16 @@
+// The least that PostgreSQL needs to insert and complete Baton's rows.
 import assert from "node:assert/strict";
 import { withPostgres } from "../harness/servers.mjs";
 import { timed } from "../harness/timing.mjs";
-import { BATCH, throughput } from "../harness/workloads.mjs";
-import { taskOf } from "../systems/baton.mjs";
-import { addExecutors, startBaton, startManager, stopBaton } from "../systems/daemons.mjs";
-import { copyId, copying, literal, readRow } from "../systems/table.mjs";
+import { BATCH, ORDER } from "../harness/workloads.mjs";
+import { taskOf } from "./baton.mjs";
+import { AS_USED, addExecutors, startManager, stopBaton } from "./daemons.mjs";
+import { copyId, copying, literal, readRow } from "./table.mjs";
 
 /** One task's row as a manager wrote it: when it was queued, and when it had finished. */
 async function realRows(size) {
-  const baton = await startManager();
-  const { id } = await baton.http.post("/v1/tasks", taskOf("echo", { n: size.tasks }));
+  const baton = await startManager(AS_USED);
+  const { id } = await baton.http.post("/v1/tasks", taskOf("echo", { n: size.tasks, order: ORDER }));
   const read = () => withPostgres(baton.database, (sql) => readRow(sql, id));
   const queued = await read();
   await addExecutors(baton, size);
@@ -19,7 +20,7 @@ async function realRows(size) {
 }
 
 /** On one connection, with the rows made in the server: an insert and an update for each batch, each committed. */
-async function floor(size) {
+export async function floor(size) {
   const { database, queued, finished } = await realRows(size);
   assert.deepEqual([queued.status, finished.status], ["QUEUED", "FINISHED"]);
   return withPostgres(database, async (sql) => {
@@ -40,12 +41,3 @@ async function floor(size) {
     return { rate: (size.tasks / millis) * 1000 };
   });
 }
-
-export default {
-  about: "the least that PostgreSQL needs to insert and complete the same rows",
-  sizes: { tasks: { full: 100_000, quick: 1500 } },
-  workloads: {
-    throughput: { Baton: async (size) => throughput(await startBaton(size), size), "PostgreSQL alone": floor },
-  },
-  rows: () => [{ measure: "Throughput, beside the floor", of: "throughput/Baton/rate", against: ["PostgreSQL alone"] }],
-};
