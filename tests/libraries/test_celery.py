@@ -1,8 +1,10 @@
 """A Celery project's tasks and canvas, on one `baton dev`."""
 
+import time
 import uuid
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
+from unittest import mock
 
 import pytest
 from celery import chain, chord, group
@@ -180,6 +182,13 @@ def test_a_retry_has_new_arguments_and_stays_one_task(project, shop):
     assert shop.flaky.delay().get(PATIENCE) == 2
 
 
+def test_a_retry_keeps_its_stamps_headers_and_priority(shop):
+    signature = shop.look_within.s()
+    signature.stamp(order=7)
+    result = signature.apply_async(headers={"tenant": "a"}, priority=2)
+    assert result.get(PATIENCE) == [{"order": 7}, {"tenant": "a"}, 2]
+
+
 def test_a_task_that_waits_to_retry_holds_no_worker_and_can_be_revoked(project, shop):
     result = shop.count_up.delay(0, 1, countdown=3600)
     until(lambda: project.api(f"tasks/{result.id}")["status"] == "WAITING")
@@ -205,6 +214,15 @@ def test_chains_groups_and_chords_nest(shop):
     canvas = group(inner, add.s(1, 1)) | total.s() | group(add.s(1), add.s(2)) | shop.echo.s()
     assert canvas().get(PATIENCE) == [12, 13]
     assert chord([add.s(1, 1).set(ignore_result=True), shop.widen.s()], shop.echo.s())().get(PATIENCE) == [2, 1, 20]
+
+
+def test_a_chord_is_woken_by_a_task_that_it_has_waited_to_see_sent(project, shop, gate):
+    # It seems so old that it would not look again for ten minutes.
+    with mock.patch("baton_tasks.celery._chord.time", time=lambda: time.time() - 86_400):
+        result = chord([shop.gated.s(gate, 1) | shop.add.s(1)], shop.echo.s())()
+    until(lambda: project.api(f"tasks/{result.parent.id}:chord")["status"] == "WAITING")
+    project.write(gate)
+    assert result.get(PATIENCE) == [2]
 
 
 def test_a_header_that_is_a_generator_runs_as_it_is_made(project, shop, gate):

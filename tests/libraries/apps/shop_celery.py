@@ -126,6 +126,13 @@ def become(self, how):
     return self.replace(forms[how])
 
 
+@app.task(name="look_within", bind=True)
+def look_within(self):
+    if not self.request.retries:
+        raise self.retry(countdown=0)
+    return [self.request.stamps, self.request.headers, self.request.delivery_info["priority"]]
+
+
 @app.task(name="widen", bind=True)
 def widen(self):
     self.add_to_chord(add.s(10, 10))

@@ -28,6 +28,7 @@ Shape = Any
 
 # Seconds between two looks for a task that has not been sent yet. They grow with the chord's age.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.05, 600.0
+LOOK = "look"
 #: By group: the bodies of chords whose headers are generators, until those have been used up.
 LAZY: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -86,9 +87,12 @@ def queue_of(app: Any, signature: Any) -> str:
 
 
 def wake(link: Link, group_id: str, id: str) -> None:
-    """It only saves time, so it does not matter if the chord has too many unread messages."""
+    """If the chord is waiting for this task to be sent. It only saves time, since the chord also looks by itself."""
+    chord = link.handle(f"{group_id}:chord")
     with shielded(), contextlib.suppress(Refused):
-        link.handle(f"{group_id}:chord").send(id)
+        looks = [step["result"] for step in chord.steps() if step["name"].partition("#")[0] == LOOK]
+        if looks and looks[-1][1] == id:
+            chord.send(id)
 
 
 class Chord:
@@ -115,36 +119,37 @@ class Chord:
         context, ids = self._context, ids_in(shapes)
         left = len(ids)
         while True:
-            left, exists = context.step("look", self._look, ids, left)
+            left, unsent = context.step(LOOK, self._look, ids, left)
             if not left:
                 break
             age = time.time() - self._sent_at
             with contextlib.suppress(TaskFailed, TimeoutError):
-                if exists:
+                if not unsent:
                     echo = self._link.baton.remote("echo", app_name=app_name_for(self._queue))
                     context.call("wait", echo.using(depends_on=[ids[left - 1]], max_exec_timeout="100y").prepare())
                 else:
-                    context.receive(ids[left - 1], timeout=min(max(age / 10, SHORTEST_PAUSE), LONGEST_PAUSE))
+                    context.receive(unsent, timeout=min(max(age / 10, SHORTEST_PAUSE), LONGEST_PAUSE))
         for shape in shapes:
             yield shape
             if added := [each for id in ids_in(shape) for each in self._meta(id).get("added", ())]:
                 yield from self._await(added)
 
-    def _look(self, ids: list[str], left: int) -> tuple[int, bool]:
-        """From the last, which is likely to end last. It gives how many are left, and whether the next is sent."""
+    def _look(self, ids: list[str], left: int) -> tuple[int, str | None]:
+        """From the last, which is likely to end last. It gives how many are left, and the next if it is unsent."""
         while left:
             task = self._link.find(ids[left - 1])
             if task is None:
                 # By then it may have been deleted, and the chord fails.
-                return (0, False) if time.time() > self._sent_at + _policy.chord_lifetime(self._app) else (left, False)
+                is_too_late = time.time() > self._sent_at + _policy.chord_lifetime(self._app)
+                return (0, None) if is_too_late else (left, ids[left - 1])
             if _states.is_record(task):
                 if _states.params_of(task)["meta"]["status"] not in states.READY_STATES:
-                    return left, False
+                    return left, task["id"]
             elif not task["done"]:
-                return left, True
+                return left, None
             self._done[task["id"]] = task
             left -= 1
-        return 0, True
+        return 0, None
 
     def _task(self, id: str) -> Task | None:
         if id not in self._done and (task := self._link.find(id)):
