@@ -17,6 +17,7 @@
 mod boards;
 mod error;
 mod events;
+mod finding;
 mod fleet;
 mod notifications;
 mod settings;
@@ -27,6 +28,6 @@ pub use baton_shared::{Json, Span, Stage, Status, TaskId, TaskSpec, api};
 pub use boards::{Board, Claim};
 pub use error::{Error, Result};
 pub use events::{Event, EventFilter, Events};
+pub use finding::TaskFilter;
 pub use notifications::NotificationFilter;
-pub use tasks::TaskFilter;
 pub use transport::Client;

@@ -3,36 +3,15 @@
 use std::time::Duration;
 
 use baton_shared::{
-    Json, Status, TaskId, TaskSpec,
+    Json, TaskId, TaskSpec,
     api::{
-        History, HistoryEntry, OverallResults, Purge, Purged, RetryFrom, Step, Steps, Task, TaskIds, TaskPage,
-        TaskPatch,
+        Graph, History, HistoryEntry, Logs, OverallResults, Purge, Purged, RetryOptions, Run, Runs, Step, Steps, Task,
+        TaskIds, TaskPatch,
     },
 };
 use reqwest::Method;
 
 use crate::{Client, Result, transport::Call};
-
-/// Which tasks to list. The default is the newest of all.
-#[derive(Debug, Clone, Default)]
-#[non_exhaustive]
-pub struct TaskFilter {
-    /// Any of these; if empty, any status.
-    pub status: Vec<Status>,
-    pub app_name: Option<String>,
-    pub group: Option<String>,
-    pub parent_id: Option<TaskId>,
-    /// The size of a page, up to [`Self::MAX_LIMIT`].
-    pub limit: Option<u32>,
-    /// The `next` of the page before.
-    pub cursor: Option<String>,
-    /// Leave out large params, `kws` and results.
-    pub brief: bool,
-}
-
-impl TaskFilter {
-    pub const MAX_LIMIT: u32 = 1000;
-}
 
 impl Client {
     /// Submits a task. If it has an `id`, submitting it again returns the first and starts nothing.
@@ -57,21 +36,6 @@ impl Client {
     /// The task as soon as it is `done`, or as it stands after `wait`. The manager waits five minutes at most.
     pub async fn wait(&self, id: &TaskId, wait: Duration) -> Result<Task> {
         self.call(Method::GET, &["v1", "tasks", id]).wait(wait).read().await
-    }
-
-    /// One page of tasks, newest first.
-    pub async fn list(&self, filter: &TaskFilter) -> Result<TaskPage> {
-        let status = filter.status.iter().map(|status| status.as_str()).collect::<Vec<_>>().join(",");
-        self.call(Method::GET, &["v1", "tasks"])
-            .query("status", Some(status).filter(|status| !status.is_empty()))
-            .query("app_name", filter.app_name.as_ref())
-            .query("group", filter.group.as_ref())
-            .query("parent_id", filter.parent_id.as_ref())
-            .query("limit", filter.limit)
-            .query("cursor", filter.cursor.as_ref())
-            .query("brief", filter.brief.then_some(true))
-            .read()
-            .await
     }
 
     pub async fn patch(&self, id: &TaskId, patch: &TaskPatch) -> Result<Task> {
@@ -100,6 +64,21 @@ impl Client {
         call.read().await.map(|reply: Steps| reply.steps)
     }
 
+    /// What its handlers have logged. With the `next` of an earlier reply as `cursor`, only what came after that.
+    pub async fn logs(&self, id: &TaskId, cursor: Option<&str>) -> Result<Logs> {
+        self.call(Method::GET, &["v1", "tasks", id, "logs"]).query("cursor", cursor).read().await
+    }
+
+    /// Its last hundred runs, newest first.
+    pub async fn runs(&self, id: &TaskId) -> Result<Vec<Run>> {
+        self.call(Method::GET, &["v1", "tasks", id, "runs"]).read().await.map(|reply: Runs| reply.runs)
+    }
+
+    /// The tasks that are joined to it by `depends_on`.
+    pub async fn graph(&self, id: &TaskId) -> Result<Graph> {
+        self.call(Method::GET, &["v1", "tasks", id, "graph"]).read().await
+    }
+
     /// The last result of each task in its tree that has `is_result`, or else its own.
     pub async fn overall_results(&self, id: &TaskId) -> Result<Vec<Json>> {
         let reply: OverallResults = self.call(Method::GET, &["v1", "tasks", id, "overall_results"]).read().await?;
@@ -124,8 +103,9 @@ impl Client {
         self.action(id, "retry").read().await
     }
 
-    /// Forgets a step or a stage and all after it, and goes on from there. The task may have finished.
-    pub async fn retry_from(&self, id: &TaskId, from: &RetryFrom) -> Result<Task> {
+    /// Forgets a step or a stage and all after it, and goes on from there, even if the task has finished. With
+    /// `dependents` it also revives the tasks that were cancelled because this one failed.
+    pub async fn retry_from(&self, id: &TaskId, from: &RetryOptions) -> Result<Task> {
         self.action(id, "retry").body(from).read().await
     }
 

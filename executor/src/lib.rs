@@ -43,6 +43,7 @@ mod warning_limit;
 pub use baton_shared::{
     Failure, Invalid, Json, Stage, TaskId, TaskSpec, config::Config, daemon::Shutdown, streams::Streams, task::Action,
 };
+pub use baton_shared::{api::LogLevel, task_log::TaskLogLayer};
 pub use context::Context;
 pub use executor::Executor;
 #[cfg(fuzzing)]

@@ -138,6 +138,7 @@ impl Builder {
             handler_state: Arc::new(self.handler_state),
             traceparent: None,
             steps: StepLog::new(Vec::new(), 0),
+            keeps_log: false,
             test_steps: Some(self.steps.clone()),
         });
         TestStage(context, self.steps)

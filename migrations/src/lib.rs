@@ -8,6 +8,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0002_whole_task.sql"),
     include_str!("../postgres/0003_shared_and_set_aside.sql"),
     include_str!("../postgres/0004_steps.sql"),
+    include_str!("../postgres/0005_logs_runs_activity.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -16,6 +17,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0002_whole_task.sql"),
     include_str!("../sqlite/0003_shared_and_set_aside.sql"),
     include_str!("../sqlite/0004_steps.sql"),
+    include_str!("../sqlite/0005_logs_runs_activity.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

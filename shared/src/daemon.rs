@@ -7,11 +7,12 @@ use signal_hook::{
     iterator::Signals,
 };
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{EnvFilter, layer::SubscriberExt, util::SubscriberInitExt};
 
 use crate::{
     Invalid,
     config::{Config, Role},
+    task_log::TaskLogLayer,
 };
 
 #[derive(Debug, Clone, clap::Args)]
@@ -79,8 +80,8 @@ pub fn init_logs(format: LogFormat, level: &str) {
     // Its report of a failed write would go to the same place, and panic there.
     let logs = logs.log_internal_errors(false);
     let _ = match format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => logs.json().flatten_event(true).try_init(),
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).finish().with(TaskLogLayer).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).finish().with(TaskLogLayer).try_init(),
     };
 }
 

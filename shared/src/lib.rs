@@ -19,6 +19,7 @@ pub mod outage;
 mod status;
 pub mod streams;
 pub mod task;
+pub mod task_log;
 pub mod template;
 pub mod text;
 mod time;

@@ -32,3 +32,6 @@ pub const NOTIFICATIONS: usize = 1_000;
 pub const NOTES: usize = 1_000;
 /// The message of an error or a progress report; a longer one is cut.
 pub const MESSAGE_BYTES: usize = 16 * 1024;
+/// One line of a task's log, and the lines of one report.
+pub const LOG_LINE_BYTES: usize = 8 * 1024;
+pub const LOG_REPORT_BYTES: usize = 16 * 1024;

@@ -103,6 +103,11 @@ impl Browser {
         self.call(if yes { "/alert/accept" } else { "/alert/dismiss" }, json!({})).await;
     }
 
+    pub async fn replace_in(&self, selector: &str, keys: &str) {
+        self.on_element(selector, "clear", json!({})).await;
+        self.type_in(selector, keys).await;
+    }
+
     /// A line break is the Enter key.
     pub async fn type_in(&self, selector: &str, keys: &str) {
         self.on_element(selector, "value", json!({"text": keys.replace('\n', "\u{e007}")})).await;

@@ -13,6 +13,8 @@ pub const RECORD: &str = "record.jsonl";
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Script {
+    /// Warnings for the task's log.
+    pub log: Vec<String>,
     /// A fraction and a message.
     pub progress: Option<(f64, String)>,
     /// Waits until this file exists.

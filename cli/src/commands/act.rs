@@ -6,7 +6,7 @@ use anyhow::Result;
 use baton_client::Client;
 use baton_shared::{
     Invalid, Json, Label, TaskId,
-    api::{RetryFrom, Task},
+    api::{RetryOptions, Task},
     document,
 };
 
@@ -52,13 +52,16 @@ pub struct Retry {
     /// The same for a stage, counted from 0; with --from-step, the stage that the step is in
     #[arg(long, value_name = "N")]
     from_stage: Option<u32>,
+    /// Also revive the tasks that were cancelled because it failed
+    #[arg(long)]
+    dependents: bool,
     #[command(flatten)]
     tasks: Act,
 }
 
 impl Retry {
     pub async fn execute(self) -> Result<Exit> {
-        let from = RetryFrom { from_step: self.from_step, from_stage: self.from_stage };
+        let from = RetryOptions { from_step: self.from_step, from_stage: self.from_stage, dependents: self.dependents };
         self.tasks.execute(async |client, id| client.retry_from(id, &from).await).await
     }
 }
@@ -96,6 +99,6 @@ impl Message {
     }
 }
 
-fn print(task: &Task, json: bool) -> Result<()> {
+pub fn print(task: &Task, json: bool) -> Result<()> {
     if json { show::json(task) } else { show::print(&format!("{}  {}", show::text::line(&task.id), task.status)) }
 }

@@ -101,6 +101,7 @@ impl Dev {
     ) -> Result<()> {
         let flags = WorkerFlags { processes: self.workers.processes.or(Some(1)), ..self.workers };
         let mut pool = target.pool(&flags, Some(&client.url()), config.http.token.as_ref().map(Secret::expose))?;
+        pool.env.insert("BATON_ALL_QUEUES".to_owned(), Secret::new("1"));
         if self.reload {
             // Python trusts its cache of a file whose size and second of change are the same.
             pool.env.insert("PYTHONDONTWRITEBYTECODE".to_owned(), Secret::new("1"));

@@ -1,7 +1,9 @@
 //! The commands about the system as a whole.
 
+use std::time::Duration;
+
 use anyhow::Result;
-use baton_shared::{Status, api};
+use baton_shared::{ExecutorId, Status, api};
 
 use crate::{
     exit::Exit,
@@ -23,7 +25,7 @@ impl Executors {
             [
                 executor.id.to_string(),
                 executor.app_name.to_string(),
-                format!("{}/{}", executor.running, executor.slots),
+                format!("{}/{}{}", executor.running, executor.slots, if executor.draining { ",draining" } else { "" }),
                 baton_shared::brief(executor.ping_age.get()),
                 text::age(executor.joined_at),
                 executor.version.to_string(),
@@ -37,6 +39,48 @@ impl Executors {
             rows,
             "No executor is alive. Start one with `baton-executor --config FILE`.",
         )
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Drain {
+    /// The executor's id, as `baton executors` shows it
+    id: ExecutorId,
+    /// Wait until it runs nothing
+    #[arg(long)]
+    wait: bool,
+    /// Let it take tasks again
+    #[arg(long, conflicts_with = "wait")]
+    resume: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Drain {
+    pub async fn execute(self) -> Result<Exit> {
+        let client = self.remote.client()?;
+        let mut executor = match self.resume {
+            true => client.resume_executor(&self.id).await?,
+            false => client.drain_executor(&self.id).await?,
+        };
+        // It may begin a task before it hears, so two looks in a row must find it idle.
+        let mut idle_looks = 0;
+        while self.wait && idle_looks < 2 {
+            show::status(&format!("{} still running", executor.running));
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            let found = client.executors().await?.into_iter().find(|executor| executor.id == self.id);
+            executor = found.unwrap_or(api::Executor { running: 0, ..executor });
+            idle_looks = if executor.running == 0 { idle_looks + 1 } else { 0 };
+        }
+        show::status("");
+        let state = if executor.draining { "takes no more tasks" } else { "takes tasks" };
+        match self.remote.json {
+            true => show::json(&executor)?,
+            false => {
+                show::print(&text::line(&format!("{} {state}, and is running {}.", executor.id, executor.running)))?
+            }
+        }
+        Ok(Exit::Success)
     }
 }
 

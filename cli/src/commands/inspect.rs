@@ -1,8 +1,11 @@
 //! The commands that read tasks.
 
 use anyhow::Result;
-use baton_client::TaskFilter;
-use baton_shared::{Status, TaskId, api::Task};
+use baton_client::{Client, TaskFilter};
+use baton_shared::{
+    Status, TaskId,
+    api::{GraphNode, Task},
+};
 
 use crate::{
     exit::Exit,
@@ -38,71 +41,60 @@ impl Get {
                 steps => steps?,
             };
             show::print(&show::task::detail(&task, &steps, &show::outcome::results(&client, &task).await?))?;
+            print_failed_subtasks(&client, &task).await?;
         }
         Ok(if self.wait { Exit::of_tasks([&task]) } else { Exit::Success })
     }
 }
 
+async fn print_failed_subtasks(client: &Client, task: &Task) -> Result<()> {
+    let mut filter = TaskFilter::default();
+    (filter.status, filter.parent_id) = (vec![Status::Failed], Some(task.id.clone()));
+    (filter.limit, filter.brief) = (Some(20), true);
+    let page = client.list(&filter).await?;
+    let row = |task: &Task| [task.id.to_string(), show::task::call(task), text::cut(&show::task::remark(task), 80)];
+    if !page.tasks.is_empty() {
+        show::print(&format!("\n{}", show::table(&["FAILED SUBTASK", "CALL", "ERROR"], page.tasks.iter().map(row))))?;
+    }
+    if page.next.is_some() {
+        show::note("There are more: `baton errors --parent ID` counts them, and `baton list --parent ID` lists them.");
+    }
+    Ok(())
+}
+
 #[derive(clap::Args)]
-pub struct List {
-    /// Only with one of these statuses: idle, queued, executed, suspended, waiting, paused, finished, failed, cancelled
-    #[arg(long, value_delimiter = ',')]
-    status: Vec<Status>,
-    /// Only of this application
-    #[arg(long, alias = "app-name", value_name = "NAME")]
-    app: Option<String>,
-    /// Only of this group
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
-    /// Only the subtasks of this task
-    #[arg(long, alias = "parent-id", value_name = "ID")]
-    parent: Option<TaskId>,
-    /// The most tasks to list
-    #[arg(long, value_name = "N", default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..=100_000))]
-    limit: u32,
+pub struct Graph {
+    /// The id of any task in the graph
+    id: TaskId,
     #[command(flatten)]
     remote: Remote,
 }
 
-impl List {
+impl Graph {
     pub async fn execute(self) -> Result<Exit> {
-        let client = self.remote.client()?;
-        let mut filter = TaskFilter::default();
-        (filter.status, filter.app_name) = (self.status, self.app);
-        (filter.group, filter.parent_id) = (self.group, self.parent);
-        filter.brief = !self.remote.json;
-        let mut tasks = Vec::new();
-        loop {
-            filter.limit = Some((self.limit - tasks.len() as u32).min(TaskFilter::MAX_LIMIT));
-            let page = client.list(&filter).await?;
-            tasks.extend(page.tasks);
-            filter.cursor = page.next;
-            if filter.cursor.is_none() || tasks.len() >= self.limit as usize {
-                break;
-            }
-        }
+        let graph = self.remote.client()?.graph(&self.id).await?;
+        let row = |node: &GraphNode| {
+            let before = Vec::from_iter(node.depends_on.iter().map(TaskId::as_str)).join(", ");
+            let status = node.status.map_or("not found", Status::as_str).to_owned();
+            [
+                node.id.to_string(),
+                text::or_dash(node.method.as_ref()),
+                status,
+                text::or_dash(node.error_type.as_ref()),
+                before,
+            ]
+        };
         self.remote.list(
-            &tasks,
-            &["ID", "APP", "STATUS", "STAGES", "AGE", "NOTE"],
-            tasks.iter().map(row),
-            "No tasks found.",
+            &graph,
+            &["ID", "METHOD", "STATUS", "ERROR TYPE", "DEPENDS ON"],
+            graph.nodes.iter().map(row),
+            "",
         )?;
-        if filter.cursor.is_some() {
-            show::note(format_args!("These are the newest {}; raise --limit for more.", tasks.len()));
+        if graph.is_cut {
+            show::note("There are more. Those that have not finished are shown first.");
         }
         Ok(Exit::Success)
     }
-}
-
-fn row(task: &Task) -> [String; 6] {
-    [
-        task.id.to_string(),
-        text::or_dash(task.app_name.as_ref()),
-        task.status.to_string(),
-        format!("{}/{}", show::task::completed_stages(task), task.stages),
-        text::age(task.created_at),
-        text::cut(&show::task::remark(task), 60),
-    ]
 }
 
 #[derive(clap::Args)]

@@ -5,8 +5,11 @@ mod completions;
 mod cron;
 mod dev;
 mod doctor;
+mod edit;
+mod find;
 mod fleet;
 mod inspect;
+mod records;
 mod run;
 mod settings;
 mod submit;
@@ -14,6 +17,7 @@ mod worker;
 
 use anyhow::Result;
 use baton_client::Client;
+use baton_shared::{Invalid, Json};
 
 use crate::exit::{self, Exit};
 
@@ -23,7 +27,8 @@ Examples:
   baton worker shop:app            run them for a manager, on Redis
   baton run tasks.yaml             run a file of tasks to its end, with no servers
   baton submit tasks.yaml --wait   send it to a manager and wait for the results
-  baton list --status failed       find what went wrong";
+  baton errors                     see what goes wrong most
+  baton list -q 1042               find the tasks that mention something";
 
 /// Runs background tasks, and operates a Baton manager
 #[derive(clap::Parser)]
@@ -59,14 +64,28 @@ enum Command {
   baton submit tasks.yaml --wait --json | jq '.[].result'
   echo '{\"commands\": [{\"method\": \"echo\"}]}' | baton submit -")]
     Submit(submit::Submit),
-    /// Show one task: its status, stages, steps, results and error
+    /// Show one task: its status, params, steps, results, error and failed subtasks
     #[command(after_help = "Examples:\n  baton get invoice-1042\n  baton get invoice-1042 --wait --json")]
     Get(inspect::Get),
     /// List tasks, newest first
     #[command(after_help = "Examples:
+  baton list -q order-1042
+  baton list --method charge --error-type TimeoutError --after 2h
   baton list --status failed,cancelled --app billing
   baton list --limit 5000 --json | jq -r '.[].id'")]
-    List(inspect::List),
+    List(find::List),
+    /// Count failures by application, method and error type, commonest first
+    #[command(after_help = "Examples:\n  baton errors\n  baton errors --app billing --after 1d")]
+    Errors(find::Errors),
+    /// Print what a task's handlers have logged
+    #[command(after_help = "Examples:\n  baton logs invoice-1042\n  baton logs invoice-1042 --follow")]
+    Logs(records::Logs),
+    /// List the last runs of a cron task, newest first
+    #[command(after_help = "Example:\n  baton runs nightly-report")]
+    Runs(records::Runs),
+    /// Show the tasks that a task depends on and holds up, each after all that it waits for
+    #[command(after_help = "Example:\n  baton graph publish-report")]
+    Graph(inspect::Graph),
     /// Show a task's changes of status, oldest first
     #[command(after_help = "Example:\n  baton history invoice-1042")]
     History(inspect::History),
@@ -86,8 +105,20 @@ enum Command {
     #[command(after_help = "Examples:
   baton retry invoice-1042
   baton retry order-7 --from-step ship
-  baton list --status failed --json | jq -r '.[].id' | xargs baton retry")]
+  baton retry extract --dependents")]
     Retry(act::Retry),
+    /// Correct the params or other values of a task that is not running
+    #[command(after_help = "Examples:
+  baton edit invoice-1042 --param email=ada@example.com --retry
+  baton edit invoice-1042 --stage 2 --params '{\"copies\": 1}'
+  baton edit invoice-1042 --commands stages.yaml")]
+    Edit(edit::Edit),
+    /// Retry, cancel, pause, resume or delete all tasks that match; it counts them and asks first
+    #[command(after_help = "Examples:
+  baton bulk retry --method charge --error-type TimeoutError
+  baton bulk cancel --app billing --status idle --dry-run
+  baton bulk delete --status failed --before 30d --yes")]
+    Bulk(find::Bulk),
     /// Start a new run of tasks from their first stage
     #[command(after_help = "Example:\n  baton reset invoice-1042")]
     Reset(act::Act),
@@ -105,6 +136,14 @@ enum Command {
     /// List the live executors
     #[command(after_help = "Example:\n  baton executors --url http://127.0.0.1:7420")]
     Executors(fleet::Executors),
+    /// Have an executor finish what it has and take no more, or take tasks again
+    #[command(after_help = "Examples:\n  baton drain EXECUTOR_ID --wait\n  baton drain EXECUTOR_ID --resume")]
+    Drain(fleet::Drain),
+    /// Show the throughput, failures, wait and duration of each method
+    #[command(
+        after_help = "Examples:\n  baton activity --range day\n  baton activity --app billing --method charge --json"
+    )]
+    Activity(records::Activity),
     /// Count tasks by application and status
     #[command(after_help = "Examples:\n  baton stats\n  baton stats --json | jq .tasks.FAILED")]
     Stats(fleet::Stats),
@@ -140,6 +179,11 @@ enum Command {
     Completions(completions::Completions),
 }
 
+/// Reads one of a few words, as the API does.
+fn keyword<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Invalid> {
+    Json::string(text).decode()
+}
+
 impl Cli {
     pub async fn execute(self) -> Result<Exit> {
         match self.command {
@@ -150,6 +194,14 @@ impl Cli {
             Command::Steps(command) => command.execute().await,
             Command::Get(command) => command.execute().await,
             Command::List(command) => command.execute().await,
+            Command::Errors(command) => command.execute().await,
+            Command::Logs(command) => command.execute().await,
+            Command::Runs(command) => command.execute().await,
+            Command::Graph(command) => command.execute().await,
+            Command::Edit(command) => command.execute().await,
+            Command::Bulk(command) => command.execute().await,
+            Command::Drain(command) => command.execute().await,
+            Command::Activity(command) => command.execute().await,
             Command::History(command) => command.execute().await,
             Command::Cancel(command) => command.execute(Client::cancel).await,
             Command::Pause(command) => command.execute(Client::pause).await,

@@ -1,5 +1,6 @@
 //! Everything that the user reads. Results go to standard output, and all else to standard error.
 
+pub mod chart;
 pub mod outcome;
 pub mod task;
 pub mod text;
@@ -31,6 +32,13 @@ pub fn json(value: &impl Serialize) -> Result<()> {
 /// Writes to standard error, where a failure has nowhere to be reported.
 pub fn note(message: impl Display) {
     let _ = io::stderr().write_all(format!("{}\n", text::block(&message.to_string())).as_bytes());
+}
+
+/// Says how far some work has got, on a line that the next one replaces. Only a terminal gets it.
+pub fn status(message: &str) {
+    if io::stderr().is_terminal() {
+        let _ = write!(io::stderr(), "\r\x1b[K{}", text::line(message));
+    }
 }
 
 /// Rows in columns, with no borders and no wrapping, so that `grep` finds whole rows.

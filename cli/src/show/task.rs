@@ -11,6 +11,8 @@ use super::{table, text};
 pub const STEP_COLUMNS: [&str; 4] = ["STEP", "STAGE", "TOOK", "RESULT"];
 /// `baton get` shows the last so many.
 const MOST_STEPS: usize = 50;
+/// Longer params of the stage that it has reached are shown again below.
+const PARAMS_WIDTH: usize = 80;
 
 pub fn completed_stages(task: &Task) -> u32 {
     if task.status == Status::Finished { task.stages } else { task.stage }
@@ -18,6 +20,14 @@ pub fn completed_stages(task: &Task) -> u32 {
 
 fn method(task: &Task, stage: u32) -> &str {
     task.commands.get(stage as usize).map_or("-", |stage| &stage.method)
+}
+
+/// The method that a task has reached, and a glimpse of its params.
+pub fn call(task: &Task) -> String {
+    let Some(stage) = task.commands.get(task.stage as usize).or(task.commands.first()) else { return "-".to_owned() };
+    let shown =
+        task.item.iter().chain(&stage.params).chain([&task.kws]).find(|value| !matches!(value.text(), "{}" | "null"));
+    format!("{}({})", stage.method, shown.map(|value| text::glimpse(value, 48)).unwrap_or_default())
 }
 
 /// What a task is doing, or why it is not running.
@@ -60,7 +70,7 @@ pub fn result(value: &Json) -> String {
 pub fn failures(task: &Task) -> Vec<String> {
     let describe = |what: &str, failure: &Failure| {
         let place = failure.stage.map(|stage| format!("stage {stage} ({}): ", method(task, stage)));
-        let details = failure.details.as_ref().map(|details| format!("\ndetails: {details}"));
+        let details = failure.details.as_ref().map(details);
         format!("{what}{}{}{}", place.unwrap_or_default(), failure.to_string().trim_end(), details.unwrap_or_default())
     };
     let error = task.error.iter().map(|failure| describe("", failure));
@@ -68,9 +78,25 @@ pub fn failures(task: &Task) -> Vec<String> {
     error.chain(revert_error).chain(task.reverted.then(|| "its stages were reverted".to_owned())).collect()
 }
 
+/// A member on each line, and one that has lines of its own, such as a traceback, under its name.
+fn details(details: &Json) -> String {
+    let members = json::members(details.raw()).unwrap_or_else(|| vec![("details".to_owned(), details.raw())]);
+    let member = |(name, value): (String, &serde_json::value::RawValue)| match json::string(value) {
+        Some(lines) if lines.contains('\n') => format!("\n{name}:\n{}", text::indented(lines.trim_end())),
+        line => format!("\n{name}: {}", line.as_deref().unwrap_or(value.get())),
+    };
+    members.into_iter().map(member).collect()
+}
+
 /// All that a person would ask about a task. `results` are its overall results.
 pub fn detail(task: &Task, steps: &[Step], results: &[Json]) -> String {
     let mut sections = vec![fields(task), stages(task)];
+    let reached =
+        task.commands.get(task.stage as usize).or(task.commands.last()).and_then(|stage| stage.params.as_ref());
+    let is_cut = |params: &&Json| params.text().chars().count() > PARAMS_WIDTH;
+    sections.extend(
+        reached.filter(is_cut).map(|params| format!("Params\n{}", text::indented(&text::cut(params.text(), 4_000)))),
+    );
     let (earlier, steps) = steps.split_at(steps.len().saturating_sub(MOST_STEPS));
     sections.extend(
         (!earlier.is_empty()).then(|| format!("`baton steps` also shows the {} steps before these.", earlier.len())),
@@ -107,6 +133,8 @@ fn fields(task: &Task) -> String {
         ("parent", some(task.parent_id.as_ref())),
         ("depends on", (!dependencies.is_empty()).then_some(dependencies)),
         ("kws", (task.kws.text() != "{}").then(|| task.kws.to_string())),
+        ("item", some(task.item.as_ref())),
+        ("meta", some(task.meta.as_ref())),
         ("cron", task.cron.as_ref().map(|cron| format!("{cron} ({})", task.timezone))),
         ("attempt", Some(task.attempt.to_string())),
         ("retries", (task.retries + task.max_retries > 0).then(|| format!("{} of {}", task.retries, task.max_retries))),
@@ -120,9 +148,10 @@ fn fields(task: &Task) -> String {
 fn stages(task: &Task) -> String {
     let rows = task.commands.iter().enumerate().map(|(index, stage)| {
         let result = task.result.get(index).map(|result| text::cut(result.text(), 80));
-        [index.to_string(), stage.method.to_string(), text::or_dash(result)]
+        let params = stage.params.as_ref().map(|params| text::cut(params.text(), PARAMS_WIDTH));
+        [index.to_string(), stage.method.to_string(), text::or_dash(result), text::or_dash(params)]
     });
-    table(&["STAGE", "METHOD", "RESULT"], rows)
+    table(&["STAGE", "METHOD", "RESULT", "PARAMS"], rows)
 }
 
 pub fn step(step: &Step) -> [String; 4] {

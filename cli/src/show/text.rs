@@ -1,13 +1,13 @@
 //! Users' text made safe for a terminal, and values made easy to read.
 
-pub use baton_shared::text::cut;
+pub use baton_shared::text::{cut, glimpse};
 use std::fmt::Display;
 
-use baton_shared::{Timestamp, brief};
+use baton_shared::{Timestamp, brief, text::is_direction_mark};
 
 /// Control characters drive a terminal, and the marks of direction can make a line read as another.
 fn is_unsafe(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{2028}' | '\u{2029}')
+    c.is_control() || is_direction_mark(c) || matches!(c, '\u{2028}' | '\u{2029}')
 }
 
 /// Escapes as JSON does, so that JSON text keeps its meaning.

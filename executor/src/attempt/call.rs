@@ -52,7 +52,7 @@ pub async fn run(
     limits: Limits,
     (stop_signal, hurry): (&StopSignal, &CancellationToken),
     report: impl Fn(Progress),
-    forward_steps: impl Future<Output = Ending>,
+    forward_others: impl Future<Output = Ending>,
 ) -> Ending {
     if limits.left_at(Reading::default()).is_zero() {
         return Ending::TimedOut;
@@ -72,7 +72,7 @@ pub async fn run(
         outcome = &mut call => Ending::Returned(outcome),
         () = stop_signal.reached(StopLevel::Now) => Ending::Stopped,
         ending = overrun(context.clock(), limits) => ending,
-        never = forward_steps => never,
+        never = forward_others => never,
         never = forward_progress => never,
     };
     if !matches!(ending, Ending::Returned(_)) {

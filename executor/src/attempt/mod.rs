@@ -1,9 +1,13 @@
 //! One attempt at a task: its stages in order, each reported before it starts and after it ends.
 
 mod call;
+mod logs;
 mod steps;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicU32},
+    time::Duration,
+};
 
 use baton_shared::{
     Failure, Invalid, Json, Label, Span, Stage,
@@ -19,6 +23,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use self::{
     call::{Ending, Limits},
+    logs::LogReports,
     steps::StepReports,
 };
 use crate::{
@@ -52,6 +57,7 @@ struct Attempt {
     earlier_steps: Option<Vec<RecordedStep>>,
     /// How many steps `stage` has.
     step_count: u32,
+    log_reports: AtomicU32,
     /// Only the time in methods is taken from it, not that spent waiting for Redis or for a worker process.
     budget: Duration,
     /// What is left of `WORKER_WAIT`.
@@ -86,6 +92,7 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         results,
         step_count: earlier_steps.as_ref().map_or(0, |steps| steps.len() as u32),
         earlier_steps,
+        log_reports: AtomicU32::new(0),
         budget: task.budget.get(),
         worker_wait_left: WORKER_WAIT,
         reservation: None,
@@ -250,6 +257,7 @@ impl Attempt {
             handler_state: self.state.handler_state.clone(),
             traceparent,
             steps: steps::open_log(self.task.action, earlier, self.result_bytes),
+            keeps_log: self.state.settings.task_logs.0,
             test_steps: None,
         })
     }
@@ -264,17 +272,27 @@ impl Attempt {
             waiting: if has_own_process { Duration::MAX } else { self.worker_wait_left },
         };
         let log = context.step_log();
-        let steps = StepReports { log, reporter: &self.manager.reporter, stage: &|| self.stage_ref() };
+        let (reporter, stage) = (&*self.manager.reporter, &|| self.stage_ref());
+        let (steps, logs) =
+            (StepReports { log, reporter, stage }, LogReports { context, reporter, stage, count: &self.log_reports });
         let forward_steps = steps.forward(|| {
             context.clock().note_step();
             self.is_stopping()
         });
+        let forward = async {
+            tokio::select! {
+                biased;
+                never = forward_steps => never,
+                never = logs.forward() => never,
+            }
+        };
         let report = |progress| self.report_progress(progress);
         let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
         let ending =
-            call::run(&*call.method, call.params.clone(), context, limits, stop_signals, report, forward_steps).await;
+            call::run(&*call.method, call.params.clone(), context, limits, stop_signals, report, forward).await;
         log.close();
         steps.send();
+        logs.send();
 
         let time = context.clock().read();
         (self.budget, self.step_count) = (limits.budget_left_at(time), log.count());

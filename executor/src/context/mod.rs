@@ -1,6 +1,7 @@
 //! What a handler knows about its stage, and what it can do besides returning.
 
 mod clock;
+mod log_buffer;
 mod replay;
 mod step_log;
 mod steps;
@@ -18,7 +19,7 @@ use std::{
 
 use baton_shared::{
     Failure, Invalid, Json, TaskId, TaskSpec,
-    api::Progress,
+    api::{LogLevel, Progress},
     limits, lock,
     task::{Action, RestartPolicy},
     wire::RunTask,
@@ -26,12 +27,12 @@ use baton_shared::{
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use self::replay::Replay;
 pub(crate) use self::{
     clock::{Clock, Reading},
     step_log::{NewStep, Recorded, Reply, StepLog, Suspension, cancelled, invalid_step},
     test_steps::TestSteps,
 };
+use self::{log_buffer::LogBuffer, replay::Replay};
 
 pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
 
@@ -65,6 +66,8 @@ struct Inner {
     subtasks: Mutex<(Vec<Json>, usize)>,
     steps: StepLog,
     replay: Replay,
+    /// None if lines are not kept.
+    log: Option<LogBuffer>,
     test_steps: Option<Arc<TestSteps>>,
 }
 
@@ -77,6 +80,7 @@ pub(crate) struct CallSetup {
     pub handler_state: Arc<HandlerState>,
     pub traceparent: Option<String>,
     pub steps: StepLog,
+    pub keeps_log: bool,
     pub test_steps: Option<Arc<TestSteps>>,
 }
 
@@ -173,6 +177,11 @@ impl Context {
         }
     }
 
+    /// Adds a line to the task's log. What a handler logs with `tracing` goes there by itself.
+    pub fn log(&self, level: LogLevel, message: impl Into<String>) {
+        self.0.log.iter().zip([message]).for_each(|(log, message)| log.add(level, message.into()));
+    }
+
     /// Adds a subtask, which is created together with the stage's result, and not at all if the stage fails.
     pub fn spawn(&self, task: TaskSpec) -> Result<(), Failure> {
         let refuse = |error: Invalid| Failure::new(Failure::INVALID_TASK, error.within("subtask")).permanent();
@@ -196,7 +205,7 @@ impl Context {
 
 impl Context {
     pub(crate) fn new(setup: CallSetup) -> Self {
-        let CallSetup { task, stage, result, handler_state, traceparent, steps, test_steps } = setup;
+        let CallSetup { task, stage, result, handler_state, traceparent, steps, keeps_log, test_steps } = setup;
         Self(Arc::new(Inner {
             task,
             stage,
@@ -212,6 +221,7 @@ impl Context {
             subtasks: Mutex::default(),
             steps,
             replay: Replay::default(),
+            log: keeps_log.then(LogBuffer::default),
             test_steps,
         }))
     }
@@ -219,6 +229,10 @@ impl Context {
     pub(crate) fn cancel(&self) {
         self.0.steps.close();
         self.0.cancel.cancel();
+    }
+
+    pub(crate) fn log_buffer(&self) -> Option<&LogBuffer> {
+        self.0.log.as_ref()
     }
 
     pub(crate) fn step_log(&self) -> &StepLog {

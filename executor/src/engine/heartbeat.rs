@@ -60,7 +60,7 @@ async fn ping(
         streams: state.listeners.iter().map(|listener| listener.consumer.stream.clone()).collect(),
         executor_id: state.id.clone(),
         app_name: state.app_name.clone(),
-        slots: if state.shutdown.stop.is_cancelled() { 0 } else { state.slots() },
+        slots: if state.shutdown.stop.is_cancelled() || state.managers.is_draining() { 0 } else { state.slots() },
         methods: state.methods.names().cloned().collect(),
         version: Label::unchecked(VERSION),
         interval: state.settings.ping_interval,
@@ -72,6 +72,7 @@ async fn ping(
         definitions: manager.definitions.clone(),
         takes_trimmed: true,
         takes_steps: true,
+        draining: Some(*manager.is_draining.borrow()),
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;
     link.remove(&manager.reporter.stream, previous.replace(id).as_slice()).await

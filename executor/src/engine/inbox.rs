@@ -1,4 +1,4 @@
-//! What managers say to this executor alone: `stop_task`, `confirm` and `sync`.
+//! What managers say to this executor alone: `stop_task`, `confirm`, `sync` and `drain`.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -56,6 +56,15 @@ fn handle(state: &State, message: Message) -> Result<(), String> {
         Message::Confirm(confirm) => manager(&confirm.reply_to)?.reporter.confirm(confirm.seq, confirm.resend),
         Message::Sync(sync) => {
             manager(&sync.reply_to)?.round.send_replace(sync.round);
+            state.heartbeat.ping_now.notify_one();
+        }
+        Message::Drain(drain) => {
+            if manager(&drain.reply_to)?.is_draining.send_replace(drain.draining) != drain.draining {
+                tracing::info!(
+                    "{}",
+                    if drain.draining { "draining: no more tasks are taken" } else { "taking tasks again" }
+                );
+            }
             state.heartbeat.ping_now.notify_one();
         }
         other => return Err(format!("`{}` does not belong there", other.method())),

@@ -58,7 +58,9 @@ async fn room(state: &State, listener: &Listener) -> usize {
     for manager in state.managers.all() {
         manager.reporter.room().await;
     }
-    listener.batch_size(state.pools.room().await)
+    let wanted = state.pools.room().await;
+    state.managers.resumed().await;
+    listener.batch_size(wanted)
 }
 
 fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warnings: &mut WarningLimit) {
@@ -72,8 +74,8 @@ fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warni
         manager
     });
     if let Some(manager) = manager {
-        // An entry that holds several tasks can bring more than there are slots.
-        let slot = listener.take_slot();
+        // An entry that holds several tasks can bring more than there are slots, and a read can outlast a `drain`.
+        let slot = listener.take_slot().filter(|_| !state.managers.is_draining());
         attempt::start(state, manager, task, slot);
     }
 }

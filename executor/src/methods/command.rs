@@ -4,6 +4,7 @@ use std::{io, pin::pin, process::ExitStatus, time::Duration};
 
 use baton_shared::{
     Failure, Invalid, Json,
+    api::LogLevel,
     config::{CommandMethod, Output},
     json::{self, Entries},
     limits,
@@ -16,6 +17,7 @@ use tokio::{
 
 use super::{
     Method, Outcome, cancelled, invalid_params,
+    lines::{Line, Lines},
     process::{self, Group, KILL_WITHIN, PIPES_CLOSE_WITHIN, STDERR_BYTES},
 };
 use crate::{Context, context::OutsideCause};
@@ -48,7 +50,7 @@ impl Command {
         let ended = {
             // All at once, since the program may fill one pipe before it touches another.
             let mut pipes = pin!(async {
-                let (input, errors) = (feed(stdin, &params), read_tail(stderr, &mut errors));
+                let (input, errors) = (feed(stdin, &params), read_errors(stderr, &mut errors, context));
                 tokio::try_join!(input, read_output(stdout, &mut output), errors).map(drop)
             });
             tokio::select! {
@@ -162,10 +164,13 @@ async fn read_output(stdout: ChildStdout, output: &mut Vec<u8>) -> Result<(), Fa
     Ok(())
 }
 
-async fn read_tail(mut stderr: ChildStderr, tail: &mut Vec<u8>) -> Result<(), Failure> {
-    tail.reserve(4 * STDERR_BYTES);
-    while stderr.read_buf(tail).await? > 0 {
+/// Logs each line, and keeps the last of them in `tail`.
+async fn read_errors(stderr: ChildStderr, tail: &mut Vec<u8>, context: &Context) -> Result<(), Failure> {
+    let mut lines = Lines::new(stderr, limits::LOG_LINE_BYTES);
+    while let Some(Line { text, is_cut }) = lines.next().await {
+        tail.extend(text.bytes().chain((!is_cut).then_some(b'\n')));
         tail.drain(..tail.len().saturating_sub(STDERR_BYTES));
+        context.log(LogLevel::Info, text);
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::{any::Any, sync::Arc, time::Duration};
 
-use baton_shared::{Failure, Json};
+use baton_shared::{Failure, Json, task_log};
 use futures_util::future::BoxFuture;
 use serde::{Serialize, de::DeserializeOwned};
 use tracing::Instrument;
@@ -51,7 +51,9 @@ impl Method for Handler {
         Box::pin(async move {
             let (task_id, job_id, attempt) = (context.task_id(), context.job_id(), context.attempt());
             let ids = tracing::info_span!("stage", %task_id, %job_id, attempt, stage = context.stage());
-            let mut running = self.runtime.spawn((self.start)(params, context.clone()).instrument(ids));
+            let (handler, logged) = ((self.start)(params, context.clone()), context.clone());
+            let handler = task_log::SINK.scope(Arc::new(move |level, line| logged.log(level, line)), handler);
+            let mut running = self.runtime.spawn(handler.instrument(ids));
             tokio::select! {
                 biased;
                 outcome = &mut running => match outcome.map_err(|error| error.try_into_panic()) {

@@ -5,6 +5,7 @@ mod command;
 mod handler;
 mod handler_runtime;
 mod http;
+mod lines;
 mod process;
 mod workers;
 

@@ -16,6 +16,8 @@ pub struct Manager {
     pub running: RunningAttempts,
     /// The last `sync` that it asked for.
     pub round: watch::Sender<u64>,
+    /// It has asked the executor to take no more tasks.
+    pub is_draining: watch::Sender<bool>,
     /// What the workers' code defines, as pings to this manager give it.
     pub definitions: Option<Json>,
 }
@@ -26,6 +28,7 @@ impl Manager {
             reporter: Arc::new(reporter),
             running: RunningAttempts::default(),
             round: watch::Sender::new(0),
+            is_draining: watch::Sender::new(false),
             definitions,
         })
     }
@@ -44,6 +47,17 @@ pub struct Managers {
 impl Managers {
     pub(super) fn new(listed: Vec<Arc<Manager>>, streams: Streams) -> Self {
         Self { streams, listed, unlisted: Mutex::default(), writers: Mutex::default() }
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.listed.iter().any(|manager| *manager.is_draining.borrow())
+    }
+
+    /// Waits until no manager is draining the executor.
+    pub async fn resumed(&self) {
+        while let Some(manager) = self.listed.iter().find(|manager| *manager.is_draining.borrow()) {
+            drop(manager.is_draining.subscribe().wait_for(|is_draining| !is_draining).await);
+        }
     }
 
     pub fn find_listed(&self, stream: &str) -> Option<Arc<Manager>> {

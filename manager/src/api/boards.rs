@@ -24,7 +24,7 @@ use crate::{
     },
     runtime::Subscription,
     scheduler::{Reply, Request},
-    store::{Detail, Filter},
+    store::{Detail, Filter, PageSize},
 };
 
 /// The end of a `reclaim_delay` changes no status, so a waiter also looks this often.
@@ -52,7 +52,7 @@ impl Api {
                 apps,
                 ..Filter::default()
             };
-            tasks.splice(..0, reader.page(&filter, None, limit, Detail::Whole).await?.0);
+            tasks.splice(..0, reader.page(&filter, None, PageSize::of(limit, Detail::Whole)).await?.tasks);
         }
         tasks.sort_by_key(|task| (Reverse(task.spec.priority()), task.seq));
         tasks.dedup_by_key(|task| task.seq);

@@ -6,7 +6,11 @@ use axum::{
     extract::{FromRequest, FromRequestParts, RawPathParams, Request},
     http::{StatusCode, header, request::Parts},
 };
-use baton_shared::{Invalid, Span, document, json, limits};
+use baton_shared::{
+    Invalid, Json, Span,
+    api::{Range, TaskQuery},
+    document, json, limits,
+};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use tokio::{
@@ -15,10 +19,9 @@ use tokio::{
 };
 
 use super::{
-    Access, Api,
+    Api,
     problem::{Outcome, Problem},
 };
-use crate::store::Filter;
 
 /// A request takes several times its size on its way to the database, so there is room for only one of the largest.
 const ROOM_BYTES: usize = limits::REQUEST_BYTES;
@@ -160,14 +163,14 @@ impl<S: Send + Sync> FromRequest<S> for Form {
 }
 
 impl Params {
-    /// The tasks that the query asks for, among those that the caller may see.
-    pub fn filter(&self, caller: &Access) -> Outcome<Filter> {
-        Ok(Filter {
-            statuses: self.all("status")?,
-            apps: caller.narrow(self.get("app_name")?)?,
-            group: self.get("group")?,
-            parent: self.get("parent_id")?,
-        })
+    pub fn query(&self) -> Outcome<TaskQuery> {
+        let mut query = TaskQuery::default();
+        (query.status, query.app_name, query.group) = (self.all("status")?, self.get("app_name")?, self.get("group")?);
+        (query.parent_id, query.method, query.kind) = (self.get("parent_id")?, self.get("method")?, self.get("type")?);
+        (query.error_type, query.user_id) = (self.get("error_type")?, self.get("user_id")?);
+        (query.executor_id, query.q) = (self.get("executor_id")?, self.get("q")?);
+        (query.after, query.before) = (self.get("after")?, self.get("before")?);
+        Ok(query)
     }
 
     pub fn path<T: FromStr<Err = Invalid>>(&self, name: &str) -> Outcome<T> {
@@ -198,6 +201,21 @@ impl Params {
 
     pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         self.query.iter().filter(move |(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
+    }
+
+    /// Even with an empty value.
+    pub fn has(&self, name: &str) -> bool {
+        self.query.iter().any(|(key, _)| key == name)
+    }
+
+    /// One of a few words, read as it would be in JSON.
+    pub fn keyword<T: DeserializeOwned>(&self, name: &str) -> Outcome<Option<T>> {
+        let given = self.values(name).last().map(|text| Json::string(text).decode());
+        Ok(given.transpose().map_err(|error| error.within(name))?)
+    }
+
+    pub fn range(&self) -> Outcome<Range> {
+        Ok(self.keyword("range")?.unwrap_or_default())
     }
 
     pub fn wait(&self) -> Outcome<Duration> {

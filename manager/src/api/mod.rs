@@ -2,8 +2,11 @@
 
 mod access;
 mod boards;
+mod bulk;
+mod dependencies;
 mod events;
 mod extract;
+mod finding;
 mod guard;
 mod notifications;
 mod openapi;
@@ -11,6 +14,7 @@ mod outline;
 mod problem;
 mod public_url;
 mod reach;
+mod records;
 mod route_builder;
 mod routes;
 mod settings;

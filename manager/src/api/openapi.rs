@@ -94,6 +94,12 @@ fn parameter(name: &str, schemas: &mut Schemas) -> Value {
             json!({"type": "string"}),
             "The name that a function receives it by. A repeat with the same `Idempotency-Key` header counts once.",
         ),
+        "view" => (json!({"enum": ["summary", "full"]}), "`summary` is the same as `brief`."),
+        "range" => (shape::<api::Range>(schemas), "How far back to go."),
+        "q" => (json!({"type": "string"}), "Text in its id, params, `kws`, `meta`, description or error."),
+        "after" | "before" => {
+            (shape::<api::Past>(schemas), "When it was submitted: a time, or `2h` for that long ago.")
+        }
         "unclaimed" | "unread" => (json!({"type": "boolean"}), "Only those that are."),
         _ => (json!({"type": "string"}), "Only those that have this."),
     };

@@ -6,9 +6,9 @@ use axum::http::Method;
 use baton_shared::{
     Json, TaskSpec,
     api::{
-        AppLimits, ClaimCall, ClaimRequest, Claimed, Executors, History, Job, Jobs, NewJob, Notification,
-        NotificationPage, OverallResults, Purge, Purged, RetryFrom, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch,
-        Token, TokenRequest,
+        Activity, AppLimits, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, Errors, Executor, Executors, Graph,
+        History, Job, Jobs, Logs, NewJob, Notification, NotificationPage, OverallResults, Purge, Purged, RetryOptions,
+        Runs, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch, Token, TokenRequest,
         TokenScope::{Board, Manage, Read, Submit},
         Types,
     },
@@ -16,11 +16,31 @@ use baton_shared::{
 
 use super::{
     access::Need::{Everywhere, MainToken, Nothing, Scope},
-    boards, events, notifications, openapi,
+    boards, bulk, dependencies, events, finding, notifications, openapi,
     problem::{Outcome, ok},
+    records,
     route_builder::{Route, list_of, route, shape},
     settings, status, submit, tasks, tokens,
 };
+
+const LISTING: &[&str] = &[
+    "limit",
+    "brief",
+    "view",
+    "cursor",
+    "status",
+    "app_name",
+    "group",
+    "parent_id",
+    "method",
+    "error_type",
+    "user_id",
+    "type",
+    "executor_id",
+    "after",
+    "before",
+    "q",
+];
 
 pub fn table() -> Vec<Route> {
     let mut routes = task_routes();
@@ -46,13 +66,20 @@ fn task_routes() -> Vec<Route> {
         .gives(task)
         .gives(shape::<TaskIds>)
         .creates(),
-        route(M::GET, "/v1/tasks", read, tasks::list, "List tasks, newest first")
-            .query(&["status", "app_name", "group", "parent_id", "limit", "cursor", "brief"])
+        route(M::GET, "/v1/tasks", read, finding::list, "List or search tasks, newest first")
+            .query(LISTING)
             .gives(shape::<TaskPage>),
+        route(M::GET, "/v1/errors", read, finding::errors, "Group failures by application, method and error type")
+            .query(&LISTING[3..])
+            .gives(shape::<Errors>),
+        route(M::POST, "/v1/bulk", manage, bulk::bulk, "Retry, cancel, pause, resume or delete all that match")
+            .query(&["wait", "cursor"])
+            .takes(shape::<Bulk>)
+            .gives(shape::<BulkOutcome>),
         route(M::GET, "/v1/tasks/{id}", read, tasks::get, "Get a task, or wait until it is done")
             .query(&["wait"])
             .gives(task),
-        route(M::PATCH, "/v1/tasks/{id}", manage, tasks::patch, "Change a task's schedule, priority or limits")
+        route(M::PATCH, "/v1/tasks/{id}", manage, tasks::patch, "Change a task's schedule, limits or values")
             .takes(shape::<TaskPatch>)
             .gives(task),
         route(M::DELETE, "/v1/tasks/{id}", manage, tasks::delete, "Delete a task that is not running"),
@@ -61,6 +88,12 @@ fn task_routes() -> Vec<Route> {
         route(M::GET, "/v1/tasks/{id}/steps", read, tasks::steps, "The steps that a task's run has recorded")
             .query(&["brief"])
             .gives(shape::<Steps>),
+        route(M::GET, "/v1/tasks/{id}/logs", read, records::logs, "What a task's handlers have logged")
+            .query(&["cursor"])
+            .gives(shape::<Logs>),
+        route(M::GET, "/v1/tasks/{id}/runs", read, records::runs, "A cron task's last runs").gives(shape::<Runs>),
+        route(M::GET, "/v1/tasks/{id}/graph", read, dependencies::graph, "The tasks that it waits for and holds up")
+            .gives(shape::<Graph>),
         route(M::GET, "/v1/tasks/{id}/overall_results", read, tasks::overall_results, "The results of a task's tree")
             .gives(shape::<OverallResults>),
         route(M::POST, "/v1/tasks/{id}/cancel", manage, tasks::cancel, "Cancel a task and its subtasks").gives(task),
@@ -74,7 +107,7 @@ fn task_routes() -> Vec<Route> {
             tasks::retry,
             "Go on from the current stage, or from an earlier step or stage",
         )
-        .takes(shape::<RetryFrom>)
+        .takes(shape::<RetryOptions>)
         .gives(task),
         route(M::POST, "/v1/tasks/{id}/reset", manage, tasks::reset, "Start a new run").gives(task),
         route(M::POST, "/v1/tasks/{id}/message", Scope(&[Submit, Manage]), tasks::message, "Send a task a message")
@@ -119,6 +152,13 @@ fn other_routes() -> Vec<Route> {
     let (read, manage, limits, spec) = (Scope(&[Read]), Scope(&[Manage]), shape::<AppLimits>, shape::<TaskSpec>);
     vec![
         route(M::GET, "/v1/executors", read, status::executors, "List live executors").gives(shape::<Executors>),
+        route(M::POST, "/v1/executors/{id}/drain", manage, status::drain, "Have an executor take no more tasks")
+            .gives(shape::<Executor>),
+        route(M::POST, "/v1/executors/{id}/resume", manage, status::resume, "Have it take tasks again")
+            .gives(shape::<Executor>),
+        route(M::GET, "/v1/activity", read, records::activity, "Throughput, failures, wait and duration over time")
+            .query(&["range", "app_name", "method"])
+            .gives(shape::<Activity>),
         route(M::GET, "/v1/stats", read, status::stats, "Count tasks by status and application").gives(shape::<Stats>),
         route(M::GET, "/v1/types", Everywhere(Read), settings::types, "List types").gives(shape::<Types>),
         route(M::GET, "/v1/types/{name}", Everywhere(Read), settings::get_type, "Get a type's defaults").gives(spec),

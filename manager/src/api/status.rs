@@ -7,16 +7,18 @@ use axum::{
     response::IntoResponse,
 };
 use baton_shared::{
-    TaskId,
-    api::{Executors, Stats},
+    ExecutorId, TaskId,
+    api::{Executor, Executors, Stats},
 };
 
 use super::{
     Api, State,
     access::{Access, Caller},
+    extract::Params,
     problem::{Outcome, Problem, ok},
 };
 use crate::{
+    lifecycle::Refusal,
     scheduler::{Overview, Reply, Request},
     store::SetAside,
 };
@@ -26,7 +28,6 @@ impl Api {
     pub async fn overview_for(&self, access: &Access) -> Outcome<Overview> {
         let mut overview = self.overview().await?;
         overview.executors.retain(|executor| access.sees(&executor.app_name));
-        overview.activity.retain(|app, _| access.sees(app));
         overview.in_flight.retain(|app, _| access.sees(app));
         let Stats { tasks, apps } = &mut overview.stats;
         apps.retain(|app, _| access.sees(app));
@@ -44,6 +45,14 @@ impl Api {
         }
     }
 
+    pub async fn drain(&self, access: &Access, id: ExecutorId, draining: bool) -> Outcome<Executor> {
+        let executors = self.overview_for(access).await?.executors;
+        let executor =
+            executors.into_iter().find(|executor| executor.id == id).ok_or_else(|| Refusal::no_executor(&id))?;
+        self.node.call(Request::Drain(id, draining)).await?;
+        Ok(Executor { draining, ..executor })
+    }
+
     pub async fn overview(&self) -> Outcome<Overview> {
         match self.node.call(Request::Overview).await? {
             Reply::Overview(overview) => Ok(*overview),
@@ -54,6 +63,14 @@ impl Api {
 
 pub async fn executors(api: State, caller: Caller) -> Outcome {
     ok(&Executors { executors: api.overview_for(&caller).await?.executors })
+}
+
+pub async fn drain(api: State, caller: Caller, params: Params) -> Outcome {
+    ok(&api.drain(&caller, params.path("id")?, true).await?)
+}
+
+pub async fn resume(api: State, caller: Caller, params: Params) -> Outcome {
+    ok(&api.drain(&caller, params.path("id")?, false).await?)
 }
 
 pub async fn stats(api: State, caller: Caller) -> Outcome {

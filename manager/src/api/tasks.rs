@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
     Invalid, Json, Label, TaskId,
-    api::{self, History, OverallResults, Purge, Purged, RetryFrom, Steps, TaskPage, TaskPatch},
+    api::{self, History, OverallResults, Purge, Purged, RetryOptions, Steps, TaskPatch},
     limits,
 };
 use tokio::time::Instant;
@@ -14,6 +14,7 @@ use super::{
     Api, State,
     access::{Access, Caller},
     extract::{Body, Params},
+    finding::detail,
     problem::{Outcome, Problem, ok},
     reach,
 };
@@ -54,11 +55,18 @@ impl Api {
         self.command(id, Command::Patch(patch)).await
     }
 
-    pub async fn retry(&self, id: TaskId, from: RetryFrom) -> Outcome<api::Task> {
-        match from == RetryFrom::default() {
-            true => self.command(id, Command::Retry).await,
-            false => Ok(self.task_call(Request::Rewind(id, from)).await?.0),
+    pub async fn retry(&self, access: &Access, id: TaskId, options: RetryOptions) -> Outcome<api::Task> {
+        let (dependents, from) = (options.dependents, RetryOptions { dependents: false, ..options });
+        let retried = match from == RetryOptions::default() {
+            true => self.command(id.clone(), Command::Retry).await,
+            false => self.task_call(Request::Rewind(id.clone(), from)).await.map(|(task, _)| task),
+        };
+        // The task itself may have been retried before, without them.
+        let may_go_on = retried.as_ref().err().is_none_or(|problem| problem.status == StatusCode::CONFLICT);
+        if dependents && may_go_on && self.retry_dependents(access, id.clone()).await? > 0 && retried.is_err() {
+            return Ok(self.task(&id).await?.view());
         }
+        retried
     }
 
     pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<api::Task>> {
@@ -97,17 +105,6 @@ impl Api {
 
 pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&api.wait_for(&params.path("id")?, params.wait()?, &caller).await?)
-}
-
-fn detail(params: &Params) -> Outcome<Detail> {
-    Ok(if params.get("brief")? == Some(true) { Detail::Brief } else { Detail::Whole })
-}
-
-pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
-    let filter = params.filter(&caller)?;
-    let detail = detail(&params)?;
-    let (tasks, next) = api.node.reader().await?.page(&filter, params.get("cursor")?, params.limit()?, detail).await?;
-    ok(&TaskPage { tasks: tasks.iter().map(Task::view).collect(), next: next.map(|seq| seq.to_string()) })
 }
 
 pub async fn patch(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
@@ -176,10 +173,10 @@ macro_rules! commands {
 
 commands!(cancel => Cancel, pause => Pause, resume => Resume, reset => Reset);
 
-pub async fn retry(api: State, params: Params, body: Body) -> Outcome {
+pub async fn retry(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
     // The first release read no body here, so a client may send any that is not an object.
-    let from = if body.text.trim_start().starts_with('{') { body.fields()? } else { RetryFrom::default() };
-    ok(&api.retry(params.path("id")?, from).await?)
+    let from = if body.text.trim_start().starts_with('{') { body.fields()? } else { RetryOptions::default() };
+    ok(&api.retry(&caller, params.path("id")?, from).await?)
 }
 
 pub async fn message(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {

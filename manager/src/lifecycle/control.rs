@@ -36,6 +36,33 @@ impl Command {
         }
     }
 
+    /// Whether some task with this status could take it.
+    pub fn may_change(&self, status: Status) -> bool {
+        match self {
+            Self::Retry => matches!(status, Status::Failed | Status::Cancelled),
+            Self::Cancel | Self::Pause | Self::Resume => !matches!(status, Status::Finished | Status::Cancelled),
+            _ => true,
+        }
+    }
+
+    /// Refuses what the task's status forbids.
+    pub fn check(&self, task: &Task) -> Result<(), Refusal> {
+        let has_stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
+        match self {
+            Self::Cancel => allow(task, is_open(task), "only a task that has not ended can be cancelled"),
+            Self::Pause => allow(
+                task,
+                is_open(task) && task.status != Status::Paused,
+                "only a task that is still going can be paused",
+            ),
+            Self::Resume => allow(task, task.pause_requested, "only a paused task can be resumed"),
+            Self::Retry => {
+                allow(task, has_stopped, "only a FAILED or CANCELLED task can be retried").and(check_runnable(task))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Whether it would make this task live again, if the task is done.
     pub fn revives(&self, task: &Task) -> bool {
         let Self::Patch(patch) = self else { return matches!(self, Self::Retry | Self::Reset) };
@@ -67,7 +94,7 @@ fn is_open(task: &Task) -> bool {
 }
 
 pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusal> {
-    allow(task, is_open(task), "only a task that has not ended can be cancelled")?;
+    Command::Cancel.check(task)?;
     // The rollback before a retry goes on, as the rollback of the cancellation.
     let reverting = task.reverting().filter(|_| task.ending().is_some());
     if reverting.is_none() {
@@ -82,7 +109,7 @@ pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusa
 }
 
 fn pause(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
-    allow(task, is_open(task) && task.status != Status::Paused, "only a task that is still going can be paused")?;
+    Command::Pause.check(task)?;
     task.pause_requested = true;
     if dispatch::recall(task, cx, "paused").is_err() {
         stop::remind_owner(task, cx);
@@ -91,7 +118,7 @@ fn pause(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 }
 
 fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
-    allow(task, task.pause_requested, "only a paused task can be resumed")?;
+    Command::Resume.check(task)?;
     task.pause_requested = false;
     let paused = task.history.iter().rev().take_while(|record| record.status == Status::Paused).last();
     if let Some(at) = paused.map(|record| record.at) {
@@ -133,9 +160,7 @@ pub(super) fn check_runnable(task: &Task) -> Result<(), Refusal> {
 
 /// Goes on from the current stage; from the first, if any stage has been reverted.
 pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
-    let stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
-    allow(task, stopped, "only a FAILED or CANCELLED task can be retried")?;
-    check_runnable(task)?;
+    Command::Retry.check(task)?;
     if task.rollback != Rollback::NotStarted {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
@@ -190,7 +215,7 @@ pub fn abandon(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 /// Starts a new run of a `next_task`, in the next cycle: so a ring of tasks that need no executor cannot hold the loop.
 pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     let at_rest = match task.status {
-        Status::Idle => task.stage == 0,
+        Status::Idle => task.stage == 0 && !task.resumes(),
         Status::Finished | Status::Failed => task.ending().is_none(),
         _ => false,
     };

@@ -54,3 +54,8 @@ fn may_read_results(task: &Task) -> bool {
         [&stage.params, &stage.condition, &revert].into_iter().flatten().any(|json| json.text().contains("deps"))
     })
 }
+
+/// Its link is then kept, so that it can be found and retried with the dependency.
+pub fn was_cancelled_by_one(task: &Task) -> bool {
+    task.error.as_ref().is_some_and(|error| error.kind == Failure::DEPENDENCY_FAILED)
+}

@@ -57,8 +57,12 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
         task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotStarted };
     }
     (task.phase, task.pause_requested) = (Phase::Done, false);
-    let has_ended_before = task.times.finished.replace(cx.now).is_some();
+    let last_end = task.times.finished.replace(cx.now);
     task.set_status(cx.now, outcome, task.error.as_ref().map(|failure| reason(failure).into()));
+    if task.spec.cron.is_some() {
+        task.unsaved.runs.push((task.records.runs, task.ended_run(last_end)));
+        task.records.runs += 1;
+    }
     // The results that it has may be the last run's, if this one ended before it began.
     let result = task.results.get(..task.stage as usize).unwrap_or_default();
 
@@ -84,7 +88,7 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
             created_at: cx.now,
             read: false,
         };
-        cx.effects.push(Effect::Notify(Box::new(notification), has_ended_before));
+        cx.effects.push(Effect::Notify(Box::new(notification), last_end.is_some()));
     }
     if std::mem::take(&mut task.has_dependents) {
         task.paged_work.push_back(PagedWork::TellDependents { after: 0, status: outcome });

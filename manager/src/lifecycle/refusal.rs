@@ -29,6 +29,10 @@ impl Refusal {
         Self::NotFound(format!("there is no type `{name}`"))
     }
 
+    pub fn no_executor(id: &str) -> Self {
+        Self::NotFound(format!("there is no live executor with the id `{id}`"))
+    }
+
     pub fn no_task(id: &str) -> Self {
         Self::NotFound(format!("there is no task with the id `{id}`"))
     }

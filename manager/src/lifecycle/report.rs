@@ -5,11 +5,11 @@ use baton_shared::{
     ExecutorId, Failure, Status, Timestamp,
     api::{Progress, Step},
     limits,
-    wire::{ReleaseTask, StageProgress, StageRef, WriteStage, WriteStep},
+    wire::{ReleaseTask, StageProgress, StageRef, WriteLog, WriteStage, WriteStep},
 };
 
 use super::{
-    AttemptState, Context, Refusal, Task,
+    AttemptState, Context, LogReport, Refusal, Task,
     dispatch::{self, Departure},
     ending, retry,
     stage::{check_result, go_on, record},
@@ -141,6 +141,24 @@ pub fn progress(task: &mut Task, report: StageProgress) -> Result<(), Refusal> {
     let Progress { fraction, mut message } = report.progress;
     message.truncate(message.floor_char_boundary(limits::MESSAGE_BYTES));
     task.progress = Some(Progress { fraction: fraction.clamp(0.0, 1.0), message });
+    Ok(())
+}
+
+/// Lines are kept even if their attempt is being stopped, since they may say why.
+pub fn write_log(task: &mut Task, report: WriteLog) -> Result<(), Refusal> {
+    let WriteLog { attempt, stage, number, mut lines, executor_id, .. } = report;
+    if !may_report(task, attempt, &executor_id) || (attempt, number) < task.records.next_log {
+        return Err(Refusal::Stale);
+    }
+    let mut size = 0;
+    lines.retain(|line| {
+        size += line.size();
+        size <= limits::LOG_REPORT_BYTES
+    });
+    let report = LogReport { position: task.records.logs, stage, attempt, lines };
+    task.unsaved.logs.retain(|earlier| earlier.row() != report.row());
+    task.unsaved.logs.push(report);
+    (task.records.logs, task.records.next_log) = (task.records.logs + 1, (attempt, number.saturating_add(1)));
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 
 use baton_shared::{
     Invalid, Status,
-    api::{RetryFrom, Step},
+    api::{RetryOptions, Step},
 };
 
 use super::{
@@ -23,7 +23,7 @@ pub fn check_allowed(task: &Task) -> Result<(), Refusal> {
 }
 
 /// `recorded` are all the steps of its run.
-pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryFrom, recorded: &[Step]) -> Result<(), Refusal> {
+pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryOptions, recorded: &[Step]) -> Result<(), Refusal> {
     check_allowed(task)?;
     let (stage, kept) = find(task, from, recorded)?;
 
@@ -43,7 +43,7 @@ pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryFrom, recorded: &[S
 }
 
 /// The stage to go on at, and how many steps are kept.
-fn find(task: &Task, from: &RetryFrom, recorded: &[Step]) -> Result<(u32, usize), Invalid> {
+fn find(task: &Task, from: &RetryOptions, recorded: &[Step]) -> Result<(u32, usize), Invalid> {
     if let Some(name) = &from.from_step {
         let is_meant = |step: &Step| step.name == *name && from.from_stage.is_none_or(|stage| stage == step.stage);
         let place = recorded.iter().position(is_meant);

@@ -1,9 +1,10 @@
 //! A task as the API shows it.
 
 use baton_shared::{
-    Json, Label, Status,
+    Json, Label, Status, Timestamp,
     api::{self, Change, HistoryEntry},
     json::Entries,
+    text::cut,
 };
 
 use super::{HistoryRecord, Rollback, Task, stage};
@@ -70,6 +71,27 @@ impl Task {
             debounce: spec.debounce,
             rate_key: spec.rate_key,
             rate_limit: spec.rate_limit,
+            item: self.origin.inputs.item.clone(),
+        }
+    }
+
+    /// The run that has just ended. `last_end` is when the one before it did.
+    pub fn ended_run(&self, last_end: Option<Timestamp>) -> api::Run {
+        let of_run = self.history.iter().filter(|record| last_end.is_none_or(|end| record.at > end));
+        let began = of_run.filter(|record| matches!(record.status, Status::Executed | Status::Waiting));
+        let error = self.error.clone().map(|mut error| {
+            // There are a hundred of them, and many are read at once.
+            error.message = cut(&error.message, 1_000);
+            error.details.take_if(|details| details.text().len() > 4_096);
+            error
+        });
+        api::Run {
+            job_id: self.job_id.clone(),
+            status: self.status,
+            started_at: began.map(|record| record.at).next(),
+            finished_at: self.times.finished.unwrap_or_default(),
+            method: self.failed_method().or(self.first_method()).cloned(),
+            error,
         }
     }
 

@@ -53,6 +53,11 @@ impl EventFeed {
         self.count.fetch_add(count, Ordering::Relaxed);
     }
 
+    /// How many changes there have been.
+    pub fn count(&self) -> u64 {
+        self.count.load(Ordering::Relaxed)
+    }
+
     pub fn subscribe(&self) -> Subscription {
         Subscription { batches: self.batches.subscribe(), next: self.count.load(Ordering::Relaxed) }
     }

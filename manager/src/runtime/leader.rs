@@ -15,6 +15,7 @@ use tokio::{
 
 use super::{
     Call, Node,
+    activity::Recorder,
     listener::{self, Batch},
     publisher::Publisher,
     retention,
@@ -76,6 +77,8 @@ pub async fn lead(
         background.spawn(webhook.clone().deliver(node.clone()));
     }
     background.spawn(retention::follow_setting(node.clone()));
+    let mut recorder = JoinSet::new();
+    recorder.spawn(Recorder::new(node.clone(), epoch).run());
     let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
     let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
     let (inputs, room, callers, last_ticket, tasks, messages) = Default::default();
@@ -102,7 +105,7 @@ pub async fn lead(
     let mut publisher = written
         .and_then(|publisher| served.map(|()| publisher))
         .inspect_err(|error| writer::refuse(callers.into_values(), error))?;
-    let _ = timeout(STOP_STEP, publisher.finish()).await;
+    let _ = timeout(STOP_STEP, async { tokio::join!(publisher.finish(), recorder.join_next()) }).await;
     let _ = timeout(STOP_STEP, scheduler.storage().idle().await?.release_lease(epoch)).await;
     tracing::info!("gave up the lease");
     Ok(())

@@ -1,5 +1,6 @@
 //! Gives the scheduler real clocks, streams and a database, and decides whether this manager leads.
 
+mod activity;
 mod clock;
 mod event_feed;
 mod leader;
@@ -7,6 +8,7 @@ mod lease_holder;
 mod listener;
 mod publisher;
 mod retention;
+mod searches;
 mod standby;
 mod webhooks;
 mod writer;
@@ -72,6 +74,8 @@ pub struct Node {
     pub metrics: Metrics,
     /// A notification has been committed.
     notified: Notify,
+    activity: activity::NewActivity,
+    searches: searches::Searches,
     calls: mpsc::Sender<Call>,
 }
 
@@ -104,7 +108,7 @@ impl Node {
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
         let (calls, inbox) = mpsc::channel(CALLS);
-        let (clocks, events, health, metrics, notified) = Default::default();
+        let (clocks, events, health, metrics, notified, activity, searches) = Default::default();
         (
             Arc::new(Self {
                 settings,
@@ -112,6 +116,8 @@ impl Node {
                 monitor,
                 webhooks,
                 notified,
+                activity,
+                searches,
                 database,
                 streams,
                 clocks,

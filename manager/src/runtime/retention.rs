@@ -18,11 +18,11 @@ pub const ENDED: [Status; 3] = [Status::Finished, Status::Failed, Status::Cancel
 impl Node {
     /// Makes a request of each batch of the tasks that match, and gives the sum of the counts in the replies.
     pub async fn in_batches(&self, filter: &Filter, request: impl Fn(Vec<TaskId>) -> Request) -> Result<u64, Refusal> {
-        let (mut before, mut total) = (None, 0);
+        let (mut before, mut total) = (i64::MAX, 0);
         loop {
-            let found = self.reader().await?.ids(filter, before, BATCH).await?;
+            let found = self.reader().await?.newest_ids(filter, i64::MIN..before, BATCH).await?;
             let Some((last, _)) = found.last() else { return Ok(total) };
-            before = Some(*last);
+            before = *last;
             total += self.count(&found.into_iter().map(|(_, id)| id).collect::<Vec<_>>(), &request).await?;
         }
     }

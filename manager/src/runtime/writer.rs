@@ -156,6 +156,7 @@ pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publish
         node.events.ended(std::mem::take(&mut output.ended), &output.changes);
         node.events.publish(&output.changes);
         node.metrics.record(&output);
+        node.activity.add(std::mem::take(&mut output.activity));
         if output.notified {
             node.notified.notify_waiters();
         }

@@ -124,7 +124,9 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
             tasks.continue_in(Duration::ZERO);
         }
     }
-    send_back_those_with_no_permit(tasks, keyed);
+    let sent_back = send_back_those_with_no_permit(tasks, keyed);
+    // Or reading their steps could use up the budget, in every cycle, ahead of the task that has their permit.
+    routes.iter_mut().filter(|_| !sent_back.is_empty()).for_each(|(.., ids)| ids.retain(|id| !sent_back.contains(id)));
     let reply_to = tasks.settings().reply_to.clone();
     let ids: Vec<_> = routes.iter().flat_map(|(.., ids)| ids).collect();
     let mut all_steps = tasks.steps_of_stages(ids.into_iter()).await?;
@@ -172,8 +174,8 @@ fn steps_to_send(
 }
 
 /// Of tasks that have room to start, those that rank first get their keys' free permits, whatever their applications.
-fn send_back_those_with_no_permit(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) {
-    let mut promised = HashMap::<Label, u32>::new();
+fn send_back_those_with_no_permit(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) -> HashSet<TaskId> {
+    let (mut promised, mut sent_back) = (HashMap::<Label, u32>::new(), HashSet::new());
     ids.sort_by_cached_key(|id| rank(tasks, id));
     for id in ids {
         let key =
@@ -186,8 +188,10 @@ fn send_back_those_with_no_permit(tasks: &mut Tasks<impl Storage>, mut ids: Vec<
         } else {
             set_permit(tasks, &id, Permit::None);
             tasks.continue_in(Duration::ZERO);
+            sent_back.insert(id);
         }
     }
+    sent_back
 }
 
 /// Every application may have a little in flight. Only one with executors gets more, and never all that there is.

@@ -1,7 +1,7 @@
 //! Carries out what rules ask of other tasks, within the same commit. An effect on a task that the cycle has no room to
 //! load is stored with the task that asked, as paged work.
 
-use baton_shared::{Json, TaskId};
+use baton_shared::{Json, Status, TaskId};
 
 use super::{
     Submission, submit,
@@ -105,6 +105,9 @@ pub async fn link(tasks: &mut Tasks<impl Storage>, id: &TaskId, from: u32) -> Re
             None => (None, Json::null()),
         };
         let _ = tasks.update(id, |task, _| dependencies::ended(task, &dependency, status, &result));
+        if status.is_some_and(|status| status != Status::Finished) {
+            tasks.set_link(dependency, seq, Some(id.clone()));
+        }
     }
     Ok(rest)
 }

@@ -26,7 +26,7 @@ impl<S: Storage> Scheduler<S> {
             let tasks = &mut self.tasks;
             match input {
                 Input::Request(ticket, request) => {
-                    self.requests.serve(tasks, &self.executors, Caller::Local(ticket), request).await?
+                    self.requests.serve(tasks, &mut self.executors, Caller::Local(ticket), request).await?
                 }
                 Input::Create(submission) => submit::without_reply(tasks, *submission, None).await?,
                 Input::Reject(id, cause) => submit::keep_rejected(tasks, id, &cause).await?,
@@ -43,7 +43,7 @@ impl<S: Storage> Scheduler<S> {
             self.tasks.continue_in(Duration::ZERO);
         }
         self.tasks.budget().renew();
-        self.requests.serve_forwarded(&mut self.tasks, &self.executors).await
+        self.requests.serve_forwarded(&mut self.tasks, &mut self.executors).await
     }
 
     /// One query for the whole cycle, in place of one for each request.
@@ -75,6 +75,7 @@ impl<S: Storage> Scheduler<S> {
                 Message::ExecuteStage(begun) => reports::stage_begun(tasks, executors, begun),
                 Message::WriteStage(written) => reports::stage_ended(tasks, executors, *written).await?,
                 Message::WriteStep(written) => reports::step_ended(tasks, executors, *written),
+                Message::WriteLog(log) => reports::logged(tasks, *log),
                 Message::Progress(progress) => reports::progress(tasks, executors, progress),
                 Message::ReleaseTask(released) => reports::released(tasks, &released),
                 // It vouches for the entries before it, so it counts only when they have all come.

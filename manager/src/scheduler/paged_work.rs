@@ -51,7 +51,11 @@ pub async fn do_one_page(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result
         };
     }
     if matches!(work, PagedWork::TellDependents { .. }) {
-        page.iter().for_each(|(seq, _)| tasks.set_link(id.clone(), *seq, None));
+        for (seq, other) in &page {
+            if !tasks.get(other).is_some_and(|task| task.seq == *seq && dependencies::was_cancelled_by_one(task)) {
+                tasks.set_link(id.clone(), *seq, None);
+            }
+        }
     }
     // The parent must have heard of these before it goes on, so it is in memory and they are not postponed.
     effects::carry_out(tasks).await?;

@@ -5,7 +5,7 @@
 use baton_shared::{
     ExecutorId, Failure, Json, TaskId,
     task::MapParams,
-    wire::{ReleaseTask, StageProgress, StageRef, StepWait, WriteStage, WriteStep},
+    wire::{LogLine, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteStage, WriteStep},
 };
 
 use super::{
@@ -34,6 +34,11 @@ pub fn step_ended(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, wr
     let (id, executor) = (written.task_id.clone(), written.executor_id.clone());
     tasks.budget().spend(Cost::Writes, written.result.text().len());
     let _ = apply(tasks, executors, &id, &executor, |task, cx| report::write_step(task, cx, written));
+}
+
+pub fn logged(tasks: &mut Tasks<impl Storage>, log: WriteLog) {
+    tasks.budget().spend(Cost::Writes, ROW_BYTES + log.lines.iter().map(LogLine::size).sum::<usize>());
+    let _ = tasks.update_from_report(&log.task_id.clone(), |task, _| report::write_log(task, log));
 }
 
 pub fn released(tasks: &mut Tasks<impl Storage>, released: &ReleaseTask) {

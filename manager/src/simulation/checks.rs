@@ -8,6 +8,7 @@ use super::{
     executor::{Executor, Run, SPAWNED},
     step_checks::StepChecks,
     storage::Tables,
+    timing_checks,
     users::{MAP_CONCURRENCY, MAP_ITEMS, Users, key_limit},
 };
 use crate::{
@@ -26,6 +27,8 @@ pub struct Checks {
     owners: BTreeMap<(TaskId, u32), ExecutorId>,
     results: BTreeMap<(Label, u32), Json>,
     steps: StepChecks,
+    /// By job.
+    rate_keys: BTreeMap<Label, Label>,
 }
 
 impl Checks {
@@ -50,6 +53,7 @@ impl Checks {
 
     fn check_change(&mut self, before: Option<&Task>, task: &Task, is_rewound: bool) {
         let id = &task.id;
+        self.rate_keys.extend(task.spec.rate_key.clone().map(|key| (task.job_id.clone(), key)));
         assert!(before.is_none_or(|before| before.attempt <= task.attempt), "the attempt of {id} went down");
         let began = task.history.iter().filter(|record| record.status == Status::Executed);
         let owners = began.filter_map(|record| Some((record.attempt, record.executor.as_ref()?)));
@@ -130,6 +134,9 @@ impl Checks {
         let mut kept = users.acknowledged.difference(&users.deleted);
         assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
         self.steps.at_the_end(db, users, record);
+        timing_checks::check_debounce(&self.tasks, users, record);
+        timing_checks::check_expiry(&self.tasks, record, !users.meddle);
+        timing_checks::check_rates(&self.rate_keys, &self.owners, record);
         let mut counts = BTreeMap::<_, i64>::new();
         for task in self.tasks.values() {
             *counts.entry((task.app().to_owned(), task.status)).or_default() += 1;

@@ -30,6 +30,8 @@ pub struct Run {
     pub reverts: bool,
     pub executor: ExecutorId,
     pub at: u64,
+    /// Its params, if they are a number.
+    pub number: Option<usize>,
     /// Makes some results large enough to be stored beside their row.
     padding: String,
 }
@@ -179,6 +181,7 @@ impl Executor {
             definitions: None,
             takes_trimmed: true,
             takes_steps: !self.is_old,
+            draining: None,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }
@@ -239,6 +242,7 @@ impl Executor {
             stage: task.stage,
             step: None,
             reverts,
+            number: stage.params().decode().ok(),
             executor,
             at: around.now,
             padding,

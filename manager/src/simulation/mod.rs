@@ -9,6 +9,7 @@ mod network;
 mod sql;
 mod step_checks;
 mod storage;
+mod timing_checks;
 mod users;
 mod world;
 

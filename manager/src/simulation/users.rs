@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use baton_shared::{
     AppName, Json, Label, Status, TaskId, TaskSpec,
-    api::{AppLimits, ClaimCall, ClaimRequest, RetryFrom},
+    api::{AppLimits, ClaimCall, ClaimRequest, RetryOptions},
     json,
 };
 use fastrand::Rng;
@@ -17,6 +17,21 @@ use crate::{
 
 pub const MAP_ITEMS: usize = 3;
 pub const MAP_CONCURRENCY: usize = 2;
+pub const DEBOUNCE_MILLIS: u64 = 500;
+pub const MAX_WAIT_MILLIS: u64 = 1_200;
+pub const EXPIRY_MILLIS: u64 = 600;
+/// Starts in a second, for each rate key.
+pub const KEY_RATE: usize = 2;
+/// A debounced submission is sent under its number and this.
+const DEBOUNCED: usize = 1_000_000;
+
+pub struct Debounced {
+    pub key: u8,
+    pub at: u64,
+    /// The task that the manager has said stands for it.
+    pub taken_by: Option<TaskId>,
+}
+
 /// For the key `k1` it is 1, and for `k2` 2.
 pub fn key_limit(key: &str) -> usize {
     key[1..].parse().unwrap()
@@ -41,11 +56,16 @@ pub struct Users {
     reusable: Vec<TaskId>,
     /// Whether they interrupt tasks, which can make a stage run again.
     pub meddle: bool,
+    pub debounced: Vec<Debounced>,
     claims: Vec<(TaskId, Label)>,
 }
 
 fn board() -> AppName {
     AppName::unchecked("board")
+}
+
+fn submission(text: &str) -> Request {
+    Request::Submit(Box::new(Submission::new(TaskSpec::parse(text).unwrap(), || unreachable!())))
 }
 
 impl Users {
@@ -55,12 +75,17 @@ impl Users {
             Request::Command(_, Command::Message([message]) | Command::NamedMessage { message: [message], .. }) => {
                 number_of(message).unwrap()
             }
+            Request::Submit(submission) if submission.spec.debounce.is_some() => {
+                DEBOUNCED + submission.spec.commands[0].params().decode::<usize>().unwrap()
+            }
             _ => 0,
         }
     }
 
     pub fn take_reply(&mut self, number: usize, reply: Reply) {
         match reply {
+            Reply::Task(task, _) if number >= DEBOUNCED => self.debounced[number - DEBOUNCED].taken_by = Some(task.id),
+            Reply::Task(task, _) if task.id.starts_with('e') => {}
             Reply::Task(task, _) if number > 0 => drop(self.delivered.insert(number, task.id)),
             Reply::Task(task, _) => self.acknowledged.extend([task.id]),
             Reply::Job(job, _, claim) => {
@@ -70,6 +95,22 @@ impl Users {
             Reply::Recounted(keys) => assert!(keys.is_empty(), "permits are miscounted: {keys:?}"),
             _ => {}
         }
+    }
+
+    /// A task that is debounced (`d`) or that expires (`e`). Nobody meddles with these, and they outlast any faults.
+    pub fn submit_timed(&mut self, random: &mut Rng, now: u64) -> Request {
+        self.submitted += 1;
+        let (number, key, id) = (self.debounced.len(), random.u8(..2), self.submitted);
+        let fields = match random.choice(["a", "b", "debounce", "debounce", "debounce"]).unwrap() {
+            "debounce" => {
+                self.debounced.push(Debounced { key, at: now, taken_by: None });
+                let debounce =
+                    format!(r#"{{"key":"{key}","period":"{DEBOUNCE_MILLIS}ms","max_wait":"{MAX_WAIT_MILLIS}ms"}}"#);
+                format!(r#""id":"d{id}","app_name":"a","debounce":{debounce}"#)
+            }
+            app => format!(r#""id":"e{id}","app_name":"{app}","expires":"{EXPIRY_MILLIS}ms""#),
+        };
+        submission(&format!(r#"{{{fields},"max_restarts":100,"commands":[{{"method":"work","params":{number}}}]}}"#))
     }
 
     /// Tasks whose ids start with `w` may have subtasks and callbacks, and are never started again by hand.
@@ -129,7 +170,10 @@ impl Users {
         let follower = follower.map_or(String::new(), |id| format!(r#","next_task":"{id}""#));
         let callback = r#"{"commands":[{"method":"work"}],"description":"callback"}"#;
         let callbacks = format!(r#","notify":true,"on_success":{callback},"on_failure":{callback}"#);
+        let rates =
+            ["r1", "r2"].map(|key| format!(r#","rate_key":"{key}","rate_limit":{{"count":{KEY_RATE},"per":1}}"#));
         let fields = [
+            pick(&["", "", "", "", &rates[0], &rates[0], &rates[1], r#","expires":0.8"#]),
             pick(&[r#","app_name":"a""#, r#","app_name":"a""#, r#","app_name":"b""#, ""]),
             pick(&["", r#","max_retries":2,"retry_delay":0.2"#]),
             pick(&["", "", r#","concurrency_key":"k1""#, r#","concurrency_key":"k2","concurrency_limit":2"#]),
@@ -143,7 +187,7 @@ impl Users {
         let id = reused.map_or_else(new_id, |id| id.to_string());
         let text =
             format!(r#"{{"id":"{id}","max_exec_timeout":2,"commands":[{}]{}}}"#, stages.join(","), fields.concat());
-        Request::Submit(Box::new(Submission::new(TaskSpec::parse(&text).unwrap(), || unreachable!())))
+        submission(&text)
     }
 
     pub fn interfere(&mut self, random: &mut Rng, tasks: &BTreeMap<TaskId, Task>) -> Vec<Request> {
@@ -156,6 +200,7 @@ impl Users {
             r#"{"enabled":false}"#,
             r#"{"delay":0.3}"#,
             r#"{"max_retries":1}"#,
+            r#"{"kws":{"n":2},"meta":"edited"}"#,
         ];
         let action = random.u8(..16);
         self.restarted.extend(matches!(action, 4 | 5 | 7 | 8 | 11).then(|| id.clone()).filter(|_| is_plain));
@@ -180,8 +225,8 @@ impl Users {
                 self.rewound.insert(id.clone());
                 let from_step = random.choice(["step0", "flaky1", "step1", "message2"]).map(Label::unchecked);
                 let from = match random.bool() {
-                    true => RetryFrom { from_step, from_stage: None },
-                    false => RetryFrom { from_step: None, from_stage: Some(random.u32(..2)) },
+                    true => RetryOptions { from_step, ..Default::default() },
+                    false => RetryOptions { from_stage: Some(random.u32(..2)), ..Default::default() },
                 };
                 vec![Request::Rewind(id, from)]
             }

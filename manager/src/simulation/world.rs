@@ -12,6 +12,7 @@ use super::{
     network::{MANAGER, Network},
     sql::Sql,
     storage::Memory,
+    timing_checks::EPOCH_MILLIS,
     users::Users,
 };
 use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
@@ -66,11 +67,12 @@ pub fn run(seed: u64, is_verbose: bool) {
     }
     while world.now < STORM_MILLIS {
         let submitted = (world.random.u8(..5) == 0).then(|| world.users.submit(&mut world.random));
+        let timed = (world.random.u8(..6) == 0).then(|| world.users.submit_timed(&mut world.random, world.now));
         let interfered =
             (world.random.u8(..3) == 0).then(|| world.users.interfere(&mut world.random, &world.checks.tasks));
         world.break_things();
         world.refuse_rows();
-        world.step(submitted.into_iter().chain(interfered.into_iter().flatten()).collect());
+        world.step(submitted.into_iter().chain(timed).chain(interfered.into_iter().flatten()).collect());
         if is_calm {
             world.checks.check_running(&world.executors);
         }
@@ -89,7 +91,10 @@ pub fn run(seed: u64, is_verbose: bool) {
         .values()
         .find(|task| !task.is_done() || task.open_attempt.is_some() || !task.paged_work.is_empty())
     {
-        assert!(world.now < TIME_LIMIT_MILLIS, "{} never ends: {task:?}", task.id);
+        let open = || world.checks.tasks.values().filter(|task| !task.is_done());
+        let places =
+            || Vec::from_iter(open().map(|task| (&task.id, task.status, &task.queue, task.permit, task.rate())));
+        assert!(world.now < TIME_LIMIT_MILLIS, "{} never ends, among {:?}: {task:?}", task.id, places());
         let unpause = Request::PutApp(AppName::unchecked("a"), Default::default());
         let requests = (world.random.u8(..8) == 0).then_some(unpause);
         world.step(requests.into_iter().collect());
@@ -108,7 +113,7 @@ impl World {
 
     fn clock(&self, started: u64) -> Clock {
         Clock {
-            wall: Timestamp::from_millis(1_900_000_000_000 + self.now as i64),
+            wall: Timestamp::from_millis(EPOCH_MILLIS + self.now as i64),
             steady: Duration::from_millis(self.now - started),
         }
     }

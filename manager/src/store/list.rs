@@ -1,17 +1,13 @@
 //! The API's reads. None costs more as the table grows.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    ops::Range,
-};
+use std::collections::HashMap;
 
-use baton_shared::{AppName, Label, Status, TaskId, limits::MIB};
+use baton_shared::{AppName, Label, TaskId, api::Range, limits::MIB};
 
 use super::{
-    IN_FLIGHT, Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
+    Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
     session::Value,
     shared_values::{self, Reference, Slot},
-    shelf,
 };
 use crate::lifecycle::{Target, Task};
 
@@ -19,17 +15,6 @@ use crate::lifecycle::{Target, Task};
 pub const PAGE_BYTES: usize = 16 * MIB;
 /// Large rows are read, and are given to the loop to act on, about this much at a time.
 const CHUNK_BYTES: usize = 4 * MIB;
-/// Blocks of tasks in flight are read this many at a time.
-const BLOCKS: usize = 32;
-
-#[derive(Debug, Clone, Default)]
-pub struct Filter {
-    /// With none, any.
-    pub statuses: Vec<Status>,
-    pub apps: Option<Vec<Label>>,
-    pub group: Option<Label>,
-    pub parent: Option<TaskId>,
-}
 
 /// How much of each task a list is to have.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -37,15 +22,6 @@ pub enum Detail {
     Whole,
     /// Large values are left out, as null.
     Brief,
-}
-
-/// A stretch of an index: an application or any, a shelf, and the `seq` of its tasks.
-type Stretch<'a> = (Option<&'a Label>, i64, Range<i64>);
-
-fn keep_newest(found: &mut Vec<(i64, TaskId)>, limit: usize) {
-    found.sort_by(|a, b| b.cmp(a));
-    found.dedup();
-    found.truncate(limit);
 }
 
 /// Takes the first rows, up to the one that takes them past `CHUNK_BYTES`.
@@ -70,6 +46,29 @@ impl Session {
         Ok(self.complete(rows, detail).await?.0.pop())
     }
 
+    /// Those of these that exist, in any order.
+    pub async fn brief_tasks(&mut self, ids: &[TaskId]) -> Result<Vec<Task>> {
+        let rows = self.tasks(Lookup::Ids(ids)).await?;
+        Ok(self.complete(rows, Detail::Brief).await?.0)
+    }
+
+    /// The applications that have the most tasks, or lately had any.
+    pub async fn largest_apps(&mut self, limit: usize) -> Result<Vec<String>> {
+        let mut apps = Vec::from_iter(Tally::read(&self.tallies().await?).counts);
+        apps.sort_by_key(|(_, counts)| std::cmp::Reverse(counts.tasks.iter().sum::<i64>()));
+        let mut apps: Vec<_> = apps.into_iter().take(limit).map(|(name, _)| name.to_string()).collect();
+        // Their tasks may all have been deleted.
+        let sql = "SELECT app_name FROM baton_activity WHERE period = $1 AND app_name > $2 ORDER BY app_name LIMIT 1";
+        let (week, mut last) = (Range::Week.periods().0.as_secs() as i64, super::ALL.to_owned());
+        while apps.len() < limit
+            && let Some(row) = self.query(sql, &[week.into(), last.as_str().into()]).await?.pop()
+        {
+            last = row.text(0);
+            apps.extend((!apps.contains(&last)).then(|| last.clone()));
+        }
+        Ok(apps)
+    }
+
     /// Subtasks in the order in which they were made, and whether there may be more.
     pub async fn subtasks(
         &mut self,
@@ -83,26 +82,6 @@ impl Session {
         self.complete(rows, detail).await.map(|(tasks, is_cut)| (tasks, is_full || is_cut))
     }
 
-    /// Up to `limit` tasks from before the cursor `before`, newest first, and the next cursor.
-    pub async fn page(
-        &mut self,
-        filter: &Filter,
-        before: Option<i64>,
-        limit: usize,
-        detail: Detail,
-    ) -> Result<(Vec<Task>, Option<i64>)> {
-        let found = self.ids(filter, before, limit + 1).await?;
-        let ids: Vec<_> = found.iter().take(limit).map(|(_, id)| id.clone()).collect();
-        let mut rows = self.tasks(Lookup::Ids(&ids)).await?;
-        // A task may have moved on between the two reads.
-        rows.retain(|row| filter.statuses.is_empty() || filter.statuses.contains(&row.row.status));
-        rows.sort_by_key(|row| std::cmp::Reverse(row.seq()));
-        let (tasks, is_cut) = self.complete(rows, detail).await?;
-        let last =
-            if is_cut { tasks.last().map(|task| task.seq) } else { found.get(limit).map(|_| found[limit - 1].0) };
-        Ok((tasks, last))
-    }
-
     /// Splits these tasks into batches that the loop can load in one cycle.
     pub async fn batches(&mut self, ids: &[TaskId]) -> Result<Vec<Vec<TaskId>>> {
         let size =
@@ -113,7 +92,7 @@ impl Session {
     }
 
     /// Reads what these rows lack, and makes tasks of them in order. Also gives whether the page was full before the last.
-    async fn complete(&mut self, rows: Vec<StoredRow>, detail: Detail) -> Result<(Vec<Task>, bool)> {
+    pub(super) async fn complete(&mut self, rows: Vec<StoredRow>, detail: Detail) -> Result<(Vec<Task>, bool)> {
         let (mut rows, mut tasks, mut bytes, mut values) = (rows.into_iter(), Vec::new(), 0, HashMap::new());
         while rows.len() > 0 {
             let chunk = next_chunk(&mut rows, |row| row.size);
@@ -171,85 +150,6 @@ impl Session {
             task.drop_large_values();
         }
         Ok(task)
-    }
-
-    /// The `seq` and id of up to `limit` tasks, newest first. The indexes are by shelf, so the start of each shelf is
-    /// read and these are merged.
-    pub async fn ids(&mut self, filter: &Filter, before: Option<i64>, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        let statuses = if filter.statuses.is_empty() { &Status::ALL[..] } else { &filter.statuses };
-        let seqs = i64::MIN..before.unwrap_or(i64::MAX);
-        if filter.parent.is_some() {
-            let apps = filter.apps.as_ref().map_or(vec![None], |apps| apps.iter().map(Some).collect());
-            let stretches: Vec<_> = apps.into_iter().map(|app| (app, 0, seqs.clone())).collect();
-            return self.read_stretches(filter, statuses, &stretches, limit).await;
-        }
-        let tally = Tally::read(&self.tallies().await?);
-        let is_wanted = |app: &Label| filter.apps.as_ref().is_none_or(|apps| apps.contains(app));
-        // Without those that have finished, the ones in flight would be a few among all the rest of their shelf.
-        let by_blocks = !statuses.contains(&Status::Finished);
-        // Even shelves that the tally has as empty, since a task may have moved to one by now.
-        let on_shelves = statuses.iter().filter(|status| !(by_blocks && IN_FLIGHT.contains(status)));
-        let shelves: BTreeSet<_> = on_shelves.copied().map(shelf).collect();
-        let apps = match (&filter.apps, &filter.group) {
-            (Some(apps), _) => apps.iter().map(Some).collect(),
-            (None, Some(_)) => vec![None],
-            (None, None) => tally.counts.keys().map(Some).collect(),
-        };
-        let seqs = &seqs;
-        let stretches: Vec<_> =
-            apps.into_iter().flat_map(|app| shelves.iter().map(move |shelf| (app, *shelf, seqs.clone()))).collect();
-        let mut found = self.read_stretches(filter, statuses, &stretches, limit).await?;
-
-        let mut blocks = if by_blocks { tally.blocks(statuses) } else { Vec::new() };
-        blocks.retain(|(app, block)| is_wanted(app) && block.start < seqs.end);
-        for blocks in blocks.chunks(BLOCKS) {
-            if found.get(limit - 1).is_some_and(|(seq, _)| *seq >= blocks[0].1.end) {
-                break;
-            }
-            let stretches = blocks
-                .iter()
-                .map(|(app, block)| (Some(app), shelf(Status::Finished), block.start..block.end.min(seqs.end)));
-            found.extend(self.read_stretches(filter, statuses, &stretches.collect::<Vec<_>>(), limit).await?);
-            keep_newest(&mut found, limit);
-        }
-        Ok(found)
-    }
-
-    async fn read_stretches(
-        &mut self,
-        filter: &Filter,
-        statuses: &[Status],
-        stretches: &[Stretch<'_>],
-        limit: usize,
-    ) -> Result<Vec<(i64, TaskId)>> {
-        // What is not to be looked up in an index is wrapped in a function.
-        let condition = match (&filter.parent, &filter.group) {
-            (Some(_), _) => {
-                "parent_id = {5} AND coalesce(app_name = {0}, true) AND ({4} IS NULL OR coalesce(group_name, '') = {4})"
-            }
-            (None, Some(_)) => "group_name = {4} AND shelf = {1} AND coalesce(app_name = {0}, true)",
-            (None, None) => "app_name = {0} AND shelf = {1}",
-        };
-        let statuses: String = statuses.iter().map(|status| status.as_str()).collect();
-        let each = |text| Value::Texts(vec![text; stretches.len()]);
-        let columns = [
-            Value::Texts(stretches.iter().map(|(app, ..)| app.map(Label::as_str)).collect()),
-            Value::ints(stretches.iter().map(|(_, shelf, _)| *shelf)),
-            Value::ints(stretches.iter().map(|(.., seqs)| seqs.start)),
-            Value::ints(stretches.iter().map(|(.., seqs)| seqs.end)),
-            each(filter.group.as_deref()),
-            each(filter.parent.as_deref()),
-            each(Some(&statuses)),
-        ];
-        let sql = format!(
-            "SELECT seq, id FROM {} WHERE {condition} AND seq >= {{2}} AND seq < {{3}} AND {{6}} LIKE '%' || status || '%'
-             ORDER BY seq DESC LIMIT {limit}",
- self.all_tasks()
-        );
-        let rows = self.query_each(&sql, &columns).await?;
-        let mut found = rows.iter().map(|row| (row.int(0), TaskId::unchecked(&row.text(1)))).collect();
-        keep_newest(&mut found, limit);
-        Ok(found)
     }
 
     /// The jobs that can be claimed now, by priority and then age.

@@ -1,5 +1,7 @@
 //! SQL, on PostgreSQL and SQLite. Nothing outside this module knows any.
 
+mod activity;
+mod conditions;
 mod connect;
 mod counts;
 mod forwarded_requests;
@@ -12,8 +14,10 @@ mod postgres_checks;
 mod postgres_setup;
 mod postgres_url;
 mod query_timeout;
+mod records;
 mod row;
 mod schema;
+mod search;
 mod select;
 mod session;
 mod set_aside;
@@ -26,11 +30,15 @@ mod storage;
 mod tally;
 mod write;
 
+pub use activity::{ALL, ActivityRow};
+pub use conditions::Conditions;
 pub use connect::Database;
 pub use counts::{GroupError, Miscounts};
-pub use list::{Detail, Filter};
+pub use list::Detail;
 pub use notifications::{Delivery, NotificationFilter};
+pub use records::{LogRow, RunRow};
 pub use row::*;
+pub use search::{Filter, Found, PageSize};
 pub use select::SMALL_ROW;
 pub use session::Session;
 pub use set_aside::SetAside;

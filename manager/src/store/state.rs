@@ -16,8 +16,8 @@ use super::{
     state_steps::{StoredGroup, StoredSteps},
 };
 use crate::lifecycle::{
-    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Mailbox, Origin, PagedWork, Parent, Phase, Rollback,
-    StageRetries, SubtaskState, Task, Times, Wait,
+    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Mailbox, Origin, PagedWork, Parent, Phase, Records,
+    Rollback, StageRetries, SubtaskState, Task, Times, Wait,
 };
 
 pub fn write(task: &Task) -> String {
@@ -100,6 +100,11 @@ struct StoredState<'a> {
     keep_until: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
     logbook: Cow<'a, [Json]>,
+    /// How many reports, and the attempt and number of the next.
+    #[serde(skip_serializing_if = "is_default")]
+    logs: (u64, u32, u32),
+    #[serde(skip_serializing_if = "is_default")]
+    runs: u64,
     #[serde(rename = "log", serialize_with = "history::serialize", deserialize_with = "history::deserialize")]
     history: Cow<'a, VecDeque<HistoryRecord>>,
 }
@@ -141,6 +146,8 @@ impl<'a> StoredState<'a> {
             revert_error: task.rollback.error().map(Cow::Borrowed),
             keep_until: task.times.keep_until,
             logbook: Cow::Borrowed(&task.logbook),
+            logs: (task.records.logs, task.records.next_log.0, task.records.next_log.1),
+            runs: task.records.runs,
             history: Cow::Borrowed(&task.history),
         }
     }
@@ -168,6 +175,7 @@ impl<'a> StoredState<'a> {
                 finished: self.finished.map(Timestamp::from_millis),
                 keep_until: self.keep_until,
             },
+            records: Records { logs: self.logs.0, next_log: (self.logs.1, self.logs.2), runs: self.runs },
             pause_requested: self.pause_requested,
             job_id: self.job.unwrap_or_else(|| blank.job_id.clone()),
             stage: self.stage,

@@ -7,7 +7,7 @@ use baton_shared::{
     api::{Notification, Step},
 };
 
-use super::{Block, Result, StepRange, StepRow, StoredRow, TaskRow};
+use super::{Block, LogRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -88,6 +88,11 @@ pub struct Commit {
     /// Each replaces any step of its number.
     pub steps: Vec<StepRow>,
     pub drop_steps: Vec<StepRange>,
+    /// These work in the same way.
+    pub logs: Vec<LogRow>,
+    pub drop_logs: Vec<StepRange>,
+    pub runs: Vec<RunRow>,
+    pub drop_runs: Vec<StepRange>,
     /// The key is a task and the `seq` of one that waits for it. The value is that one's id, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
     /// Shared values that may not be stored yet, by digest.

@@ -3,7 +3,7 @@
 use baton_shared::{TaskId, json, limits};
 
 use super::{
-    Commit, Definition, FULL_EVERY, Place, Result, Session, StoreError, TaskRow,
+    Commit, Definition, FULL_EVERY, LogRow, Place, Result, RunRow, Session, StoreError, TaskRow,
     session::Value,
     set_aside::{self, Routes},
     statement::{Action, Columns, SET_ASIDE, Statement, TASKS},
@@ -179,6 +179,10 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Route
 
     add("baton_steps", Delete, steps::keys(&commit.drop_steps));
     add("baton_steps", Upsert(2), steps::columns(&commit.steps));
+    add("baton_logs", Delete, steps::keys(&commit.drop_logs));
+    add("baton_logs", Upsert(2), LogRow::columns(&commit.logs));
+    add("baton_runs", Delete, steps::keys(&commit.drop_runs));
+    add("baton_runs", Upsert(2), RunRow::columns(&commit.runs));
 
     let (made, removed): (Vec<_>, Vec<_>) = commit.links.iter().partition(|(_, dependent)| dependent.is_some());
     for (rows, action) in [(made, Upsert(2)), (removed, Delete)] {

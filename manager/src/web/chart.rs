@@ -1,59 +1,70 @@
-//! The last ten minutes of an application, as bars.
+//! Throughput, failures, wait and duration over time, as bars.
 
 use std::{fmt::Write, time::Duration};
 
-use baton_shared::{Timestamp, brief};
+use baton_shared::{
+    Timestamp,
+    api::{Counts, Point, Range},
+    brief,
+};
 use maud::{Markup, html};
 
-use super::widgets::number;
-use crate::scheduler::Sample;
+use super::widgets::{number, url};
 
 const HEIGHT: f64 = 40.0;
 
-pub fn charts(samples: &[Sample], now: Timestamp) -> Markup {
-    let age = |sample: &Sample| (now.since(sample.at).as_millis() as i64 / Sample::MILLIS) as usize;
-    let recent: Vec<_> =
-        samples.iter().map(|sample| (age(sample), sample)).filter(|(age, _)| *age < Sample::KEPT).collect();
-    if recent.is_empty() {
-        return html! { p.quiet { "Nothing has started or ended in the last ten minutes." } };
-    }
-    let total = |of: fn(&Sample) -> u64| recent.iter().map(|(_, sample)| of(sample)).sum::<u64>();
-    let per_second = |count: u32| f64::from(count) * 1_000.0 / Sample::MILLIS as f64;
-    let rate = |rate: f64| if rate < 10.0 { format!("{rate:.1}/s") } else { format!("{}/s", number(rate as u64)) };
-    let millis = |millis: f64| brief(Duration::from_millis(millis as u64));
-    let mean_wait = total(|sample| sample.waited_ms).checked_div(total(|sample| sample.started.into()));
-    let series =
-        |of: &dyn Fn(&Sample) -> f64| recent.iter().map(|(age, sample)| (*age, of(sample))).collect::<Vec<_>>();
+/// Links to the same page for each range.
+pub fn ranges(path: &str, query: &[(&str, &str)], chosen: Range) -> Markup {
     html! {
-        div.charts {
-            (chart("Finished", "FINISHED", number(total(|s| s.finished.into())),
-                &series(&|s| per_second(s.finished)), rate))
-            (chart("Failures", "FAILED", number(total(|s| s.failed.into())), &series(&|s| per_second(s.failed)), rate))
-            (chart(
-                "Mean wait to start",
-                "QUEUED",
-                mean_wait.map_or("–".to_owned(), |mean| millis(mean as f64)),
-                &series(&|s| s.waited_ms as f64 / f64::from(s.started.max(1))),
-                millis,
-            ))
+        nav.ranges aria-label="Range" {
+            @for range in Range::ALL {
+                a href=(url(path, query.iter().copied().chain([("range", range.as_str())])))
+                    aria-current=[(range == chosen).then_some("true")] { "Last " (range.as_str()) }
+            }
         }
     }
 }
 
-/// Each bar is its age in samples, and its value.
-fn chart(name: &str, colour: &str, summary: String, bars: &[(usize, f64)], unit: impl Fn(f64) -> String) -> Markup {
-    let (peak, mut path) = (bars.iter().map(|(_, value)| *value).fold(0.0, f64::max), String::new());
-    for (age, value) in bars.iter().filter(|(_, value)| *value > 0.0) {
-        let _ =
-            write!(path, "M{} {HEIGHT}v-{:.1}h.8V{HEIGHT}", Sample::KEPT - 1 - age, (value / peak * HEIGHT).max(1.0));
+pub fn mean(duration: Option<Duration>) -> String {
+    duration.map_or("–".to_owned(), brief)
+}
+
+pub fn charts<'a>(points: impl IntoIterator<Item = &'a Point>, range: Range, now: Timestamp) -> Markup {
+    let ((period, width), mut total) = (range.periods(), Counts::default());
+    let age = |point: &Point| (range.point(now, 0).since(point.at).as_secs() / period.as_secs()) as u32;
+    let points: Vec<_> =
+        points.into_iter().map(|point| (age(point), point.counts)).filter(|(age, _)| *age < width).collect();
+    if points.is_empty() {
+        return html! { p.quiet { "Nothing has started or ended in the last " (range.as_str()) "." } };
     }
-    html! {
-        figure class=(colour) {
-            figcaption { (name) " " strong { (summary) } @if peak > 0.0 { span { "peak " (unit(peak)) } } }
-            svg viewBox={ "0 0 " (Sample::KEPT) " " (HEIGHT) } preserveAspectRatio="none" aria-hidden="true" {
-                path d=(path) {}
+    points.iter().for_each(|(_, counts)| total += *counts);
+    let rate = |count: u64| format!("{} in {}", number(count), brief(period));
+    let time = |millis| brief(Duration::from_millis(millis));
+    let millis = |mean: Option<Duration>| mean.unwrap_or_default().as_millis() as u64;
+    let chart = |name: &str,
+                 colour: &str,
+                 summary: String,
+                 of: &dyn Fn(&Counts) -> u64,
+                 unit: &dyn Fn(u64) -> String| {
+        let (peak, mut path) = (points.iter().map(|(_, counts)| of(counts)).max().unwrap_or(0), String::new());
+        for (age, counts) in points.iter().filter(|(_, counts)| of(counts) > 0) {
+            let height = (of(counts) as f64 / peak as f64 * HEIGHT).max(1.0);
+            let _ = write!(path, "M{} {HEIGHT}v-{height:.1}h.8V{HEIGHT}", width - 1 - age);
+        }
+        html! {
+            figure class=(colour) {
+                figcaption { (name) " " strong { (summary) } @if peak > 0 { span { "peak " (unit(peak)) } } }
+                svg viewBox={ "0 0 " (width) " " (HEIGHT) } preserveAspectRatio="none" aria-hidden="true" { path d=(path) {} }
+                div.axis { span { (brief(period * width)) " ago" } span { "now" } }
             }
-            div.axis { span { "10m ago" } span { "now" } }
+        }
+    };
+    html! {
+        div.charts {
+            (chart("Finished", "FINISHED", number(total.finished), &|counts| counts.finished, &rate))
+            (chart("Failures", "FAILED", number(total.failed), &|counts| counts.failed, &rate))
+            (chart("Mean wait", "QUEUED", mean(total.mean_wait()), &|counts| millis(counts.mean_wait()), &time))
+            (chart("Mean duration", "EXECUTED", mean(total.mean_duration()), &|counts| millis(counts.mean_duration()), &time))
         }
     }
 }

@@ -5,7 +5,9 @@ let [latest, fading] = [0, 0];
 
 /** Changes only what differs, so that focus, scrolling and what has been typed or opened all stay. */
 function patch(old, fresh) {
-  if (old.nodeName !== fresh.nodeName || old.id !== fresh.id) return old.replaceWith(fresh);
+  // Not `id`, which in a form is its field of that name.
+  const idOf = (node) => node.getAttribute?.("id");
+  if (old.nodeName !== fresh.nodeName || idOf(old) !== idOf(fresh)) return old.replaceWith(fresh);
   if (old.nodeType !== Node.ELEMENT_NODE) {
     if (old.data !== fresh.data) old.data = fresh.data;
     return;
@@ -44,13 +46,32 @@ async function refresh() {
   if (!ok) stale.textContent = `This page is out of date. ${notice}`;
   // Rows must not move under a selection.
   else if (!selection().length) patch(main, page.getElementById("main"));
+  if (ok && !main.hasAttribute("data-live")) searchOn(turn);
+}
+
+/** A request searches only for a short time, so this asks again until the page is full or no task is left. */
+async function searchOn(turn) {
+  const rows = (root) => root.querySelectorAll("#found tbody tr");
+  for (let pages; (pages = main.querySelector("#pages")); ) {
+    const next = pages.querySelector("[rel=next]");
+    if (!next || rows(main).length >= pages.dataset.wanted) return;
+    const { ok, page } = await load(next.href).catch(unanswered);
+    if (!ok || turn !== latest) return;
+    if (rows(main).length) main.querySelector("#found tbody").append(...rows(page));
+    else main.querySelector("#found").replaceWith(page.getElementById("found"));
+    if (!pages.querySelector("#newest")) page.getElementById("newest").remove();
+    pages.replaceWith(page.getElementById("pages"));
+  }
 }
 
 async function follow() {
+  const began = performance.now();
   if (!document.hidden) await refresh();
-  setTimeout(follow, 2000);
+  // A page that is slow to make is asked for less often.
+  setTimeout(follow, Math.min(10000, Math.max(2000, 10 * (performance.now() - began))));
 }
 if (main.hasAttribute("data-live")) setTimeout(follow, 2000);
+else searchOn(latest);
 
 main.addEventListener("change", ({ target }) => {
   if (target.id !== "every") return;
@@ -61,14 +82,19 @@ main.addEventListener("submit", async (event) => {
   const { target: form, submitter } = event;
   if (!form.hasAttribute("data-act") && !submitter?.hasAttribute("data-act")) return;
   event.preventDefault();
-  if (submitter.dataset.confirm && !confirm(submitter.dataset.confirm)) return;
+  const count = submitter.hasAttribute("data-counted") ? ` There are ${form.querySelectorAll("td :checked").length}.` : "";
+  if (submitter.dataset.confirm && !confirm(submitter.dataset.confirm + count)) return;
   const post = (data) =>
     load(form.getAttribute("action"), { method: "POST", body: new URLSearchParams(data) }).catch(unanswered);
   clearTimeout(fading);
   toast.textContent = "Working…";
   let { ok, page, notice } = await post(new FormData(form, submitter));
-  const question = page?.getElementById("question");
-  if (question) ({ ok, notice } = confirm(notice) ? await post(new FormData(question)) : { ok, notice: "Nothing was changed." });
+  // Work on many tasks comes in parts, and asks once it has counted them.
+  for (let next; (next = page?.querySelector("#more, #question")); ) {
+    toast.textContent = notice;
+    const goesOn = next.id === "more" || confirm(notice);
+    ({ ok, page, notice } = goesOn ? await post(new FormData(next)) : { ok, notice: "Nothing was changed." });
+  }
   toast.textContent = notice;
   toast.classList.toggle("refused", !ok);
   fading = setTimeout(() => (toast.textContent = ""), 8000);

@@ -1,85 +1,80 @@
-//! An action on all tasks that match a filter. It first asks, giving the filter and the count.
+//! An action on all tasks that match a filter. It counts them, asks, and then acts, a part in each request.
+
+use std::time::Duration;
 
 use axum::http::StatusCode;
-use baton_shared::Status;
-use maud::html;
+use baton_shared::api::BulkAction;
+use maud::{Markup, html};
 
 use super::{
-    action_names::read_action,
+    filters,
     page::{Page, Shown},
-    tasks::FILTERS,
-    widgets::counted,
+    widgets::{counted, hidden},
 };
-use crate::{
-    api::{Access, Api, Outcome, Params},
-    scheduler::Request,
-    store::Filter,
-};
+use crate::api::{Access, Api, Params};
 
-const BATCH: usize = 500;
+const PART: Duration = Duration::from_millis(700);
 /// Counting stops here, so that the question comes soon.
 const MOST_COUNTED: u64 = 100_000;
 
-/// The filter is in the form, and so is what its controls showed when the button was pressed.
-pub async fn act(api: &Api, caller: &Access, action: &str, form: &Params) -> Shown {
-    let ((command, done, applies), mut filter) = (read_action(action)?, form.filter(caller)?);
-    let is_chosen = |status: &Status| filter.statuses.is_empty() || filter.statuses.contains(status);
-    filter.statuses = Status::ALL.into_iter().filter(is_chosen).filter(|status| applies(*status)).collect();
-    // The question sets this, so a task that is submitted while it is on the screen is left alone.
-    let Some(mut before) = form.get::<i64>("before")? else { return ask(api, action, form, &filter).await };
-    let mut count = 0;
-    while !filter.statuses.is_empty() {
-        let found = api.node.reader().await?.ids(&filter, Some(before), BATCH).await?;
-        let Some((last, _)) = found.last() else { break };
-        before = *last;
-        let ids: Vec<_> = found.into_iter().map(|(_, id)| id).collect();
-        count += api.node.count(&ids, |ids| Request::CommandAll(ids, command.clone())).await?;
+/// What it does, and what it has done.
+pub fn verbs(action: BulkAction) -> (&'static str, &'static str) {
+    match action {
+        BulkAction::Retry => ("Retry", "Retried"),
+        BulkAction::Cancel => ("Cancel", "Cancelled"),
+        BulkAction::Pause => ("Pause", "Paused"),
+        BulkAction::Resume => ("Resume", "Resumed"),
+        BulkAction::Delete => ("Delete", "Deleted"),
     }
-    Ok(Page::notice(StatusCode::OK, "Done", &format!("{done} {}.", counted(count, "task"))))
 }
 
-async fn ask(api: &Api, action: &str, form: &Params, filter: &Filter) -> Shown {
-    let given: Vec<_> = FILTERS
-        .into_iter()
-        .flat_map(|(name, label)| form.values(name).map(move |value| (name, label, value)))
-        .collect();
-    let which = match Vec::from_iter(given.iter().map(|(_, label, value)| format!("{label}: {value}"))).join(", ") {
-        none if none.is_empty() => "There is no filter, so this covers every application.".to_owned(),
-        words => format!("The filter is {words}."),
+pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) -> Shown {
+    let (filter, is_confirmed) = (api.filter(form.query()?, caller)?, form.get("confirmed")?.unwrap_or(false));
+    let progress = api.bulk((action, !is_confirmed), filter, form.get("cursor")?, PART).await?;
+    let more = if is_confirmed { progress.changed } else { progress.matched };
+    let count = form.get::<u64>("count")?.unwrap_or(0).saturating_add(more);
+    let (newest, tasks, (verb, done)) =
+        (form.get("newest")?.or(progress.newest), counted(count, "task"), verbs(action));
+    // The script posts the form `#more` at once, and `#question` if its user agrees.
+    let ask = |id: &str, notice: String, fields: Markup, button: &str| {
+        let body = html! {
+            form.card id=(id) method="post" action="/tasks" {
+                p #notice { (notice) }
+                (hidden(filters::given(form).chain([("all", action.as_str())])))
+                (fields)
+                button.danger { (button) }
+            }
+        };
+        Ok(Page::bare(StatusCode::OK, &format!("{verb} all matching"), body))
     };
-    let Some((count, newest)) = count(api, filter).await? else {
-        return Ok(Page::notice(StatusCode::OK, "Nothing to do", &format!("There is no task to {action}. {which}")));
-    };
-    // A failed task can be cancelled only while it waits for a retry, which no index tells.
-    let failed = Filter { statuses: vec![Status::Failed], ..filter.clone() };
-    let is_upper_bound = action == "cancel"
-        && filter.statuses.contains(&Status::Failed)
-        && !api.node.reader().await?.ids(&failed, None, 1).await?.is_empty();
-    let tasks = match count > MOST_COUNTED {
-        true => format!("more than {}", counted(MOST_COUNTED, "task")),
-        false => format!("{}{}", if is_upper_bound { "up to " } else { "" }, counted(count, "task")),
-    };
-    let verb = action[..1].to_uppercase() + &action[1..];
-    let schedules = if action == "cancel" { " Cancelling a cron task ends its schedule." } else { "" };
-    let body = html! {
-        form #question.card method="post" {
-            p #notice { (verb) " " (tasks) "? " (which) (schedules) }
-            @for (name, _, value) in given { input type="hidden" name=(name) value=(value); }
-            input type="hidden" name="all" value=(action);
-            input type="hidden" name="before" value=(newest.saturating_add(1));
-            button.danger { (verb) " " (tasks) }
-        }
-    };
-    Ok(Page::bare(StatusCode::OK, &format!("{verb} all matching"), body))
-}
-
-/// How many match, and the `seq` of the newest; none if no task does.
-async fn count(api: &Api, filter: &Filter) -> Outcome<Option<(u64, i64)>> {
-    let (mut count, mut newest, mut before) = (0, None, None);
-    while count <= MOST_COUNTED && !filter.statuses.is_empty() {
-        let found = api.node.reader().await?.ids(filter, before, 4 * BATCH).await?;
-        let Some(((first, _), (last, _))) = found.first().zip(found.last()) else { break };
-        (count, newest, before) = (count + found.len() as u64, newest.or(Some(*first)), Some(*last));
+    let field = |name, value: String| hidden([(name, value.as_str())]);
+    if let Some(next) = progress.next.filter(|_| is_confirmed || count <= MOST_COUNTED) {
+        let fields = html! {
+            (field("cursor", next.to_string())) (field("count", count.to_string())) (field("confirmed", is_confirmed.to_string()))
+            @if let Some(newest) = newest { (field("newest", newest.to_string())) }
+        };
+        return ask(
+            "more",
+            format!("{} {tasks} so far…", if is_confirmed { done } else { "Counted" }),
+            fields,
+            "Go on",
+        );
     }
-    Ok(newest.map(|newest| (count, newest)))
+    if is_confirmed {
+        return Ok(Page::done(&format!("{done} {tasks}.")));
+    }
+    let which = filters::in_words(form);
+    let Some(newest) = newest else {
+        let notice = format!("There is no task to {}. {which}", action.as_str());
+        return Ok(Page::notice(StatusCode::OK, "Nothing to do", &notice));
+    };
+    let tasks = if progress.next.is_some() { format!("more than {}", counted(MOST_COUNTED, "task")) } else { tasks };
+    let warning = match action {
+        BulkAction::Cancel => " Cancelling a cron task ends its schedule.",
+        BulkAction::Delete => " This cannot be undone.",
+        _ => "",
+    };
+    // It starts from the newest that was counted, so a task that is submitted while the question is up is left alone.
+    let fields = html! { (field("cursor", newest.saturating_add(1).to_string())) (hidden([("confirmed", "true")])) };
+    ask("question", format!("{verb} {tasks}? {which}{warning}"), fields, &format!("{verb} {tasks}"))
 }

@@ -1,12 +1,17 @@
 //! The dashboard. Its pages are made here and work with no script; `live.js` only keeps them up to date.
 
-mod action_names;
 mod actions;
+mod activity;
 mod chart;
+mod edit;
+mod errors;
+mod filters;
+mod graph;
 mod lists;
 mod matching;
 mod overview;
 mod page;
+mod records;
 mod session;
 mod steps;
 mod task;
@@ -28,9 +33,11 @@ use crate::api::Api;
 pub fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
     Router::new()
         .route("/", get(overview::show))
-        .route("/tasks", get(tasks::show).post(actions::act))
+        .route("/tasks", get(tasks::show).post(actions::on_tasks))
+        .route("/errors", get(errors::show))
+        .route("/activity", get(activity::show))
         .route("/tasks/{id}", get(task::show))
-        .route("/executors", get(lists::executors))
+        .route("/executors", get(lists::executors).post(actions::on_executor))
         .route("/schedules", get(lists::schedules))
         .route("/boards", get(lists::boards))
         .route("/types", get(lists::types))

@@ -1,27 +1,35 @@
 //! Each application at a glance.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use baton_shared::{Status, Timestamp, api::AppStats, brief};
 use maud::{Markup, html};
 
 use super::{
-    chart::charts,
+    chart::{charts, ranges},
+    errors,
     page::{Page, Shown},
     widgets::{counted, empty, filter_link, number, task_link, url},
 };
-use crate::{
-    api::{Caller, State},
-    scheduler::Sample,
-};
+use crate::api::{Caller, Params, State};
 
-pub async fn show(api: State, caller: Caller) -> Shown {
+const APPS: usize = 20;
+const ERRORS: usize = 6;
+const COUNTING_TIME: Duration = Duration::from_millis(100);
+
+pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let mut apps: Vec<_> = overview.stats.apps.iter().collect();
     apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), is_board(name)));
+    let (range, skipped) = (params.range()?, params.get::<usize>("skip")?.unwrap_or(0).min(apps.len()));
+    let shown = &apps[skipped..apps.len().min(skipped + APPS)];
+    let names: Vec<_> = shown.iter().map(|(name, _)| name.as_str()).collect();
+    let points = api.node.reader().await?.points(range, now, &names, None).await?;
+    let failures = api.errors(api.filter(Default::default(), &caller)?, None, COUNTING_TIME).await?;
+    let page_from = |skip: usize| url("/", [("range", range.as_str()), ("skip", &skip.to_string())]);
     let set_aside = if caller.apps.is_none() { api.set_aside(None).await? } else { Default::default() };
     let body = html! {
-        h1 { "Overview" }
+        div.heading { h1 { "Overview" } (ranges("/", &[], range)) }
         @if set_aside.count > 0 {
             section.card #set-aside {
                 h2.bad { (counted(set_aside.count, "row")) " set aside" }
@@ -41,8 +49,26 @@ pub async fn show(api: State, caller: Caller) -> Shown {
         } @else {
             (counts(&overview.stats.tasks, None))
         }
-        @for (name, app) in apps {
-            (application(name, app, overview.activity.get(name).map_or(&[], Vec::as_slice), now))
+        @if !failures.errors.is_empty() {
+            section {
+                div.heading {
+                    h2 { "Commonest errors" @if failures.next.is_some() { span.faint { " of the newest" } } }
+                    a href="/errors" { "All errors" }
+                }
+                (errors::groups(&failures.errors[..failures.errors.len().min(ERRORS)], &[], &caller, now))
+            }
+        }
+        @for (name, app) in shown {
+            @let own = points.iter().filter(|(app, _)| app == *name).map(|(_, point)| point);
+            @let methods = url("/activity", [("app_name", name.as_str()), ("range", range.as_str())]);
+            (application(name, app, charts(own, range, now), &methods, now))
+        }
+        @if apps.len() > APPS {
+            nav.inline aria-label="Pages" {
+                @if skipped > 0 { a href=(page_from(skipped.saturating_sub(APPS))) { "← Back" } }
+                span.faint { (shown.len()) " of " (counted(apps.len() as u64, "application")) ", those in trouble first" }
+                @if skipped + APPS < apps.len() { a rel="next" href=(page_from(skipped + APPS)) { "More →" } }
+            }
         }
     };
     Ok(Page::live(&api, &caller, "Overview", body))
@@ -77,7 +103,7 @@ fn trouble(name: &str, app: &AppStats) -> Option<String> {
     }
 }
 
-fn application(name: &str, app: &AppStats, samples: &[Sample], now: Timestamp) -> Markup {
+fn application(name: &str, app: &AppStats, charts: Markup, methods_url: &str, now: Timestamp) -> Markup {
     let running = app.tasks.get(&Status::Executed).copied().unwrap_or(0);
     html! {
         section.card id={ "app-" (name) } {
@@ -96,8 +122,9 @@ fn application(name: &str, app: &AppStats, samples: &[Sample], now: Timestamp) -
                 }
                 @if let Some(most) = app.limits.max_concurrency { li { "At most" strong { (most) " at once" } } }
                 @if let Some(rate) = app.limits.rate_limit { li { "Rate limit" strong { (rate.count) " in " (rate.per) } } }
+                @if !name.is_empty() { li.last { a href=(methods_url) { "By method" } } }
             }
-            (charts(samples, now))
+            (charts)
         }
     }
 }

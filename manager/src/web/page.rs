@@ -7,6 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
+use baton_shared::text::with_marks_shown;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
@@ -18,9 +19,11 @@ const SCRIPT: &str = include_str!("live.js");
 const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E\
     %3Cpath d='M3 13 13 3' stroke='%232f6fde' stroke-width='4' stroke-linecap='round'/%3E%3C/svg%3E";
 
-const SECTIONS: [(&str, &str); 6] = [
+const SECTIONS: [(&str, &str); 8] = [
     ("Overview", "/"),
     ("Tasks", "/tasks"),
+    ("Errors", "/errors"),
+    ("Activity", "/activity"),
     ("Executors", "/executors"),
     ("Schedules", "/schedules"),
     ("Boards", "/boards"),
@@ -57,6 +60,9 @@ impl Page {
     pub fn live(api: &Api, access: &Access, section: &'static str, body: Markup) -> Self {
         let settings = &api.node.settings;
         let corner = html! {
+            form action="/tasks" role="search" {
+                input name="q" type="search" placeholder="Find an id, a param, an error" aria-label="Find a task";
+            }
             span.faint { (settings.name) " · " (settings.env) }
             @if access.expires_at.is_some() {
                 form method="post" action="/sign-out" { button { "Sign out" } }
@@ -73,6 +79,15 @@ impl Page {
     pub fn notice(status: StatusCode, title: &str, text: &str) -> Self {
         let body = html! { div.empty { h1 { (title) } p #notice { (text) } a href="/tasks" { "Go to the tasks" } } };
         Self { section: Some(""), ..Self::bare(status, title, body) }
+    }
+
+    pub fn done(text: &str) -> Self {
+        Self::notice(StatusCode::OK, "Done", text)
+    }
+
+    /// With true, it does not keep itself up to date.
+    pub fn still(self, is_still: bool) -> Self {
+        Self { is_live: !is_still, ..self }
     }
 
     pub fn titled(self, title: &str) -> Self {
@@ -119,8 +134,21 @@ impl IntoResponse for Page {
             (header::REFERRER_POLICY, "same-origin"),
             (header::CACHE_CONTROL, "no-store"),
         ];
-        (self.status, headers, page.into_string()).into_response()
+        (self.status, headers, show_marks(&page.into_string())).into_response()
     }
+}
+
+/// A mark of direction can make text read as other text, so it is shown as an escape. Only what a form sends back keeps it.
+fn show_marks(page: &str) -> String {
+    // Quotes are escaped in all text and values, so this is found only where the attribute begins.
+    const VALUE: &str = " value=\"";
+    let mut parts = page.split(VALUE);
+    let mut shown = with_marks_shown(parts.next().unwrap_or_default()).into_owned();
+    for part in parts {
+        let (value, rest) = part.split_at(part.find('"').unwrap_or(0));
+        shown.extend([VALUE, value, &with_marks_shown(rest)]);
+    }
+    shown
 }
 
 impl<E: Into<Problem>> From<E> for Mishap {

@@ -1,10 +1,12 @@
 //! One task.
 
-use baton_shared::{Stage, Status, Timestamp, api::Links};
+use baton_shared::{Json, Stage, Status, Timestamp, api::Links};
 use maud::{Markup, html};
 
 use super::{
+    edit, graph,
     page::{Page, Shown},
+    records,
     steps::steps,
     timeline::timeline,
     tree::relatives,
@@ -26,10 +28,14 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let relatives = relatives(&api, &caller, &task).await?;
     let set_aside = api.set_aside(Some(&task.id)).await?.rows;
     let steps = steps(&api, &task, params.get("steps_before")?, caller.can_manage()).await?;
+    let (log, runs) = (records::log(&api, &task).await?, records::runs(&api, &task, now).await?);
+    let graph = api.graph(&caller, task.clone()).await?;
+    let holds_up_others =
+        graph.nodes.iter().any(|node| node.status == Some(Status::Cancelled) && node.depends_on.contains(&task.id));
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
-            @if caller.can_manage() { (buttons(&task)) }
+            @if caller.can_manage() { (buttons(&task, holds_up_others)) }
         }
         div #state {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
@@ -47,23 +53,25 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 section.card { h2 { "Result" } (links(&found)) }
             }
         }
+        div #around { @if graph.nodes.len() > 1 { (graph::draw(&graph, &task.id)) } (log) }
         div.columns {
             div {
+                div #relatives { (relatives) }
                 section.card {
                     h2 { "Stages" }
                     @for (index, stage) in (0..).zip(task.spec.commands.iter()) { (self::stage(&task, index, stage)) }
                 }
-                (relatives)
+                @if caller.can_manage() { (edit::form(&task)) }
             }
             section.card { h2 { "Details" } (details(&task, now)) }
         }
-        (steps)
+        div #records { (steps) (runs) }
         (timeline(&task, now))
     };
     Ok(Page::live(&api, &caller, "Tasks", body).titled(&task.id))
 }
 
-fn buttons(task: &Task) -> Markup {
+fn buttons(task: &Task, holds_up_others: bool) -> Markup {
     let is_open = !task.is_done() && task.ending().is_none();
     let is_at_rest = task.ending().is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
     if task.stages() == 0 {
@@ -71,6 +79,7 @@ fn buttons(task: &Task) -> Markup {
     }
     let actions = [
         ("retry", "Retry", task.ending().is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
+        ("retry_with_dependents", "Retry with dependents", holds_up_others && task.ending().is_none(), None),
         ("pause", "Pause", is_open && !task.pause_requested, None),
         ("resume", "Resume", task.pause_requested, None),
         ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
@@ -145,7 +154,11 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Run", Some(html! { span.id { (task.job_id) } })),
         ("Unique key", spec.unique_key.as_ref().map(text)),
         ("Concurrency key", spec.concurrency_key.as_ref().map(text)),
-        ("User", spec.user_id.as_ref().map(text)),
+        ("Rate key", spec.rate_key.as_ref().map(text)),
+        ("Rate limit", spec.rate_limit.map(|rate| text(format!("{} in {}", rate.count, rate.per)))),
+        ("Debounce", spec.debounce.as_ref().map(|debounce| text(format!("{}, for {}", debounce.key, debounce.period)))),
+        ("Expires", spec.expires.as_ref().map(|expires| value(&Json::of(expires)))),
+        ("User", spec.user_id.as_ref().map(|user| filter_link("user_id", user))),
         ("Trace", spec.traceparent.as_ref().map(text)),
         ("Item", task.origin.inputs.item.as_ref().map(value)),
         ("kws", spec.kws.as_ref().map(value)),

@@ -1,89 +1,77 @@
 //! The list of tasks.
 
-use baton_shared::{Label, Status, Timestamp};
+use baton_shared::{Label, Status, Timestamp, api::BulkAction};
 use maud::{Markup, html};
 
 use super::{
+    filters, matching,
     page::{Page, Shown},
     wait_reason::why_not_running,
-    widgets::{self, cut, empty, table, task_link, time, url},
+    widgets::{self, call, cut, empty, table, task_link, time, url},
 };
 use crate::{
     api::{Caller, Params, State},
     lifecycle::Task,
     scheduler::Overview,
-    store::Detail,
+    store::{Detail, Found, PageSize},
 };
 
 const PAGE: usize = 50;
-/// Each parameter, and its label.
-pub const FILTERS: [(&str, &str); 4] =
-    [("status", "Status"), ("app_name", "Application"), ("group", "Group"), ("parent_id", "Parent")];
 
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
-    let (filter, search, cursor) = (params.filter(&caller)?, params.get::<String>("id")?, params.get("cursor")?);
-    let (tasks, next) = match &search {
+    let (filter, cursor) = (api.filter(params.query()?, &caller)?, params.get("cursor")?);
+    let id_start = params.get::<String>("id")?;
+    let mut found = match &id_start {
         Some(start) => {
             let start = start.trim().parse::<Label>().map_err(|error| error.within("id"))?;
-            (api.node.reader().await?.with_id_starting(&start, caller.narrow(None)?.as_deref(), PAGE).await?, None)
+            let tasks =
+                api.node.reader().await?.with_id_starting(&start, caller.narrow(None)?.as_deref(), PAGE).await?;
+            Found { tasks, ..Found::default() }
         }
-        None => api.node.reader().await?.page(&filter, cursor, PAGE, Detail::Brief).await?,
+        None => api.node.find(&filter, cursor, PageSize::of(PAGE, Detail::Brief)).await?,
     };
-    let (overview, now) = (api.overview_for(&caller).await?, api.now());
-    let given: Vec<_> =
-        FILTERS.into_iter().flat_map(|(name, _)| params.values(name).map(move |value| (name, value))).collect();
-    let value = |name| params.values(name).last();
-    let statuses = Some(Vec::from_iter(params.values("status")).join(",")).filter(|all| !all.is_empty());
-    let body = html! {
-        div.heading {
-            h1 { "Tasks" }
-            form.inline action="/tasks" role="search" {
-                input name="id" type="search" value=[&search] placeholder="An id, or its start" aria-label="Id";
-                button { "Find" }
-            }
-        }
-        form #filters.inline.filters action="/tasks" {
-            label { "Status" (choice("status", Status::ALL.map(Status::as_str), statuses.as_deref())) }
-            @let apps = overview.stats.apps.keys().map(String::as_str).filter(|name| !name.is_empty());
-            label { "Application" (choice("app_name", apps, value("app_name"))) }
-            label { "Group" input name="group" value=[value("group")]; }
-            label { "Parent" input name="parent_id" value=[value("parent_id")]; }
-            button { "Filter" }
-            @if !given.is_empty() || search.is_some() { a href="/tasks" { "Clear" } }
-        }
-        @if !tasks.is_empty() {
-            form #list method="post" action=(url("/tasks", given.clone())) data-act {
-                @if caller.can_manage() { (buttons(search.is_none())) }
-                (list(&tasks, &overview, now, caller.can_manage()))
-            }
-        } @else if given.is_empty() && search.is_none() && cursor.is_none() {
-            (empty("No tasks yet", html! {
-                p { "Submit some with " code { "baton submit FILE" } " or " code { "POST /v1/tasks" } "." }
-            }))
-        } @else {
-            (empty("No task matches", html! { p { "Try a wider filter. Tasks past their retention have been deleted." } }))
-        }
-        @if search.is_some() && tasks.len() == PAGE { p.faint { "These are the first " (PAGE) ". Give more of the id." } }
-        nav.inline aria-label="Pages" {
-            @if cursor.is_some() { a href=(url("/tasks", given.clone())) { "← Newest" } }
-            @if let Some(next) = next.map(|seq| seq.to_string()) {
-                a rel="next" href=(url("/tasks", given.iter().copied().chain([("cursor", next.as_str())]))) { "Older →" }
-            }
-        }
-    };
-    Ok(Page::live(&api, &caller, "Tasks", body))
-}
-
-/// What is chosen is always on offer, so that the form says what the list shows.
-fn choice<'a>(name: &str, options: impl IntoIterator<Item = &'a str>, chosen: Option<&'a str>) -> Markup {
-    let mut options: Vec<_> = options.into_iter().collect();
-    options.extend(chosen.filter(|chosen| !options.contains(chosen)));
-    html! {
-        select name=(name) {
-            option value="" { "Any" }
-            @for option in options { option selected[Some(option) == chosen] { (option) } }
-        }
+    let given: Vec<_> = filters::given(&params).collect();
+    // A whole id is found at once, however old its task is.
+    if let [("q", text)] = given[..]
+        && let Ok(id) = text.trim().parse()
+        && let Some(task) = api.node.reader().await?.task_with(Detail::Brief, &id).await?
+        && caller.sees(task.app())
+    {
+        found.tasks.retain(|other| other.id != id);
+        found.tasks.splice(0..0, cursor.is_none().then_some(task));
     }
+    let (overview, now, tasks) = (api.overview_for(&caller).await?, api.now(), &found.tasks);
+    let older = found.next.map(|seq| seq.to_string());
+    let older = older.map(|next| url("/tasks", given.iter().copied().chain([("cursor", next.as_str())])));
+    let body = html! {
+        h1 { "Tasks" }
+        (filters::form("/tasks", &params, &overview))
+        div #found {
+            @if !tasks.is_empty() {
+                form #list method="post" action=(url("/tasks", given.clone())) data-act {
+                    @if caller.can_manage() { (buttons(id_start.is_none())) }
+                    (list(tasks, &overview, now, caller.can_manage()))
+                }
+            } @else if older.is_some() {
+            } @else if given.is_empty() && id_start.is_none() && cursor.is_none() {
+                (empty("No tasks yet", html! {
+                    p { "Submit some with " code { "baton submit FILE" } " or " code { "POST /v1/tasks" } "." }
+                }))
+            } @else {
+                (empty("No task matches", html! { p { "Try a wider filter. Tasks past their retention have been deleted." } }))
+            }
+        }
+        @if id_start.is_some() && tasks.len() == PAGE { p.faint { "These are the first " (PAGE) ". Give more of the id." } }
+        nav #pages.inline aria-label="Pages" data-wanted=(PAGE) {
+            @if cursor.is_some() { a #newest href=(url("/tasks", given.clone())) { "← Newest" } }
+            @if let Some(at) = found.looked_back_to {
+                span.faint role="status" { "Searched the tasks that were submitted since " (time(at, now)) "." }
+            }
+            @if let Some(older) = older { a rel="next" href=(older) { "Older →" } }
+        }
+    };
+    // A search is not repeated, since it may have read millions of rows.
+    Ok(Page::live(&api, &caller, "Tasks", body).still(filter.conditions.needs_scan()))
 }
 
 fn buttons(for_the_filter: bool) -> Markup {
@@ -91,12 +79,16 @@ fn buttons(for_the_filter: bool) -> Markup {
         div.inline.toolbar {
             label.check { input #every type="checkbox"; "This page" }
             button name="action" value="retry" { "Retry selected" }
-            button name="action" value="cancel" data-confirm="Cancel the selected tasks?" { "Cancel selected" }
+            button name="action" value="cancel" data-confirm="Cancel the selected tasks?" data-counted { "Cancel selected" }
             @if for_the_filter {
                 span.gap {}
+                span.faint { "All matching:" }
                 // They belong to the filter's form, so they send what its controls show.
-                button form="filters" formmethod="post" name="all" value="retry" data-act { "Retry all matching" }
-                button.danger form="filters" formmethod="post" name="all" value="cancel" data-act { "Cancel all matching" }
+                @for action in BulkAction::ALL {
+                    @let verb = matching::verbs(action).0;
+                    button.danger[matches!(action, BulkAction::Cancel | BulkAction::Delete)] aria-label={ (verb) " all matching" }
+                        form="filters" formmethod="post" name="all" value=(action.as_str()) data-act { (verb) }
+                }
             }
         }
     }
@@ -104,7 +96,6 @@ fn buttons(for_the_filter: bool) -> Markup {
 
 fn list(tasks: &[Task], overview: &Overview, now: Timestamp, can_select: bool) -> Markup {
     let row = |task: &Task| {
-        let stage = task.spec.commands.get(task.stage as usize).or(task.spec.commands.last());
         let error = task.error.as_ref().filter(|_| matches!(task.status, Status::Failed | Status::Cancelled));
         let progress = task.progress.as_ref().filter(|_| task.status == Status::Executed);
         let note = (error.map(ToString::to_string))
@@ -115,15 +106,15 @@ fn list(tasks: &[Task], overview: &Overview, now: Timestamp, can_select: bool) -
             html! {
                 span.check {
                     @if can_select { input type="checkbox" name="id" value=(task.id) aria-label={ "Select " (task.id) }; }
-                    (task_link(&task.id))
+                    span { (call(task)) br; (task_link(&task.id)) }
                 }
             },
             widgets::status(task.status),
             html! { (task.app()) },
-            html! { span.faint { (task.stage) "/" (task.stages()) " " } @if let Some(stage) = stage { (stage.method) } },
+            html! { span.faint { (task.stage) "/" (task.stages()) } },
             time(task.times.created, now),
             html! { @if let Some(note) = note { span.bad[error.is_some()] { (cut(&note, 140)) } } },
         ]
     };
-    table(["Id", "Status", "Application", "Stages", "Created", "Note"], tasks.iter().map(row))
+    table(["Task", "Status", "Application", "Stages", "Created", "Note"], tasks.iter().map(row))
 }

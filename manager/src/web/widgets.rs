@@ -3,9 +3,11 @@
 use std::fmt::Display;
 
 pub use baton_shared::text::cut;
-use baton_shared::{Failure, Json, Status, TaskSpec, Timestamp, api::Links, brief, json};
+use baton_shared::{Failure, Json, Status, TaskSpec, Timestamp, api::Links, brief, json, text::glimpse};
 use maud::{Markup, html};
 use url::form_urlencoded;
+
+use crate::lifecycle::Task;
 
 /// How much of one value is shown.
 const VALUE_CHARACTERS: usize = 8_000;
@@ -42,9 +44,27 @@ pub fn url<'a>(path: &str, query: impl IntoIterator<Item = (&'a str, &'a str)>) 
     if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") }
 }
 
+pub fn task_url(id: &str) -> String {
+    format!("/tasks/{}", form_urlencoded::byte_serialize(id.as_bytes()).collect::<String>().replace('+', "%20"))
+}
+
 pub fn task_link(id: &str) -> Markup {
-    let segment = form_urlencoded::byte_serialize(id.as_bytes()).collect::<String>().replace('+', "%20");
-    html! { a.id href={ "/tasks/" (segment) } { (id) } }
+    html! { a.id href=(task_url(id)) { (id) } }
+}
+
+/// What a task is: the method that it has reached, and a glimpse of its item or its params.
+pub fn call(task: &Task) -> Markup {
+    let Some(stage) = task.spec.commands.get(task.stage as usize).or(task.spec.commands.first()) else {
+        return html! {};
+    };
+    let values = [&task.origin.inputs.item, &stage.params, &task.spec.kws].into_iter().flatten();
+    let shown = values.into_iter().find(|value| !matches!(value.text(), "{}" | "null"));
+    html! { strong { (stage.method) } @if let Some(value) = shown { " " bdi.faint { (glimpse(value, 70)) } } }
+}
+
+/// Fields that a form sends and does not show.
+pub fn hidden<'a>(fields: impl IntoIterator<Item = (&'a str, &'a str)>) -> Markup {
+    html! { @for (name, value) in fields { input type="hidden" name=(name) value=(value); } }
 }
 
 /// A link to the tasks that have this value.

@@ -18,6 +18,9 @@ pub struct Executor {
     pub ping_interval: Span,
     pub ping_age: Span,
     pub joined_at: Timestamp,
+    /// It finishes what it has, and takes no more.
+    #[serde(default)]
+    pub draining: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

@@ -1,12 +1,16 @@
 //! The bodies of the HTTP API's requests and replies.
 
 mod boards;
+mod finding;
 mod fleet;
+mod records;
 mod steps;
 mod tasks;
 
 pub use boards::*;
+pub use finding::*;
 pub use fleet::*;
+pub use records::*;
 use serde::{Deserialize, Serialize};
 pub use steps::*;
 pub use tasks::*;

@@ -29,11 +29,14 @@ pub struct Steps {
     pub steps: Vec<Step>,
 }
 
-/// Where a retry is to start. That step or stage is forgotten, with all later ones.
+/// How to retry. A step or stage that is named is forgotten, with all later ones.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct RetryFrom {
+pub struct RetryOptions {
     pub from_step: Option<Label>,
     /// With `from_step`, it says which stage's step of that name is meant.
     pub from_stage: Option<u32>,
+    /// Also retry the tasks that were cancelled because this one did not finish.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub dependents: bool,
 }

@@ -83,6 +83,9 @@ pub struct Task {
     pub rate_key: Option<Label>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
+    /// For a subtask of a `_MAP_`, the item that it is for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub item: Option<Json>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -101,8 +104,11 @@ pub struct TaskIds {
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct TaskPage {
     pub tasks: Vec<Task>,
-    /// The `cursor` for the next page, if there is one.
+    /// The `cursor` for the next page, if there may be one. A page can be short, or empty, and still have this.
     pub next: Option<String>,
+    /// Set if a search ran out of time: it has looked at all tasks that were submitted since then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub looked_back_to: Option<Timestamp>,
 }
 
 /// Tells a field that is null from one that is absent.

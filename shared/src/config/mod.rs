@@ -104,6 +104,7 @@ impl Config {
                     "max_memory",
                     "metrics_listen",
                     "otlp_endpoint",
+                    "task_logs",
                 ],
             ),
         };

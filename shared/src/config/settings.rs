@@ -316,6 +316,8 @@ pub struct ExecutorSettings {
     pub metrics_listen: Listen,
     /// An OTLP/HTTP collector, to which a span is sent for each stage.
     pub otlp_endpoint: Option<Secret>,
+    /// Whether what handlers log is kept with their tasks.
+    pub task_logs: Switch,
 }
 
 impl Default for ExecutorSettings {
@@ -334,6 +336,7 @@ impl Default for ExecutorSettings {
             data: None,
             metrics_listen: Listen::Off,
             otlp_endpoint: None,
+            task_logs: Switch(true),
         }
     }
 }

@@ -2,12 +2,14 @@
 
 mod decode;
 mod definitions;
+mod logs;
 mod steps;
 
 use std::sync::Arc;
 
 pub use decode::decode;
 pub use definitions::Definitions;
+pub use logs::{LogLine, WriteLog};
 use serde::{
     Deserialize, Serialize, Serializer,
     de::{Error, MapAccess},
@@ -84,10 +86,12 @@ messages! {
     "stop_task" => StopTask(StopTask),
     "confirm" => Confirm(Confirm),
     "sync" => Sync(Sync),
+    "drain" => Drain(Drain),
 
     "execute_stage" => ExecuteStage(StageRef),
     "write_stage" => WriteStage(Box<WriteStage>),
     "write_step" => WriteStep(Box<WriteStep>),
+    "write_log" => WriteLog(Box<WriteLog>),
     "progress" => Progress(StageProgress),
     /// The executor has let go of an attempt, which would go on at `stage`.
     "release_task" => ReleaseTask(ReleaseTask),
@@ -192,6 +196,13 @@ pub struct Confirm {
     /// The entry after `seq` never came: send all later ones again.
     #[serde(default)]
     pub resend: bool,
+}
+
+/// Take no more tasks; or with `draining` false, take them again.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Drain {
+    pub reply_to: StreamName,
+    pub draining: bool,
 }
 
 /// Answer with `synced`, once every task read so far has been reported.
@@ -325,6 +336,9 @@ pub struct Ping {
     /// It understands `resume_task`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub takes_steps: bool,
+    /// What this manager's last `drain` said. It is absent if the executor does not know that message.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub draining: Option<bool>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

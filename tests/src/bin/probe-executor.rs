@@ -71,6 +71,7 @@ async fn do_part(part: Part, stage: &Context) -> Result<Json, Failure> {
 }
 
 async fn follow(script: Script, stage: &Context, action: &str) -> Result<Json, Failure> {
+    script.log.iter().for_each(|line| tracing::warn!("{line}"));
     let is_shut = |gate: &Option<String>| gate.as_ref().is_some_and(|gate| !Path::new(gate).exists());
     if let Some((fraction, message)) = script.progress {
         stage.progress(fraction, message);

@@ -2,7 +2,7 @@
 
 use baton_tests::prelude::*;
 
-const PAGES: [&str; 6] = ["/", "/tasks", "/executors", "/schedules", "/boards", "/types"];
+const PAGES: [&str; 7] = ["/", "/tasks", "/errors", "/executors", "/schedules", "/boards", "/types"];
 
 on_both_databases!(a_task_that_is_not_running_says_why, lists_are_searched_paged_and_kept_to_the_tokens_applications);
 
@@ -58,6 +58,7 @@ async fn a_selection_or_a_whole_filter_is_retried_or_cancelled() {
     manager.submit_all(vec![later("doomed"); 620]).await;
     let spared = manager.submit_all(vec![later("spared"); 3]).await;
     browser.open(&format!("{}/tasks", manager.url)).await;
+    browser.click("#filters summary").await;
     browser.type_in("[name=group]", "doomed\n").await;
     eventually("it is filtered", async || browser.evaluate("location.search").await.to_string().contains("doomed"))
         .await;
@@ -102,8 +103,16 @@ async fn markup_is_text_on_every_page_and_every_page_fits_a_phone() {
     manager.post("/v1/boards/b/jobs/job/claim", json!({"owner": MARKUP})).await.expect(200);
 
     browser.resize(360).await;
-    let own = ["/tasks/{}", "/tasks?id={}", "/tasks?group={}", "/tasks/no{}", "/tasks/job"]
-        .map(|path| path.replace("{}", &encoded));
+    let own = [
+        "/tasks/{}",
+        "/activity?method={}",
+        "/tasks?q={}",
+        "/tasks?id={}",
+        "/tasks?group={}",
+        "/tasks/no{}",
+        "/tasks/job",
+    ]
+    .map(|path| path.replace("{}", &encoded));
     for path in PAGES.into_iter().chain(own.iter().map(String::as_str)) {
         browser.open(&format!("{}{path}", manager.url)).await;
         browser.shows(if path == "/" { "Overview" } else { MARKUP }).await;
@@ -212,7 +221,7 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
     assert_eq!(form(&reader, "/tasks", "action=cancel&id=ours-00").send().await.status, 403);
     assert_eq!(form(&operator, "/tasks", "action=cancel&id=ours-00&id=theirs-00").send().await.status, 403);
     assert_contains(&form(&operator, "/tasks", "all=cancel").send().await.text, "Cancel 60 tasks?");
-    let confirmed = "all=cancel&before=9000000000000000000";
+    let confirmed = "all=cancel&confirmed=true";
     assert_contains(&form(&operator, "/tasks", confirmed).send().await.text, "Cancelled 60 tasks.");
 
     let signed_in = form(&manager.with_token(None), "/sign-in", "token=main&then=//elsewhere.test").send().await;

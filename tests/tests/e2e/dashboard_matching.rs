@@ -35,6 +35,7 @@ async fn all_matching_acts_on_what_the_screen_says_and_asks_with_the_filter_and_
 
     // The controls count, and not the address that the list came from.
     browser.open(&format!("{}/tasks?app_name=mail", manager.url)).await;
+    browser.click("#filters summary").await;
     browser.type_in("[name=group]", "<b>none").await;
     browser.click("[name=all][value=retry]").await;
     browser.shows("There is no task to retry. The filter is Application: mail, Group: <b>none.").await;

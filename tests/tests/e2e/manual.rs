@@ -74,8 +74,9 @@ fn every_config_and_task_in_the_manual_is_valid() {
 
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
-    let anchor =
-        |heading: &str| heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-").replace(['`', ','], "");
+    let anchor = |heading: &str| {
+        heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-").replace(['`', ',', '\''], "")
+    };
     for path in pages() {
         let page = fs::read_to_string(&path).unwrap();
         for link in page.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0) {

@@ -301,3 +301,22 @@ async fn a_stage_has_its_own_retries_and_delay() {
     let failed = manager.reaches(&manager.submit(slow).await, "FAILED").await;
     assert!(millis(&failed["next_run"]) > now() + 3_000_000, "{failed}");
 }
+
+#[tokio::test]
+async fn a_next_task_that_is_between_its_steps_is_not_started_again() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executors =
+        [world.executor(APP).patient().join(&manager).await, world.executor("first").patient().join(&manager).await];
+    let parts = json!([step("charge"), {"receive": "approval"}, step("ship")]);
+    let id = manager.submit(task([function(parts)])).await;
+    manager.reaches(&id, "WAITING").await;
+    manager.put(&format!("/v1/apps/{APP}"), json!({"paused": true})).await.expect(200);
+    send(&manager, &id, "approval", json!(true)).await;
+    manager.reaches(&id, "IDLE").await;
+    manager.run(task([echo(1)]).with(json!({"app_name": "first", "next_task": id}))).await;
+    manager.gets_past(now() + 50).await;
+    manager.put(&format!("/v1/apps/{APP}"), json!({})).await.expect(200);
+    manager.finished(&id).await;
+    assert_eq!(steps_begun(&world, &id), ["charge", "ship"]);
+}

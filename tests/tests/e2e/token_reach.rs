@@ -40,6 +40,7 @@ async fn state(manager: &Api) -> Vec<String> {
     for path in ["tasks?limit=1000", "types", "notifications?limit=1000", &format!("apps/{APP}")] {
         parts.push(manager.get(&format!("/v1/{path}")).await.text);
     }
+    parts.push(column(&json!(manager.executors().await), "draining").to_string());
     parts
 }
 
@@ -59,7 +60,10 @@ async fn subject(manager: &Api, method: &str, path: &str, id: &str) -> (String, 
         };
         return (id.to_owned(), body);
     }
-    if path.contains("{id}") {
+    if path.starts_with("/v1/executors/") {
+        return (id_of(&manager.executors().await[0]).to_owned(), json!({}));
+    }
+    if path.contains("{id}") || verb == "bulk" {
         manager.submit(private(id, stage("_MESSAGE_", json!({})))).await;
         manager.reaches(id, "WAITING").await;
     }
@@ -74,6 +78,7 @@ async fn subject(manager: &Api, method: &str, path: &str, id: &str) -> (String, 
             (id_of(&notification[0]).to_owned(), json!({}))
         }
         "tasks" => (String::new(), task([echo(1)]).with(json!({"app_name": APP, "enabled": false}))),
+        "bulk" => (String::new(), json!({"action": "pause", "filter": {"status": "WAITING"}})),
         "purge" => (String::new(), json!({"older_than": "1h"})),
         _ => (id.to_owned(), json!({})),
     }
@@ -104,7 +109,12 @@ async fn no_route_shows_or_changes_more_than_a_tokens_scope() {
                 let url = path.replace("{id}", id).replace("{name}", APP).replace("{board}", APP);
                 let reply = api.request(&method, &url).json(body).open().await.unwrap();
                 let (status, case) = (reply.status().as_u16(), format!("{scope} for {apps}: {method} {url}"));
-                assert!(status < 300 || status == 403, "{case}: {status}; give `subject` a request that works");
+                // An executor of another application is not admitted to exist.
+                let is_hidden = status == 404 && path.starts_with("/v1/executors/") && *apps == json!(["other"]);
+                assert!(
+                    status < 300 || status == 403 || is_hidden,
+                    "{case}: {status}; give `subject` a request that works"
+                );
                 let text = if path == "/v1/events" { String::new() } else { reply.text().await.unwrap() };
 
                 let is_its_app = *apps != json!(["other"]);
@@ -118,6 +128,9 @@ async fn no_route_shows_or_changes_more_than_a_tokens_scope() {
                     _ => *scope == "board" && on_board,
                 };
                 if may_change && is_its_app && method != "GET" && status < 300 {
+                    if path.ends_with("/drain") {
+                        manager.post(&url.replace("/drain", "/resume"), json!({})).await.expect(200);
+                    }
                     (allowed, at_hand) = (allowed + 1, None);
                 } else if method != "GET" || *scope == "board" && !is_its_app {
                     assert!(state(&manager).await == *before, "{case} changed something");
@@ -139,6 +152,8 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
     manager.put("/v1/types/relay", json!({"commands": [echo("[deps.0]")]})).await.expect(200);
     let theirs = manager.run(private("theirs", echo(SECRET))).await;
     let keys = json!({"unique_key": "key", "concurrency_key": "key", "delay": "1h"});
+    let debounce = json!({"debounce": {"key": "key", "period": "1h"}});
+    manager.submit(private("quiet", echo(SECRET)).with(debounce.clone())).await;
     manager.submit(private("held", echo(SECRET)).with(keys)).await;
     let held = manager.task("held").await;
 
@@ -166,13 +181,15 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
         (json!({"next_task": "not-yet"}), 403),
         (json!({"unique_key": "key"}), 200),
         (json!({"concurrency_key": "key"}), 201),
+        (json!({"rate_key": "key", "rate_limit": {"count": 100, "per": 1}}), 201),
+        (debounce.with(json!({"commands": [echo("[kws]")]})), 200),
     ];
     cases.extend(callbacks(json!({"next_task": "theirs"})));
     cases.extend(callbacks(json!({"type": APP, "commands": [echo("[kws]")]})));
 
     // A new field must be tried above, or be listed here as naming no other task and no type.
     let plain = "app_name commands kws enabled next_run delay cron timezone max_exec_timeout max_retries retry_delay \
-        restart_policy max_restarts reclaim_delay priority notify user_id retention system description meta group \
+        restart_policy max_restarts reclaim_delay priority notify user_id retention failure_retention expires system description meta group \
         is_result on_resume concurrency_limit traceparent method params max_timeout condition revert templates";
     let schemas = manager.get("/openapi.json").await.expect(200)["components"]["schemas"].take();
     for name in ["TaskSpec", "Stage", "TaskPatch"] {
@@ -189,13 +206,14 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
     for (scope, apps, api) in &tokens {
         for (fields, expected) in &cases {
             let own = task([echo(1)]).with(json!({"app_name": apps[0].as_str().unwrap_or(APP)})).with(fields.clone());
-            let wait = if fields.get("unique_key").is_some() { "50ms" } else { "1m" };
+            let has = |field: &str| fields.get(field).is_some();
+            let wait = if has("unique_key") || has("debounce") { "50ms" } else { "1m" };
             let reply = api.post(&format!("/v1/tasks?wait={wait}"), own).await;
             let case = format!("{scope} for {apps}: {fields}: {}", reply.text);
             assert!(!reply.text.contains(SECRET), "{case}");
             match *scope {
                 "submit" if *apps != json!(["other"]) => assert_eq!(reply.status, *expected, "{case}"),
-                "submit" => assert!(reply.status >= 400 || fields.get("concurrency_key").is_some(), "{case}"),
+                "submit" => assert!(reply.status >= 400 || has("concurrency_key") || has("rate_key"), "{case}"),
                 _ => assert_eq!(reply.status, 403, "{case}"),
             }
         }

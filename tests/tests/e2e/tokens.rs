@@ -65,7 +65,7 @@ async fn a_token_outside_its_scopes_or_lifetime_is_refused_on_every_route() {
 async fn a_token_neither_sees_nor_touches_other_applications_on_any_route() {
     let world = World::any().await;
     let manager = world.manager().set("token", "main").start().await;
-    let _executor = world.executor("theirs").patient().join(&manager).await;
+    let executor = world.executor("theirs").patient().join(&manager).await;
     let of = |app: &str| json!({"id": app, "app_name": app, "commands": [stage("_TIMER_", json!({"timer": 0}))]});
     let token =
         manager.post("/v1/tokens", json!({"scopes": SCOPES, "apps": ["ours"]})).await.expect(201)["token"].take();
@@ -81,7 +81,9 @@ async fn a_token_neither_sees_nor_touches_other_applications_on_any_route() {
 
     let notification = manager.list("/v1/notifications?task_id=theirs", "notifications").await.remove(0);
     for (method, path) in routes(&manager).await {
-        if path.contains("theirs") || path == "/v1/types" {
+        if path.starts_with("/v1/executors/") {
+            assert_eq!(status(&ours, &method, &path.replace("theirs", &executor.id().await)).await, 404, "{path}");
+        } else if path.contains("theirs") || path == "/v1/types" {
             let path = path.replace("notifications/theirs", &format!("notifications/{}", id_of(&notification)));
             assert_eq!(status(&ours, &method, &path).await, 403, "{method} {path}");
         } else if path != "/v1/events" {

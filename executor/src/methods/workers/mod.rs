@@ -1,6 +1,5 @@
 //! Pools of long-lived processes, each of which takes as many calls at once as it says that it can.
 
-mod lines;
 mod pool;
 mod process;
 mod protocol;
@@ -12,7 +11,11 @@ mod worker;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
-use baton_shared::{Json, Label, config::ExecutorSettings, wire::Definitions};
+use baton_shared::{
+    Json, Label,
+    config::{ExecutorSettings, Secret},
+    wire::Definitions,
+};
 use futures_util::future::{BoxFuture, try_join_all};
 pub use pool::Pool;
 use process::Process;
@@ -72,6 +75,7 @@ impl Pools {
             config.cancel_grace = config.cancel_grace.or(Some(settings.cancel_grace));
             config.max_calls = config.max_calls.or(settings.max_calls);
             config.max_memory = config.max_memory.or(settings.max_memory);
+            config.env.extend((!settings.task_logs.0).then(|| ("BATON_TASK_LOGS".to_owned(), Secret::new("false"))));
             let refuse = |error| anyhow!("TaskExecutor: workers[{index}]: {error}");
             let starts = (0..pool::size_of(&config)).map(|_| Process::start(&config));
             let started = try_join_all(starts).await.map_err(refuse)?;

@@ -4,6 +4,7 @@ use std::{process::ExitStatus, time::Duration};
 
 use baton_shared::{
     Failure, Invalid,
+    api::LogLevel,
     config::WorkerConfig,
     json::Entries,
     limits::{self, MIB},
@@ -15,13 +16,13 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use super::{
-    lines::{Line, Lines},
-    protocol::{Ready, WorkerMessage},
-};
+use super::protocol::{Ready, WorkerMessage};
 use crate::{
     Context,
-    methods::process::{self, Group, PIPES_CLOSE_WITHIN, ProcessTree, STDERR_BYTES},
+    methods::{
+        lines::{Line, Lines},
+        process::{self, Group, PIPES_CLOSE_WITHIN, ProcessTree, STDERR_BYTES},
+    },
 };
 
 /// A result, or an error's details, with room for what is around it.
@@ -63,6 +64,8 @@ pub struct Process {
 struct Log {
     /// The only open call, to which the lines must belong.
     call: Option<Context>,
+    /// The worker says itself which lines are for a task's log.
+    has_own_logs: bool,
     /// The end of what it has written since it was last idle.
     tail: String,
 }
@@ -92,7 +95,10 @@ impl Process {
         };
         let refusal = match timeout(READY_WITHIN, process.introduction()).await.unwrap_or(Err(Fault::Silent)) {
             Ok(Ok(ready)) if ready.methods.is_empty() => format!("{} lists no methods", process.name),
-            Ok(Ok(ready)) => return Ok(Self { ready, ..process }),
+            Ok(Ok(ready)) => {
+                process.log.has_own_logs = ready.logs;
+                return Ok(Self { ready, ..process });
+            }
             Ok(Err(why)) => format!("{} cannot start:\n{}", process.name, why.trim_end()),
             Err(fault) => format!(
                 "cannot start: before it sent `ready` (in Python, by `worker.run()`), {}",
@@ -259,6 +265,9 @@ impl Log {
             Some(call) => {
                 let (task_id, job_id) = (call.task_id().as_str(), call.job_id());
                 tracing::info!(%task_id, %job_id, attempt = call.attempt(), stage = call.stage(), "worker: {line}");
+                if !self.has_own_logs {
+                    call.log(LogLevel::Info, line);
+                }
             }
             None => tracing::info!("worker: {line}"),
         }

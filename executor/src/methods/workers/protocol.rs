@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use baton_shared::{
     Failure, Invalid, Json, Span,
+    api::LogLevel,
     config::Count,
     json,
     task::Action,
@@ -27,7 +28,8 @@ pub fn cancel(id: u64) -> String {
     format!("{{\"jsonrpc\":\"2.0\",\"method\":\"cancel\",\"params\":{{\"id\":{id}}}}}\n")
 }
 
-pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> String {
+/// `sends_logs` is what the worker said when it was ready.
+pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_logs: bool) -> String {
     #[derive(Serialize)]
     struct Call<'a> {
         method: &'a str,
@@ -50,6 +52,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         failures: &'a [Failure],
         #[serde(skip_serializing_if = "<[_]>::is_empty")]
         steps: &'a [RecordedStep],
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        logs: bool,
     }
 
     let call = Call {
@@ -68,6 +72,7 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context) -> Strin
         result: context.result(),
         failures: context.failures(),
         steps: &context.step_log().earlier,
+        logs: sends_logs && context.log_buffer().is_some(),
     };
     let call = on_one_line(json::to_text_of_about(320 + params.text().len(), &call));
     format!("{{\"jsonrpc\":\"2.0\",\"id\":{id},\"method\":\"call\",\"params\":{call}}}\n")
@@ -120,6 +125,7 @@ pub enum CallEvent {
     /// The call has started this process.
     Child(i32),
     Warning(String),
+    Log(LogLevel, String),
     Step {
         name: String,
         result: Json,
@@ -136,6 +142,7 @@ pub struct Ready {
     pub cancel: bool,
     pub ping: bool,
     pub steps: bool,
+    pub logs: bool,
     pub definitions: Definitions,
 }
 
@@ -221,6 +228,7 @@ impl WorkerMessage {
             "spawn" => CallEvent::Spawn(fields.required("task")?),
             "child" => CallEvent::Child(fields.required("pid")?),
             "warning" => CallEvent::Warning(message()),
+            "log" => CallEvent::Log(fields.optional("level").unwrap_or_default(), message()),
             "step" => CallEvent::Step {
                 name: fields.text("name").unwrap_or_default(),
                 result: fields.raw("result").map(Json::from).unwrap_or_default(),
@@ -241,6 +249,7 @@ impl WorkerMessage {
                     "spawn",
                     "child",
                     "warning",
+                    "log",
                     "step",
                     "suspend",
                 ];
@@ -258,6 +267,7 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         cancel: fields.optional("cancel") == Some(true),
         ping: fields.optional("ping") == Some(true),
         steps: fields.optional("steps") == Some(true),
+        logs: fields.optional("logs") == Some(true),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })
 }

@@ -169,8 +169,14 @@ impl Worker {
         self.sent += 1;
         request.context.clock().resume();
         self.process.log_for(self.calls.is_empty().then_some(&request.context));
-        let line_end =
-            self.process.send(&protocol::request(self.sent, &request.method, &request.params, &request.context));
+        let sends_logs = self.process.ready.logs;
+        let line_end = self.process.send(&protocol::request(
+            self.sent,
+            &request.method,
+            &request.params,
+            &request.context,
+            sends_logs,
+        ));
         let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
         self.calls.insert(self.sent, Call { request, line_end, began, spawned, children, steps: 0, give_up_at: None });
         if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
@@ -261,6 +267,7 @@ impl Worker {
                     Err(failure) => reply.send(Err(failure)),
                 }
             }
+            CallEvent::Log(level, message) => context.log(level, message),
             CallEvent::Suspend(suspension) => context.step_log().suspend(suspension),
             CallEvent::Warning(message) => {
                 let (method, task_id) = (&call.request.method, context.task_id());

@@ -3,6 +3,7 @@
 mod mailbox;
 mod parts;
 mod queue;
+mod records;
 mod size;
 mod steps;
 
@@ -18,6 +19,7 @@ use baton_shared::{
 pub use mailbox::Mailbox;
 pub use parts::*;
 pub use queue::{Queue, Target};
+pub use records::*;
 pub use steps::*;
 
 #[derive(Debug, Clone)]
@@ -35,6 +37,7 @@ pub struct Task {
     pub status: Status,
     pub history: VecDeque<HistoryRecord>,
     pub times: Times,
+    pub records: Records,
     /// A user has paused it. It becomes `PAUSED` once no stage is running.
     pub pause_requested: bool,
 
@@ -136,6 +139,7 @@ impl Default for Task {
             status: Status::Idle,
             history: VecDeque::new(),
             times: Times::default(),
+            records: Records::default(),
             pause_requested: false,
             job_id: BLANK.1.clone(),
             stage: 0,
@@ -286,6 +290,12 @@ impl Task {
     /// That of the first stage that needs an executor.
     pub fn first_method(&self) -> Option<&Label> {
         self.spec.commands.iter().find(|stage| !stage.is_wait()).map(|stage| &stage.method)
+    }
+
+    /// That of the stage that its error is of.
+    pub fn failed_method(&self) -> Option<&Label> {
+        let stage = self.error.as_ref()?.stage.and_then(|stage| self.spec.commands.get(stage as usize));
+        stage.map(|stage| &stage.method).or(self.first_method())
     }
 
     /// Where it waits once its rate key has let it through: for its concurrency key, and then for its application.

@@ -6,6 +6,8 @@ use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, Timestamp, api::Step, template::Inputs,
 };
 
+use super::{EndedRun, LogReport};
+
 /// Where a task came from. It seldom changes.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Origin {
@@ -102,6 +104,8 @@ pub struct Unsaved {
     pub history: usize,
     /// The last of its steps.
     pub steps: Vec<Step>,
+    pub logs: Vec<LogReport>,
+    pub runs: Vec<EndedRun>,
 }
 
 /// What a `_MAP_` stage, or a step that waits for subtasks, keeps at hand between cycles. It can be worked out again.

@@ -9,7 +9,7 @@ use std::{
 use baton_shared::{
     AppName, ExecutorId, Label, Span, Timestamp, json,
     streams::{Keep, Outgoing},
-    wire::{Confirm, Message, Ping, Sequence, StopTask, StreamName, Sync},
+    wire::{Confirm, Drain, Message, Ping, Sequence, StopTask, StreamName, Sync},
 };
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        Routing, StopOrder,
+        Refusal, Routing, StopOrder,
         dispatch::{self, Departure},
     },
     store::Storage,
@@ -71,6 +71,9 @@ pub struct Profile {
     pub takes_trimmed: bool,
     #[serde(default)]
     pub takes_steps: bool,
+    /// Whether a user has drained it. It is none if it cannot be.
+    #[serde(default)]
+    pub draining: Option<bool>,
     /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
     #[serde(rename = "unread")]
     pub missing_stream: Option<StreamName>,
@@ -113,8 +116,11 @@ impl Executors {
             joined_at,
             takes_trimmed,
             takes_steps: ping.takes_steps,
+            // A manager that has expelled it learns again from the ping.
+            draining: known.and_then(|profile| profile.draining).or(ping.draining),
             missing_stream,
         };
+        let is_obeyed = profile.draining == ping.draining;
         if known != Some(&profile) {
             if known.is_none() {
                 tracing::info!(executor_id = %id, app_name = %profile.app_name, slots, "an executor has joined");
@@ -129,6 +135,9 @@ impl Executors {
             let others: Vec<_> =
                 self.members.keys().filter(|other| self.settings.embedded && **other != id).cloned().collect();
             others.iter().for_each(|other| self.remove(tasks, other, Departure::Left));
+        }
+        if !is_obeyed {
+            self.send_drain(&id);
         }
         if let Some(member) = self.members.get_mut(&id) {
             member.last_ping = tasks.now();
@@ -160,6 +169,7 @@ impl Executors {
                 inbox: None,
                 takes_trimmed: false,
                 takes_steps: false,
+                draining: None,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
             };
@@ -299,6 +309,22 @@ impl Executors {
         let stop =
             Message::StopTask(StopTask { task_id, attempt, reply_to: self.settings.reply_to.clone(), after_stage });
         self.outgoing.extend(self.profile(&executor).and_then(|profile| inbox_entry(profile, &stop)));
+    }
+
+    pub fn drain(&mut self, tasks: &mut Tasks<impl Storage>, id: &ExecutorId, draining: bool) -> Result<(), Refusal> {
+        let member = self.members.get_mut(id).ok_or_else(|| Refusal::no_executor(id))?;
+        let too_old =
+            || Refusal::Conflict(format!("the executor `{id}` is too old to be drained; stop it with SIGTERM"));
+        *member.profile.draining.as_mut().ok_or_else(too_old)? = draining;
+        tasks.set_registry(kind::EXECUTOR, id, Some(json::to_text(&member.profile)));
+        self.send_drain(id);
+        Ok(())
+    }
+
+    fn send_drain(&mut self, id: &ExecutorId) {
+        let reply_to = self.settings.reply_to.clone();
+        let entry = |to: &Profile| inbox_entry(to, &Message::Drain(Drain { reply_to, draining: to.draining? }));
+        self.outgoing.extend(self.profile(id).and_then(entry));
     }
 
     /// Sends `sync` to each executor that has not answered the round that `round_of` gives for its application.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use baton_shared::{
-    AppName, Label, Span, TaskId, TaskSpec, Timestamp,
-    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob, RetryFrom},
+    AppName, ExecutorId, Label, Span, TaskId, TaskSpec,
+    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob, RetryOptions},
 };
 use serde::{Deserialize, Serialize};
 
@@ -38,8 +38,11 @@ pub enum Request {
     /// For those of these that do not refuse it.
     CommandAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Command),
     /// Run it again from a step or a stage.
-    Rewind(TaskId, RetryFrom),
+    Rewind(TaskId, RetryOptions),
     Delete(TaskId),
+    DeleteAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
+    /// With false, it takes tasks again.
+    Drain(ExecutorId, bool),
     /// Delete those of these that have been done for this long and that nothing needs.
     Purge(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>, Span),
     /// Apply the rules again, as after a change of the manager's `retention`.
@@ -92,26 +95,8 @@ pub enum Reply {
 pub struct Overview {
     pub stats: api::Stats,
     pub executors: Vec<api::Executor>,
-    /// For each application, oldest first; a period in which nothing happened has no sample.
-    pub activity: BTreeMap<String, Vec<Sample>>,
     /// For each application, how many attempts are queued or running.
     pub in_flight: BTreeMap<String, u32>,
-}
-
-/// What happened in an application during five seconds.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Sample {
-    pub at: Timestamp,
-    pub finished: u32,
-    pub failed: u32,
-    pub started: u32,
-    /// The sum of the times that those that started had been due.
-    pub waited_ms: u64,
-}
-
-impl Sample {
-    pub const MILLIS: i64 = 5_000;
-    pub const KEPT: usize = 120;
 }
 
 #[derive(Debug)]

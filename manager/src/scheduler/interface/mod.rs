@@ -6,8 +6,8 @@ mod settings;
 use std::{collections::HashSet, time::Duration};
 
 use baton_shared::{
-    AppName, ExecutorId, Invalid, TaskId, Timestamp,
-    api::{Change, Task},
+    AppName, ExecutorId, Invalid, Label, TaskId, Timestamp,
+    api::{Change, Counts, Task},
     streams::{EntryId, Keep, Outgoing},
     wire::{Message, StreamName},
 };
@@ -58,6 +58,7 @@ pub struct Output {
     pub standbys: Vec<StreamName>,
     /// How long each task that began had been due.
     pub waits: Vec<(AppName, Duration)>,
+    pub activity: ByMethod,
     pub notified: bool,
     /// Messages that a manager has no use for.
     pub dropped: u64,
@@ -68,6 +69,9 @@ impl Output {
         self.entries.push(Outgoing { stream, body: message.encode(), keep });
     }
 }
+
+/// What has happened to the tasks of each application and first method.
+pub type ByMethod = foldhash::HashMap<(AppName, Label), Counts>;
 
 /// A task, and the number of one of its attempts.
 pub type AttemptId = (TaskId, u32);

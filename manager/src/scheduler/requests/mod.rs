@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        Context, Refusal, Task, board,
+        Context, Refusal, SubtaskState, Task, board,
         control::{self, Command},
         rewind::rewind,
     },
@@ -47,7 +47,7 @@ impl Requests {
     pub async fn serve(
         &mut self,
         tasks: &mut Tasks<impl Storage>,
-        executors: &Executors,
+        executors: &mut Executors,
         caller: Caller,
         request: Request,
     ) -> Result<()> {
@@ -67,7 +67,7 @@ impl Requests {
         self.may_have_forwarded = true;
     }
 
-    pub async fn serve_forwarded(&mut self, tasks: &mut Tasks<impl Storage>, executors: &Executors) -> Result<()> {
+    pub async fn serve_forwarded(&mut self, tasks: &mut Tasks<impl Storage>, executors: &mut Executors) -> Result<()> {
         if !std::mem::take(&mut self.may_have_forwarded) {
             return Ok(());
         }
@@ -114,7 +114,7 @@ impl Requests {
 
 async fn answer(
     tasks: &mut Tasks<impl Storage>,
-    executors: &Executors,
+    executors: &mut Executors,
     last_mending: &mut String,
     request: Request,
 ) -> Result<Result<Answer, Refusal>> {
@@ -124,8 +124,10 @@ async fn answer(
             submit::batch(tasks, batch).await?.map(|(ids, is_new)| Answer::Ready(Reply::Ids(ids, is_new)))
         }
         Request::Command(id, command) => apply_command(tasks, &id, command).await?.map(|()| Answer::Task(id, false)),
-        Request::CommandAll(ids, command) => {
+        Request::CommandAll(mut ids, command) => {
             tasks.load(ids.clone()).await?;
+            // A task comes after those that it depends on, and can be retried only once they have been.
+            ids.sort_by_key(|id| tasks.get(id).map(|task| task.seq));
             let mut count = 0;
             for id in ids {
                 count += u64::from(apply_command(tasks, &id, command.clone()).await?.is_ok());
@@ -137,6 +139,15 @@ async fn answer(
             tasks.revive(&id, |task, cx| rewind(task, cx, &from, &steps)).await?.map(|()| Answer::Task(id, false))
         }
         Request::Delete(id) => deletion::delete(tasks, &id).await?.map(|()| DONE),
+        Request::DeleteAll(ids) => {
+            tasks.load(ids.clone()).await?;
+            let mut count = 0;
+            for id in ids {
+                count += u64::from(deletion::delete(tasks, &id).await?.is_ok());
+            }
+            Ok(Answer::Ready(Reply::Count(count)))
+        }
+        Request::Drain(id, draining) => executors.drain(tasks, &id, draining).map(|()| DONE),
         Request::Purge(mut ids, age) => {
             tasks.load(ids.clone()).await?;
             let ended_before = tasks.now().wall.millis() - age.get().as_millis() as i64;
@@ -179,10 +190,33 @@ async fn answer(
 }
 
 async fn apply_command(tasks: &mut Tasks<impl Storage>, id: &TaskId, command: Command) -> Result<Result<(), Refusal>> {
+    if matches!(command, Command::Retry)
+        && let Some(refusal) = lost_dependency(tasks, id).await?
+    {
+        return Ok(Err(refusal));
+    }
     match tasks.get(id).is_some_and(|task| command.revives(task)) {
         true => tasks.revive(id, |task, cx| control::apply_command(task, cx, command)).await,
         false => Ok(tasks.update(id, |task, cx| control::apply_command(task, cx, command))),
     }
+}
+
+/// Why a retry would only cancel the task again, if it would.
+async fn lost_dependency(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<Option<Refusal>> {
+    let Some(task) = tasks.get(id).filter(|task| task.is_done()) else { return Ok(None) };
+    let ids: Vec<_> =
+        task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize)).cloned().collect();
+    tasks.try_load(ids.clone()).await?;
+    Ok(ids.iter().find_map(|other| {
+        let fate = match tasks.get(other) {
+            Some(task) if task.subtask_state() == SubtaskState::Unfinished => {
+                format!("is {}; retry that one with its dependents", task.status)
+            }
+            None if !tasks.exists(other) => "no longer exists".to_owned(),
+            _ => return None,
+        };
+        Some(Refusal::Conflict(format!("depends_on: nothing would run, since `{other}` {fate}")))
+    }))
 }
 
 fn set_limits(tasks: &mut Tasks<impl Storage>, name: &AppName, limits: AppLimits) {

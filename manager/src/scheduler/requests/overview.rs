@@ -32,7 +32,6 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
         let app = tasks.memory().apps().get(&name);
         overview.stats.apps.insert(name.to_string(), stats);
         overview.in_flight.insert(name.to_string(), app.map_or(0, |app| app.in_flight()));
-        overview.activity.insert(name.to_string(), app.map(|app| app.samples()).unwrap_or_default());
     }
     for (id, profile, last_ping) in executors.all() {
         let profile = profile.clone();
@@ -47,6 +46,7 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
             ping_interval: profile.interval,
             ping_age: tasks.now().steady.saturating_sub(last_ping.steady).into(),
             joined_at: profile.joined_at,
+            draining: profile.draining == Some(true),
         });
     }
     overview

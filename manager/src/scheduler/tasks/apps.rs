@@ -1,12 +1,11 @@
 //! How many tasks each application may have in flight: its window, and the limits that users set.
 
-use std::{collections::VecDeque, time::Duration};
+use std::time::Duration;
 
-use baton_shared::{Status, Timestamp, api::AppLimits};
+use baton_shared::{Timestamp, api::AppLimits};
 use serde::{Deserialize, Serialize};
 
 use super::rates::Starts;
-use crate::scheduler::interface::Sample;
 
 /// Enough that a new executor finds work, and that a missing one is noticed by a timeout.
 const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
@@ -25,7 +24,6 @@ pub struct App {
     is_dirty: bool,
     /// Attempts that ended since the last tick, and in the tick before.
     ended: [u32; 2],
-    samples: VecDeque<Sample>,
 }
 
 /// What the next leader needs, to keep to the same limits.
@@ -62,10 +60,6 @@ impl App {
         (self.stored.limits, self.is_dirty) = (limits, true);
     }
 
-    pub fn samples(&self) -> Vec<Sample> {
-        self.samples.iter().copied().collect()
-    }
-
     pub fn restore(&mut self, stored: Stored) {
         self.stored = stored;
     }
@@ -99,10 +93,7 @@ impl App {
         (room.min(allowed), self.stored.starts.next_end(rate).filter(|_| allowed < room).map(|at| at.since(now)))
     }
 
-    pub(super) fn started(&mut self, now: Timestamp, waited: Duration) {
-        let sample = self.sample(now);
-        (sample.started, sample.waited_ms) =
-            (sample.started + 1, sample.waited_ms.saturating_add(waited.as_millis() as u64));
+    pub(super) fn started(&mut self, now: Timestamp) {
         let Some(rate) = self.stored.limits.rate_limit else { return };
         self.stored.starts.add(now, rate);
         self.is_dirty = true;
@@ -119,23 +110,5 @@ impl App {
 
     pub(super) fn tick(&mut self) {
         self.ended = [0, self.ended[0]];
-    }
-
-    pub(super) fn record(&mut self, status: Status, now: Timestamp) {
-        match status {
-            Status::Finished => self.sample(now).finished += 1,
-            Status::Failed => self.sample(now).failed += 1,
-            _ => {}
-        }
-    }
-
-    fn sample(&mut self, now: Timestamp) -> &mut Sample {
-        let at = Timestamp::from_millis(now.millis() / Sample::MILLIS * Sample::MILLIS);
-        if self.samples.back().is_none_or(|last| last.at != at) {
-            self.samples.drain(..self.samples.len().saturating_sub(Sample::KEPT - 1));
-            self.samples.push_back(Sample { at, ..Sample::default() });
-        }
-        let last = self.samples.len() - 1;
-        &mut self.samples[last]
     }
 }

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use baton_shared::{AppName, Label, Timestamp, api::RateLimit};
+use baton_shared::{AppName, Label, TaskId, Timestamp, api::RateLimit};
 
 use crate::{
     lifecycle::{Attempt, AttemptState, Permit, Queue, Task},
-    store::{Counted, Place, Position},
+    store::{Commit, Counted, Place, Position},
 };
 
 /// One time, on each of the three clocks.
@@ -65,7 +65,32 @@ pub(super) struct Saved {
     /// How many results are in the row, and how many are stored in all.
     pub inline: usize,
     pub results: usize,
+    pub beside: RowsBeside,
+}
+
+/// How many numbered rows a task has in other tables.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct RowsBeside {
     pub steps: u32,
+    logs: u32,
+    runs: u32,
+}
+
+impl RowsBeside {
+    pub fn of(task: &Task) -> Self {
+        Self { steps: task.steps.all.count, logs: task.records.log_rows(), runs: task.records.run_rows() }
+    }
+
+    /// Has the commit delete those of the `stored` rows that are past these.
+    pub fn drop_rest(self, stored: Self, id: &TaskId, commit: &mut Commit) {
+        for (dropped, numbers) in [
+            (&mut commit.drop_steps, self.steps..stored.steps),
+            (&mut commit.drop_logs, self.logs..stored.logs),
+            (&mut commit.drop_runs, self.runs..stored.runs),
+        ] {
+            dropped.extend((!numbers.is_empty()).then(|| (id.clone(), numbers)));
+        }
+    }
 }
 
 /// When it must be written.

@@ -5,7 +5,13 @@ use std::collections::{HashMap, HashSet};
 
 use baton_shared::{AppName, ExecutorId, Label, TaskId};
 
-use super::{Cost, PAGE, Tasks, budget::Take, entry::Saved, inserted::Inserted, ready_queues::Plan};
+use super::{
+    Cost, PAGE, Tasks,
+    budget::Take,
+    entry::{RowsBeside, Saved},
+    inserted::Inserted,
+    ready_queues::Plan,
+};
 use crate::{
     lifecycle::{Target, Task, create},
     store::{
@@ -252,7 +258,7 @@ impl<S: Storage> Tasks<S> {
         let counted_as = Some(self.tally.counted(task.app(), task.status, task.seq));
         let values = references.into_iter().map(|Reference(_, digest, _)| (digest, task.seq)).collect();
         let saved =
-            Saved { counted_as, place: None, permit, values, inline: 0, results: 1, steps: task.steps.all.count };
+            Saved { counted_as, place: None, permit, values, inline: 0, results: 1, beside: RowsBeside::of(&task) };
         match kind {
             RowKind::Task { inline } => {
                 let results = task.results.len();

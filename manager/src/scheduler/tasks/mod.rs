@@ -2,6 +2,7 @@
 //!
 //! No other part of the scheduler can change a task but through [`Tasks::update`] and its relatives here.
 
+mod activity;
 mod apps;
 mod budget;
 mod defaults;

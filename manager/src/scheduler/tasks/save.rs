@@ -4,13 +4,14 @@ use baton_shared::{TaskId, json};
 
 use super::{
     Tasks,
-    entry::{Deleted, Dirty, Saved},
+    entry::{Deleted, Dirty, RowsBeside, Saved},
     value_cache::ValueCache,
 };
 use crate::{
+    lifecycle::RUN_ROWS,
     scheduler::interface::{Output, kind},
     store::{
-        Commit, Result, StepRow, Storage, TaskRow,
+        Commit, LogRow, Result, RunRow, StepRow, Storage, TaskRow,
         shared_values::{self, Reference, Slot, Value},
     },
 };
@@ -57,7 +58,7 @@ impl<S: Storage> Tasks<S> {
         }
         self.left_out = Default::default();
         self.values.sweep_if_large();
-        output.waits = self.memory.take_waits();
+        (output.waits, output.activity) = (self.memory.take_waits(), self.memory.take_activity());
         Ok(())
     }
 
@@ -82,16 +83,18 @@ impl<S: Storage> Tasks<S> {
         if (rewrite_results || is_deleted) && saved.results > saved.inline {
             commit.drop_extra_results.push(id.clone());
         }
-        let steps = if is_deleted { 0 } else { task.steps.all.count };
-        commit.drop_steps.extend((saved.steps > steps).then(|| (id.clone(), steps..saved.steps)));
+        let beside = if is_deleted { RowsBeside::default() } else { RowsBeside::of(task) };
+        beside.drop_rest(saved.beside, id, commit);
         let shared = if is_deleted { Vec::new() } else { shared_values::take_out(task) };
         let references = share(&shared, task.seq, &mut saved, &mut self.values, commit);
         if is_deleted {
             commit.deletes.extend(is_stored.then(|| id.clone()));
             return;
         }
-        let new = (steps - task.unsaved.steps.len() as u32..).zip(std::mem::take(&mut task.unsaved.steps));
+        let new = (beside.steps - task.unsaved.steps.len() as u32..).zip(std::mem::take(&mut task.unsaved.steps));
         commit.steps.extend(new.map(|(number, step)| StepRow::new(id.clone(), number, step)));
+        commit.logs.extend(task.unsaved.logs.iter().map(|report| LogRow::new(id.clone(), report)));
+        commit.runs.extend(task.unsaved.runs.iter().rev().take(RUN_ROWS as usize).map(|run| RunRow::new(task, run)));
         if rewrite_results {
             saved.inline = task.results.len();
         } else {
@@ -126,10 +129,7 @@ impl<S: Storage> Tasks<S> {
         self.next_wake = self.next_wake.into_iter().chain(task.wake_at.map(|at| (at.millis(), task.seq))).min();
         task.unsaved = Default::default();
         entry.deleted = Deleted::No;
-        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), steps, ..saved });
-        if let Some(app) = task.spec.app_name.clone() {
-            self.memory.record_activity(&app, output.changes[first..].iter().map(|change| change.status));
-        }
+        entry.saved = Some(Saved { counted_as: Some(counted), results: task.results.len(), beside, ..saved });
     }
 }
 

@@ -9,9 +9,10 @@ use std::{
     time::Duration,
 };
 
-use baton_shared::{AppName, Label, Status, TaskId};
+use baton_shared::{AppName, Label, TaskId};
 
 use super::{
+    activity::{self, Happened},
     apps::{App, Stored},
     entry::{Deleted, Dirty, Entry, InFlight, Indexed, IndexedAttempt, Missing, Moment, Saved, position},
     permits::Permits,
@@ -20,6 +21,7 @@ use super::{
 };
 use crate::{
     lifecycle::{AttemptState, Queue, Refusal, Target, Task},
+    scheduler::interface::ByMethod,
     store::{SMALL_ROW, StoredSummary},
 };
 
@@ -51,6 +53,7 @@ pub struct WorkingSet {
     withdrawals: BTreeSet<AppName>,
     /// How long each task that began in this cycle had been due.
     waits: Vec<(AppName, Duration)>,
+    activity: ByMethod,
 }
 
 /// What the rest of the scheduler may see.
@@ -144,7 +147,7 @@ impl WorkingSet {
     ) -> Result<T, Refusal> {
         let entry = self.entries.get_mut(id).filter(|entry| entry.deleted != Deleted::Yes);
         let entry = entry.ok_or_else(|| Refusal::no_task(id))?;
-        let before = Indexed::of(&entry.task);
+        let (before, status, unsaved) = (Indexed::of(&entry.task), entry.task.status, entry.task.unsaved.history);
         let outcome = change(&mut entry.task)?;
         let after = Indexed::of(&entry.task);
 
@@ -157,11 +160,15 @@ impl WorkingSet {
             (entry.since, entry.missing) = (self.now, None);
         }
         // A stage may begin and end in one report, so an attempt that was never seen begun may have started too.
-        let began = !before.is_begun() && (after.is_begun() || (is_report && entry.task.executor_id.is_some()));
-        if let Some(attempt) = after.attempt.as_ref().or(before.attempt.as_ref()).filter(|_| began) {
-            let now = self.now.wall;
-            let waited = now.since(entry.task.due.max(entry.task.times.created));
-            self.app(&attempt.app).started(now, waited);
+        let began = !before.is_begun()
+            && (after.is_begun() || (is_report && before.attempt.is_some() && entry.task.executor_id.is_some()));
+        let (task, now) = (&entry.task, self.now.wall);
+        let waited = began.then(|| now.since(task.due.max(task.times.created)));
+        let has_ended = after.attempt.is_none() && (began || before.is_begun());
+        let entries = task.unsaved.history.saturating_sub(unsaved);
+        activity::count(&mut self.activity, task, Happened { status, entries, waited, has_ended }, now);
+        if let Some((attempt, waited)) = after.attempt.as_ref().or(before.attempt.as_ref()).zip(waited) {
+            self.app(&attempt.app).started(now);
             self.waits.push((attempt.app.clone(), waited));
         }
         self.reindex(id, &before, &after);
@@ -394,10 +401,8 @@ impl WorkingSet {
         self.apps.entry(name.clone()).or_default()
     }
 
-    pub(super) fn record_activity(&mut self, name: &AppName, statuses: impl Iterator<Item = Status>) {
-        if let Some(app) = self.apps.get_mut(name) {
-            statuses.for_each(|status| app.record(status, self.now.wall));
-        }
+    pub(super) fn take_activity(&mut self) -> ByMethod {
+        std::mem::take(&mut self.activity)
     }
 
     pub(super) fn unsaved_apps(&mut self) -> impl Iterator<Item = (&AppName, &Stored)> {

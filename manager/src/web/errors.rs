@@ -1,0 +1,74 @@
+//! Failures in groups, commonest first.
+
+use std::time::Duration;
+
+use baton_shared::{Timestamp, api::ErrorGroup};
+use maud::{Markup, html};
+
+use super::{
+    filters,
+    page::{Page, Shown},
+    widgets::{cut, empty, hidden, number, table, task_url, text, time, url},
+};
+use crate::api::{Access, Caller, Params, State};
+
+const COUNTING_TIME: Duration = Duration::from_millis(500);
+const SHOWN: usize = 200;
+
+pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
+    let filter = api.filter(params.query()?, &caller)?;
+    let is_search = filter.conditions.needs_scan();
+    let found = api.errors(filter, params.get("cursor")?, COUNTING_TIME).await?;
+    let (overview, now) = (api.overview_for(&caller).await?, api.now());
+    let given: Vec<_> = filters::given(&params).collect();
+    let body = html! {
+        h1 { "Errors" }
+        (filters::form("/errors", &params, &overview))
+        @if !found.errors.is_empty() {
+            (groups(&found.errors[..found.errors.len().min(SHOWN)], &given, &caller, now))
+        } @else if found.next.is_none() {
+            (empty("Nothing has failed", html! { p { "Tasks that are FAILED, and failed runs of cron tasks, are counted here." } }))
+        }
+        nav.inline aria-label="Pages" {
+            @if found.errors.len() > SHOWN { span.faint { "These are the commonest " (SHOWN) "." } }
+            @if let Some(at) = found.looked_back_to {
+                span.faint { "Counted the tasks that were submitted since " (time(at, now)) "." }
+            }
+            @if let Some(next) = &found.next {
+                a rel="next" href=(url("/errors", given.iter().copied().chain([("cursor", next.as_str())]))) { "Count older ones →" }
+            }
+        }
+    };
+    Ok(Page::live(&api, &caller, "Errors", body).still(is_search))
+}
+
+/// `given` is the filter that they were found with.
+pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, now: Timestamp) -> Markup {
+    let row = |group: &ErrorGroup| {
+        let mut filter =
+            vec![("app_name", &*group.app_name), ("method", &group.method), ("error_type", &group.error_type)];
+        filter.extend(given.iter().filter(|(name, _)| !["app_name", "method", "error_type"].contains(name)));
+        filter.extend(given.iter().all(|(name, _)| *name != "status").then_some(("status", "FAILED")));
+        let (has_tasks, example) = (group.count > group.cron_runs, task_url(&group.example.task_id));
+        [
+            html! {
+                a href=(if has_tasks { url("/tasks", filter.clone()) } else { format!("{example}#runs") }) {
+                    strong { (group.error_type) }
+                }
+                br;
+                a.faint href=(example) { (cut(&group.example.message, 140)) }
+            },
+            html! { strong { (number(group.count)) } @if group.cron_runs > 0 { br; span.faint { (number(group.cron_runs)) " by cron" } } },
+            text(&group.method),
+            text(&group.app_name),
+            time(group.first_at, now),
+            time(group.last_at, now),
+            html! {
+                @if has_tasks && access.can_manage() {
+                    form method="post" action="/tasks" data-act { (hidden(filter)) button name="all" value="retry" { "Retry these" } }
+                }
+            },
+        ]
+    };
+    html! { div #errors { (table(["Error", "Count", "Method", "Application", "First", "Last", ""], groups.iter().map(row))) } }
+}
