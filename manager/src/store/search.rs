@@ -17,6 +17,9 @@ const BLOCKS: usize = 32;
 const FEW_APPS: usize = 32;
 /// A scan reads a window of `seq` at a time. It grows for as long as that is quick.
 const WINDOWS: Range<i64> = 1_024..131_072;
+/// A window costs a lookup for each application, so a search starts with this many tasks for each.
+const WINDOW_FOR_AN_APP: i64 = 16;
+const LISTED: usize = 8_192;
 
 #[derive(Debug, Clone, Default)]
 pub struct Filter {
@@ -105,11 +108,14 @@ impl Session {
         size: PageSize,
     ) -> Result<(Ids, Found)> {
         let indexed = Filter { conditions: Conditions::default(), ..filter.clone() };
-        let (mut ids, mut width, began) = (Ids::new(), WINDOWS.start, Instant::now());
+        let apps = filter.apps.as_ref().map_or(tally.counts.len(), Vec::len) as i64;
+        let first_width = if filter.conditions.needs_scan() { apps * WINDOW_FOR_AN_APP } else { 0 };
+        let first_width = first_width.clamp(WINDOWS.start, WINDOWS.end / 2);
+        let (mut ids, mut width, began) = (Ids::new(), first_width, Instant::now());
         while ids.len() <= size.tasks {
             let asked = Instant::now();
             let Some((newest, id)) = self.ids(tally, &indexed, seqs.clone(), 1).await?.pop() else { break };
-            if width > WINDOWS.start && began.elapsed() > size.time {
+            if width > first_width && began.elapsed() > size.time {
                 let looked_back_to = self.task_with(Detail::Brief, &id).await?.map(|task| task.times.created);
                 return Ok((ids, Found { tasks: Vec::new(), next: Some(newest + 1), looked_back_to }));
             }
@@ -130,9 +136,17 @@ impl Session {
         let (mut low, mut high) = (0, i64::MAX);
         for apps in [largest.map(|(app, _)| vec![app.clone()]), None] {
             let (filter, mut from, mut to) = (Filter { apps, ..Filter::default() }, low, high);
-            let mut middle = to;
+            let (mut middle, mut listed) = (to, None::<Ids>);
             while from < to {
-                match self.ids(tally, &filter, from..middle, 1).await?.pop() {
+                // The last few are read once, and halved in memory.
+                if listed.is_none() && to - from <= LISTED as i64 {
+                    listed = Some(self.ids(tally, &filter, from..to, LISTED).await?);
+                }
+                let newest = match &listed {
+                    Some(listed) => listed.iter().find(|(seq, _)| (from..middle).contains(seq)).cloned(),
+                    None => self.ids(tally, &filter, from..middle, 1).await?.pop(),
+                };
+                match newest {
                     Some((seq, id)) => match self.task_with(Detail::Brief, &id).await?.map(|task| task.times.created) {
                         Some(created) if created >= time => (to, high) = (seq, seq),
                         _ => (from, low) = (middle, seq + 1),

@@ -55,7 +55,7 @@ pub fn charts<'a>(points: impl IntoIterator<Item = &'a Point>, range: Range, now
             figure class=(colour) {
                 figcaption { (name) " " strong { (summary) } @if peak > 0 { span { "peak " (unit(peak)) } } }
                 svg viewBox={ "0 0 " (width) " " (HEIGHT) } preserveAspectRatio="none" aria-hidden="true" { path d=(path) {} }
-                div.axis { span { (brief(period * width)) " ago" } span { "now" } }
+                div.axis { span { "1 " (range.as_str()) " ago" } span { "now" } }
             }
         }
     };

@@ -2,8 +2,6 @@
 
 use baton_tests::prelude::*;
 
-use crate::finding::failing;
-
 const TRACEBACK: &str =
     "Traceback (most recent call last):\n  File \"shop.py\", line 12, in charge\nValueError: no such card";
 
@@ -30,19 +28,25 @@ async fn bad_night(world: &World) -> (Manager, Executor) {
         ])
         .await;
     manager.act("nightly", "reset").await.expect(200);
-    manager.submit_all([vec![task([failing("Timeout")]); 500], vec![task([failing("Declined")]); 20]].concat()).await;
+    let timeout = probe(json!({"error": {"type": "Timeout", "message": "no answer"}}));
+    manager.submit_all(vec![task([timeout]); 500]).await;
     eventually("all have failed", async || {
         let counts = column(&json!(manager.list("/v1/errors", "errors").await), "count");
-        if counts == json!([500, 20, 12, 1, 1, 1, 1]) { Ok(()) } else { Err(counts) }
+        if counts == json!([500, 12, 1, 1, 1, 1]) { Ok(()) } else { Err(counts) }
     })
     .await;
     (manager, executor)
 }
 
 async fn only_the_timeouts_were_retried(manager: &Api) {
-    eventually("they have finished", async || manager.list("/v1/errors?error_type=Timeout", "errors").await.is_empty())
-        .await;
-    assert_eq!(manager.list("/v1/errors?error_type=Declined", "errors").await[0]["count"], 20);
+    let attempts = async |kind: &str| {
+        column(
+            &json!(manager.list(&format!("/v1/tasks?status=FAILED&limit=1000&error_type={kind}"), "tasks").await),
+            "attempt",
+        )
+    };
+    manager.counts("FAILED", 515).await;
+    assert_eq!([attempts("Timeout").await, attempts("Corrupt").await], [json!(vec![2; 500]), json!(vec![1; 12])]);
 }
 
 #[tokio::test]
@@ -68,7 +72,7 @@ async fn each_job_takes_three_actions_in_a_browser() {
 
     // See which errors are commonest, and retry the 500 with one of them.
     home().await;
-    assert_contains(text_of("#errors strong").await.as_str().unwrap(), "Timeout|500|Declined|20|Corrupt|12");
+    assert_contains(text_of("#errors strong").await.as_str().unwrap(), "Timeout|500|Corrupt|12");
     browser.click("#errors tr:first-child button").await;
     assert_contains(&browser.question().await, "Retry 500 tasks?");
     browser.answer(true).await;
@@ -106,7 +110,7 @@ async fn each_job_takes_three_actions_in_a_browser() {
     // See the last day.
     home().await;
     browser.click(".ranges a:nth-child(2)").await;
-    assert_contains(&browser.shows("1d ago").await, "Mean duration");
+    assert_contains(&browser.shows("1 day ago").await, "Mean duration");
 
     // Drain one executor.
     home().await;
