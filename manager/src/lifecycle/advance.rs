@@ -28,9 +28,9 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     if subtasks::page_size(task) > 0 {
         task.wake(cx.now);
     }
-    if let Some(at) = task.deleted_at(cx.retention).or_else(|| expiry::deadline(task).filter(|at| *at > cx.now)) {
-        task.wake(at);
-    }
+    let foreseen = task.foreseen_deletion(cx.retention).filter(|_| task.is_running());
+    let ahead = [expiry::deadline(task), foreseen].into_iter().flatten().filter(|at| *at > cx.now);
+    ahead.chain(task.deleted_at(cx.retention)).for_each(|at| task.wake(at));
 }
 
 /// A task that has begun keeps its permit between stages and through a crash, so that its key's order holds.

@@ -7,7 +7,7 @@ mod records;
 mod size;
 mod steps;
 
-use std::{borrow::Cow, collections::VecDeque, sync::LazyLock};
+use std::{borrow::Cow, collections::VecDeque, sync::LazyLock, time::Duration};
 
 use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, Status, TaskId, TaskSpec, Timestamp,
@@ -343,7 +343,16 @@ impl Task {
     pub fn deleted_at(&self, default: Retention) -> Option<Timestamp> {
         let of_failure = self.spec.failure_retention.or(default.of_failure).filter(|_| self.status != Status::Finished);
         let retention = of_failure.or(self.spec.retention).or(default.usual).filter(|_| self.is_disposable())?;
-        Some(self.times.finished? + retention.get()).max(self.times.keep_until)
+        let foreseen = self.foreseen_deletion(default).filter(|_| self.status == Status::Finished);
+        Some(self.times.finished? + retention.get()).max(self.times.keep_until).max(foreseen)
+    }
+
+    /// When it will be deleted if its first attempt finishes quickly. Its row has that time from the start, so that its
+    /// end changes no index. That keeps it for up to a second longer than its retention.
+    pub fn foreseen_deletion(&self, default: Retention) -> Option<Timestamp> {
+        let retention =
+            self.spec.retention.or(default.usual).filter(|_| self.attempt == 1 && self.spec.cron.is_none())?.get();
+        Some(self.times.queued? + retention + Duration::from_secs(1).min(retention / 10))
     }
 }
 
