@@ -3,7 +3,6 @@
 use baton_shared::{
     Timestamp,
     api::{Counts, Point, Range},
-    brief,
 };
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -18,7 +17,7 @@ pub fn charts(points: &[Point], range: Range) -> String {
         let peak = values.iter().copied().max().unwrap_or(0);
         let bars: String =
             values.iter().map(|&value| if value == 0 { '·' } else { BARS[(value * 7 / peak) as usize] }).collect();
-        [name.to_owned(), bars, format!("peak {peak} in {}", brief(period))]
+        [name.to_owned(), bars, format!("peak {peak} in {}m", period.as_secs() / 60)]
     };
     super::table(&[], [chart("finished", |counts| counts.finished), chart("failures", |counts| counts.failed)])
 }

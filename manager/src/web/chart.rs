@@ -38,7 +38,7 @@ pub fn charts<'a>(points: impl IntoIterator<Item = &'a Point>, range: Range, now
         return html! { p.quiet { "Nothing has started or ended in the last " (range.as_str()) "." } };
     }
     points.iter().for_each(|(_, counts)| total += *counts);
-    let rate = |count: u64| format!("{} in {}", number(count), brief(period));
+    let rate = |count: u64| format!("{} in {}m", number(count), period.as_secs() / 60);
     let time = |millis| brief(Duration::from_millis(millis));
     let millis = |mean: Option<Duration>| mean.unwrap_or_default().as_millis() as u64;
     let chart = |name: &str,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use baton_shared::{TaskId, api::Graph};
+use baton_shared::{Status, TaskId, api::Graph};
 use maud::{Markup, html};
 
 use super::widgets::{cut, task_url};
@@ -44,7 +44,7 @@ pub fn draw(graph: &Graph, here: &TaskId) -> Markup {
                             text.name x=(x + 8) y=(y + 17) { (cut(node.method.as_deref().unwrap_or_default(), 24)) }
                             text.id x=(x + 8) y=(y + 33) { (cut(&node.id, 25)) }
                             text.state x=(x + 8) y=(y + 49) {
-                                (state) @if let Some(kind) = &node.error_type { " " (cut(kind, 17)) }
+                                (state) @if let Some(kind) = node.error_type.as_ref().filter(|_| node.status == Some(Status::Failed)) { " " (cut(kind, 17)) }
                             }
                         }
                     }

@@ -1,6 +1,6 @@
 //! Each application at a glance.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use baton_shared::{Status, Timestamp, api::AppStats, brief};
 use maud::{Markup, html};
@@ -20,7 +20,9 @@ const COUNTING_TIME: Duration = Duration::from_millis(100);
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let (overview, now) = (api.overview_for(&caller).await?, api.now());
     let mut apps: Vec<_> = overview.stats.apps.iter().collect();
-    apps.sort_by_key(|(name, app)| (trouble(name, app).is_none(), is_board(name)));
+    apps.sort_by_key(|(name, app)| {
+        (trouble(name, app).is_none(), is_board(name), Reverse(app.tasks.values().sum::<u64>()))
+    });
     let (range, skipped) = (params.range()?, params.get::<usize>("skip")?.unwrap_or(0).min(apps.len()));
     let shown = &apps[skipped..apps.len().min(skipped + APPS)];
     let names: Vec<_> = shown.iter().map(|(name, _)| name.as_str()).collect();

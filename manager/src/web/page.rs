@@ -61,7 +61,7 @@ impl Page {
         let settings = &api.node.settings;
         let corner = html! {
             form action="/tasks" role="search" {
-                input name="q" type="search" placeholder="Find an id, a param, an error" aria-label="Find a task";
+                input name="q" type="search" placeholder="Find a task" aria-label="Find a task";
             }
             span.faint { (settings.name) " · " (settings.env) }
             @if access.expires_at.is_some() {

@@ -32,7 +32,8 @@ pub fn count(all: &mut ByMethod, task: &Task, happened: Happened, now: Timestamp
     }
     if counts != Counts::default() {
         let app = task.spec.app_name.clone().unwrap_or_else(|| AppName::unchecked(""));
-        let method = task.first_method().cloned().unwrap_or_else(|| Label::unchecked(""));
+        let method = task.first_method().or(task.spec.commands.first().map(|stage| &stage.method));
+        let method = method.cloned().unwrap_or_else(|| Label::unchecked(""));
         *all.entry((app, method)).or_default() += counts;
     }
 }
