@@ -53,7 +53,7 @@ export async function throughput(system, size, count = size.tasks) {
 }
 
 /**
- * Throughput, and the CPU time that a task took meanwhile: in each of the named lists of processes, in PostgreSQL, in
+ * Throughput, and the CPU time that a task took meanwhile: in each of the named lists of processes, in the servers, in
  * this client, and in all of them. `busy_percent` is that time as a share of one core.
  */
 export async function costs(system, size, processes, count = size.tasks) {

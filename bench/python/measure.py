@@ -64,10 +64,10 @@ class Run:
 
     def throughput(self, seconds: float) -> dict[str, float]:
         # The warm-up grows until it takes long enough to tell the rate.
-        count = min(max(SLOTS, 20), 100)
-        while (took := self.batches(count)) < seconds / 5:
+        count = max(SLOTS, 20)
+        while (took := self.batches(count)) < seconds / 4:
             count *= 3
-        count = round(count * seconds / took)
+        count = max(round(count * seconds / took), 2 * SLOTS)
         return {"rate": count / self.batches(count)}
 
     def one_by_one(self, seconds: float, waits: bool) -> list[float]:

@@ -2,19 +2,24 @@ import { buildProxy, withRoundTrip } from "../harness/distance.mjs";
 import { withRedis } from "../harness/servers.mjs";
 import { median, repeat, timed } from "../harness/timing.mjs";
 import { installPython } from "../systems/python.mjs";
-import node, { BULLMQ } from "./node.mjs";
+import node, { BULLMQ, FSYNC, GRAPHILE, PG_BOSS } from "./node.mjs";
 import python from "./python.mjs";
 
 const ROUND_TRIPS = [1, 5];
 
+const only = (trials, ...peers) => Object.fromEntries(["Baton", ...peers].map((name) => [name, trials[name]]));
+
 /** Each comparison's name, trials and figure. */
 const MAIN = [
   ["Node, instant handlers", node.workloads.instant, "rate"],
-  ["Node, submission to result, p50", node.workloads.latency, "p50_ms"],
+  ["Node, waiting 100 ms", only(node.workloads.waiting, GRAPHILE, BULLMQ), "rate"],
+  ["Node, submission to result, p50", only(node.workloads.latency, GRAPHILE, PG_BOSS, FSYNC), "p50_ms"],
   ["Python, instant handlers", python.workloads.instant, "rate"],
+  ["Python, waiting 100 ms", only(python.workloads.waiting, "taskiq"), "rate"],
   ["Python, submission to result, p50", python.workloads.latency, "p50_ms"],
 ];
 
+/** It shows what the proxy really adds. */
 const ping = () =>
   withRedis(process.env.BENCH_REDIS, async (redis) => ({ p50_ms: median(await repeat(100, () => timed(() => redis.ping()))) }));
 
@@ -32,8 +37,9 @@ export default {
   sizes: {
     tasks: { full: 25_000, quick: 1000 },
     at_once: { full: 1000, quick: 200 },
+    loops: { full: 10, quick: 10 },
     samples: { full: 60, quick: 10 },
-    seconds: { full: 2, quick: 1 },
+    seconds: { full: 3, quick: 1 },
   },
   async prepare() {
     buildProxy();

@@ -19,6 +19,7 @@ export default {
   sizes: {
     tasks: { full: 40_000, quick: 1000 },
     at_once: { full: 1000, quick: 200 },
+    loops: { full: 10, quick: 10 },
     samples: { full: 400, quick: 30 },
   },
   workloads: {
@@ -26,13 +27,13 @@ export default {
       Baton: each((system, size) => costs(system, size, processesOf(system)), (size) => baton("work", size.at_once)),
       [GRAPHILE]: each(throughput, () => startGraphile({ slots: 100, queued: 1000 })),
       [PG_BOSS]: each(throughput, () => startPgBoss({ slots: 1000, batches: 4 })),
-      [BULLMQ]: each(throughput, (size) => bullmq(size.at_once)),
+      [BULLMQ]: each(throughput, (size) => bullmq(size.at_once, { loops: size.loops })),
     },
     waiting: {
       Baton: each(throughput, (size) => baton("awaits", size.at_once)),
       [GRAPHILE]: each(throughput, (size) => startGraphile({ slots: size.at_once, queued: 2 * size.at_once, waitMs: WAIT })),
       [PG_BOSS]: each(throughput, (size) => startPgBoss({ slots: size.at_once, batches: 10, waitMs: WAIT })),
-      [BULLMQ]: each(throughput, (size) => bullmq(size.at_once, { waitMs: WAIT })),
+      [BULLMQ]: each(throughput, (size) => bullmq(size.at_once, { loops: size.loops, waitMs: WAIT })),
     },
     latency: {
       Baton: each(latency, (size) => baton("work", size.slots)),

@@ -8,7 +8,7 @@ const QUEUE = "bench";
 
 const connect = (url) => ({ connection: new (installed("ioredis").Redis)(url, { maxRetriesPerRequest: null }) });
 
-export async function startWorker({ url, stages, slots, waitMs }) {
+export async function startWorker({ url, stages, slots, waitMs, loops }) {
   async function echo(job) {
     const { n } = job.data;
     const results = [];
@@ -17,16 +17,19 @@ export async function startWorker({ url, stages, slots, waitMs }) {
     return { n };
   }
   const done = new Counter();
-  const worker = new (installed("bullmq").Worker)(QUEUE, echo, { ...connect(url), concurrency: slots });
-  worker.on("completed", () => done.add());
-  await worker.waitUntilReady();
+  for (let made = 0; made < loops; made++) {
+    const worker = new (installed("bullmq").Worker)(QUEUE, echo, { ...connect(url), concurrency: Math.floor(slots / loops) });
+    worker.on("completed", () => done.add());
+    await worker.waitUntilReady();
+  }
   return { completed: (total) => done.reached(total) };
 }
 
-export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false, waitMs = 0, order } = {}) {
+/** The `slots` are split among `loops` instances of `Worker` in one process, each of which fetches a job at a time. */
+export async function startBullmq({ slots }, { fsync = false, stages = 1, oneAtATime = false, waitMs = 0, order, loops = 1 } = {}) {
   const { Queue, QueueEvents } = installed("bullmq");
   const url = fsync ? process.env.BENCH_REDIS_FSYNC : process.env.BENCH_REDIS;
-  const worker = await (oneAtATime ? together : apart)(import.meta.url, { url, stages, slots, waitMs });
+  const worker = await (oneAtATime ? together : apart)(import.meta.url, { url, stages, slots, waitMs, loops });
   const queue = new Queue(QUEUE, connect(url));
   const events = oneAtATime ? new QueueEvents(QUEUE, connect(url)) : undefined;
   await Promise.all([queue.waitUntilReady(), events?.waitUntilReady()]);

@@ -36,16 +36,13 @@ export function taskiq(workload, seconds, handler) {
   return runPython("taskiq_peer", [workload, seconds], environment(handler));
 }
 
-/** The client starts once the worker has a row in `table`, since the worker makes the tables. */
-const onPostgres = (module, table) => async (workload, seconds, handler) => {
+export async function dbos(workload, seconds, handler) {
   const database = await createDatabase();
-  const env = { ...environment(handler), BENCH_DATABASE: databaseUrl(database), BENCH_SCRATCH: process.env.BENCH_SCRATCH };
-  if (handler.isDirect) return runPython(module, [workload, seconds], { ...env, BENCH_DIRECT: "1" });
-  launchPython(module, ["worker"], env);
-  const hasRow = (sql) => sql.query(`SELECT FROM ${table}`).then(({ rowCount }) => rowCount, () => 0);
-  await withPostgres(database, (sql) => until("the worker to start", () => hasRow(sql)));
-  return runPython(module, [workload, seconds], env);
-};
-
-export const dbos = onPostgres("dbos_peer", "dbos.queues");
-export const awa = onPostgres("awa_peer", "awa.runtime_instances");
+  const env = { ...environment(handler), BENCH_DATABASE: databaseUrl(database) };
+  if (handler.isDirect) return runPython("dbos_peer", [workload, seconds], { ...env, BENCH_DIRECT: "1" });
+  launchPython("dbos_peer", ["worker"], env);
+  // The worker makes the tables.
+  const hasQueue = (sql) => sql.query("SELECT FROM dbos.queues").then(({ rowCount }) => rowCount, () => 0);
+  await withPostgres(database, (sql) => until("the worker to start", () => hasQueue(sql)));
+  return runPython("dbos_peer", [workload, seconds], env);
+}
