@@ -98,6 +98,9 @@ fn reference(text: &str) -> Option<Special> {
 
 /// The strings in `text` that are not plain. Keys never count.
 fn specials(text: &str) -> impl Iterator<Item = (json::Token<'_>, Special)> {
+    // Most params have none, which is far quicker to see than their tokens are.
+    let mut marks = memchr::memchr3_iter(b'[', b'`', b'\\', text.as_bytes());
+    let text = if marks.any(|at| text.as_bytes()[..at].ends_with(b"\"")) { text } else { "" };
     json::tokens(text).filter_map(|token| {
         let candidate = ["\"[", "\"`", "\"\\u00"].iter().any(|start| token.text.starts_with(start));
         if !candidate || text[token.start + token.text.len()..].trim_start().starts_with(':') {

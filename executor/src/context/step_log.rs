@@ -51,7 +51,9 @@ pub struct Recorded {
 }
 
 /// Tells the handler what became of its step. If it is dropped, the call has been cancelled.
-pub struct Reply(Option<Box<dyn FnOnce(Result<Recorded, Failure>) + Send>>);
+pub struct Reply(Option<Tell>);
+
+type Tell = Box<dyn FnOnce(Result<Recorded, Failure>) + Send>;
 
 impl Reply {
     pub fn new(tell: impl FnOnce(Result<Recorded, Failure>) + Send + 'static) -> Self {

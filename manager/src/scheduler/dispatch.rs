@@ -117,6 +117,10 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
         let Target::App(app) = target else { continue };
         // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
         let keep = if ids.len() > 1 && tasks.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
+        for id in [ids.first(), ids.last()].into_iter().flatten() {
+            let priority = tasks.get(id).map_or(0, |task| task.spec.priority());
+            tasks.app(app).note_priority(priority);
+        }
         let needs_permit = |id: &&TaskId| tasks.get(id).is_some_and(|task| task.permit == Permit::NextInLine);
         keyed.extend(ids.iter().filter(needs_permit).cloned());
         routes.push((app, keep, ids));

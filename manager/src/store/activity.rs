@@ -11,7 +11,9 @@ use super::{
     statement::{Action, Statement},
 };
 
-const COUNTS: [(&str, fn(&Counts) -> u64); 6] = [
+type Column = (&'static str, fn(&Counts) -> u64);
+
+const COUNTS: [Column; 6] = [
     ("finished", |counts| counts.finished),
     ("failed", |counts| counts.failed),
     ("started", |counts| counts.started),

@@ -25,7 +25,8 @@ const MARK = randomUUID();
 const MARKED = new RegExp(`"${MARK}([\\d.e+-]+)"`, "g");
 /** A quote, an escape or a number. A pattern for a whole string would run out of stack on a long one. */
 const TOKENS = /"|\\.|-?\d[\d.eE+-]*/g;
-const MAY_BE_LARGE = /\d{16}|\d[eE]\+?\d{3}/;
+/** Only where a number can begin, or most UUIDs would match. */
+const MAY_BE_LARGE = /(?:^|[\s:,[])-?\d(?:\d{15}|[\d.]*[eE]\+?\d{3})/;
 
 export function parse(text: string): unknown {
   if (!MAY_BE_LARGE.test(text)) return JSON.parse(text);
@@ -42,8 +43,20 @@ export function parse(text: string): unknown {
   return marked === text ? JSON.parse(text) : JSON.parse(marked, revive);
 }
 
+/** Whether JSON holds it exactly as it is. Asking first is several times quicker than a replacer function. */
+function isPlain(value: unknown, levels: number): boolean {
+  if (typeof value === "string" || typeof value === "boolean" || value === null || value === undefined) return true;
+  if (typeof value === "number") return Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+  if (typeof value !== "object" || levels === 0 || "toJSON" in value) return false;
+  if (Array.isArray(value)) return value.every((item) => isPlain(item, levels - 1));
+  if (Object.getPrototypeOf(value) !== Object.prototype) return false;
+  for (const key in value) if (!isPlain((value as Record<string, unknown>)[key], levels - 1)) return false;
+  return true;
+}
+
 /** `refusesSmallBigints` is for a reader that would expect a bigint and get a number. */
 export function stringify(value: unknown, refusesSmallBigints = false): string {
+  if (isPlain(value, 16)) return JSON.stringify(value) ?? "null";
   let hasMarks = false;
   const text: string | undefined = JSON.stringify(value, function (this: Record<string, unknown>, key, each: unknown) {
     if (typeof each === "string") return each;

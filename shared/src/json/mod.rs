@@ -101,7 +101,7 @@ impl Json {
     }
 
     fn from_raw(raw: Box<RawValue>) -> Self {
-        if !raw.get().contains(['\n', '\r']) {
+        if memchr::memchr2(b'\n', b'\r', raw.get().as_bytes()).is_none() {
             return Self(raw.into());
         }
         let line: String = tokens(raw.get()).map(|token| token.text).collect();

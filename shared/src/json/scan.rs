@@ -35,12 +35,17 @@ pub fn check_depth(text: &str) -> Result<(), Invalid> {
     if text.bytes().filter(|byte| matches!(byte, b'[' | b'{')).count() <= limits::DEPTH {
         return Ok(());
     }
-    let mut depth = 0usize;
-    for token in tokens(text) {
-        match token.text {
-            "[" | "{" => depth += 1,
-            "]" | "}" => depth = depth.saturating_sub(1),
-            _ => {}
+    let (mut depth, mut bytes) = (0usize, text.bytes());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b'"' => {
+                while bytes.find(|byte| matches!(byte, b'"' | b'\\')) == Some(b'\\') {
+                    bytes.next();
+                }
+            }
+            _ => continue,
         }
         if depth > limits::DEPTH {
             return Err(Invalid::new(format!("nested deeper than the limit of {} levels", limits::DEPTH)));

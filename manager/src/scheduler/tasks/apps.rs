@@ -11,6 +11,10 @@ use super::rates::Starts;
 const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
 /// The most that speed can add to a window.
 const LARGEST_STRETCH: u32 = 8_192;
+/// An application counts as using priorities for this many ticks after it has last mixed them: ten minutes.
+const MIXED_FOR: u32 = 2_400;
+/// With fewer ends for each slot in a tick, tasks take more than about 30 ms.
+const QUICK_ENDS: u32 = 8;
 
 #[derive(Debug, Default)]
 pub struct App {
@@ -24,6 +28,9 @@ pub struct App {
     is_dirty: bool,
     /// Attempts that ended since the last tick, and in the tick before.
     ended: [u32; 2],
+    /// That of the last task that was sent, and for how many more ticks it counts as using priorities.
+    priority: Option<i32>,
+    mixed_for: u32,
 }
 
 /// What the next leader needs, to keep to the same limits.
@@ -79,7 +86,19 @@ impl App {
         if slots == 0 {
             return WINDOW_WITH_NO_EXECUTOR;
         }
-        slots.saturating_mul(2).saturating_add(self.ended[0].max(self.ended[1]).min(LARGEST_STRETCH))
+        let ended = self.ended[0].max(self.ended[1]);
+        // No task overtakes one that is queued. So where priorities matter, slow tasks get a queue of only about 20 ms.
+        if self.mixed_for > 0 && ended / QUICK_ENDS < slots {
+            return slots.saturating_add(1 + ended / 12);
+        }
+        slots.saturating_mul(2).saturating_add(ended.min(LARGEST_STRETCH))
+    }
+
+    /// A task of this priority is being sent.
+    pub fn note_priority(&mut self, priority: i32) {
+        if self.priority.replace(priority).is_some_and(|last| last != priority) {
+            self.mixed_for = MIXED_FOR;
+        }
     }
 
     /// How many more may be queued now; and when to ask again, if it is the rate limit that binds.
@@ -109,6 +128,23 @@ impl App {
     }
 
     pub(super) fn tick(&mut self) {
-        self.ended = [0, self.ended[0]];
+        (self.ended, self.mixed_for) = ([0, self.ended[0]], self.mixed_for.saturating_sub(1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_slow_tasks_of_mixed_priorities_get_a_short_queue() {
+        let mut app = App { ended: [0, 240], ..App::default() };
+        app.note_priority(5);
+        app.note_priority(5);
+        assert_eq!(app.window(100), 440);
+        app.note_priority(0);
+        assert_eq!((app.window(100), app.window(10)), (121, 260));
+        (0..MIXED_FOR).for_each(|_| app.tick());
+        assert_eq!(app.window(100), 200);
     }
 }
