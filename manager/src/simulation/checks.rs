@@ -6,10 +6,11 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 
 use super::{
     executor::{Executor, Run, SPAWNED},
+    functions::{MAP_CONCURRENCY, MAP_ITEMS},
     step_checks::StepChecks,
     storage::Tables,
     timing_checks,
-    users::{MAP_CONCURRENCY, MAP_ITEMS, Users, key_limit},
+    users::{Users, key_limit},
 };
 use crate::{
     lifecycle::{PagedWork, Permit, Rollback, SubtaskState, Task},

@@ -7,8 +7,8 @@ use baton_shared::{
     wire::{RunTask, StepWait},
 };
 
-use super::users::{MAP_CONCURRENCY, MAP_ITEMS};
-
+pub const MAP_ITEMS: usize = 3;
+pub const MAP_CONCURRENCY: usize = 2;
 pub const MESSAGE_NAME: &str = "m";
 
 pub enum Next {

@@ -2,9 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use baton_shared::{Json, Label, TaskId, api::Step, json};
+use baton_shared::{Label, TaskId, api::Step, json};
 
-use super::{executor::Run, storage::Tables, users::Users};
+use super::{
+    executor::Run,
+    storage::Tables,
+    users::{Users, number_of},
+};
 use crate::lifecycle::{Phase, StepCount, Task};
 
 #[derive(Default)]
@@ -72,9 +76,4 @@ fn messages_in(task: &Task, steps: &[Step]) -> Vec<usize> {
     let steps = steps.iter().filter(|_| !task.steps.are_of_last_run).map(|step| &step.result);
     let taken = task.results.iter().take(task.stage as usize).chain(steps);
     task.mailbox.messages.iter().chain(taken).filter_map(number_of).collect()
-}
-
-/// A simulated message is a text that begins with its number.
-pub fn number_of(message: &Json) -> Option<usize> {
-    json::string(message.raw())?.split(' ').next()?.parse().ok()
 }

@@ -9,14 +9,12 @@ use baton_shared::{
 };
 use fastrand::Rng;
 
-use super::{functions::MESSAGE_NAME, step_checks::number_of};
+use super::functions::{MAP_CONCURRENCY, MESSAGE_NAME};
 use crate::{
     lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
     scheduler::{Reply, Request, Submission},
 };
 
-pub const MAP_ITEMS: usize = 3;
-pub const MAP_CONCURRENCY: usize = 2;
 pub const DEBOUNCE_MILLIS: u64 = 500;
 pub const MAX_WAIT_MILLIS: u64 = 1_200;
 pub const EXPIRY_MILLIS: u64 = 600;
@@ -291,4 +289,9 @@ impl Users {
             _ => None,
         }
     }
+}
+
+/// A simulated message is a text that begins with its number.
+pub fn number_of(message: &Json) -> Option<usize> {
+    json::string(message.raw())?.split(' ').next()?.parse().ok()
 }
