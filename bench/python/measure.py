@@ -3,7 +3,6 @@
 The systems' rates differ a hundredfold, so each gets as many tasks as it can run in about that time.
 """
 
-import itertools
 import json
 import os
 import statistics
@@ -71,15 +70,14 @@ class Run:
         return {"rate": count / self.batches(count)}
 
     def one_by_one(self, seconds: float, waits: bool) -> list[float]:
-        times, end = [], time.perf_counter() + seconds
-        for n in itertools.count(len(self.handles)):
-            began = time.perf_counter()
+        times: list[float] = []
+        end = time.perf_counter() + seconds
+        while len(times) < 2 or time.perf_counter() < end:
+            n, began = len(self.handles), time.perf_counter()
             self.handles.append(self.client.add(n))
             if waits:
                 check(n, self.client.result(self.handles[n]))
             times.append((time.perf_counter() - began) * 1000)
-            if began > end and len(times) > 1:
-                break
         return times
 
     def latency(self, seconds: float) -> dict[str, float]:

@@ -21,7 +21,7 @@ const functions = (language, measure) => async (size) => {
   await assertSteps(baton, STEPS);
   return figures;
 };
-const inPython = functions("python", (baton, size) => batonClient(baton, "throughput", size.seconds));
+const inPython = functions("python", (baton, size) => batonClient(baton, "throughput", size.seconds, size.slots));
 const inNode = functions("node", throughput);
 
 /** The last stage is the job's result, so one more stage makes an `updateData` for each step. */

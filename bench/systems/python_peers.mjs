@@ -10,11 +10,11 @@ import { launchPython, runPython } from "./python.mjs";
 const environment = ({ method, slots }) => ({ BENCH_METHOD: method, BENCH_SLOTS: String(slots) });
 
 /** The client alone, for a worker that is running. */
-export const batonClient = ({ url, method }, workload, seconds) =>
-  runPython("baton_app", [workload, seconds], { BATON_URL: url, ...environment({ method, slots: 100 }) });
+export const batonClient = ({ url, method }, workload, seconds, slots) =>
+  runPython("baton_app", [workload, seconds], { BATON_URL: url, ...environment({ method, slots }) });
 
 export const baton = async (workload, seconds, { method, slots }) =>
-  batonClient(await startWorker("python", method, slots), workload, seconds);
+  batonClient(await startWorker("python", method, slots), workload, seconds, slots);
 
 export function celery(workload, seconds, handler) {
   startCelery("celery_peer", handler.slots, handler.pool, environment(handler));
@@ -24,8 +24,8 @@ export function celery(workload, seconds, handler) {
 export function dramatiq(workload, seconds, handler) {
   // An idle worker polls, with pauses of up to its timeout.
   const env = { ...environment(handler), dramatiq_queue_prefetch: "2000", dramatiq_worker_timeout: String(handler.pause ?? 100) };
-  const program = handler.pool === "gevent" ? ["gevent.monkey", "--module", "dramatiq"] : ["dramatiq"];
-  launchPython(program[0], [...program.slice(1), "dramatiq_peer", "--processes=1", `--threads=${handler.slots}`], env);
+  const [module, ...args] = handler.pool === "gevent" ? ["gevent.monkey", "--module", "dramatiq"] : ["dramatiq"];
+  launchPython(module, [...args, "dramatiq_peer", "--processes=1", `--threads=${handler.slots}`], env);
   return runPython("dramatiq_peer", [workload, seconds], env);
 }
 
