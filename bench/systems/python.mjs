@@ -15,6 +15,8 @@ export const pythonEnvironment = () => ({
   PATH: `${home()}/bin:${process.env.PATH}`,
   PYTHONPATH: `${sources}:${sources}/../../sdk/python/src`,
   PYTHONDONTWRITEBYTECODE: "1",
+  // A worker that is killed leaves its temporary files behind.
+  TMPDIR: process.env.BENCH_SCRATCH,
   BENCH_REDIS: process.env.BENCH_REDIS,
   ...(process.env.BENCH_ROUND_TRIP && { BENCH_ROUND_TRIP: process.env.BENCH_ROUND_TRIP }),
 });
