@@ -13,8 +13,6 @@ import { firstCall, Test } from "./testing.js";
 import { type Pipes, SERVE } from "./worker/pipes.js";
 import { serve } from "./worker/server.js";
 
-export type { BatonSettings };
-
 export interface TaskOptions extends Policy {
   /** If it is given, only these errors and `Failure` are retried. */
   retryOn?: readonly ErrorClass[];

@@ -10,9 +10,11 @@ import urllib.parse
 import uuid
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, ParamSpec, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, ParamSpec, TypeVar, overload
 
+from baton_tasks._call_log import CallLog
 from baton_tasks._json import readable
+from baton_tasks._options import AsTask
 from baton_tasks._steps import run, waits
 from baton_tasks._steps.journal import STEP, Journal, Step
 from baton_tasks._steps.names import misuse
@@ -22,7 +24,6 @@ from baton_tasks._steps.waits import Period
 
 if TYPE_CHECKING:
     from baton_tasks._function import Prepared
-    from baton_tasks._worker.logs import CallLog
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -30,10 +31,6 @@ Kind = TypeVar("Kind", bound="BaseContext")
 Async = Coroutine[Any, Any, R]
 
 LONGEST_MESSAGE = 16_000
-
-
-class AsTask(Protocol):
-    def as_task(self) -> dict[str, Any]: ...
 
 
 def no_steps() -> NoReturn:

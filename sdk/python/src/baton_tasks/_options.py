@@ -5,10 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Literal, Protocol, TypedDict
 
-from baton_tasks._context import AsTask
-
 #: Seconds, or text such as "2h 30m".
 Duration = float | str | timedelta
+
+
+class AsTask(Protocol):
+    def as_task(self) -> dict[str, Any]: ...
 
 
 class HasId(Protocol):

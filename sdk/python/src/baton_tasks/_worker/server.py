@@ -18,6 +18,7 @@ import traceback
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from baton_tasks._call_log import CallLog
 from baton_tasks._errors import Failure
 from baton_tasks._registry import Registry
 from baton_tasks._steps.sleepers import Sleeper, wake
@@ -109,7 +110,7 @@ class Server:
             call = Call(self._registry, self._loop, received.line, params, tell, self, number, self._threads)
             # An older executor does not ask, and would take an entry for a fault.
             if logs.IS_ON and params.get("logs"):
-                call.context._log = logs.CallLog(tell)
+                call.context._log = CallLog(tell)
             self._calls[number] = call
             if call.needs_loop:
                 return number, call
