@@ -39,6 +39,8 @@ services:
       refresh_rate: "[refresh_rate:1s]" # the loop's longest sleep; events wake it sooner
       suspend_after_pings: 3 # an executor that misses this many pings is expelled, and its tasks go on elsewhere
       lease: "[lease:10s]" # a second manager with this name and database takes over when it lapses
+      retention: "[retention:null]" # how long done tasks are kept, such as 30d; null is for ever
+      failure_retention: "[failure_retention:null]" # for those that failed or were cancelled; null is as retention
       # Tasks listed here are kept in step with the file at each start:
       # tasks:
       #   - {id: nightly, app_name: my_app, cron: "0 3 * * *", commands: [{method: echo}]}
