@@ -16,6 +16,17 @@ def promised(script):
     return re.findall(r"^(?:print|console\.log)\(.*(?:#|//) (.*)$", script, re.MULTILINE)
 
 
+def test_getting_started(project):
+    module, script = blocks("docs/getting-started.md", "python")
+    project.write("mail.py", module)
+    project.write("main.py", script)
+    project.dev("mail:app")
+    for _ in range(2):
+        assert project.run("python3", "main.py").splitlines() == promised(script) == ["sent to ada@example.com"]
+    shown = project.run("sh", "-ec", blocks("docs/getting-started.md", "sh")[-1])
+    assert "the mail server is busy" in shown and shown.count("sending to ada@example.com") == 2
+
+
 def test_the_python_guide(project):
     code = blocks("docs/python.md", "python")
     module = [block for block in code if "@app." in block or block.startswith("def test_")]
