@@ -26,7 +26,7 @@ const PAGES = {
   "dashboard's overview": ["/"],
   "dashboard's tasks": ["/tasks"],
   "dashboard's failed tasks": ["/tasks?status=FAILED"],
-  "dashboard's search": ["/tasks?id=par"],
+  "dashboard's list by the start of an id": ["/tasks?id=par"],
   "dashboard's task with subtasks": ["/tasks/parent"],
   ...Object.fromEntries(["executors", "schedules", "boards", "types"].map((name) => [`dashboard's ${name}`, [`/${name}`]])),
 };

@@ -51,13 +51,16 @@ fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
 impl Edit {
     pub async fn execute(self) -> Result<Exit> {
         let client = self.remote.client()?;
-        let mut commands = None;
+        let (mut commands, sets_params) = (None, self.params.is_some() || !self.param.is_empty());
+        if self.stage.is_some() && !sets_params {
+            return Err(Invalid::at("--stage", "it goes with --param or --params").into());
+        }
         if let Some(file) = &self.commands {
             let (stages, warnings) = document::load::<Vec<Stage>>(file)?;
             warnings.iter().for_each(|warning| show::note(format_args!("warning: {warning}")));
             commands = Some(stages);
         }
-        if self.params.is_some() || !self.param.is_empty() {
+        if sets_params {
             commands = Some(self.with_params(&client.get(&self.id).await?, commands)?);
         }
         let patch = TaskPatch {

@@ -170,7 +170,12 @@ impl Errors {
             [count.to_string(), error_type, method, app_name, first, last, example.task_id.to_string(), message]
         };
         let header = ["COUNT", "ERROR TYPE", "METHOD", "APP", "FIRST", "LAST", "EXAMPLE", "MESSAGE"];
-        self.remote.list(&all.errors, &header, all.errors.iter().map(row), "Nothing has failed.")
+        self.remote.list(
+            &all.errors,
+            &header,
+            all.errors.iter().map(row),
+            if query == TaskQuery::default() { "Nothing has failed." } else { "No failure matches." },
+        )
     }
 }
 

@@ -33,12 +33,7 @@ impl Executors {
             ]
         });
         let header = ["ID", "APP", "BUSY", "PING AGE", "UP", "VERSION", "METHODS"];
-        self.remote.list(
-            &executors,
-            &header,
-            rows,
-            "No executor is alive. Start one with `baton-executor --config FILE`.",
-        )
+        self.remote.list(&executors, &header, rows, "No executor is alive. Start one with `baton worker TARGET`.")
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
     widgets::counted,
 };
 use crate::{
-    api::{Caller, Form, State},
+    api::{Caller, Form, Problem, State},
     lifecycle::control::Command,
     scheduler::Request,
 };
@@ -49,7 +49,9 @@ pub async fn on_tasks(api: State, caller: Caller, Form(form): Form) -> Shown {
         if action == "save" {
             return Ok(Page::done(saved));
         }
-        api.retry(&caller, id.clone(), RetryOptions { dependents: true, ..RetryOptions::default() }).await?;
+        let retried =
+            api.retry(&caller, id.clone(), RetryOptions { dependents: true, ..RetryOptions::default() }).await;
+        retried.map_err(|problem| Problem::new(problem.status, format!("{saved} {}", problem.detail).trim_start()))?;
         return Ok(Page::done(format!("{saved} Retried {id}, and any tasks that it had held up.").trim_start()));
     }
     let (command, verb) = read_action(&action)?;

@@ -52,7 +52,7 @@ pub fn form(task: &Task) -> Markup {
     }
 }
 
-/// Changes only the fields that differ from what the form showed, and says what it did.
+/// Changes only the fields that differ from the task as it is now, and says what it did.
 pub async fn save(api: &Api, access: &Access, id: &TaskId, form: &Params) -> Outcome<&'static str> {
     let (mut patch, mut has_changed) = (Box::<TaskPatch>::default(), false);
     let plain = |text: &str| with_marks_shown(text.replace("\r\n", "\n").trim()).into_owned();

@@ -27,7 +27,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         @if !found.errors.is_empty() {
             (groups(&found.errors[..found.errors.len().min(SHOWN)], &given, &caller, now))
         } @else if found.next.is_none() {
-            (empty("Nothing has failed", html! { p { "Tasks that are FAILED, and failed runs of cron tasks, are counted here." } }))
+            (empty(if given.is_empty() { "Nothing has failed" } else { "No failure matches" }, html! { p { "Tasks that are FAILED, and failed runs of cron tasks, are counted here." } }))
         }
         nav.inline aria-label="Pages" {
             @if found.errors.len() > SHOWN { span.faint { "These are the commonest " (SHOWN) "." } }
@@ -64,7 +64,8 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
             time(group.first_at, now),
             time(group.last_at, now),
             html! {
-                @if has_tasks && access.can_manage() {
+                // An empty value is no filter at all, and would take in other groups.
+                @if has_tasks && access.can_manage() && filter.iter().all(|(_, value)| !value.is_empty()) {
                     form method="post" action="/tasks" data-act { (hidden(filter)) button name="all" value="retry" { "Retry these" } }
                 }
             },

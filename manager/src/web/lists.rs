@@ -53,7 +53,7 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
         h1 { "Executors" }
         @if executors.is_empty() {
             (empty("No executor is alive", html! {
-                p { "Start one with " code { "baton-executor --config FILE" } ". If one is running, "
+                p { "Start one with " code { "baton worker TARGET" } ". If one is running, "
                     code { "baton doctor --config FILE" } " says why it is not heard." }
             }))
         } @else {

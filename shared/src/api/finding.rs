@@ -28,7 +28,7 @@ pub struct TaskQuery {
     /// Submitted at this time or later.
     pub after: Option<Past>,
     pub before: Option<Past>,
-    /// Text in its id, params, `kws`, `meta`, description or error, in any letter case.
+    /// Text in its id, params, `kws`, `meta`, description or error, whatever the case of its ASCII letters.
     pub q: Option<Label>,
 }
 

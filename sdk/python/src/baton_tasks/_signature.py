@@ -107,11 +107,21 @@ class Signature:
                     f"{self._name}: a task with `cron` is given no arguments, so `{each.name}` needs a default"
                 )
 
+    @functools.cached_property
+    def _plain_names(self) -> tuple[str, ...]:
+        """Empty unless each parameter can be given by position or by name."""
+        is_plain = all(each.kind is each.POSITIONAL_OR_KEYWORD for each in self._own.parameters.values())
+        return tuple(self._own.parameters) if is_plain else ()
+
     def decode_result(self, result: Any) -> Any:
         return self.codec.result.decode(result)
 
     def encode_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bytes:
         own = self._own
+        # The usual call gives every parameter in order, and `bind` would take as long as all the rest.
+        names = self._plain_names
+        if names and len(args) <= len(names) and names[len(args) :] == tuple(kwargs):
+            return self.codec.encode_params(dict(zip(names, args, strict=False), **kwargs), {})
         try:
             named = own.bind(*args, **kwargs).arguments
         except TypeError as error:
