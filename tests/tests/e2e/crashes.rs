@@ -90,14 +90,20 @@ async fn every_acknowledged_task_finishes_though_the_manager_is_killed_under_loa
     let mut manager = world.manager().start().await;
     let _executors = [(); 2].map(|()| world.executor(APP).patient().spawn());
     let (api, acknowledged) = (manager.api.clone(), RefCell::new(Vec::<String>::new()));
-    let submit = async |batch: usize| loop {
-        let tasks = vec![task([json!({}), json!({"sleep": "2ms"})].map(probe)); batch];
-        match api.request("POST", "/v1/tasks").json(json!(tasks)).try_send().await {
-            Ok(reply) if reply.status == 201 => {
-                acknowledged.borrow_mut().extend(serde_json::from_value::<Vec<_>>(reply.json["ids"].clone()).unwrap());
+    // A request that was dropped midway could still be stored after the checks had begun.
+    let is_over = std::cell::Cell::new(false);
+    let submit = async |batch: usize| {
+        while !is_over.get() {
+            let tasks = vec![task([json!({}), json!({"sleep": "2ms"})].map(probe)); batch];
+            match api.request("POST", "/v1/tasks").json(json!(tasks)).try_send().await {
+                Ok(reply) if reply.status == 201 => {
+                    acknowledged
+                        .borrow_mut()
+                        .extend(serde_json::from_value::<Vec<_>>(reply.json["ids"].clone()).unwrap());
+                }
+                Ok(reply) => reply.problem(503, &[]),
+                Err(_) => eventually("the manager is back", async || api.is_ready().await).await,
             }
-            Ok(reply) => reply.problem(503, &[]),
-            Err(_) => eventually("the manager is back", async || api.is_ready().await).await,
         }
     };
     let kill = async {
@@ -107,11 +113,9 @@ async fn every_acknowledged_task_finishes_though_the_manager_is_killed_under_loa
             eventually("the manager is under load", is_busy).await;
             manager.restart().await;
         }
+        is_over.set(true);
     };
-    tokio::select! {
-        () = kill => {}
-        _ = async { tokio::join!(submit(1), submit(1), submit(5)) } => {}
-    }
+    tokio::join!(kill, submit(1), submit(1), submit(5));
 
     let unfinished = "SELECT count(*) FROM tasks WHERE status <> 'FINISHED'";
     eventually("every task has finished", async || world.database.count(unfinished).await == 0).await;
