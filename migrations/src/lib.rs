@@ -9,6 +9,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0003_shared_and_set_aside.sql"),
     include_str!("../postgres/0004_steps.sql"),
     include_str!("../postgres/0005_logs_runs_activity.sql"),
+    include_str!("../postgres/0006_quicker_vacuum.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -18,6 +19,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0003_shared_and_set_aside.sql"),
     include_str!("../sqlite/0004_steps.sql"),
     include_str!("../sqlite/0005_logs_runs_activity.sql"),
+    include_str!("../sqlite/0006_quicker_vacuum.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

@@ -135,6 +135,9 @@ def test_ids_keys_timeouts_and_long_lists(project):
     assert later.using(id="a/b c?é", unique_key="key").enqueue(1).id == later.using(unique_key="key").enqueue(2).id
     with pytest.raises(Refused, match="a different task"):
         later.using(id=handle.id).enqueue(3)
+    # Even beside a task with a generated id, all the fields of one with a given id are compared.
+    with pytest.raises(Refused, match="a different task"):
+        project.app.enqueue_all([later.prepare(0), later.using(id=handle.id, priority=1).prepare(1)])
     with pytest.raises(TimeoutError, match="still IDLE"):
         handle.result(timeout=0.05)
     assert later.handle(handle.id).cancel()

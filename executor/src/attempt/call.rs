@@ -13,6 +13,7 @@ use crate::{
     state::{StopLevel, StopSignal},
 };
 
+const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
 const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
 /// The most that a call gets to end by itself, once the executor has been told to hurry.
 const GRACE_AFTER_SECOND_SIGNAL: Duration = Duration::from_millis(500);
@@ -93,12 +94,14 @@ pub async fn run(
 
 async fn overrun(clock: &Clock, limits: Limits) -> Ending {
     loop {
-        let (left, ending) = match clock.read() {
-            now if now.is_waiting => (limits.waiting.saturating_sub(now.waited), Ending::NoWorkerFree),
-            now => (limits.left_at(now), Ending::TimedOut),
+        let (paused, now) = (clock.paused(), clock.read());
+        // One that waits may begin at any moment, and is not woken for that.
+        let (left, ending) = match limits.waiting.saturating_sub(now.waited) {
+            left if now.is_waiting => (left.min(limits.left_at(now).max(SHORTEST_SLEEP)), Ending::NoWorkerFree),
+            _ => (limits.left_at(now), Ending::TimedOut),
         };
         // A step may put the limit off meanwhile, so it is looked at again.
-        if timeout(left, clock.changed()).await.is_err() && left.is_zero() {
+        if timeout(left, paused).await.is_err() && left.is_zero() {
             return ending;
         }
     }

@@ -102,7 +102,8 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         should_run_alone: false,
     };
     if let Some(first) = attempt.begin_next_stage() {
-        tokio::spawn(async move {
+        // It is large, and Tokio would copy it several times.
+        tokio::spawn(Box::pin(async move {
             if let Some(older) = older {
                 older.reached(StopLevel::Ended).await;
             }
@@ -111,7 +112,7 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
                 next = if attempt.execute(call, seq).await { attempt.begin_next_stage() } else { None };
             }
             attempt.wait_for_last_reads().await;
-        });
+        }));
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 pub struct Clock {
     /// With the time at which it was taken.
     last: Mutex<(Reading, Instant)>,
-    changed: Notify,
+    paused: Notify,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -25,7 +25,7 @@ pub struct Reading {
 
 impl Clock {
     pub fn start() -> Self {
-        Self { last: Mutex::new((Reading::default(), Instant::now())), changed: Notify::new() }
+        Self { last: Mutex::new((Reading::default(), Instant::now())), paused: Notify::new() }
     }
 
     pub fn read(&self) -> Reading {
@@ -38,6 +38,7 @@ impl Clock {
 
     pub fn pause(&self) {
         self.set_waiting(true);
+        self.paused.notify_waiters();
     }
 
     pub fn resume(&self) {
@@ -49,14 +50,13 @@ impl Clock {
         lock(&self.last).0.at_last_step = Some(ran);
     }
 
-    /// Waits for a pause or a resumption since this last returned.
-    pub async fn changed(&self) {
-        self.changed.notified().await;
+    /// Waits for a pause after this is called.
+    pub fn paused(&self) -> impl Future<Output = ()> {
+        self.paused.notified()
     }
 
     fn set_waiting(&self, is_waiting: bool) {
         self.read();
         lock(&self.last).0.is_waiting = is_waiting;
-        self.changed.notify_one();
     }
 }

@@ -71,6 +71,7 @@ async fn ping(
         confirmed,
         definitions: manager.definitions.clone(),
         takes_trimmed: true,
+        takes_lists: true,
         takes_steps: true,
         draining: Some(*manager.is_draining.borrow()),
     };

@@ -9,6 +9,7 @@ use baton_shared::{
     outage::Outage,
     wire::{self, Message, RunTask},
 };
+use tokio::time::{Instant, timeout_at};
 
 use crate::{
     attempt,
@@ -18,6 +19,8 @@ use crate::{
 
 /// A read from Redis is never given up half way, so this is also how long leaving or a `sync` can wait for one.
 const WAIT: Duration = Duration::from_millis(500);
+/// Lists can bring more tasks than there is room for. Those wait this long for it, and are then handed back.
+const ROOM_WAIT: Duration = Duration::from_secs(2);
 
 pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
     let stop = &state.shutdown.stop;
@@ -25,13 +28,22 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
     let mut outage = Outage::new("read tasks");
     let (mut bad_entries, mut unlisted_warnings) = (WarningLimit::default(), WarningLimit::default());
     stop.run_until_cancelled(state.heartbeat.first_ping_sent.cancelled()).await;
-    while let Some(count) = stop.run_until_cancelled(room(&state, &listener)).await {
+    let mut list_length = 1;
+    while let Some(mut count) = stop.run_until_cancelled(room(&state, &listener)).await {
         listener.mark_read();
         let outcome = tokio::select! {
-            outcome = link.take(&listener.consumer, count, WAIT) => outcome,
+            outcome = link.take(&listener.consumer, 1.max(count / list_length), WAIT) => outcome,
             () = stop.cancelled(), if state.streams.is_in_process() => Ok(Vec::new()),
         };
-        for message in outcome.iter().flatten().flat_map(|entry| wire::decode(&entry.body)) {
+        let lists: Vec<_> = outcome.iter().flatten().map(|entry| wire::decode(&entry.body)).collect();
+        list_length = lists.iter().map(Vec::len).fold(1.max(list_length - 1), usize::max);
+        let deadline = Instant::now() + ROOM_WAIT;
+        for message in lists.into_iter().flatten() {
+            if count == 0 {
+                let more = timeout_at(deadline, stop.run_until_cancelled(room(&state, &listener)));
+                count = more.await.ok().flatten().unwrap_or(usize::MAX);
+            }
+            count -= 1;
             let stream = &listener.consumer.stream;
             if !matches!(message, Ok(Message::RunTask(_) | Message::ResumeTask(_))) {
                 state.dropped_messages.fetch_add(1, Ordering::Relaxed);
@@ -74,7 +86,7 @@ fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warni
         manager
     });
     if let Some(manager) = manager {
-        // An entry that holds several tasks can bring more than there are slots, and a read can outlast a `drain`.
+        // A read can outlast a `drain`.
         let slot = listener.take_slot().filter(|_| !state.managers.is_draining());
         attempt::start(state, manager, task, slot);
     }

@@ -108,13 +108,13 @@ async fn garbage_is_dropped_and_stages_out_of_range_fail_alone() {
 }
 
 #[tokio::test]
-async fn tasks_beyond_the_slots_in_one_entry_are_handed_back() {
+async fn tasks_beyond_the_slots_in_one_entry_wait_a_while_for_one_and_are_then_handed_back() {
     let (executor, _gate) = gated(json!({"concurrency": 1}));
     let mut rig = Rig::start(executor).await;
-    let calls =
-        ["a", "b"].map(|id| json!({"method": "run_task", "params": task(id, json!([{"method": "gate"}]), json!({}))}));
+    let calls = [("a", "echo"), ("b", "gate"), ("c", "echo")]
+        .map(|(id, method)| json!({"method": "run_task", "params": task(id, json!([{"method": method}]), json!({}))}));
     rig.append(TASKS, json!(calls).to_string()).await;
-    rig.expect(&["execute a#1/0", "release b#1/0"]).await;
+    rig.expect(&["execute a#1/0", "write a#1/0 {}", "execute b#1/0", "release c#1/0"]).await;
 }
 
 #[tokio::test]

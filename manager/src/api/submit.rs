@@ -20,18 +20,28 @@ use crate::scheduler::{Reply, Request, Submission};
 /// A larger batch is read on another thread, so that it holds up no other request.
 const READ_IN_PLACE: usize = 256 * 1024;
 
-fn submission(text: &str, traceparent: Option<&Label>) -> Result<Submission, Invalid> {
-    let mut spec = TaskSpec::parse(text)?;
-    spec.traceparent = spec.traceparent.or_else(|| traceparent.cloned());
-    let new_id = || TaskId::unchecked(uuid::Uuid::now_v7().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()));
-    Ok(Submission::new(spec, new_id))
+/// What a request's headers say of all its tasks.
+struct Common {
+    traceparent: Option<Label>,
+    has_generated_ids: bool,
 }
 
-fn batch(text: &str, traceparent: Option<&Label>) -> Result<Vec<Submission>, Invalid> {
+fn submission(text: &str, common: &Common) -> Result<Submission, Invalid> {
+    let mut spec = TaskSpec::parse(text)?;
+    spec.traceparent = spec.traceparent.or_else(|| common.traceparent.clone());
+    let new_id = || TaskId::unchecked(uuid::Uuid::now_v7().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()));
+    Ok(if common.has_generated_ids {
+        Submission::with_generated_id(spec, new_id)
+    } else {
+        Submission::new(spec, new_id)
+    })
+}
+
+fn batch(text: &str, common: &Common) -> Result<Vec<Submission>, Invalid> {
     let tasks = split_batch(text)?;
     let (mut batch, mut size) = (Vec::with_capacity(tasks.len()), BatchSize::default());
     for (index, task) in tasks.into_iter().enumerate() {
-        let read = submission(task.get(), traceparent).and_then(|task| size.add(&task.spec).map(|()| task));
+        let read = submission(task.get(), common).and_then(|task| size.add(&task.spec).map(|()| task));
         batch.push(read.map_err(|error| error.within(format!("[{index}]")))?);
     }
     Ok(batch)
@@ -39,10 +49,15 @@ fn batch(text: &str, traceparent: Option<&Label>) -> Result<Vec<Submission>, Inv
 
 pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderMap, body: Body) -> Outcome {
     let wait = params.wait()?;
-    let traceparent = headers.get("traceparent").and_then(|value| value.to_str().ok()?.parse().ok());
     let Body { text, room } = body;
-    if !text.trim_start().starts_with('[') {
-        let submission = submission(&text, traceparent.as_ref())?;
+    let is_list = text.trim_start().starts_with('[');
+    let common = Common {
+        traceparent: headers.get("traceparent").and_then(|value| value.to_str().ok()?.parse().ok()),
+        // Only for a list, whose reply shows nothing of a task that it is taken to repeat.
+        has_generated_ids: is_list && headers.get("baton-generated-ids").is_some_and(|value| value == "true"),
+    };
+    if !is_list {
+        let submission = submission(&text, &common)?;
         reach::check(&api, &caller, std::slice::from_ref(&submission)).await?;
         let id = submission.id.clone();
         let sent = (!caller.has(TokenScope::Read)).then(|| submission.spec.clone());
@@ -66,10 +81,8 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
         return Err(Invalid::at("wait", "is for a single task, not for a list").into());
     }
     let tasks = match text.len() <= READ_IN_PLACE {
-        true => batch(&text, traceparent.as_ref())?,
-        false => {
-            tokio::task::spawn_blocking(move || batch(&text, traceparent.as_ref())).await.map_err(Invalid::new)??
-        }
+        true => batch(&text, &common)?,
+        false => tokio::task::spawn_blocking(move || batch(&text, &common)).await.map_err(Invalid::new)??,
     };
     reach::check(&api, &caller, &tasks).await?;
     match api.node.call(Request::SubmitAll(tasks)).await? {

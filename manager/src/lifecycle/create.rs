@@ -97,6 +97,19 @@ pub fn end_schedule(task: &mut Task, _: &mut Context) -> Result<(), Refusal> {
     Ok(())
 }
 
+/// In place of the fingerprint of a task whose id a library has generated, and so will give to no other.
+pub const GENERATED: &str = "";
+
+/// Whether a submission under the id of `stored` is that task again.
+pub fn is_repeat(stored: &Task, fingerprint: &str, spec: &TaskSpec) -> bool {
+    match stored.origin.fingerprint.as_deref() {
+        // A later submission may have replaced its stages.
+        Some(GENERATED) if fingerprint == GENERATED && stored.spec.debounce.is_some() => true,
+        Some(own) if own == GENERATED || fingerprint == GENERATED => stored.spec.commands == spec.commands,
+        own => own == Some(fingerprint),
+    }
+}
+
 /// Tells a repeat of a submission from another task under the same id.
 pub fn fingerprint(spec: &TaskSpec) -> String {
     let mut spec = spec.clone();
@@ -105,7 +118,8 @@ pub fn fingerprint(spec: &TaskSpec) -> String {
 }
 
 pub fn digest(text: &str) -> String {
-    Sha256::digest(text)[..12].iter().map(|byte| format!("{byte:02x}")).collect()
+    let first = Sha256::digest(text).first_chunk().copied().map_or(0, u128::from_be_bytes);
+    format!("{:024x}", first >> 32)
 }
 
 /// The columns that an application may fill with `INSERT`.

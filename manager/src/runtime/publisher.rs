@@ -12,13 +12,13 @@ use std::{
 use baton_shared::{
     api::Change,
     outage::Outage,
-    streams::{EntryId, Keep, Link, Outgoing, Result},
+    streams::{Entry, EntryId, Keep, Link, Outgoing, Result},
     wire::{self, Changes, Message, StreamName},
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{Node, listener::Batch};
-use crate::scheduler::{Findings, Input, Output, StreamCheck};
+use crate::scheduler::{AttemptId, Findings, Input, Output, StreamCheck};
 
 /// Cycles whose output may wait.
 const BACKLOG: usize = 1_024;
@@ -141,6 +141,16 @@ async fn acknowledge_and_check(
 }
 
 /// Other managers may share the stream; their entries are left alone.
+fn own_attempts(entry: &Entry, own: &StreamName) -> Vec<AttemptId> {
+    let attempt = |message| match message {
+        Ok(Message::RunTask(run) | Message::ResumeTask(run)) if run.reply_to == *own => {
+            Some((run.task_id, run.attempt))
+        }
+        _ => None,
+    };
+    wire::decode(&entry.body).into_iter().filter_map(attempt).collect()
+}
+
 async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {
     let StreamCheck { app, stream, round, still_wanted, consumers } = check;
     link.trim_delivered(&stream).await?;
@@ -150,15 +160,12 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
         let entries = link.range(&stream, after, PAGE).await?;
         for entry in &entries {
             after = entry.id;
-            if let Some(Ok(Message::RunTask(run) | Message::ResumeTask(run))) = wire::decode(&entry.body).pop()
-                && run.reply_to == *own
-            {
-                let dispatch = (run.task_id, run.attempt);
-                if still_wanted.contains(&dispatch) {
-                    present.insert(dispatch);
-                } else {
-                    unwanted.push((entry.id, dispatch));
-                }
+            let attempts = own_attempts(entry, own);
+            // A list is removed whole, and the scheduler sends again those in it that it still wants.
+            if attempts.iter().all(|attempt| still_wanted.contains(attempt)) {
+                present.extend(attempts);
+            } else {
+                unwanted.push((entry.id, attempts));
             }
         }
         if entries.len() < PAGE {
@@ -169,7 +176,7 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
     if !unwanted.is_empty() {
         link.remove(&stream, &unwanted.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
         let delivered = link.trim_delivered(&stream).await?;
-        withdrawn.extend(unwanted.into_iter().filter(|(id, _)| *id > delivered).map(|(_, dispatch)| dispatch));
+        withdrawn.extend(unwanted.into_iter().filter(|(id, _)| *id > delivered).flat_map(|(_, attempts)| attempts));
     }
     if let Some(live) = consumers {
         link.forget_consumers(&stream, &|name| live.iter().all(|id| id.as_str() != name)).await?;

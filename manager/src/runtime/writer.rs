@@ -102,6 +102,10 @@ impl Storage for PipelinedStorage {
         self.session().await?.permits().await
     }
 
+    async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {
+        self.session().await?.last_id_before(end).await
+    }
+
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
         self.session().await?.next_wake(after).await
     }

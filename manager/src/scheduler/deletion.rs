@@ -9,7 +9,7 @@ use baton_shared::{TaskId, limits};
 
 use super::tasks::Tasks;
 use crate::{
-    lifecycle::{Refusal, Task, control},
+    lifecycle::{Refusal, Task, control, create},
     store::{Lookup, Result, Storage},
 };
 
@@ -64,7 +64,8 @@ pub async fn purge(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) -> Res
     let tree = ancestry(tasks, &ids).await?;
     ids.retain(|id| !followed.contains(id) && !is_in_live_tree(&tree, id));
     for id in &ids {
-        let has_chosen_id = tasks.get(id).is_some_and(|task| task.origin.fingerprint.is_some());
+        let fingerprint = tasks.get(id).and_then(|task| task.origin.fingerprint.as_deref());
+        let has_chosen_id = fingerprint.is_some_and(|it| it != create::GENERATED);
         tasks.delete(id, has_chosen_id);
     }
     Ok(ids.len() as u64)

@@ -24,6 +24,8 @@ use crate::{
     store::{Result, Storage},
 };
 
+const SMALL_MESSAGE: usize = 4_096;
+
 pub async fn queue_ready_tasks(
     tasks: &mut Tasks<impl Storage>,
     executors: &Executors,
@@ -136,6 +138,7 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
     let mut all_steps = tasks.steps_of_stages(ids.into_iter()).await?;
     for (app, keep, ids) in routes {
         let (stream, takes_trimmed) = (tasks.settings().stream_of(app), executors.take_trimmed(app));
+        let mut bodies = Vec::with_capacity(ids.len());
         for id in ids {
             if !has_memory(tasks, executors, app) {
                 break;
@@ -153,10 +156,28 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
             run.commands = Stage::for_executors(&run.commands);
             let body = run.into_message().encode();
             tasks.note_sent(&id, body.len());
-            output.entries.push(Outgoing { stream: stream.clone(), body, keep });
+            bodies.push(body);
         }
+        let bodies = in_lists(bodies, executors.list_length(app, tasks.app(app).ended_in_a_tick()));
+        output.entries.extend(bodies.map(|body| Outgoing { stream: stream.clone(), body, keep }));
     }
     Ok(())
+}
+
+/// An entry costs Redis and both its ends about as much as the small task in it. So up to `length` of those share one.
+fn in_lists(bodies: Vec<String>, length: usize) -> impl Iterator<Item = String> {
+    let is_small = |body: &String| body.len() <= SMALL_MESSAGE;
+    let mut bodies = bodies.into_iter().peekable();
+    std::iter::from_fn(move || {
+        let first = bodies.next()?;
+        if length == 1 || !is_small(&first) || !bodies.peek().is_some_and(is_small) {
+            return Some(first);
+        }
+        let mut list = String::with_capacity(length * (first.len() + 16));
+        list.extend(["[", &first]);
+        std::iter::from_fn(|| bodies.next_if(is_small)).take(length - 1).for_each(|body| list.extend([",", &body]));
+        Some(list + "]")
+    })
 }
 
 /// None if the task cannot be sent in this cycle.
@@ -222,5 +243,18 @@ pub fn recall(tasks: &mut Tasks<impl Storage>, app: &AppName, count: usize, age:
     let old_enough = newest.filter(|queued| tasks.now().steady >= queued.since.steady + age);
     for id in old_enough.map(|queued| queued.task.id.clone()).collect::<Vec<TaskId>>() {
         let _ = tasks.update(&id, |task, cx| dispatch::recall(task, cx, reason));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_messages_share_entries_and_all_keep_their_order() {
+        let large = "9".repeat(SMALL_MESSAGE + 1);
+        let bodies = ["1", "2", "3", "4", &large, "5", "6", &large].map(str::to_owned).to_vec();
+        assert_eq!(Vec::from_iter(in_lists(bodies.clone(), 3)), ["[1,2,3]", "4", &large, "[5,6]", &large]);
+        assert_eq!(Vec::from_iter(in_lists(bodies.clone(), 1)), bodies);
     }
 }

@@ -1,8 +1,7 @@
 //! Checks new tasks against those that exist, and creates them.
 
-use std::collections::HashMap;
-
 use baton_shared::{AppName, Invalid, Json, Label, Stage, Status, TaskId, TaskSpec, task::BatchSize};
+use foldhash::{HashMap, HashMapExt};
 
 use super::{
     Submission,
@@ -108,7 +107,11 @@ pub async fn create_or_redefine(tasks: &mut Tasks<impl Storage>, task: Submissio
 pub async fn load_related(tasks: &mut Tasks<impl Storage>, batch: Vec<&Submission>) -> Result<()> {
     let (mut ids, mut keys) = (Vec::new(), Vec::new());
     for Submission { id, fingerprint, spec } in batch {
-        ids.extend(fingerprint.as_ref().map(|_| id).into_iter().chain(spec.depends_on()).cloned());
+        let may_exist = match fingerprint.as_deref() {
+            Some(create::GENERATED) => !tasks.is_unused(id).await?,
+            other => other.is_some(),
+        };
+        ids.extend(may_exist.then_some(id).into_iter().chain(spec.depends_on()).cloned());
         keys.extend(unique_key_of(spec));
     }
     tasks.try_load(ids).await?;
@@ -143,10 +146,11 @@ async fn check(
         tasks.load(unique_key_of(spec).and_then(|key| tasks.holder_of(&key).cloned())).await?;
     }
     // A task that was too large to load is compared here, so that the first that differs ends the reading.
-    for (index, Submission { id, fingerprint, .. }) in batch.iter().enumerate() {
-        match tasks.left_out(id).filter(|_| fingerprint.is_some()).map(|outline| outline.is_inserted) {
+    for (index, Submission { id, fingerprint, spec }) in batch.iter().enumerate() {
+        let Some(fingerprint) = fingerprint else { continue };
+        match tasks.left_out(id).map(|outline| outline.is_inserted) {
             Some(true) => tasks.load([id.clone()]).await?,
-            Some(false) if tasks.peek(id).await?.is_some_and(|task| task.origin.fingerprint != *fingerprint) => {
+            Some(false) if tasks.peek(id).await?.is_some_and(|task| !create::is_repeat(&task, fingerprint, spec)) => {
                 return Ok(Err(id_is_taken(id, place(index))));
             }
             _ => {}
@@ -170,8 +174,8 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
     for (index, Submission { id, fingerprint, spec }) in batch.into_iter().enumerate() {
         let existing = || tasks.get(&id).or_else(|| by_id.get(&id).map(|at: &usize| &*checked.drafts[*at]));
         let key = unique_key_of(&spec);
-        if let Some(existing) = fingerprint.as_ref().and_then(|_| existing()) {
-            if existing.origin.fingerprint != fingerprint {
+        if let Some((existing, fingerprint)) = fingerprint.as_ref().and_then(|it| Some((existing()?, it))) {
+            if !create::is_repeat(existing, fingerprint, &spec) {
                 return Err(id_is_taken(&id, place(index)));
             }
             checked.ids.push(id);

@@ -180,6 +180,7 @@ impl Executor {
             confirmed: self.confirmed,
             definitions: None,
             takes_trimmed: true,
+            takes_lists: false,
             takes_steps: !self.is_old,
             draining: None,
         };

@@ -251,6 +251,11 @@ impl Storage for Memory {
         Ok(unless_real!(self.permits()).permits())
     }
 
+    async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {
+        let db = unless_real!(self.last_id_before(end));
+        Ok(db.tasks.keys().rfind(|id| id.as_str() < end).map(TaskId::to_string))
+    }
+
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
         let db = unless_real!(self.next_wake(after));
         Ok(db

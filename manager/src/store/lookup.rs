@@ -129,6 +129,13 @@ impl Storage for Session {
         Ok(self.query(sql, &[]).await?.iter().map(|row| (row.text(0), row.int(1))).collect())
     }
 
+    async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {
+        let sql = format!("SELECT id FROM {} WHERE id < $1 ORDER BY id DESC LIMIT 1", self.all_tasks());
+        let last = self.query(sql, &[end.into()]).await?.first().map(|row| row.text(0));
+        // One that is not text could be anywhere.
+        Ok(last.map(|id| if id == NOT_UTF8 { end.to_owned() } else { id }))
+    }
+
     async fn next_wake(&mut self, after: Timestamp) -> Result<Option<Position>> {
         let sql =
             format!("SELECT wake_at, seq FROM {} WHERE wake_at > $1 ORDER BY wake_at, seq LIMIT 1", self.all_tasks());

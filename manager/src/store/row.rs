@@ -141,7 +141,8 @@ impl TaskRow {
 impl Definition {
     fn of(task: &Task) -> Self {
         let mut options = Options { spec: task.spec.clone(), origin: task.origin.clone().into() };
-        let commands = json::to_text(&std::mem::take(&mut options.spec.commands));
+        let stages = std::mem::take(&mut options.spec.commands);
+        let commands = json::to_text_of_about(stages.iter().map(|stage| 64 + stage.size()).sum(), &stages);
         let kws = options.spec.kws.take().map(|kws| kws.text().to_owned());
         options.spec.app_name = None;
         Self {

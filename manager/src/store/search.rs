@@ -17,8 +17,8 @@ const BLOCKS: usize = 32;
 const FEW_APPS: usize = 32;
 /// A scan reads a window of `seq` at a time. It grows for as long as that is quick.
 const WINDOWS: Range<i64> = 1_024..131_072;
-/// A window costs a lookup for each application, so a search starts with this many tasks for each.
-const WINDOW_FOR_AN_APP: i64 = 16;
+/// A window costs a lookup for each application, so a search starts with a task of each for so much of its time.
+const TIME_FOR_A_TASK: Duration = Duration::from_millis(15);
 const LISTED: usize = 8_192;
 
 #[derive(Debug, Clone, Default)]
@@ -109,7 +109,8 @@ impl Session {
     ) -> Result<(Ids, Found)> {
         let indexed = Filter { conditions: Conditions::default(), ..filter.clone() };
         let apps = filter.apps.as_ref().map_or(tally.counts.len(), Vec::len) as i64;
-        let first_width = if filter.conditions.needs_scan() { apps * WINDOW_FOR_AN_APP } else { 0 };
+        let of_each = size.time.div_duration_f32(TIME_FOR_A_TASK) as i64;
+        let first_width = if filter.conditions.needs_scan() { apps * of_each } else { 0 };
         let first_width = first_width.clamp(WINDOWS.start, WINDOWS.end / 2);
         let (mut ids, mut width, began) = (Ids::new(), first_width, Instant::now());
         while ids.len() <= size.tasks {

@@ -136,6 +136,9 @@ pub trait Storage {
     /// Each name that permits are counted under, and their number.
     fn permits(&mut self) -> impl Future<Output = Result<Vec<(String, i64)>>> + Send;
 
+    /// The greatest id of a task that is less than `end`, byte by byte.
+    fn last_id_before(&mut self, end: &str) -> impl Future<Output = Result<Option<String>>> + Send;
+
     /// The earliest `wake_at` that is later than `after`.
     fn next_wake(&mut self, after: Timestamp) -> impl Future<Output = Result<Option<Position>>> + Send;
 

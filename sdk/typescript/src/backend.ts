@@ -38,7 +38,7 @@ export interface LogEntry {
 /** Where an application's tasks go: to a manager, or in a test to a list. */
 export interface Backend {
   /** Stores all or none, and gives the id that stands for each. */
-  submit(tasks: string[]): Promise<string[]>;
+  submit(tasks: string[], hasGivenIds: boolean): Promise<string[]>;
   /** Gives the task as soon as it is done, or as it is after `wait` seconds. */
   get(id: string, wait: number): Promise<TaskView>;
   /** False if it had already ended. */

@@ -33,12 +33,12 @@ export class Http {
     };
   }
 
-  /** `rest` is what follows /v1/tasks in the path, and `key` is an Idempotency-Key. */
-  async request(method: string, rest: string, body?: string, key?: string): Promise<unknown> {
+  /** `rest` is what follows /v1/tasks in the path. */
+  async request(method: string, rest: string, body?: string, moreHeaders?: Record<string, string>): Promise<unknown> {
     const [status, text] = await new Promise<[number, string]>((resolve, reject) => {
       const fail = (cause: Error) =>
         reject(new Unreachable(`no answer from the manager at ${this.#address}: ${cause.message}`, { cause }));
-      const headers = key ? { ...this.#options.headers, "idempotency-key": key } : this.#options.headers;
+      const headers = { ...this.#options.headers, ...moreHeaders };
       const request = this.#send({ ...this.#options, headers, method, path: this.#prefix + rest }, (response) => {
         const chunks: Buffer[] = [];
         response.on("data", (chunk: Buffer) => chunks.push(chunk));

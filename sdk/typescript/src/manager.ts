@@ -10,10 +10,13 @@ const MOST_TASKS = 10_000;
 const MOST_BYTES = 60 << 20;
 /** Waits take turns on this many connections, so ten thousand of them need no more. */
 const WAITS_AT_ONCE = 64;
+/** The manager need not look for other tasks with these ids. */
+const GENERATED_IDS = { "baton-generated-ids": "true" };
 
 interface Submission {
   tasks: string[];
   bytes: number;
+  hasGivenIds: boolean;
   deadline: number;
   resolve(ids: string[]): void;
   reject(error: unknown): void;
@@ -49,10 +52,11 @@ export class Manager implements Backend {
     this.#retryFor = retryFor;
   }
 
-  submit(tasks: string[]): Promise<string[]> {
+  submit(tasks: string[], hasGivenIds: boolean): Promise<string[]> {
     return new Promise((resolve, reject) => {
       const bytes = tasks.reduce((sum, task) => sum + Buffer.byteLength(task), 0);
-      this.#waiting.push({ tasks, bytes, deadline: performance.now() + 1000 * this.#retryFor, resolve, reject });
+      const deadline = performance.now() + 1000 * this.#retryFor;
+      this.#waiting.push({ tasks, bytes, hasGivenIds, deadline, resolve, reject });
       if (!this.#isSending) queueMicrotask(() => this.#sendAll());
       this.#isSending = true;
     });
@@ -70,7 +74,8 @@ export class Manager implements Backend {
     for (let [batch, tries] = [all, 0]; batch.length; tries++) {
       try {
         const body = `[${batch.flatMap((each) => each.tasks).join(",")}]`;
-        const { ids } = (await this.#http.request("POST", "", body)) as { ids: string[] };
+        const headers = batch.some((each) => each.hasGivenIds) ? undefined : GENERATED_IDS;
+        const { ids } = (await this.#http.request("POST", "", body, headers)) as { ids: string[] };
         for (const each of batch) each.resolve(ids.splice(0, each.tasks.length));
         return;
       } catch (error) {
@@ -125,7 +130,7 @@ export class Manager implements Backend {
     let deadline: number | undefined;
     for (let tries = 0; ; tries++) {
       try {
-        return await this.#http.request(method, rest, body, key);
+        return await this.#http.request(method, rest, body, key ? { "idempotency-key": key } : undefined);
       } catch (error) {
         deadline ??= performance.now() + 1000 * Math.min(seconds, this.#retryFor);
         if (!(error instanceof Unreachable) || performance.now() >= deadline) throw error;

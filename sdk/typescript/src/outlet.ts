@@ -39,7 +39,10 @@ export class Outlet {
         ids.push(
           await (connection
             ? insert(connection, this.#settings.schema, part)
-            : this.backend.submit(part.map((row) => row.text))),
+            : this.backend.submit(
+                part.map((row) => row.text),
+                part.some((row) => row.hasGivenId),
+              )),
         );
       }
     }

@@ -28,6 +28,8 @@ test("results, failures, timeouts and cancelling", async () => {
   assert.deepEqual(await (await echo.enqueue(value)).result({ timeout }), value);
   await assert.rejects((await app.remote("fail").enqueue({ message: "no" })).result(), TaskFailed);
   const later = await echo.enqueue(1, { id: "a/b c?é", nextRun: new Date("2100-01-01") });
+  // Even beside a task with a generated id, all the fields of one with a given id are compared.
+  await assert.rejects(app.enqueueAll([echo.prepare(0), echo.prepare(1, { id: later.id })]), { status: 409 });
   await assert.rejects(later.result({ timeout: 0.05 }), TimeoutError);
   assert.equal((await later.get()).next_run, "2100-01-01T00:00:00Z");
   assert.deepEqual([await echo.handle(later.id).cancel(), await later.cancel()], [true, false]);

@@ -111,7 +111,8 @@ messages! {
 
 impl Message {
     pub fn encode(&self) -> String {
-        json::to_text_of_about(512, self)
+        let stages = if let Self::RunTask(run) = self { run.commands.iter().map(Stage::size).sum() } else { 0 };
+        json::to_text_of_about(384 + stages, self)
     }
 }
 
@@ -333,6 +334,9 @@ pub struct Ping {
     /// It uses a task's values only in the attempt's templates and conditions, so `run_task` may leave out the rest.
     #[serde(default, skip_serializing_if = "is_default")]
     pub takes_trimmed: bool,
+    /// It reads fewer entries when each holds a list of tasks.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub takes_lists: bool,
     /// It understands `resume_task`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub takes_steps: bool,

@@ -6,6 +6,7 @@ on_both_databases!(
     tasks_in_flight_are_listed_and_recovered_wherever_they_lie_among_finished_ones,
     the_same_id_again_gives_the_same_task_or_a_conflict,
     a_batch_is_all_or_nothing,
+    a_task_with_a_generated_id_runs_once_however_often_it_is_sent,
     an_id_is_any_text,
     a_request_that_waits_is_answered_when_the_task_is_done,
     a_list_is_newest_first_and_can_be_filtered_and_paged,
@@ -34,6 +35,45 @@ async fn the_same_id_again_gives_the_same_task_or_a_conflict(world: World) {
     manager.post("/v1/tasks", named("t").with(json!({"priority": 1}))).await.problem(409, &["id", "`t`"]);
     manager.run(named("later")).await;
     assert_eq!((manager.task("t").await, world.stages_begun("t")), (finished, vec![0]));
+}
+
+async fn a_task_with_a_generated_id_runs_once_however_often_it_is_sent(world: World) {
+    let mut manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let generated = async |api: &Api, task: Value| {
+        api.request("POST", "/v1/tasks").header("Baton-Generated-Ids", "true").json(json!([task])).send().await
+    };
+    // From clocks that are right, a little behind, a little ahead and far ahead. The first takes its id without the header.
+    let ids = [0, 1, -60_000, 60_000, 86_400_000].map(|skew| {
+        let millis = now() + skew;
+        format!("{:08x}-{:04x}-7000-8000-000000000000", millis >> 16, millis & 0xffff)
+    });
+    generated(&manager, named("first")).await.expect(201);
+    manager.run(named(&ids[0])).await;
+    for id in &ids[1..] {
+        generated(&manager, named(id)).await.expect(201);
+        manager.finished(id).await;
+    }
+
+    for _ in ["this leader", "the next"] {
+        let epoch = world.database.query("SELECT CAST(epoch AS text) FROM baton_lease").await;
+        for id in &ids {
+            assert_eq!(generated(&manager, named(id)).await.expect(200), json!({"ids": [id]}));
+            manager.post("/v1/tasks", named(id)).await.expect(200);
+            let other = task([echo(1)]).with(json!({"id": id}));
+            generated(&manager, other.clone()).await.problem(409, &["[0].id"]);
+            manager.post("/v1/tasks", other).await.problem(409, &["id"]);
+            assert_eq!(world.stages_begun(id), [0]);
+        }
+        assert_eq!(world.database.query("SELECT CAST(epoch AS text) FROM baton_lease").await, epoch);
+        manager.restart().await;
+    }
+
+    let debounced = |id: &str| task([echo(id)]).with(json!({"id": id, "debounce": {"key": "k", "period": "1h"}}));
+    for (id, status) in [("older", 201), ("newer", 200), ("older", 200)] {
+        assert_eq!(generated(&manager, debounced(id)).await.expect(status), json!({"ids": ["older"]}));
+    }
+    assert_eq!(manager.task("older").await["commands"][0]["params"], "newer");
 }
 
 async fn a_batch_is_all_or_nothing(world: World) {

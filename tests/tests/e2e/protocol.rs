@@ -71,6 +71,46 @@ async fn only_a_window_of_the_backlog_is_on_the_stream(world: World) {
 }
 
 #[tokio::test]
+async fn quick_tasks_share_entries_and_cancelling_one_loses_none_of_the_others() {
+    let world = World::new(Backend::Postgres).await;
+    let manager = world.manager().start().await;
+    let executor = ScriptedExecutor::join(&world.redis, &manager, APP, "e").await;
+    let ping = json!({"app_name": APP, "slots": 256, "methods": ["echo"], "version": "0", "interval": 3600});
+    executor.send("ping", ping.with(json!({"takes_lists": true, "inbox": format!("{STREAM}.e")})));
+    eventually("the ping is read", async || manager.executors().await[0]["slots"] == 256).await;
+    let entries = || {
+        let entries: Vec<(String, Vec<String>)> = world.redis.query(&["XRANGE", STREAM, "-", "+"]);
+        Vec::from_iter(entries.iter().map(|(_, fields)| fields[1].parse::<Value>().unwrap()))
+    };
+    manager.submit_all(vec![task([echo(1)]); 812]).await;
+    eventually("the window is on the stream", async || entries().len() == 512).await;
+
+    // So many ends at once make the application a quick one, and leave room for the rest.
+    let reports = entries().into_iter().map(|run| {
+        let params =
+            json!({"task_id": run["params"]["task_id"], "attempt": 1, "stage": 0, "executor_id": "e", "result": 1});
+        [json!({"method": "execute_stage", "params": params}), json!({"method": "write_stage", "params": params})]
+    });
+    let reports = json!(Vec::from_iter(reports.flatten())).to_string();
+    world.redis.query::<u32>(&["XTRIM", STREAM, "MAXLEN", "0"]);
+    world.redis.send_text(MANAGER_STREAM, &reports);
+    eventually("the rest are on the stream", async || world.redis.messages(STREAM).len() == 300).await;
+    let lists = entries();
+    assert_eq!((lists.len(), lists[0].as_array().unwrap().len()), (19, 16));
+
+    let cancelled = lists[0][3]["params"]["task_id"].as_str().unwrap();
+    manager.act(cancelled, "cancel").await.expect(200);
+    eventually("all but that one are on the stream", async || {
+        let messages = world.redis.messages(STREAM);
+        messages.len() == 299 && messages.iter().all(|run| run["params"]["task_id"] != cancelled)
+    })
+    .await;
+    let _executor = world.executor(APP).patient().spawn();
+    manager.counts("FINISHED", 811).await;
+    assert_eq!(manager.statuses(cancelled).await, ["IDLE", "QUEUED", "CANCELLED"]);
+}
+
+#[tokio::test]
 async fn with_no_fault_executors_share_the_tasks_and_no_stage_runs_twice() {
     let world = World::new(Backend::Postgres).await;
     let manager = world.manager().start().await;

@@ -31,6 +31,14 @@ pub fn cancel(id: u64) -> String {
 /// `sends_logs` is what the worker said when it was ready.
 pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_logs: bool) -> String {
     #[derive(Serialize)]
+    struct Request<'a> {
+        jsonrpc: &'a str,
+        id: u64,
+        method: &'a str,
+        params: Call<'a>,
+    }
+
+    #[derive(Serialize)]
     struct Call<'a> {
         method: &'a str,
         params: &'a Json,
@@ -74,8 +82,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_lo
         steps: &context.step_log().earlier,
         logs: sends_logs && context.log_buffer().is_some(),
     };
-    let call = on_one_line(json::to_text_of_about(320 + params.text().len(), &call));
-    format!("{{\"jsonrpc\":\"2.0\",\"id\":{id},\"method\":\"call\",\"params\":{call}}}\n")
+    let request = Request { jsonrpc: "2.0", id, method: "call", params: call };
+    on_one_line(json::to_text_of_about(384 + params.text().len(), &request)) + "\n"
 }
 
 /// The reply to `step`.

@@ -252,6 +252,12 @@ impl Task {
         self.open_attempt.as_ref().is_some_and(|attempt| attempt.state == AttemptState::Live)
     }
 
+    /// Its running attempt has done nothing that would be repeated, missed or left unreverted if it were forgotten.
+    pub fn has_only_begun(&self) -> bool {
+        let has_news = !self.unsaved.steps.is_empty() || !self.unsaved.logs.is_empty() || self.progress.is_some();
+        !has_news && self.stage == 0 && self.spec.commands.first().is_some_and(|stage| stage.revert.is_none())
+    }
+
     pub fn owner(&self) -> Option<&ExecutorId> {
         self.open_attempt.as_ref()?.owner.as_ref()
     }
@@ -348,11 +354,14 @@ impl Task {
     }
 
     /// When it will be deleted if its first attempt finishes quickly. Its row has that time from the start, so that its
-    /// end changes no index. That keeps it for up to a second longer than its retention.
+    /// end changes no index. The time is rounded up, so that a steady flow of tasks does not give every cycle some to
+    /// read and delete. That keeps it for up to two seconds longer than its retention.
     pub fn foreseen_deletion(&self, default: Retention) -> Option<Timestamp> {
         let retention =
             self.spec.retention.or(default.usual).filter(|_| self.attempt == 1 && self.spec.cron.is_none())?.get();
-        Some(self.times.queued? + retention + Duration::from_secs(1).min(retention / 10))
+        let slack = Duration::from_secs(1).min(retention / 10);
+        let (at, unit) = ((self.times.queued? + retention + slack).millis(), 1.max(slack.as_millis() as i64));
+        Some(Timestamp::from_millis(at + (-at).rem_euclid(unit)))
     }
 }
 

@@ -31,6 +31,11 @@ mod sequence;
 
 /// Older entries of an inbox are dropped. A lost `stop_task` is sent again when a ping still lists its task.
 const INBOX_LENGTH: usize = 10_000;
+/// The most tasks in one entry. They all go to one executor, so it must also have slots for so many lists, and have been
+/// getting through so many in a tick.
+const LONGEST_LIST: u32 = 16;
+const LISTS_IN_SLOTS: u32 = 16;
+const LISTS_IN_A_TICK: u32 = 32;
 
 pub struct Executors {
     settings: Arc<Settings>,
@@ -39,6 +44,8 @@ pub struct Executors {
     slots: BTreeMap<AppName, u32>,
     /// The applications that have an executor that needs all of a task's values.
     untrimmed: BTreeSet<AppName>,
+    /// For each application, the most tasks in one entry that suits all its executors, and how many those are.
+    list_lengths: BTreeMap<AppName, (u32, u32)>,
     /// When each application last had a slot, on the liveness clock.
     last_served: BTreeMap<AppName, Duration>,
     /// Applications that have lost an executor, whose streams are to be checked.
@@ -70,6 +77,8 @@ pub struct Profile {
     #[serde(default)]
     pub takes_trimmed: bool,
     #[serde(default)]
+    pub takes_lists: bool,
+    #[serde(default)]
     pub takes_steps: bool,
     /// Whether a user has drained it. It is none if it cannot be.
     #[serde(default)]
@@ -87,6 +96,7 @@ impl Executors {
             members: BTreeMap::new(),
             slots: BTreeMap::new(),
             untrimmed: BTreeSet::new(),
+            list_lengths: BTreeMap::new(),
             last_served: BTreeMap::new(),
             departures: BTreeSet::new(),
             outgoing: Vec::new(),
@@ -115,6 +125,7 @@ impl Executors {
             inbox,
             joined_at,
             takes_trimmed,
+            takes_lists: ping.takes_lists,
             takes_steps: ping.takes_steps,
             // A manager that has expelled it learns again from the ping.
             draining: known.and_then(|profile| profile.draining).or(ping.draining),
@@ -168,6 +179,7 @@ impl Executors {
                 group: None,
                 inbox: None,
                 takes_trimmed: false,
+                takes_lists: false,
                 takes_steps: false,
                 draining: None,
                 missing_stream: None,
@@ -226,12 +238,16 @@ impl Executors {
         let Routing { advertised, without_steps, .. } = &mut tasks.context().routing;
         self.slots.clear();
         self.untrimmed.clear();
+        self.list_lengths.clear();
         advertised.clear();
         without_steps.clear();
         for profile in self.members.values().map(|member| &member.profile).filter(|profile| profile.slots > 0) {
             let total = self.slots.entry(profile.app_name.clone()).or_default();
             *total = total.saturating_add(profile.slots);
             self.untrimmed.extend((!profile.takes_trimmed).then(|| profile.app_name.clone()));
+            let (length, count) = self.list_lengths.entry(profile.app_name.clone()).or_insert((LONGEST_LIST, 0));
+            *length = (*length).min(if profile.takes_lists { profile.slots / LISTS_IN_SLOTS } else { 1 });
+            *count += 1;
             without_steps.extend((!profile.takes_steps).then(|| profile.app_name.clone()));
             for method in &profile.methods {
                 advertised.entry(method.clone()).or_default().insert(profile.app_name.clone());
@@ -264,6 +280,12 @@ impl Executors {
     /// Whether `app` has executors, and all of them can do without the values that an attempt does not read.
     pub fn take_trimmed(&self, app: &AppName) -> bool {
         self.slots(app) > 0 && !self.untrimmed.contains(self.settings.executor_app(app))
+    }
+
+    /// How many of `app`'s tasks may share an entry, if so many have `ended` in a tick.
+    pub fn list_length(&self, app: &AppName, ended: u32) -> usize {
+        let (longest, count) = self.list_lengths.get(self.settings.executor_app(app)).copied().unwrap_or((1, 1));
+        longest.min(ended / count / LISTS_IN_A_TICK).max(1) as usize
     }
 
     /// When there last was an executor for `app`'s tasks, on the liveness clock.

@@ -27,6 +27,12 @@ impl Submission {
         let fingerprint = spec.id.is_some().then(|| create::fingerprint(&spec));
         Self { id: spec.id.take().unwrap_or_else(new_id), fingerprint, spec }
     }
+
+    /// For a task whose id, if it has one, its sender has generated for it alone.
+    pub fn with_generated_id(mut spec: TaskSpec, new_id: impl FnOnce() -> TaskId) -> Self {
+        let fingerprint = spec.id.is_some().then(|| create::GENERATED.to_owned());
+        Self { id: spec.id.take().unwrap_or_else(new_id), fingerprint, spec }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

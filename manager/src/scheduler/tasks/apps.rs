@@ -86,7 +86,7 @@ impl App {
         if slots == 0 {
             return WINDOW_WITH_NO_EXECUTOR;
         }
-        let ended = self.ended[0].max(self.ended[1]);
+        let ended = self.ended_in_a_tick();
         // No task overtakes one that is queued. So where priorities matter, slow tasks get a queue of only about 20 ms.
         if self.mixed_for > 0 && ended / QUICK_ENDS < slots {
             return slots.saturating_add(1 + ended / 12);
@@ -120,7 +120,11 @@ impl App {
 
     /// Whether its tasks end within a tick of being queued.
     pub fn is_quick(&self) -> bool {
-        self.ended[0].max(self.ended[1]) >= self.in_flight.max(8)
+        self.ended_in_a_tick() >= self.in_flight.max(8)
+    }
+
+    pub fn ended_in_a_tick(&self) -> u32 {
+        self.ended[0].max(self.ended[1])
     }
 
     pub(super) fn ended(&mut self) {

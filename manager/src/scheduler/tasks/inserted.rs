@@ -50,6 +50,7 @@ impl<S: Storage> Tasks<S> {
             // The working set would count the key as this task's from the moment that it has the task.
             let (id, keys) = (draft.id.clone(), (draft.spec.unique_key.take(), draft.spec.debounce.take()));
             draft.attempt = self.deleted_ids.last_attempt(&id);
+            self.unused_ids.remove(&id);
             self.memory.put(draft, Some(Saved::default()));
             let _ = self.update(&id, |task, cx| {
                 (task.spec.unique_key, task.spec.debounce) = keys;

@@ -11,6 +11,7 @@ use super::{
     entry::{RowsBeside, Saved},
     inserted::Inserted,
     ready_queues::Plan,
+    unused_ids::UnusedIds,
 };
 use crate::{
     lifecycle::{Target, Task, create},
@@ -35,6 +36,19 @@ impl<S: Storage> Tasks<S> {
     /// Loads as many as the budget has room for. `left_out` tells the others from those that do not exist.
     pub async fn try_load(&mut self, ids: impl IntoIterator<Item = TaskId>) -> Result<()> {
         self.load_ids(ids, Take::AllThatFit).await
+    }
+
+    /// Whether it is known that no task has this id, which a library has generated.
+    pub async fn is_unused(&mut self, id: &TaskId) -> Result<bool> {
+        let now = self.now();
+        if self.unused_ids.is_stale(now.steady) {
+            let before = UnusedIds::end(now.wall);
+            let after = self.storage.last_id_before(&before).await?.unwrap_or_default();
+            self.unused_ids = UnusedIds::new(after, before, now.steady);
+            // Those that this cycle has made have no rows yet.
+            self.memory.all().for_each(|task| self.unused_ids.remove(&task.id));
+        }
+        Ok(self.unused_ids.contains(id))
     }
 
     async fn load_ids(&mut self, ids: impl IntoIterator<Item = TaskId>, take: Take) -> Result<()> {

@@ -17,6 +17,7 @@ mod rates;
 mod ready_queues;
 mod save;
 mod steps;
+mod unused_ids;
 mod value_cache;
 mod working_set;
 
@@ -35,6 +36,7 @@ use self::{
     left_out::{LeftOut, Outline},
     permits::Permits,
     rates::RateKeys,
+    unused_ids::UnusedIds,
     value_cache::ValueCache,
     working_set::WorkingSet,
 };
@@ -51,6 +53,9 @@ pub const ROW_BYTES: usize = 256;
 /// How long a change that only shows a task's progress may wait to be committed. A short task starts and ends within
 /// this time, and so costs one write.
 const FLUSH_DELAY: Duration = Duration::from_millis(50);
+/// While so many tasks end in a tick, most wait in an executor for about that long. A mere start then waits longer.
+const BUSY_ENDS: u32 = 250;
+const BUSY_FLUSH_DELAY: Duration = Duration::from_millis(200);
 
 pub struct Tasks<S> {
     settings: Arc<Settings>,
@@ -63,6 +68,7 @@ pub struct Tasks<S> {
     values: ValueCache,
     trimmer: Trimmer,
     deleted_ids: DeletedIds,
+    unused_ids: UnusedIds,
     context: Context,
     defaults: Defaults,
     /// How many tasks have each status.
@@ -71,6 +77,7 @@ pub struct Tasks<S> {
     commit: Commit,
     /// When even the changes that can wait must be committed.
     flush_at: Option<Duration>,
+    is_busy: bool,
     must_check_lease: bool,
     /// No stored task wakes before this.
     next_wake: Option<Position>,
@@ -142,6 +149,7 @@ impl<S: Storage> Tasks<S> {
 
     fn put_new(&mut self, mut draft: Box<Task>) {
         draft.attempt = self.deleted_ids.last_attempt(&draft.id);
+        self.unused_ids.remove(&draft.id);
         self.budget.spend(Cost::Writes, ROW_BYTES + draft.footprint());
         self.memory.put(draft, None);
     }
@@ -215,6 +223,7 @@ impl<S: Storage> Tasks<S> {
     }
 
     pub fn on_tick(&mut self) {
+        self.is_busy = self.memory.apps().values().map(App::ended_in_a_tick).sum::<u32>() >= BUSY_ENDS;
         self.memory.on_tick();
         self.trimmer.clear();
         self.values.sweep();
@@ -229,8 +238,14 @@ impl<S: Storage> Tasks<S> {
         self.continue_at = Some(self.continue_at.map_or(at, |earlier| earlier.min(at)));
     }
 
+    /// For stream entries to acknowledge, and tasks that have only begun.
     pub fn flush_soon(&mut self) {
-        self.flush_at.get_or_insert(self.memory.now().steady + FLUSH_DELAY);
+        self.flush_within(if self.is_busy { BUSY_FLUSH_DELAY } else { FLUSH_DELAY });
+    }
+
+    fn flush_within(&mut self, delay: Duration) {
+        let at = self.now().steady + delay;
+        self.flush_at = Some(self.flush_at.map_or(at, |earlier| earlier.min(at)));
     }
 
     pub fn flush_now(&mut self) {
@@ -261,12 +276,14 @@ impl<S: Storage> Tasks<S> {
             values: ValueCache::default(),
             trimmer: Trimmer::default(),
             deleted_ids: DeletedIds::default(),
+            unused_ids: UnusedIds::default(),
             epoch,
             memory: WorkingSet::new(summary),
             defaults: Defaults::default(),
             tally: Tally::read(&summary.tallies),
             commit: Commit::default(),
             flush_at: None,
+            is_busy: false,
             must_check_lease: false,
             next_wake: Some((0, 0)),
             next_poll: Duration::ZERO,

@@ -3,7 +3,7 @@
 use baton_shared::{TaskId, json};
 
 use super::{
-    Tasks,
+    FLUSH_DELAY, Tasks,
     entry::{Deleted, Dirty, RowsBeside, Saved},
     value_cache::ValueCache,
 };
@@ -50,10 +50,10 @@ impl<S: Storage> Tasks<S> {
             self.storage.commit(self.epoch, commit).await?;
             self.must_check_lease = false;
         }
-        let has_unsaved = self.memory.end_cycle(touched, |task| {
-            output.ended.extend(watched(&task.id).then(|| task.view()));
-        });
-        if has_unsaved {
+        self.memory.end_cycle(touched, |task| output.ended.extend(watched(&task.id).then(|| task.view())));
+        if self.memory.unsaved().any(|task| !task.has_only_begun()) {
+            self.flush_within(FLUSH_DELAY);
+        } else if self.memory.unsaved().next().is_some() {
             self.flush_soon();
         }
         self.left_out = Default::default();

@@ -332,8 +332,8 @@ impl WorkingSet {
         self.entries.get_mut(id)
     }
 
-    /// Lets go of what need not stay in memory after a commit. Gives whether any change is still to be written.
-    pub(super) fn end_cycle(&mut self, touched: Vec<TaskId>, mut on_done: impl FnMut(&Task)) -> bool {
+    /// Lets go of what need not stay in memory after a commit.
+    pub(super) fn end_cycle(&mut self, touched: Vec<TaskId>, mut on_done: impl FnMut(&Task)) {
         for id in touched {
             let Some(entry) = self.entries.get_mut(&id) else { continue };
             entry.is_touched = entry.dirty != Dirty::No;
@@ -362,7 +362,11 @@ impl WorkingSet {
             }
         }
         self.queues.committed();
-        !self.touched.is_empty()
+    }
+
+    /// Between cycles: the tasks whose changes wait for a flush.
+    pub(super) fn unsaved(&self) -> impl Iterator<Item = &Task> {
+        self.touched.iter().filter_map(|id| self.get(id))
     }
 
     pub(super) fn on_tick(&mut self) {

@@ -2,13 +2,15 @@
 
 from typing import Any, Protocol
 
+from baton_tasks._row import Row
+
 
 class Backend(Protocol):
-    def submit(self, tasks: list[bytes]) -> list[str]:
+    def submit(self, rows: list[Row]) -> list[str]:
         """Stores all or none, and gives the id that stands for each."""
         ...
 
-    async def asubmit(self, tasks: list[bytes]) -> list[str]: ...
+    async def asubmit(self, rows: list[Row]) -> list[str]: ...
 
     def get(self, id: str, wait: float) -> dict[str, Any]:
         """Gives the task as soon as it is done, or as it is after `wait` seconds."""

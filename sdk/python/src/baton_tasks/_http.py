@@ -31,20 +31,20 @@ class Http:
         self._timeout, self._keep = timeout, keep
         self._idle: list[Connection] = []
 
-    def request(self, method: str, rest: str, body: bytes | None = None, key: str | None = None) -> dict[str, Any]:
-        """`rest` is what follows the root in the path, and `key` makes the request safe to repeat."""
-        reply, connection, _ = self._exchange(method, rest, body or b"", key, b"".join)
+    def request(self, method: str, rest: str, body: bytes | None = None, header: str = "") -> dict[str, Any]:
+        """`rest` is what follows the root in the path, and `header` is one more, with its name."""
+        reply, connection, _ = self._exchange(method, rest, body or b"", header, b"".join)
         self._release(connection)
         return reply
 
     def hold(self, rest: str, body: bytes) -> tuple[dict[str, Any], Connection, Iterator[bytes]]:
         """A POST whose reply stays open. It gives the first line, the connection to close, and what comes later."""
-        return self._exchange("POST", rest, body, None, first_line)
+        return self._exchange("POST", rest, body, "", first_line)
 
     def _exchange(
-        self, method: str, rest: str, body: bytes, key: str | None, read: Callable[[Iterator[bytes]], bytes]
+        self, method: str, rest: str, body: bytes, header: str, read: Callable[[Iterator[bytes]], bytes]
     ) -> tuple[dict[str, Any], Connection, Iterator[bytes]]:
-        headers = self._headers if key is None else f"{self._headers}Idempotency-Key: {key}\r\n"
+        headers = f"{self._headers}{header}\r\n" if header else self._headers
         head = f"{method} {self._prefix}{rest} HTTP/1.1\r\n{headers}Content-Length: {len(body)}\r\n\r\n"
         try:
             connection = self._connection()

@@ -12,6 +12,7 @@ from typing import Any
 
 from baton_tasks._errors import Refused, Unreachable
 from baton_tasks._http import Http, path
+from baton_tasks._row import Row
 
 logger = logging.getLogger("baton_tasks")
 
@@ -23,23 +24,26 @@ REPLY_TIMEOUT = 30.0
 LONGEST_WAIT = 20.0
 # Async waits take turns on this many threads, so ten thousand of them need no more connections than this.
 WAITING_THREADS = 32
+# The manager need not look for other tasks with these ids.
+GENERATED_IDS = "Baton-Generated-Ids: true"
 
 
-def in_requests(tasks: list[bytes]) -> Iterator[list[bytes]]:
+def in_requests(rows: list[Row]) -> Iterator[list[Row]]:
     start = size = 0
-    for index, task in enumerate(tasks):
-        if index - start == MOST_TASKS or size + len(task) > MOST_BYTES:
-            yield tasks[start:index]
+    for index, row in enumerate(rows):
+        if index - start == MOST_TASKS or size + len(row.text) > MOST_BYTES:
+            yield rows[start:index]
             start, size = index, 0
-        size += len(task)
-    if tasks:
-        yield tasks[start:]
+        size += len(row.text)
+    if rows:
+        yield rows[start:]
 
 
 class Submission(Future[list[str]]):
-    def __init__(self, tasks: list[bytes], deadline: float) -> None:
+    def __init__(self, rows: list[Row], deadline: float) -> None:
         super().__init__()
-        self.tasks, self.size, self.deadline = tasks, sum(map(len, tasks)), deadline
+        self.tasks, self.has_named_ids = [row.text for row in rows], any(row.is_named for row in rows)
+        self.size, self.deadline = sum(map(len, self.tasks)), deadline
         # A caller that stops waiting cannot take it back, since it may be in a request already.
         self.set_running_or_notify_cancel()
 
@@ -56,8 +60,8 @@ class Manager:
         self._threads = ThreadPoolExecutor(WAITING_THREADS, "baton-wait")
         self._async_waits: set[object] = set()
 
-    def submit(self, tasks: list[bytes]) -> list[str]:
-        submission, is_first = self._line_up(tasks)
+    def submit(self, rows: list[Row]) -> list[str]:
+        submission, is_first = self._line_up(rows)
         if is_first:
             # In the caller's own thread, which saves a lone caller two hand-overs.
             try:
@@ -66,14 +70,14 @@ class Manager:
                 self._go_on()
         return submission.result()
 
-    async def asubmit(self, tasks: list[bytes]) -> list[str]:
-        submission, is_first = self._line_up(tasks)
+    async def asubmit(self, rows: list[Row]) -> list[str]:
+        submission, is_first = self._line_up(rows)
         if is_first:
             self._go_on()
         return await asyncio.wrap_future(submission)
 
-    def _line_up(self, tasks: list[bytes]) -> tuple[Submission, bool]:
-        submission = Submission(tasks, time.monotonic() + self._retry_for)
+    def _line_up(self, rows: list[Row]) -> tuple[Submission, bool]:
+        submission = Submission(rows, time.monotonic() + self._retry_for)
         with self._lock:
             self._waiting.append(submission)
             is_first, self._is_sending = not self._is_sending, True
@@ -112,7 +116,8 @@ class Manager:
             while batch := [each for each in batch if not each.done()]:
                 try:
                     body = b"[%s]" % b",".join(task for each in batch for task in each.tasks)
-                    ids = iter(self._http.request("POST", "", body)["ids"])
+                    header = "" if any(each.has_named_ids for each in batch) else GENERATED_IDS
+                    ids = iter(self._http.request("POST", "", body, header)["ids"])
                     for each in batch:
                         each.set_result([next(ids) for _ in each.tasks])
                 except Unreachable as error:
@@ -161,7 +166,7 @@ class Manager:
 
     def send(self, id: str, name: str, message: bytes, key: str) -> None:
         rest = f"{path(id)}/message?name={urllib.parse.quote(name, safe='')}"
-        self._repeat("POST", rest, self._retry_for, message, key)
+        self._repeat("POST", rest, self._retry_for, message, f"Idempotency-Key: {key}")
 
     def steps(self, id: str) -> list[dict[str, Any]]:
         return list(self._repeat("GET", f"{path(id)}/steps", self._retry_for)["steps"])
@@ -173,9 +178,9 @@ class Manager:
         return list(self._repeat("GET", f"{path(id)}/logs", self._retry_for)["logs"])
 
     def _repeat(
-        self, method: str, rest: str, patience: float, body: bytes | None = None, key: str | None = None
+        self, method: str, rest: str, patience: float, body: bytes | None = None, header: str = ""
     ) -> dict[str, Any]:
-        return repeat(lambda: self._http.request(method, rest, body, key), min(patience, self._retry_for))
+        return repeat(lambda: self._http.request(method, rest, body, header), min(patience, self._retry_for))
 
 
 def repeat(request: Callable[[], dict[str, Any]], patience: float) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Outlet:
         ids: list[str] = []
         for connection, group in self._groups(rows):
             if connection is None:
-                for request in in_requests([row.text for row in group]):
+                for request in in_requests(group):
                     ids += self.backend().submit(request)
             else:
                 _transaction.insert(connection, self._schema, group)
@@ -38,7 +38,7 @@ class Outlet:
         ids: list[str] = []
         for connection, group in self._groups(rows):
             if connection is None:
-                for request in in_requests([row.text for row in group]):
+                for request in in_requests(group):
                     ids += await self.backend().asubmit(request)
             else:
                 await _transaction.ainsert(connection, self._schema, group)

@@ -20,6 +20,7 @@ from baton_tasks._function import new_id
 from baton_tasks._json import encode
 from baton_tasks._options import Duration
 from baton_tasks._registry import Registry
+from baton_tasks._row import Row
 from baton_tasks._steps.journal import Entry, Suspension
 from baton_tasks._test_options import check, is_duration, seconds, seconds_to_expiry, seconds_until
 from baton_tasks._test_steps import Record
@@ -345,11 +346,11 @@ class Test:
 
     # The rest is what the application asks of its backend.
 
-    def submit(self, tasks: list[bytes]) -> list[str]:
-        return [task.id for task in self._add_all(tasks)]
+    def submit(self, rows: list[Row]) -> list[str]:
+        return [task.id for task in self._add_all([row.text for row in rows])]
 
-    async def asubmit(self, tasks: list[bytes]) -> list[str]:
-        return self.submit(tasks)
+    async def asubmit(self, rows: list[Row]) -> list[str]:
+        return self.submit(rows)
 
     def get(self, id: str, wait: float) -> dict[str, Any]:
         if wait and not self._find(id).done:

@@ -144,6 +144,8 @@ export class Call implements Host {
     if (middleware) return middleware(this.context, () => this.#through(index + 1, definition));
     const { method, reverts } = this.#fields;
     let input = this.#fields.params;
+    // Only middleware could ask for it again, and the collector would copy it for as long as the call is open.
+    if (index === 0) this.#fields.params = undefined;
     if (reverts === method && definition.handler.length < 2) {
       // It cannot see the action, so it would do its work a second time.
       throw new Permanent(`\`${method}\` takes no context, so it cannot undo itself`, { type: "method_not_found" });
