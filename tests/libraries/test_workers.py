@@ -1,5 +1,6 @@
 """What holds for workers in both languages."""
 
+import contextlib
 import os
 import signal
 import time
@@ -176,10 +177,13 @@ def test_a_signal_to_every_process_at_once_fails_no_task(project, target):
     project.manager()
     worker = project.worker(target)
     handles = waiting(project, 3)
-    child = project.enqueue("shell", script="test -e gate || { echo $$ >>children; sleep 600; }")
+    child = project.enqueue("shell", script="test -e gate || { echo $$ >>children; exec sleep 600; }")
     project.noted("children")
+    until(lambda: child.get()["status"] == "EXECUTED")
     for pid in [worker.pid, *descendants(worker.pid)]:
-        os.kill(pid, signal.SIGTERM)
+        # One that was signalled earlier may have ended it.
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGTERM)
     worker.logged("stopping")
     until(lambda: child.get()["status"] != "EXECUTED")
     assert len(set(finish(project, handles))) == 1 and worker.wait(PATIENCE) == 0
