@@ -110,7 +110,13 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
     let apps = targets.map_while(|target| if let Target::App(app) = target { Some(app.clone()) } else { None });
     let (mut wanted, now) = (Vec::new(), tasks.now().wall);
     for app in apps.filter(|app| app.board().is_none()).collect::<Vec<_>>() {
-        let (room, pause) = tasks.app(&app).room(executors.slots(&app), now);
+        let slots = executors.slots(&app);
+        let top = tasks.memory().queues().top_priority(&Target::App(app.clone()));
+        if let Some(priority) = top.filter(|priority| tasks.app(&app).is_first_urgent(*priority, slots)) {
+            tasks.app(&app).note_priority(priority);
+            recall(tasks, &app, usize::MAX, Duration::ZERO, "taken back, for a task of higher priority");
+        }
+        let (room, pause) = tasks.app(&app).room(slots, now);
         pause.into_iter().for_each(|pause| tasks.continue_in(pause));
         wanted.extend((room > 0 && has_memory(tasks, executors, &app)).then_some((Target::App(app), room as usize)));
     }

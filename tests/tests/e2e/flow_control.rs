@@ -109,6 +109,24 @@ async fn a_paused_application_starts_nothing_and_times_nothing_out(world: World)
 }
 
 #[tokio::test]
+async fn the_first_urgent_task_goes_ahead_of_slow_ones_that_are_queued() {
+    let world = World::new(Backend::Postgres).await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).setting("concurrency", 1).patient().join(&manager).await;
+    let running = manager.submit(task([probe(json!({"wait_for": "gate"}))])).await;
+    world.began(&running, 0).await;
+    let queued = manager.submit(task([probe(json!({}))])).await;
+    let urgent = manager.submit(task([probe(json!({}))]).with(json!({"priority": 1}))).await;
+    manager.reaches(&urgent, "QUEUED").await;
+
+    world.open("gate");
+    manager.counts("FINISHED", 3).await;
+    let begun = world.records().into_iter().filter(|record| record.event == Event::Begin);
+    assert_eq!(Vec::from_iter(begun.map(|record| record.task)), [running, urgent, queued.clone()]);
+    assert_eq!(manager.statuses(&queued).await, ["IDLE", "QUEUED", "IDLE", "QUEUED", "EXECUTED", "FINISHED"]);
+}
+
+#[tokio::test]
 async fn a_huge_backlog_delays_no_other_group_key_or_priority_past_the_window() {
     let world = World::new(Backend::Postgres).await;
     let manager = world.manager().setting("lease", "30s").start().await;

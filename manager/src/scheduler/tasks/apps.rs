@@ -87,14 +87,24 @@ impl App {
             return WINDOW_WITH_NO_EXECUTOR;
         }
         let ended = self.ended_in_a_tick();
-        // No task overtakes one that is queued. So where priorities matter, slow tasks get a queue of only about 20 ms.
-        if self.mixed_for > 0 && ended / QUICK_ENDS < slots {
+        // A stream keeps its order. So where priorities matter, slow tasks get a queue of only about 20 ms.
+        if self.mixed_for > 0 && self.is_slow(slots) {
             return slots.saturating_add(1 + ended / 12);
         }
         slots.saturating_mul(2).saturating_add(ended.min(LARGEST_STRETCH))
     }
 
-    /// A task of this priority is being sent.
+    fn is_slow(&self, slots: u32) -> bool {
+        self.ended_in_a_tick() / QUICK_ENDS < slots
+    }
+
+    /// Whether a task of this priority would stand behind a long queue, made when priorities did not seem to matter.
+    pub fn is_first_urgent(&self, priority: i32, slots: u32) -> bool {
+        let is_higher = self.priority.is_some_and(|last| last < priority);
+        is_higher && self.mixed_for == 0 && self.is_slow(slots) && self.in_flight > slots
+    }
+
+    /// A task of this priority is being sent, or is next.
     pub fn note_priority(&mut self, priority: i32) {
         if self.priority.replace(priority).is_some_and(|last| last != priority) {
             self.mixed_for = MIXED_FOR;

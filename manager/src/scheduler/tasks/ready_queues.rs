@@ -124,6 +124,10 @@ impl ReadyQueues {
         self.targets.get(target).map_or(0, |target_queues| target_queues.waiting)
     }
 
+    pub fn top_priority(&self, target: &Target) -> Option<i32> {
+        self.targets.get(target)?.order.values().next().map(|queue| queue.priority)
+    }
+
     /// No task that waits for `target` became due before this.
     pub fn earliest(&self, target: &Target) -> Option<i64> {
         self.targets.get(target)?.order.values().filter_map(|queue| Some(self.queues.get(queue)?.start.0)).min()
