@@ -63,8 +63,9 @@ async function deleting(size) {
   return {
     rate: mean(rates),
     last_rate: mean(rates.slice(-2)),
-    half_mb: parts[PARTS / 2 - 1].mb,
-    end_mb: last.mb,
+    // It rises and falls with each vacuum.
+    early_mb: Math.max(...parts.slice(0, PARTS / 2).map(({ mb }) => mb)),
+    late_mb: Math.max(...parts.slice(PARTS / 2).map(({ mb }) => mb)),
     stored_tasks: last.stored,
     young_tasks: last.rate * size.keep,
   };
@@ -83,7 +84,7 @@ export default {
     return [
       { measure: `Throughput for ${seconds} s, deleting after ${keep} s`, of: figure("rate"), against, atLeast: 0.8 },
       { measure: "The same, in its last fifth", of: figure("last_rate"), against, atLeast: 0.8 },
-      { measure: "The database at its end", of: figure("end_mb"), against: { "half way": figure("half_mb") }, atMost: 1.1 },
+      { measure: "The database's peak in the second half", of: figure("late_mb"), against: { "in the first": figure("early_mb") }, atMost: 1.1 },
       {
         measure: "Finished tasks at its end",
         of: figure("stored_tasks"),
