@@ -1,15 +1,16 @@
 /** An application: its tasks, and the manager that they go to. */
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import { type Context, running } from "./context.js";
-import type { Handle } from "./handle.js";
+import type { Handle } from "./client/handle.js";
+import { type BatonSettings, Outlet } from "./client/outlet.js";
 import type { Stored } from "./json.js";
-import { type Policy, toFields } from "./options.js";
-import { type BatonSettings, Outlet } from "./outlet.js";
-import { type Definition, type ErrorClass, type Lifespan, type Middleware, Registry } from "./registry.js";
+import { running } from "./running.js";
 import { validate } from "./schema.js";
 import { detached } from "./steps/detached.js";
-import { type Enqueuer, enqueueAll, enqueuer, newId, type Prepared, type Task } from "./task.js";
-import { firstCall, Test } from "./testing.js";
+import type { Context } from "./tasks/context.js";
+import { type Policy, toFields } from "./tasks/options.js";
+import { type Definition, type ErrorClass, type Lifespan, type Middleware, Registry } from "./tasks/registry.js";
+import { type Enqueuer, enqueueAll, enqueuer, newId, type Prepared, type Task } from "./tasks/task.js";
+import { firstCall, Test } from "./testing/test.js";
 import { type Pipes, SERVE } from "./worker/pipes.js";
 import { serve } from "./worker/server.js";
 
@@ -71,7 +72,7 @@ export class Baton {
     const inPlace = async (input: unknown = {}, ctx?: Context) =>
       handler(
         schema ? await validate(schema, input) : input,
-        ctx ?? running.getStore()?.context ?? detached(firstCall(name, newId(), {})),
+        ctx ?? (running.getStore()?.context as Context | undefined) ?? detached(firstCall(name, newId(), {})),
       );
     const methods = enqueuer({ name, outlet: this.#outlet, schema, fields: { app_name: this.name, ...fields } });
     return Object.defineProperties(inPlace, Object.getOwnPropertyDescriptors(methods));

@@ -1,5 +1,5 @@
 /** What callers catch, and what handlers throw. */
-import type { TaskView } from "./backend.js";
+import type { TaskView } from "./views.js";
 
 /** Any error of the client. */
 export class BatonError extends Error {

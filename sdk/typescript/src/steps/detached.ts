@@ -1,5 +1,5 @@
 /** The context of a handler that is called directly, outside any task. Its steps just run. */
-import { CallContext, type CallFields } from "../context.js";
+import { CallContext, type CallFields } from "../tasks/context.js";
 import { type Host, Steps } from "./steps.js";
 
 export function detached(call: CallFields): CallContext {

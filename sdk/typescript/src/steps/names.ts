@@ -1,7 +1,6 @@
 /** The names under which a call's steps and waits are recorded. */
 import { Permanent } from "../errors.js";
-
-const LONGEST_NAME = 255;
+import { faultOf } from "../names.js";
 
 export const invalidStep = (message: string) => new Permanent(message, { type: "invalid_step" });
 
@@ -21,16 +20,6 @@ export class Names {
     this.#taken.set(name, 1);
     return name;
   }
-}
-
-/** What is wrong with the name of a step or a message, if anything. */
-export function faultOf(name: unknown): string | undefined {
-  if (typeof name !== "string") return `must be text, and this is of type ${typeof name}`;
-  if (!name) return "cannot be empty";
-  const isLong = 3 * name.length > LONGEST_NAME && Buffer.byteLength(name) > LONGEST_NAME;
-  if (!isLong && !/[\p{Cc}\p{Cs}]/u.test(name)) return undefined;
-  const rule = isLong ? `can be at most ${LONGEST_NAME} bytes` : "cannot have control characters or lone surrogates";
-  return `${rule}, and this one begins ${JSON.stringify(name.slice(0, 60))}`;
 }
 
 /** The idempotency key of a step, from that of its call. */

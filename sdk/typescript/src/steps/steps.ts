@@ -1,8 +1,10 @@
 /** The steps and waits of one call: replays those that are recorded, runs the others, and decides when the call is suspended. */
-import type { RecordedError } from "../backend.js";
-import { type CallContext, type Durable, type Recorded, type Running, running, type Tell } from "../context.js";
+
 import { Failure, Permanent } from "../errors.js";
 import { encodeResult, parse } from "../json.js";
+import { type Running, running, type Tell } from "../running.js";
+import type { CallContext, Durable, Recorded } from "../tasks/context.js";
+import type { RecordedError } from "../views.js";
 import { invalidStep, keyOf, Names } from "./names.js";
 import { InOrder } from "./order.js";
 import { Stopped, Suspended } from "./signals.js";

@@ -1,12 +1,12 @@
 /** Each kind of wait: what it asks of the executor, and what its recorded outcome means to the handler. */
 import { isDate } from "node:util/types";
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { RecordedError, TaskView } from "../backend.js";
 import { Permanent, TaskFailed, TimeoutError } from "../errors.js";
 import { isTooLarge } from "../json.js";
-import type { Duration } from "../options.js";
 import { validate } from "../schema.js";
-import { Prepared } from "../task.js";
+import type { Duration } from "../tasks/options.js";
+import { Prepared } from "../tasks/task.js";
+import type { RecordedError, TaskView } from "../views.js";
 
 export interface Wait {
   /** Its fields in `suspend` besides `name`, as JSON with no braces, or nothing if there is nothing to wait for. */

@@ -1,11 +1,13 @@
 /** One call of an application's task, from its fields to its outcome. Workers and tests both run calls by this. */
-import { CallContext, type CallFields, running, type Tell } from "../context.js";
+
 import { Failure, Permanent } from "../errors.js";
 import { encodeResult } from "../json.js";
-import type { Definition, Registry } from "../registry.js";
+import { running, type Tell } from "../running.js";
 import { validate } from "../schema.js";
 import { type Host, type Recorder, type Reply, Steps } from "../steps/steps.js";
-import { continueTrace } from "../tracing.js";
+import { CallContext, type CallFields } from "../tasks/context.js";
+import type { Definition, Registry } from "../tasks/registry.js";
+import { continueTrace } from "../tasks/tracing.js";
 import { type CallError, describe } from "./describe.js";
 
 /** The result as JSON, an error, or a suspension, whose `wait` is JSON too. */

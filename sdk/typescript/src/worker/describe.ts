@@ -3,7 +3,7 @@ import { dirname, sep } from "node:path";
 import { inspect } from "node:util";
 import { Failure } from "../errors.js";
 import { stringify } from "../json.js";
-import type { ErrorClass } from "../registry.js";
+import type { ErrorClass } from "../tasks/registry.js";
 
 export interface CallError {
   code: number;

@@ -3,7 +3,7 @@
  * that logs faster than the executor reads waits for it, as it does for its own output.
  */
 import type { ChildProcess } from "node:child_process";
-import { type Running, running } from "../context.js";
+import { type Running, running } from "../running.js";
 import type { OutputListener } from "./output.js";
 
 /** What the executor keeps of one entry, less room for the mark of a cut. */

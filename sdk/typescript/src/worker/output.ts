@@ -1,5 +1,5 @@
 /** Shows a listener all that is written with `console`, `process.stdout` and `process.stderr`. */
-import type { LogEntry } from "../backend.js";
+import type { LogEntry } from "../views.js";
 
 export type OutputListener = (level: LogEntry["level"], text: string) => void;
 

@@ -1,11 +1,12 @@
 /** Serves an application's tasks to an executor, many calls at once. */
 import type { ChildProcess } from "node:child_process";
 import { subscribe } from "node:diagnostics_channel";
-import { type CallFields, running, say } from "../context.js";
 import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
-import type { Registry } from "../registry.js";
+import { running, say } from "../running.js";
 import type { Reply } from "../steps/steps.js";
+import type { CallFields } from "../tasks/context.js";
+import type { Registry } from "../tasks/registry.js";
 import { Call, type Outcome } from "./call.js";
 import { describe } from "./describe.js";
 import { TaskLogs } from "./logs.js";

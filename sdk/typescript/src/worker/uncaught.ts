@@ -1,6 +1,6 @@
 /** Decides which call is to blame for an error that nothing catches, where Node would end the process. */
 import { Socket } from "node:net";
-import { type Running, running, say } from "../context.js";
+import { type Running, running, say } from "../running.js";
 import { traceOf } from "./describe.js";
 
 /** `calls` has those that are not answered yet. `retire` asks for this process to be replaced. */

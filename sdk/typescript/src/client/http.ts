@@ -1,8 +1,8 @@
 /** Requests to a manager's API, on connections that are kept. */
 import * as http from "node:http";
 import * as https from "node:https";
-import { Refused, Unreachable } from "./errors.js";
-import { parse } from "./json.js";
+import { Refused, Unreachable } from "../errors.js";
+import { parse } from "../json.js";
 
 const REPLY_TIMEOUT_MS = 30_000;
 

@@ -1,8 +1,12 @@
 /** Enqueues by an INSERT on the caller's own connection, so that a task exists only if its transaction commits. */
 import { isDeepStrictEqual } from "node:util";
-import { Refused } from "./errors.js";
-import { parse } from "./json.js";
-import type { Connection } from "./options.js";
+import { Refused } from "../errors.js";
+import { parse } from "../json.js";
+
+/** A client of the package `pg`. */
+export interface Connection {
+  query(text: string, values: unknown[]): Promise<unknown>;
+}
 
 export interface Row {
   id: string;

@@ -1,15 +1,16 @@
 /** A task's definition, and the ways to enqueue it. */
 import { randomUUID } from "node:crypto";
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import { type Context, running } from "./context.js";
-import { Refused } from "./errors.js";
-import { Handle } from "./handle.js";
-import { isTooLarge, parse, stringify } from "./json.js";
-import { type Connection, type EnqueueOptions, type Fields, toFields } from "./options.js";
-import type { Outlet } from "./outlet.js";
-import { validate, validateIfSync } from "./schema.js";
+import { Handle } from "../client/handle.js";
+import type { Outlet } from "../client/outlet.js";
+import type { Connection, Row } from "../client/transaction.js";
+import { Refused } from "../errors.js";
+import { isTooLarge, parse, stringify } from "../json.js";
+import { running } from "../running.js";
+import { validate, validateIfSync } from "../schema.js";
+import type { Context } from "./context.js";
+import { type EnqueueOptions, type Fields, toFields } from "./options.js";
 import { currentTraceparent } from "./tracing.js";
-import type { Row } from "./transaction.js";
 
 /** A UUIDv7. Ids that follow the clock keep the index of the tasks table compact. */
 export function newId(): string {

@@ -1,4 +1,5 @@
 /** A task's options. Each is the camel case of the task field that it sets. */
+import type { Connection } from "../client/transaction.js";
 
 /** Seconds, or text such as "2h 30m". */
 export type Duration = number | string;
@@ -53,11 +54,6 @@ export interface Policy {
   isResult?: boolean;
   onSuccess?: TaskLike;
   onFailure?: TaskLike;
-}
-
-/** A client of the package `pg`. */
-export interface Connection {
-  query(text: string, values: unknown[]): Promise<unknown>;
 }
 
 export interface EnqueueOptions extends Policy {

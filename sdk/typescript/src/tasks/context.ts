@@ -1,9 +1,10 @@
 /** What a handler is told about its call. */
-import { AsyncLocalStorage } from "node:async_hooks";
+
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { RecordedError } from "./backend.js";
-import { Permanent } from "./errors.js";
-import type { Stored } from "./json.js";
+import { Permanent } from "../errors.js";
+import type { Stored } from "../json.js";
+import type { Tell } from "../running.js";
+import type { RecordedError } from "../views.js";
 import type { Duration, TaskLike } from "./options.js";
 
 /** The params of the worker protocol's `call`. */
@@ -92,9 +93,6 @@ export interface Context extends Durable {
   /** Adds a subtask, such as `resize.prepare(input)`. It is created with the result, and the task waits for it. */
   spawn(task: TaskLike): void;
 }
-
-/** Sends the executor a notification about one call. */
-export type Tell = (method: string, params: Record<string, unknown>) => void;
 
 /** What a context needs of its call's steps. */
 interface StepsOfCall extends Durable {
@@ -209,32 +207,4 @@ export class CallContext implements Context {
     }
     this.#owner.tell("spawn", { task });
   };
-}
-
-/** What the rest of the library needs of the call that some code runs in. */
-export interface Running {
-  readonly context: Context;
-  readonly isOpen: boolean;
-  /** It is cancelled or has failed, so its signal has aborted. */
-  readonly isStopping: boolean;
-  readonly tell: Tell;
-  /** For an error that none of its code has caught. */
-  fail(error: unknown): void;
-  /** For work that runs on if the handler throws before it is done. */
-  awaitOnFailure(work: Promise<unknown>): void;
-}
-
-/** Where code runs that a socket's data has set off. It may be working for any call. */
-export interface InSocket {
-  readonly isOpen: false;
-  readonly context?: undefined;
-  readonly opener: Running | undefined;
-  readonly socket?: object;
-}
-
-export const running = new AsyncLocalStorage<Running | InSocket>();
-
-/** For the library's own messages, which are no part of a task's log. */
-export function say(message: string, level: "warn" | "error" = "error"): void {
-  running.run({ isOpen: false, opener: undefined }, () => console[level](message));
 }

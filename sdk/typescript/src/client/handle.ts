@@ -1,9 +1,9 @@
 import { randomUUID } from "node:crypto";
-import type { LogEntry, StepView, TaskView } from "./backend.js";
-import { Refused, TaskFailed, TimeoutError } from "./errors.js";
-import { stringify } from "./json.js";
+import { Refused, TaskFailed, TimeoutError } from "../errors.js";
+import { stringify } from "../json.js";
+import { faultOf } from "../names.js";
+import type { LogEntry, StepView, TaskView } from "../views.js";
 import type { Outlet } from "./outlet.js";
-import { faultOf } from "./steps/names.js";
 
 /** A task that has been enqueued. Keep its `id` to find it again later, with `task.handle(id)`. */
 export class Handle<Result> {

@@ -34,17 +34,3 @@ export interface LogEntry {
   attempt: number;
   message: string;
 }
-
-/** Where an application's tasks go: to a manager, or in a test to a list. */
-export interface Backend {
-  /** Stores all or none, and gives the id that stands for each. */
-  submit(tasks: string[], hasGivenIds: boolean): Promise<string[]>;
-  /** Gives the task as soon as it is done, or as it is after `wait` seconds. */
-  get(id: string, wait: number): Promise<TaskView>;
-  /** False if it had already ended. */
-  cancel(id: string): Promise<boolean>;
-  /** `message` is JSON. Those with the same `key` count once. */
-  send(id: string, name: string, message: string, key: string): Promise<void>;
-  steps(id: string): Promise<StepView[]>;
-  logs(id: string): Promise<LogEntry[]>;
-}

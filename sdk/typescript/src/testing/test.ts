@@ -1,14 +1,16 @@
 /** Runs an application's tasks in a test, with no server. `app.testing()` gives a `Test`. */
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { RecordedError, StepView, TaskView } from "./backend.js";
-import { type CallFields, running } from "./context.js";
-import { Refused, TimeoutError } from "./errors.js";
-import { parse, stringify } from "./json.js";
-import type { Duration } from "./options.js";
-import type { Registry } from "./registry.js";
-import { newId } from "./task.js";
-import { checkDebounce, type Fields, quietAt, seconds, secondsToExpiry, secondsUntil } from "./test-options.js";
-import { Call, type Outcome } from "./worker/call.js";
+
+import { Refused, TimeoutError } from "../errors.js";
+import { parse, stringify } from "../json.js";
+import { running } from "../running.js";
+import type { CallFields } from "../tasks/context.js";
+import type { Duration } from "../tasks/options.js";
+import type { Registry } from "../tasks/registry.js";
+import { newId } from "../tasks/task.js";
+import type { RecordedError, StepView, TaskView } from "../views.js";
+import { Call, type Outcome } from "../worker/call.js";
+import { checkDebounce, type Fields, quietAt, seconds, secondsToExpiry, secondsUntil } from "./options.js";
 
 /** A task that enqueues itself again would keep a test going for ever, since no delay is waited for. */
 const MOST_CALLS = 100_000;

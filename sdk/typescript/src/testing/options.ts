@@ -1,5 +1,5 @@
 /** Reads a task's options in a test. Times are seconds on the test's own clock. */
-import { Refused } from "./errors.js";
+import { Refused } from "../errors.js";
 
 const UNITS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3_600, d: 86_400, w: 604_800 };
 /** An `expires` of this many seconds or more is a time. */

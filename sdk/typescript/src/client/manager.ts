@@ -1,8 +1,9 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Backend, LogEntry, StepView, TaskView } from "./backend.js";
-import { say } from "./context.js";
-import { Refused, Unreachable } from "./errors.js";
+import { Refused, Unreachable } from "../errors.js";
+import { say } from "../running.js";
+import type { LogEntry, StepView, TaskView } from "../views.js";
+import type { Backend } from "./backend.js";
 import { Http } from "./http.js";
 
 /** What the manager takes in one request, less a margin for the commas. */

@@ -1,0 +1,33 @@
+/** Which call some code runs in. */
+import { AsyncLocalStorage } from "node:async_hooks";
+
+/** Sends the executor a notification about one call. */
+export type Tell = (method: string, params: Record<string, unknown>) => void;
+
+/** What the rest of the library needs of the call that some code runs in. */
+export interface Running {
+  readonly context: { readonly method: string; readonly taskId: string; readonly traceparent: string | undefined };
+  readonly isOpen: boolean;
+  /** It is cancelled or has failed, so its signal has aborted. */
+  readonly isStopping: boolean;
+  readonly tell: Tell;
+  /** For an error that none of its code has caught. */
+  fail(error: unknown): void;
+  /** For work that runs on if the handler throws before it is done. */
+  awaitOnFailure(work: Promise<unknown>): void;
+}
+
+/** Where code runs that a socket's data has set off. It may be working for any call. */
+export interface InSocket {
+  readonly isOpen: false;
+  readonly context?: undefined;
+  readonly opener: Running | undefined;
+  readonly socket?: object;
+}
+
+export const running = new AsyncLocalStorage<Running | InSocket>();
+
+/** For the library's own messages, which are no part of a task's log. */
+export function say(message: string, level: "warn" | "error" = "error"): void {
+  running.run({ isOpen: false, opener: undefined }, () => console[level](message));
+}
