@@ -10,7 +10,7 @@ import pytest
 from support import PATIENCE, REPOSITORY, Project, failure, until
 
 from baton_tasks import Baton, Refused
-from baton_tasks._context import first_call
+from baton_tasks._tasks.context import first_call
 
 TARGETS = pytest.mark.parametrize("target", ["chatty:app", "chatty.mjs"])
 

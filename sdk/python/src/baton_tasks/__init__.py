@@ -5,14 +5,15 @@
 
 from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
-from baton_tasks._board import Board
-from baton_tasks._claim import Claim
-from baton_tasks._client import Client, Task, task
-from baton_tasks._context import AsyncContext, Context
+from baton_tasks._client.board import Board
+from baton_tasks._client.claim import Claim
+from baton_tasks._client.handle import Handle
+from baton_tasks._client.plain import Client, Task, task
+from baton_tasks._client.prepared import Prepared
 from baton_tasks._errors import BatonError, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
-from baton_tasks._function import AsyncTaskFunction, Enqueuer, Prepared, TaskFunction
-from baton_tasks._handle import Handle
 from baton_tasks._queues import app_name_for
+from baton_tasks._tasks.context import AsyncContext, Context
+from baton_tasks._tasks.function import AsyncTaskFunction, Enqueuer, TaskFunction
 from baton_tasks._worker.main_thread import prefer_main_thread
 from baton_tasks._worker.serial import Worker
 

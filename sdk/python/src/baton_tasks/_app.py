@@ -13,13 +13,14 @@ from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
 
-from baton_tasks import _options
-from baton_tasks._context import AsyncContext, Context
-from baton_tasks._function import AsyncTaskFunction, Definition, Enqueuer, Prepared, TaskFunction
-from baton_tasks._handle import Handle
-from baton_tasks._outlet import Outlet
-from baton_tasks._registry import Registry, Wrapper
-from baton_tasks._signature import Signature, Untyped
+from baton_tasks._client.handle import Handle
+from baton_tasks._client.options import Policy, to_fields
+from baton_tasks._client.outlet import Outlet
+from baton_tasks._client.prepared import Prepared
+from baton_tasks._tasks.context import AsyncContext, Context
+from baton_tasks._tasks.function import AsyncTaskFunction, Definition, Enqueuer, TaskFunction
+from baton_tasks._tasks.registry import Registry, Wrapper
+from baton_tasks._tasks.signature import Signature, Untyped
 from baton_tasks.testing import Test
 
 if TYPE_CHECKING:
@@ -105,7 +106,7 @@ class Baton:
     def task(self, function: Callable[P, R], /) -> TaskFunction[P, R]: ...
     @overload
     def task(
-        self, /, *, name: str | None = None, retry_on: Errors | None = None, **options: Unpack[_options.Policy]
+        self, /, *, name: str | None = None, retry_on: Errors | None = None, **options: Unpack[Policy]
     ) -> Decorator: ...
 
     def task(self, function: Any = None, /, *, name: str | None = None, retry_on: Any = None, **options: Any) -> Any:
@@ -115,7 +116,7 @@ class Baton:
         """
         if isinstance(function, str):
             raise TypeError(f'give the name by keyword: @app.task(name="{function}")')
-        fields, retried = _options.to_fields(options, _options.Policy.__optional_keys__), exception_classes(retry_on)
+        fields, retried = to_fields(options, Policy.__optional_keys__), exception_classes(retry_on)
         # Annotations of a function that is defined inside another may name that one's classes.
         scope = sys._getframe(1).f_locals
 

@@ -9,14 +9,11 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from baton_tasks._errors import Failure, Permanent
-from baton_tasks._steps.names import Names, misuse
+from baton_tasks._names import Names, misuse
 from baton_tasks._steps.sleepers import Sleeper, wake
-
-if TYPE_CHECKING:
-    from baton_tasks._context import BaseContext
 
 MOST_STEPS = 10_000
 # A thread or a coroutine that is given the signal so often is catching it in a loop.
@@ -88,7 +85,7 @@ STEP: ContextVar[Step | None] = ContextVar("baton_step", default=None)
 
 
 class Journal:
-    def __init__(self, context: BaseContext, recorded: Iterable[Entry], host: Host) -> None:
+    def __init__(self, context: Any, recorded: Iterable[Entry], host: Host) -> None:
         self.host, self._context, self._key = host, context, context._key
         self._recorded = {entry["name"]: entry for entry in recorded}
         self._count = len(self._recorded)

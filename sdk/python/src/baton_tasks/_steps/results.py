@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 from baton_tasks._errors import Permanent
 from baton_tasks._json import LARGEST_VALUE, readable
-from baton_tasks._steps.names import misuse
+from baton_tasks._names import misuse
 
 if TYPE_CHECKING:
-    from baton_tasks._codec import ResultCodec
+    from baton_tasks._values.codec import ResultCodec
 
 # Functions and classes can be made without end, so only so many are remembered.
 MOST_REMEMBERED = 4_096
@@ -110,7 +110,7 @@ def of_type(name: str, kind: Any) -> ResultCodec:
 
 def new_codec(kind: Any, /) -> ResultCodec:
     # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
-    from baton_tasks._codec import ResultCodec
+    from baton_tasks._values.codec import ResultCodec
 
     return ResultCodec(kind)
 
@@ -138,6 +138,6 @@ def read(decode: Callable[[Any], Any], result: Any, complaint: str, type: str) -
     try:
         return decode(result)
     except ValueError as error:
-        from baton_tasks._codec import explain
+        from baton_tasks._values.codec import explain
 
         raise Permanent(f"{complaint}: {explain(error, skip=1)}", type=type) from None

@@ -17,7 +17,7 @@ from baton_tasks._steps.suspend import asuspend, suspend
 from baton_tasks._steps.waits import Wait, result_of
 
 if TYPE_CHECKING:
-    from baton_tasks._codec import ResultCodec
+    from baton_tasks._values.codec import ResultCodec
 
 Function = Callable[..., Any]
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from baton_tasks._errors import RECORDED_ERROR, Permanent, TaskFailed
 from baton_tasks._json import LARGEST_VALUE, encode
+from baton_tasks._names import misuse
 from baton_tasks._steps import results
 from baton_tasks._steps.journal import Entry
-from baton_tasks._steps.names import misuse
 
 if TYPE_CHECKING:
-    from baton_tasks._function import Prepared
+    from baton_tasks._client.prepared import Prepared
 
 #: Seconds, text such as "2h 30m", or the time at which it ends.
 Period = float | str | timedelta | datetime

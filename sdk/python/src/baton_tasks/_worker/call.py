@@ -11,13 +11,13 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from typing import Any, NoReturn, Protocol
 
-from baton_tasks import _context, _tracing
-from baton_tasks._context import Context
 from baton_tasks._errors import Permanent, Suspended
-from baton_tasks._function import AsyncTaskFunction
 from baton_tasks._json import LARGEST_VALUE, readable
-from baton_tasks._registry import Registry, Wrapper
 from baton_tasks._steps.journal import Entry, Journal, Suspension, too_late
+from baton_tasks._tasks import tracing
+from baton_tasks._tasks.context import CURRENT, Context
+from baton_tasks._tasks.function import AsyncTaskFunction
+from baton_tasks._tasks.registry import Registry, Wrapper
 from baton_tasks._worker import django, forks, leftovers, nesting
 from baton_tasks._worker.describe import describe, log_missing_traceback
 
@@ -147,12 +147,12 @@ class Call:
         return self._given_up or outcome
 
     def _enter(self) -> None:
-        _context.CURRENT.set(self.context)
+        CURRENT.set(self.context)
         leftovers.CURRENT.set(self._leftovers)
 
     def _trace(self) -> list[nesting.Opener]:
         parent = self.context.traceparent
-        return [functools.partial(_tracing.continued, parent)] if parent and _tracing.is_in_use() else []
+        return [functools.partial(tracing.continued, parent)] if parent and tracing.is_in_use() else []
 
     def _opener(self, middleware: Wrapper) -> nesting.Opener:
         return functools.partial(middleware.open, self.context)

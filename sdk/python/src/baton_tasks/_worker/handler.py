@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from baton_tasks._context import AsyncContext, Context
 from baton_tasks._errors import Permanent
-from baton_tasks._signature import ADDED_IN_A_REVERT
+from baton_tasks._tasks.context import AsyncContext, Context
+from baton_tasks._tasks.signature import ADDED_IN_A_REVERT
 
 
 def is_context(annotation: object) -> bool:

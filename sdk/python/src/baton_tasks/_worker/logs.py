@@ -6,9 +6,9 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from baton_tasks import _context
-from baton_tasks._call_log import CallLog
 from baton_tasks._json import readable
+from baton_tasks._tasks.call_log import CallLog
+from baton_tasks._tasks.context import CURRENT
 from baton_tasks._worker import streams
 
 IS_ON = os.environ.get("BATON_TASK_LOGS") != "false"
@@ -32,7 +32,7 @@ this_thread = ThisThread()
 
 
 def current() -> CallLog | None:
-    context = _context.CURRENT.get()
+    context = CURRENT.get()
     return context._log if context and not this_thread.is_in_logging else None
 
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, TypeVar, overload
 
-from baton_tasks._context import Context
 from baton_tasks._errors import Permanent
 from baton_tasks._json import encode
+from baton_tasks._tasks.context import Context
 from baton_tasks._worker import django, forks, leftovers, streams, watch
 from baton_tasks._worker.describe import describe, log_missing_traceback
 from baton_tasks._worker.handler import Handler

@@ -18,10 +18,10 @@ import traceback
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from baton_tasks._call_log import CallLog
 from baton_tasks._errors import Failure
-from baton_tasks._registry import Registry
 from baton_tasks._steps.sleepers import Sleeper, wake
+from baton_tasks._tasks.call_log import CallLog
+from baton_tasks._tasks.registry import Registry
 from baton_tasks._worker import logs, streams
 from baton_tasks._worker.call import Call, Outcome
 from baton_tasks._worker.describe import describe

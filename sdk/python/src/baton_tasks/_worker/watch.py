@@ -11,8 +11,8 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from baton_tasks import _context
 from baton_tasks._steps.journal import STEP
+from baton_tasks._tasks import context as _context
 from baton_tasks._worker.leftovers import CURRENT, Leftovers, still_open
 
 Function = Callable[..., Any]

@@ -6,13 +6,10 @@
 from __future__ import annotations
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from taskflow import states
 from taskflow.jobs import base
-
-if TYPE_CHECKING:
-    from baton_tasks.taskflow._board import Board
 
 PRIORITIES = {"VERY_LOW": -2, "LOW": -1, "NORMAL": 0, "HIGH": 1, "VERY_HIGH": 2}
 NAMES = {number: name for name, number in PRIORITIES.items()}
@@ -28,8 +25,16 @@ def utc(text: str) -> datetime:
     return datetime.fromisoformat(text.removesuffix("Z"))
 
 
+class Source(Protocol):
+    """What a job asks of its board."""
+
+    def _look_up(self, job: Job) -> dict[str, Any] | None: ...
+
+    def _history(self, job: Job) -> list[dict[str, Any]]: ...
+
+
 class Job(base.Job):
-    def __init__(self, board: Board, job: dict[str, Any], persistence: Any, book: Any = None) -> None:
+    def __init__(self, board: Source, job: dict[str, Any], persistence: Any, book: Any = None) -> None:
         posted = job["details"]
         if not (isinstance(posted, dict) and posted.keys() == {"details", "book"}):
             # Another program has posted it.

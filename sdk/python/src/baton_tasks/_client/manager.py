@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from baton_tasks._client.http import Http, path
+from baton_tasks._client.row import Row
 from baton_tasks._errors import Refused, Unreachable
-from baton_tasks._http import Http, path
-from baton_tasks._row import Row
 
 logger = logging.getLogger("baton_tasks")
 

@@ -4,12 +4,12 @@ import functools
 import os
 from typing import Any
 
-from baton_tasks._claim import Claim
-from baton_tasks._function import new_id
-from baton_tasks._http import Http, path
+from baton_tasks._client.claim import Claim
+from baton_tasks._client.http import Http, path
+from baton_tasks._client.manager import LONGEST_WAIT, REPLY_TIMEOUT, repeat
+from baton_tasks._client.options import Duration
+from baton_tasks._client.row import new_id
 from baton_tasks._json import encode
-from baton_tasks._manager import LONGEST_WAIT, REPLY_TIMEOUT, repeat
-from baton_tasks._options import Duration
 
 #: A job as the API shows it.
 Job = dict[str, Any]

@@ -14,18 +14,17 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
-from baton_tasks._context import first_call
+from baton_tasks._client.options import Duration
+from baton_tasks._client.row import Row, new_id
 from baton_tasks._errors import Refused
-from baton_tasks._function import new_id
 from baton_tasks._json import encode
-from baton_tasks._options import Duration
-from baton_tasks._registry import Registry
-from baton_tasks._row import Row
 from baton_tasks._steps.journal import Entry, Suspension
-from baton_tasks._test_options import check, is_duration, seconds, seconds_to_expiry, seconds_until
-from baton_tasks._test_steps import Record
+from baton_tasks._tasks.context import first_call
+from baton_tasks._tasks.registry import Registry
 from baton_tasks._worker import leftovers
 from baton_tasks._worker.call import Call, Outcome
+from baton_tasks.testing._options import check, is_duration, seconds, seconds_to_expiry, seconds_until
+from baton_tasks.testing._record import Record
 
 # A task that enqueues itself again would keep a test going for ever, since no delay is waited for.
 MOST_CALLS = 100_000

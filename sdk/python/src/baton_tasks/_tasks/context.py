@@ -12,18 +12,18 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, ParamSpec, TypeVar, overload
 
-from baton_tasks._call_log import CallLog
+from baton_tasks._client.options import AsTask
 from baton_tasks._json import readable
-from baton_tasks._options import AsTask
+from baton_tasks._names import misuse
 from baton_tasks._steps import run, waits
 from baton_tasks._steps.journal import STEP, Journal, Step
-from baton_tasks._steps.names import misuse
 from baton_tasks._steps.no_task import NoTask
 from baton_tasks._steps.sleepers import running_loop
 from baton_tasks._steps.waits import Period
+from baton_tasks._tasks.call_log import CallLog
 
 if TYPE_CHECKING:
-    from baton_tasks._function import Prepared
+    from baton_tasks._client.prepared import Prepared
 
 P = ParamSpec("P")
 R = TypeVar("R")

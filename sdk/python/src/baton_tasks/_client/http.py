@@ -8,7 +8,7 @@ import urllib.parse
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from baton_tasks._connection import Connection
+from baton_tasks._client.connection import Connection
 from baton_tasks._errors import Refused, Unreachable
 
 

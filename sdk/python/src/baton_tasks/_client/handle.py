@@ -7,10 +7,10 @@ import uuid
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from baton_tasks._backend import Backend
+from baton_tasks._client.backend import Backend
 from baton_tasks._errors import Refused, TaskFailed
 from baton_tasks._json import LARGEST_VALUE
-from baton_tasks._steps import names
+from baton_tasks._names import fault
 
 Result = TypeVar("Result", covariant=True)
 
@@ -74,9 +74,9 @@ class Handle(Generic[Result]):
 
         Messages with the same `idempotency_key` count once. It raises `Refused` if the task has ended.
         """
-        from baton_tasks._codec import encode_any
+        from baton_tasks._values.codec import encode_any
 
-        if cause := names.fault(name):
+        if cause := fault(name):
             raise ValueError(f"a message's name {cause}")
         key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
         if not (isinstance(key, str) and 0 < len(key) <= 255 and key.isascii() and key.isprintable() and key.strip()):

@@ -15,7 +15,7 @@ from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 
-from baton_tasks._schema import Node, Place, all_nodes
+from baton_tasks._values.schema import Node, Place, all_nodes
 
 SEQUENCES = (list, tuple, deque)
 SECRET = "a secret would arrive as asterisks; pass its name, and look it up in the handler"

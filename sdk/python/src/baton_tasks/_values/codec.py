@@ -10,7 +10,7 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 from typing_extensions import NotRequired, TypedDict
 
-from baton_tasks import _changes, _schema
+from baton_tasks._values import changes, schema
 
 # By default, bytes that are not UTF-8 would be refused, and NaN would silently become null.
 CONFIG = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
@@ -46,11 +46,11 @@ class Adapter:
 
     @functools.cached_property
     def _by_alias(self) -> bool:
-        return _schema.reads_its_aliases(self._adapter.core_schema)
+        return schema.reads_its_aliases(self._adapter.core_schema)
 
     @functools.cached_property
-    def _comparer(self) -> _changes.Comparer:
-        return _changes.Comparer(self._adapter.core_schema)
+    def _comparer(self) -> changes.Comparer:
+        return changes.Comparer(self._adapter.core_schema)
 
     def load(self, text: str | bytes) -> Any:
         return self._adapter.validate_json(text, by_alias=True, by_name=True)

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from baton_tasks._connection import Connection
+from baton_tasks._client.connection import Connection
+from baton_tasks._client.http import path
 from baton_tasks._errors import Refused, Unreachable
-from baton_tasks._http import path
 
 #: The connections that hold this process's claims.
 HELD: set[Connection] = set()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from baton_tasks._context import CURRENT
+from baton_tasks._tasks.context import CURRENT
 
 
 def is_in_use() -> bool:

@@ -4,10 +4,10 @@ import itertools
 import os
 from collections.abc import Iterator
 
-from baton_tasks import _transaction
-from baton_tasks._backend import Backend
-from baton_tasks._manager import Manager, in_requests
-from baton_tasks._row import Row
+from baton_tasks._client import transaction
+from baton_tasks._client.backend import Backend
+from baton_tasks._client.manager import Manager, in_requests
+from baton_tasks._client.row import Row
 
 
 class Outlet:
@@ -30,7 +30,7 @@ class Outlet:
                 for request in in_requests(group):
                     ids += self.backend().submit(request)
             else:
-                _transaction.insert(connection, self._schema, group)
+                transaction.insert(connection, self._schema, group)
                 ids += (row.id for row in group)
         return ids
 
@@ -41,7 +41,7 @@ class Outlet:
                 for request in in_requests(group):
                     ids += await self.backend().asubmit(request)
             else:
-                await _transaction.ainsert(connection, self._schema, group)
+                await transaction.ainsert(connection, self._schema, group)
                 ids += (row.id for row in group)
         return ids
 

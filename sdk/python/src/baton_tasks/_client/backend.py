@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol
 
-from baton_tasks._row import Row
+from baton_tasks._client.row import Row
 
 
 class Backend(Protocol):

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import functools
-import json
-import os
-import time
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
 
-from baton_tasks import _options, _tracing
-from baton_tasks._context import BaseContext, in_place
+from baton_tasks._client.handle import Handle
+from baton_tasks._client.options import Options, override, to_fields
+from baton_tasks._client.outlet import Outlet
+from baton_tasks._client.prepared import Prepared
 from baton_tasks._errors import Refused
-from baton_tasks._handle import Handle
 from baton_tasks._json import LARGEST_VALUE, encode
-from baton_tasks._outlet import Outlet
-from baton_tasks._row import Row
+from baton_tasks._tasks import tracing
+from baton_tasks._tasks.context import BaseContext, in_place
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from baton_tasks._codec import ResultCodec
-    from baton_tasks._signature import Signature
+    from baton_tasks._tasks.signature import Signature
+    from baton_tasks._values.codec import ResultCodec
 
 Params = ParamSpec("Params")
 Result = TypeVar("Result", covariant=True)
@@ -33,12 +31,6 @@ class Values(Protocol):
     def encode_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bytes: ...
 
     def decode_result(self, result: Any) -> Any: ...
-
-
-def new_id() -> str:
-    """A UUIDv7. Ids that follow the clock keep the index of the tasks table compact."""
-    millis, random = f"{time.time_ns() // 1_000_000:012x}", os.urandom(10).hex()
-    return f"{millis[:8]}-{millis[8:]}-7{random[:3]}-{'89ab'[int(random[3], 16) % 4]}{random[4:7]}-{random[7:19]}"
 
 
 class Enqueuer(Generic[Params, Result]):
@@ -61,10 +53,10 @@ class Enqueuer(Generic[Params, Result]):
             f'{encode(shared)[:-1]},"commands":[{{"method":{encode(name)},"templates":false,"params":'.encode()
         )
 
-    def using(self, *, connection: object = None, **options: Unpack[_options.Options]) -> Enqueuer[Params, Result]:
+    def using(self, *, connection: object = None, **options: Unpack[Options]) -> Enqueuer[Params, Result]:
         """The same task with other options. With `connection`, it is enqueued in that connection's transaction."""
-        newer = _options.to_fields(options, _options.Options.__optional_keys__)
-        fields = _options.override(self._fields, newer, self._defined)
+        newer = to_fields(options, Options.__optional_keys__)
+        fields = override(self._fields, newer, self._defined)
         connection = self._connection if connection is None else connection
         return Enqueuer(self._outlet, self.name, self._values, fields, connection, self._defined)
 
@@ -73,7 +65,7 @@ class Enqueuer(Generic[Params, Result]):
         text = b"%s%s}]" % (self._start, self._values.encode_arguments(args, kwargs))
         if len(text) > LARGEST_VALUE:
             raise Refused(413, f"{self.name}: the task is larger than the limit of 4 MiB")
-        if traceparent := self._fields.get("traceparent") or _tracing.traceparent():
+        if traceparent := self._fields.get("traceparent") or tracing.traceparent():
             text += b',"traceparent":%s' % encode(traceparent).encode()
         id = self._fields.get("id")
         return Prepared(
@@ -90,34 +82,6 @@ class Enqueuer(Generic[Params, Result]):
     def handle(self, id: str) -> Handle[Result]:
         """For a task that was enqueued earlier, by any process."""
         return Handle(str(id), self._outlet.backend, self._values.decode_result)
-
-
-class Prepared(Generic[Result]):
-    """A task with its arguments, not yet enqueued."""
-
-    def __init__(
-        self,
-        text: bytes,
-        id: str | None,
-        connection: object,
-        handle: Callable[[str], Handle[Result]],
-        decode: Callable[[Any], Result],
-    ) -> None:
-        # `text` lacks its closing brace, so that an id can be added.
-        self._text, self._id, self._connection = text, id, connection
-        self.handle, self._decode = handle, decode
-
-    def as_task(self) -> dict[str, Any]:
-        """As the HTTP API takes it."""
-        return dict(json.loads(self._as_json()))
-
-    def _as_json(self) -> bytes:
-        return self._text + (b"}" if self._id is None else b',"id":%s}' % encode(self._id).encode())
-
-    def row(self) -> Row:
-        """With a new id each time, unless it was given one."""
-        id = new_id() if self._id is None else self._id
-        return Row(id, b'%s,"id":%s}' % (self._text, encode(id).encode()), self._connection, self._id is not None)
 
 
 class Definition(Enqueuer[Params, Result]):

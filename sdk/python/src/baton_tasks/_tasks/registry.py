@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from baton_tasks._function import Definition
+from baton_tasks._tasks.function import Definition
 
 
 @dataclass(frozen=True)

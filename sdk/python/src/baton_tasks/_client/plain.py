@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from baton_tasks._client.http import Http, path
 from baton_tasks._errors import TaskFailed, Unreachable
-from baton_tasks._http import Http, path
 from baton_tasks._json import encode
 
 #: A task as the API shows it.

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
+from baton_tasks._client.row import Row
 from baton_tasks._errors import Refused
-from baton_tasks._row import Row
 
 # How each library marks the values of a statement, by their number.
 MARKS = {"psycopg": "%s", "psycopg2": "%s", "django": "%s", "sqlite3": "?", "asyncpg": "${}", "sqlalchemy": ":v{}"}

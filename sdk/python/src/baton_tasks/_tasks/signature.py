@@ -9,11 +9,11 @@ from inspect import Parameter
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from baton_tasks._context import AsyncContext, BaseContext, Context
 from baton_tasks._errors import Permanent
+from baton_tasks._tasks.context import AsyncContext, BaseContext, Context
 
 if TYPE_CHECKING:
-    from baton_tasks._codec import Codec
+    from baton_tasks._values.codec import Codec
 
 # The executor adds these to the params of a revert, whether or not its function wants them.
 ADDED_IN_A_REVERT = ("result", "failures")
@@ -94,7 +94,7 @@ class Signature:
     @functools.cached_property
     def codec(self) -> "Codec":
         # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
-        from baton_tasks._codec import Codec
+        from baton_tasks._values.codec import Codec
 
         own = self._own.parameters.values()
         types = {each.name: self._resolve(f"`{each.name}`", each.annotation) for each in own}
@@ -158,7 +158,7 @@ class Untyped:
         self._name = name
 
     def encode_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bytes:
-        from baton_tasks._codec import encode_any
+        from baton_tasks._values.codec import encode_any
 
         if len(args) + bool(kwargs) > 1:
             raise TypeError(f"{self._name} is defined elsewhere, so give its arguments by name, or as one value")

@@ -1,0 +1,1 @@
+"""Enqueues tasks and follows them, by way of a manager or a transaction."""

@@ -1,0 +1,1 @@
+"""Carries values through JSON, by their annotations. Only this folder needs pydantic."""

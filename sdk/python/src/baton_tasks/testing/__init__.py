@@ -1,0 +1,5 @@
+"""Runs an application's tasks in a test, with no server. `with app.testing() as test:` gives a `Test`."""
+
+from baton_tasks.testing._runner import MOST_CALLS, Enqueued, Test
+
+__all__ = ["MOST_CALLS", "Enqueued", "Test"]
