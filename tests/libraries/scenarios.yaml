@@ -16,12 +16,13 @@
 # {sleep: NAME, for}                        null
 # {receive: NAME, timeout, type}            the message. The type `bool` takes true or false. The type `stamped` takes an
 #                                           object, and gives its `id`, which is by default a new UUID
-# {call: NAME, task: PROGRAM, id}           the subtask's value
+# {call: NAME, task: PROGRAM, id}           the subtask's value. With the `id` X, the subtask's id is TASK_ID-X
 # {gather: NAME, tasks, concurrency, settled}     their values; with `settled`, {"failed": TYPE} for each that failed
 # {first: NAME, sides: [{name, message | timer | task}]}     [NAME, VALUE]
 # {patched: NAME, then, else}               the value of that branch
 # {continue: PROGRAM}                       continue_as_new
 # {all: [PROGRAM]}                          side by side, as the language does it
+# {all: {times, of: PROGRAM}}               so many branches that are alike. The test writes them out
 # {race: [PROGRAM]}                         [INDEX, VALUE] of the first to end. Losers are cancelled where the language can
 # {try: PROGRAM, catch, finally}            the value of `try`, or else [KIND, the value of `catch`]. With no `catch` the error
 #                                           goes on. KIND is declined, timeout, subtask_failed, cancelled or other
@@ -34,12 +35,18 @@
 # `then` lists what the test does, in order:
 #
 # {waits: [NAME]}                           waits until the task is WAITING, with just these waits open
-# {send: [NAME, VALUE]}, {pass: SECONDS}, cancel, deploy, retry, {retry: {from_step: NAME}}
+# {runs: TAG}                               waits until that step has begun
+# {send: [NAME, VALUE], to}                 sends the task a message, or with `to` the subtask that has that `id`
+# {pass: SECONDS}                           sleeps, or in a test runner calls `advance`
+# deploy, {deploy: ID}                      writes TASK_ID.deployed for the task, or for the subtask that has that `id`
+# cancel, retry, {retry: {from_step: NAME}}
 # {ends: STATUS}                            waits until the task is done
 #
-# `before` does the same before the function's first call. At the end the task must be done, with this `result`, or with an
-# `error` of this type whose message `says` this. `ran` lists every run of a step, in any order, and `steps` the recorded names in order.
+# `options` are the task's. `before` does as `then` does, before the function's first call. At the end the task must be done,
+# with this `result`, or with an `error` of this type whose message `says` this. `ran` lists every run of a step, in any order, and
+# `one_key` says whether they all had one idempotency key. `steps` has the recorded names in order, and `logs` some text of the task's log.
 # `calls` is how often the function was called, `unread` how many messages are left, and `subtasks` their statuses.
+# Unless it is retried, deployed or continued, each call must also see what the one before it saw, in the same order.
 # `not_in` lists where a scenario has no meaning: async, threads, node, rust, or runner for both test runners.
 
 - name: branches with the same names keep their own results
@@ -373,7 +380,7 @@
   not_in: [runner]
   program: [{call: child, id: child, task: [{before: [{fail: broken}], deployed: [{step: a}]}]}]
   then: [{ends: FAILED}, {deploy: child}, {retry: {from_step: child}}]
-  result: [[[[a]]]]
+  result: [[[a]]]
 
 - {name: a bad duration, program: [{sleep: rest, for: 5 parsecs}], error: invalid_step, says: "`5 parsecs` is not a duration", not_in: [rust]}
 - {name: a bad timeout, program: [{receive: m, timeout: soon}], error: invalid_step, says: "`soon` is not a duration", not_in: [rust]}
