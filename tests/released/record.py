@@ -16,8 +16,10 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from functions import cases
+
 PROGRAMS, OUTPUT = (Path(argument).resolve() for argument in sys.argv[1:3])
-REDIS_URL, POSTGRES_URL = sys.argv[3:5]
+REDIS_URL, POSTGRES_URL, SUBJECT = sys.argv[3:6]
 SCENARIO = json.loads(Path(__file__).with_name("scenario.json").read_text())
 
 
@@ -38,18 +40,18 @@ def redis(command: str) -> socket.socket:
 
 @contextmanager
 def daemon(program: str, name: str, service: dict[str, Any], **variables: str) -> Iterator[subprocess.Popen[bytes]]:
-    Path(f"{program}.json").write_text(json.dumps({"main": {"name": name}, "services": [service]}))
+    Path(f"{name}.json").write_text(json.dumps({"main": {"name": name}, "services": [service]}))
     flags = [f"--set={key}={value}" for key, value in {"redis_url": REDIS_URL, **variables}.items()]
-    with subprocess.Popen([PROGRAMS / program, "--config", f"{program}.json", *flags]) as process:
+    with subprocess.Popen([PROGRAMS / program, "--config", f"{name}.json", *flags]) as process:
         try:
             yield process
         finally:
             process.kill()
 
 
-def executor(program: str, **settings: object) -> Any:
+def executor(program: str, app: str = "app", **settings: object) -> Any:
     settings |= {"manager_namespace": "manager_app", "ping_interval": "300ms"}
-    return daemon(program, "app", {"cls": "TaskExecutor", "settings": settings})
+    return daemon(program, app, {"cls": "TaskExecutor", "settings": settings})
 
 
 class Manager(ExitStack):
@@ -63,9 +65,10 @@ class Manager(ExitStack):
         self.process = self.enter_context(daemon("baton-manager", "manager_app", service, **variables))
         until(self.is_ready)
 
-    def call(self, method: str, path: str, body: object = None) -> Any:
+    def call(self, method: str, path: str, body: object = None, headers: dict[str, str] | None = None) -> Any:
         data = None if body is None else json.dumps(body).encode()
-        with urllib.request.urlopen(urllib.request.Request(f"http://{self.address}{path}", data, method=method)) as got:
+        request = urllib.request.Request(f"http://{self.address}{path}", data, headers or {}, method=method)
+        with urllib.request.urlopen(request) as got:
             return json.load(got)
 
     def is_ready(self) -> bool:
@@ -78,7 +81,7 @@ class Manager(ExitStack):
         return self.call("GET", f"/v1/tasks/{id}")
 
 
-def store(name: str, url: str, run_sql: Callable[[str], object]) -> None:
+def store_tasks(name: str, url: str, run_sql: Callable[[str], object]) -> None:
     """Kills the manager and its executor with tasks in every state, and saves what the API showed just before."""
     Path("record.jsonl").unlink(missing_ok=True)
     with Manager(url) as manager, executor("probe-executor", concurrency=16):
@@ -100,6 +103,28 @@ def store(name: str, url: str, run_sql: Callable[[str], object]) -> None:
         manager.process.kill()
     run_sql("""INSERT INTO tasks (id, app_name, commands) VALUES ('inserted', 'app', '[{"method": "echo"}]')""")
     save(f"{name}.jsonl", [{"job": job, "claim": claim}, *({"path": k, "reply": v} for k, v in shown.items())])
+
+
+def store_functions(name: str, url: str, run_sql: Callable[[str], object]) -> None:
+    """Does the same with durable functions in every language, and saves the keys of the steps that had begun."""
+    Path("record.jsonl").unlink(missing_ok=True)
+    python = [sys.executable, "-m", "baton_tasks", "app:app"]
+    node = ["node", "node_modules/baton-tasks/dist/worker/main.js", str(Path("app.mjs").resolve())]
+    with Manager(url) as manager:
+        manager.enter_context(executor("probe-executor", "rust", concurrency=16))
+        for language, command in {"async": python, "threads": python, "node": node}.items():
+            environment = {"LANGUAGE": language, "PYTHONPATH": str(OUTPUT / "python-package")}
+            pool = {"command": command, "processes": 1, "concurrency": 16, "env": environment}
+            manager.enter_context(executor("baton-executor", language, workers=[pool]))
+        cases.begin(lambda method, path, *rest: manager.call(method, f"/v1/{path}", *rest), until, cases.LANGUAGES)
+        ids = [task["id"] for task in manager.call("GET", "/v1/tasks?limit=1000")["tasks"]]
+        paths = [f"/v1/tasks/{id}{rest}" for id in ids for rest in ("", "/steps")]
+        shown = {path: manager.call("GET", path) for path in paths}
+        manager.process.kill()
+    run_sql("SELECT 1")
+    records = map(json.loads, Path("record.jsonl").read_text().splitlines())
+    begun = [record["key"] for record in records if record["event"] == "Begin"]
+    save(f"{name}.jsonl", [{"begun": begun}, *({"path": k, "reply": v} for k, v in shown.items())])
 
 
 def converse() -> None:
@@ -134,7 +159,9 @@ def save(name: str, values: list[Any]) -> None:
 def write(name: str, text: str) -> None:
     """Less the names of this machine and its folders."""
     host = re.escape(socket.gethostname().partition(".")[0][:12])
-    (OUTPUT / name).write_text(re.sub(host + r"(?=-\d+-[0-9a-f]{8})", "host", text.replace(str(OUTPUT), "/srv")))
+    for folder, stand_in in {OUTPUT: "/srv", Path.cwd(): "/srv", Path(sys.base_prefix): "/usr"}.items():
+        text = text.replace(str(folder), stand_in)
+    (OUTPUT / name).write_text(re.sub(host + r"(?=-\d+-[0-9a-f]{8})", "host", text))
 
 
 def postgres(program: str, *arguments: str) -> str:
@@ -143,6 +170,7 @@ def postgres(program: str, *arguments: str) -> str:
 
 if __name__ == "__main__":
     os.environ["RUST_LOG"] = "warn"
+    store = {"tasks": store_tasks, "functions": store_functions}[SUBJECT]
     # The holder's name has the machine's in it. An empty one is a lease that has been given up.
     give_up = "; UPDATE baton_lease SET holder = '', expires_at = 0"
     store("postgres", POSTGRES_URL, lambda sql: postgres("psql", "--command", sql + give_up))
@@ -151,4 +179,5 @@ if __name__ == "__main__":
     with closing(sqlite3.connect("stored.db")) as database:
         store("sqlite", "sqlite://stored.db", lambda sql: database.executescript(sql + give_up))
         write("sqlite.sql", "".join(f"{line}\n" for line in database.iterdump()))
-    converse()
+    if SUBJECT == "tasks":
+        converse()

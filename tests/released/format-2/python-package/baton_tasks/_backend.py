@@ -1,0 +1,35 @@
+"""Where an application's tasks go: to a manager, or in a test to a list."""
+
+from typing import Any, Protocol
+
+from baton_tasks._row import Row
+
+
+class Backend(Protocol):
+    def submit(self, rows: list[Row]) -> list[str]:
+        """Stores all or none, and gives the id that stands for each."""
+        ...
+
+    async def asubmit(self, rows: list[Row]) -> list[str]: ...
+
+    def get(self, id: str, wait: float) -> dict[str, Any]:
+        """Gives the task as soon as it is done, or as it is after `wait` seconds."""
+        ...
+
+    async def aget(self, id: str, wait: float) -> dict[str, Any]: ...
+
+    def cancel(self, id: str) -> bool:
+        """False if it had already ended."""
+        ...
+
+    def delete(self, id: str) -> None: ...
+
+    def send(self, id: str, name: str, message: bytes, key: str) -> None:
+        """A message that is sent again with the same key counts once."""
+        ...
+
+    def steps(self, id: str) -> list[dict[str, Any]]: ...
+
+    def history(self, id: str) -> list[dict[str, Any]]: ...
+
+    def logs(self, id: str) -> list[dict[str, Any]]: ...

@@ -1,0 +1,173 @@
+"""A function that is a task, and the ways to enqueue it."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import time
+from collections.abc import Callable, Collection, Coroutine, Mapping
+from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
+
+from baton_tasks import _options, _tracing
+from baton_tasks._context import BaseContext, in_place
+from baton_tasks._errors import Refused
+from baton_tasks._handle import Handle
+from baton_tasks._json import LARGEST_VALUE, encode
+from baton_tasks._outlet import Outlet
+from baton_tasks._row import Row
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from baton_tasks._codec import ResultCodec
+    from baton_tasks._signature import Signature
+
+Params = ParamSpec("Params")
+Result = TypeVar("Result", covariant=True)
+
+
+class Values(Protocol):
+    """How one task's arguments and result pass through JSON."""
+
+    def encode_arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bytes: ...
+
+    def decode_result(self, result: Any) -> Any: ...
+
+
+def new_id() -> str:
+    """A UUIDv7. Ids that follow the clock keep the index of the tasks table compact."""
+    millis, random = f"{time.time_ns() // 1_000_000:012x}", os.urandom(10).hex()
+    return f"{millis[:8]}-{millis[8:]}-7{random[:3]}-{'89ab'[int(random[3], 16) % 4]}{random[4:7]}-{random[7:19]}"
+
+
+class Enqueuer(Generic[Params, Result]):
+    """A task's name and options, ready to be given arguments."""
+
+    def __init__(
+        self,
+        outlet: Outlet,
+        name: str,
+        values: Values,
+        fields: Mapping[str, Any],
+        connection: object = None,
+        defined: Collection[str] = (),
+    ) -> None:
+        self.name, self._defined = name, defined
+        self._outlet, self._values, self._fields, self._connection = outlet, values, fields, connection
+        # All of the task's JSON but its params, id and trace context, which differ each time.
+        shared = {key: value for key, value in fields.items() if key not in ("id", "traceparent") and value is not None}
+        self._start = (
+            f'{encode(shared)[:-1]},"commands":[{{"method":{encode(name)},"templates":false,"params":'.encode()
+        )
+
+    def using(self, *, connection: object = None, **options: Unpack[_options.Options]) -> Enqueuer[Params, Result]:
+        """The same task with other options. With `connection`, it is enqueued in that connection's transaction."""
+        newer = _options.to_fields(options, _options.Options.__optional_keys__)
+        fields = _options.override(self._fields, newer, self._defined)
+        connection = self._connection if connection is None else connection
+        return Enqueuer(self._outlet, self.name, self._values, fields, connection, self._defined)
+
+    def prepare(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Prepared[Result]:
+        """Checks the arguments, and enqueues nothing yet. It is for `app.enqueue_all`, subtasks and `on_success`."""
+        text = b"%s%s}]" % (self._start, self._values.encode_arguments(args, kwargs))
+        if len(text) > LARGEST_VALUE:
+            raise Refused(413, f"{self.name}: the task is larger than the limit of 4 MiB")
+        if traceparent := self._fields.get("traceparent") or _tracing.traceparent():
+            text += b',"traceparent":%s' % encode(traceparent).encode()
+        id = self._fields.get("id")
+        return Prepared(
+            text, None if id is None else str(id), self._connection, self.handle, self._values.decode_result
+        )
+
+    def enqueue(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Handle[Result]:
+        """Returns once the task is stored."""
+        return self.handle(self._outlet.store([self.prepare(*args, **kwargs).row()])[0])
+
+    async def aenqueue(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Handle[Result]:
+        return self.handle((await self._outlet.astore([self.prepare(*args, **kwargs).row()]))[0])
+
+    def handle(self, id: str) -> Handle[Result]:
+        """For a task that was enqueued earlier, by any process."""
+        return Handle(str(id), self._outlet.backend, self._values.decode_result)
+
+
+class Prepared(Generic[Result]):
+    """A task with its arguments, not yet enqueued."""
+
+    def __init__(
+        self,
+        text: bytes,
+        id: str | None,
+        connection: object,
+        handle: Callable[[str], Handle[Result]],
+        decode: Callable[[Any], Result],
+    ) -> None:
+        # `text` lacks its closing brace, so that an id can be added.
+        self._text, self._id, self._connection = text, id, connection
+        self.handle, self._decode = handle, decode
+
+    def as_task(self) -> dict[str, Any]:
+        """As the HTTP API takes it."""
+        return dict(json.loads(self._as_json()))
+
+    def _as_json(self) -> bytes:
+        return self._text + (b"}" if self._id is None else b',"id":%s}' % encode(self._id).encode())
+
+    def row(self) -> Row:
+        """With a new id each time, unless it was given one."""
+        id = new_id() if self._id is None else self._id
+        return Row(id, b'%s,"id":%s}' % (self._text, encode(id).encode()), self._connection, self._id is not None)
+
+
+class Definition(Enqueuer[Params, Result]):
+    """What `@app.task` makes. A worker runs `function`."""
+
+    def __init__(
+        self,
+        outlet: Outlet,
+        name: str,
+        function: Callable[..., Any],
+        signature: Signature,
+        fields: Mapping[str, Any],
+        retry_on: tuple[type[BaseException], ...] | None,
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())  # type: ignore[arg-type]
+        super().__init__(outlet, name, signature, fields, defined=[key for key in fields if fields[key] is not None])
+        self.function, self.signature, self.retry_on = function, signature, retry_on
+
+    def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if kind := self.signature.context_class:
+            if not (args and isinstance(args[0], BaseContext)):
+                args = (in_place(self.name), *args)
+            args = (args[0]._as(kind), *args[1:])
+        return self.function(*args, **kwargs)
+
+    def _result_codec(self) -> ResultCodec:
+        """For when it is the function of a step."""
+        return self.signature.codec.result
+
+    def __reduce__(self) -> str:
+        """By name, as a function is, so that a process pool can be given one."""
+        return self.function.__qualname__
+
+    def __repr__(self) -> str:
+        return f"<task {self.name}>"
+
+
+class TaskFunction(Definition[Params, Result]):
+    """A plain function that is a task. Calling it calls the function, in place."""
+
+    def __call__(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Result:
+        result: Result = self._call(args, kwargs)
+        return result
+
+
+class AsyncTaskFunction(Definition[Params, Result]):
+    """An async function that is a task. Calling it calls the function, in place."""
+
+    _is_async = True
+
+    def __call__(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Coroutine[Any, Any, Result]:
+        result: Coroutine[Any, Any, Result] = self._call(args, kwargs)
+        return result

@@ -1,0 +1,148 @@
+"""A task that has been enqueued."""
+
+import asyncio
+import math
+import time
+import uuid
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from baton_tasks._backend import Backend
+from baton_tasks._errors import Refused, TaskFailed
+from baton_tasks._json import LARGEST_VALUE
+from baton_tasks._steps import names
+
+Result = TypeVar("Result", covariant=True)
+
+
+class Handle(Generic[Result]):
+    """Keep its `id` to find it again later, with `the_task.handle(id)`."""
+
+    def __init__(self, id: str, backend: Callable[[], Backend], decode: Callable[[Any], Result]) -> None:
+        self.id = id
+        self._backend, self._decode = backend, decode
+
+    def __repr__(self) -> str:
+        return f"Handle({self.id!r})"
+
+    def result(self, timeout: float | None = None) -> Result:
+        """Waits, and gives what the function returned. It raises `TaskFailed`, or `TimeoutError` while it goes on."""
+        deadline = deadline_of(timeout)
+        while True:
+            task = self._backend().get(self.id, seconds_until(deadline))
+            if self._is_over(task, deadline):
+                return self._outcome(task)
+
+    async def aresult(self, timeout: float | None = None) -> Result:
+        deadline = deadline_of(timeout)
+        while True:
+            task = await self._backend().aget(self.id, seconds_until(deadline))
+            if self._is_over(task, deadline):
+                return self._outcome(task)
+
+    def get(self, wait: float = 0) -> dict[str, Any]:
+        """The task, with its `status`, `progress` and `error`. One that is not done is given at most `wait` seconds."""
+        task = self._backend().get(self.id, wait)
+        return self.get(wait) if self._follow(task) else task
+
+    async def aget(self, wait: float = 0) -> dict[str, Any]:
+        task = await self._backend().aget(self.id, wait)
+        return await self.aget(wait) if self._follow(task) else task
+
+    def cancel(self) -> bool:
+        """Stops the task for good. False if it had already ended."""
+        if self._backend().cancel(self.id):
+            return True
+        return self._follow(self._backend().get(self.id, 0)) and self.cancel()
+
+    async def acancel(self) -> bool:
+        return await asyncio.to_thread(self.cancel)
+
+    def delete(self) -> None:
+        """Removes the task and its result, if it is still there. It raises `Refused` if the task is running."""
+        try:
+            self._backend().delete(self.id)
+        except Refused as refusal:
+            if refusal.status != 404:
+                raise
+
+    async def adelete(self) -> None:
+        await asyncio.to_thread(self.delete)
+
+    def send(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
+        """Gives the task a message for `ctx.receive(name)`. One that comes early is kept.
+
+        Messages with the same `idempotency_key` count once. It raises `Refused` if the task has ended.
+        """
+        from baton_tasks._codec import encode_any
+
+        if cause := names.fault(name):
+            raise ValueError(f"a message's name {cause}")
+        key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
+        if not (isinstance(key, str) and 0 < len(key) <= 255 and key.isascii() and key.isprintable() and key.strip()):
+            raise ValueError(f"an `idempotency_key` has 1 to 255 printable ASCII characters, unlike {key!r:.100}")
+        text = encode_any(f"the message `{name}`", message)
+        if len(text) > LARGEST_VALUE:
+            raise Refused(413, f"the message `{name}` is larger than the limit of 4 MiB")
+        while True:
+            try:
+                return self._backend().send(self.id, name, text, key)
+            except Refused as refusal:
+                if refusal.status != 409 or not self._follow(self._backend().get(self.id, 0)):
+                    raise
+
+    async def asend(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
+        await asyncio.to_thread(self.send, name, message, idempotency_key=idempotency_key)
+
+    def steps(self) -> list[dict[str, Any]]:
+        """The steps and waits that are recorded, in order, each with its `name`, and its `result` or `error`."""
+        steps = self._backend().steps(self.id)
+        return self.steps() if not steps and self._follow(self._backend().get(self.id, 0)) else steps
+
+    async def asteps(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.steps)
+
+    def history(self) -> list[dict[str, Any]]:
+        """Its last 100 changes of status, oldest first, each with its `status`, `at`, `attempt` and `executor_id`."""
+        history = self._backend().history(self.id)
+        is_cancelled = bool(history) and history[-1]["status"] == "CANCELLED"
+        return self.history() if is_cancelled and self._follow(self._backend().get(self.id, 0)) else history
+
+    async def ahistory(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.history)
+
+    def logs(self) -> list[dict[str, Any]]:
+        """What its handlers have logged, oldest first, each with `message`, `level`, `at`, `stage` and `attempt`."""
+        logs = self._backend().logs(self.id)
+        return self.logs() if not logs and self._follow(self._backend().get(self.id, 0)) else logs
+
+    async def alogs(self) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self.logs)
+
+    def _follow(self, task: dict[str, Any]) -> bool:
+        """If it was inserted in a transaction while another had its unique or debounce key, that one stands for it."""
+        error = task["error"] or {}
+        if task["status"] != "CANCELLED" or error.get("type") != "duplicate":
+            return False
+        self.id = error["details"]["id"]
+        return True
+
+    def _is_over(self, task: dict[str, Any], deadline: float) -> bool:
+        if self._follow(task):
+            return False
+        if not task["done"] and time.monotonic() >= deadline:
+            raise TimeoutError(f"task {self.id} is still {task['status']}")
+        return bool(task["done"])
+
+    def _outcome(self, task: dict[str, Any]) -> Result:
+        if task["status"] != "FINISHED":
+            raise TaskFailed(task)
+        return self._decode(task["result"][-1])
+
+
+def deadline_of(timeout: float | None) -> float:
+    return math.inf if timeout is None else time.monotonic() + timeout
+
+
+def seconds_until(deadline: float) -> float:
+    return max(deadline - time.monotonic(), 0.001)

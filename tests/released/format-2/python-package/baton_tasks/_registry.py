@@ -1,0 +1,55 @@
+"""All that an application defines, as a worker or a test needs it."""
+
+import inspect
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from baton_tasks._function import Definition
+
+
+@dataclass(frozen=True)
+class Wrapper:
+    """A lifespan or a middleware. `open` gives a context manager."""
+
+    open: Callable[..., Any]
+    is_async: bool
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], decorator: str) -> "Wrapper":
+        if inspect.isasyncgenfunction(function):
+            return cls(asynccontextmanager(function), True)
+        if inspect.isgeneratorfunction(function):
+            return cls(contextmanager(function), False)
+        original = inspect.unwrap(function)
+        if inspect.isasyncgenfunction(original) or inspect.isgeneratorfunction(original):
+            return cls(function, inspect.isasyncgenfunction(original))
+        raise TypeError(
+            f"{decorator} needs a function with one `yield`: what comes before it runs first, the rest last"
+        )
+
+    async def enter(self, stack: AsyncExitStack) -> None:
+        if self.is_async:
+            await stack.enter_async_context(self.open())
+        else:
+            stack.enter_context(self.open())
+
+
+@dataclass
+class Registry:
+    app_name: str
+    tasks: dict[str, Definition[Any, Any]] = field(default_factory=dict)
+    #: By task name: the options that its definition gives, where it gives any.
+    defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: By task name: its `cron`.
+    schedules: dict[str, str] = field(default_factory=dict)
+    lifespans: list[Wrapper] = field(default_factory=list)
+    middleware: list[Wrapper] = field(default_factory=list)
+
+    @asynccontextmanager
+    async def alive(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            for lifespan in self.lifespans:
+                await lifespan.enter(stack)
+            yield

@@ -1,0 +1,1 @@
+"""Durable functions: the steps and waits of one call."""

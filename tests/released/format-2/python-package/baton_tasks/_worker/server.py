@@ -1,0 +1,169 @@
+"""Serves an application's tasks to an executor, many calls at once.
+
+Async handlers share the event loop in the main thread, and plain ones a pool of threads. One more thread reads calls
+and another writes answers, so a handler that blocks the loop holds up only other async handlers.
+"""
+
+import asyncio
+import contextlib
+import contextvars
+import functools
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from baton_tasks._call_log import CallLog
+from baton_tasks._errors import Failure
+from baton_tasks._registry import Registry
+from baton_tasks._steps.sleepers import Sleeper, wake
+from baton_tasks._worker import logs, streams
+from baton_tasks._worker.call import Call, Outcome
+from baton_tasks._worker.describe import describe
+from baton_tasks._worker.pipes import Pipes, Received, answer, notification, step
+
+# Seconds without a turn of the event loop, after which the handler that has it is named in a warning.
+BLOCKED_AFTER = 0.9
+
+
+class Server:
+    def __init__(self, registry: Registry, pipes: Pipes, loop: asyncio.AbstractEventLoop, concurrency: int) -> None:
+        self._registry, self._pipes, self._loop, self._concurrency = registry, pipes, loop, concurrency
+        self._calls: dict[int, Call] = {}
+        # The loop itself keeps only weak references to tasks.
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        # It holds at most one line for each open call, and one for each of their running steps.
+        self._unsent: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._threads = ThreadPoolExecutor(concurrency, "baton-call")
+        self._context = contextvars.Context()
+        self._loop_asked_at: float | None = None
+        self._has_warned = False
+        self.loop_thread = threading.get_ident()
+        self.is_ready = False
+
+    async def serve(self) -> None:
+        """Until the executor closes the pipe."""
+        # Python's own pool has only a few threads, which calls that use `to_thread` would queue for.
+        self._loop.set_default_executor(ThreadPoolExecutor(max(self._concurrency, 32)))
+        closed = asyncio.Event()
+        async with self._registry.alive():
+            # Each call starts from a copy, so it sees what imports and lifespans have set, and nothing of other calls.
+            self._context = contextvars.copy_context()
+            self._retire_on_signals()
+            self._pipes.tell("ready", self._ready())
+            self.is_ready = True
+            threading.Thread(target=self._write, name="baton-write", daemon=True).start()
+            # Not a daemon, since the threads of handlers, and those that they start, would inherit that.
+            threading.Thread(target=self._read, args=[closed], name="baton-read").start()
+            while not closed.is_set():
+                # A handler may cancel every task on the loop.
+                with contextlib.suppress(asyncio.CancelledError):
+                    await closed.wait()
+
+    def _ready(self) -> dict[str, Any]:
+        registry = self._registry
+        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "steps": True, "logs": logs.IS_ON}
+        definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
+        return {"methods": list(registry.tasks), **abilities, **definitions}
+
+    def _retire_on_signals(self) -> None:
+        """A supervisor may signal every process at once. The executor then ends this one, once its calls have ended."""
+        for number, default in ((signal.SIGTERM, signal.SIG_DFL), (signal.SIGINT, signal.default_int_handler)):
+            if signal.getsignal(number) == default:
+                signal.signal(number, lambda *_: self._unsent.put(notification("retire", {})))
+                os.register_at_fork(after_in_child=functools.partial(signal.signal, number, default))
+
+    def _write(self) -> None:
+        while True:
+            lines = [self._unsent.get()]
+            while not self._unsent.empty():
+                lines.append(self._unsent.get())
+            self._pipes.write(b"".join(lines))
+
+    def _read(self, closed: asyncio.Event) -> None:
+        try:
+            for batch in self._pipes.batches():
+                woken: list[Sleeper] = []
+                for_loop = [call for received in batch if (call := self._receive(received, woken))]
+                if woken:
+                    wake(woken)
+                if for_loop:
+                    self._loop.call_soon_threadsafe(self._start, for_loop, context=self._context.copy())
+        finally:
+            self._loop.call_soon_threadsafe(closed.set)
+
+    def _receive(self, received: Received, woken: list[Sleeper]) -> tuple[int, Call] | None:
+        """Gives a call that is to start on the loop, and adds to `woken` the steps that can go on."""
+        method, params = received.message.get("method"), received.message.get("params", {})
+        if method == "call":
+            number = received.message["id"]
+            if params["method"] not in self._registry.tasks:
+                error = Failure(f"this worker has no task `{params['method']}`", type="method_not_found")
+                self._unsent.put(answer(number, describe(error)))
+                return None
+            tell = functools.partial(self._pipes.tell_about, number)
+            call = Call(self._registry, self._loop, received.line, params, tell, self, number, self._threads)
+            # An older executor does not ask, and would take an entry for a fault.
+            if logs.IS_ON and params.get("logs"):
+                call.context._log = CallLog(tell)
+            self._calls[number] = call
+            if call.needs_loop:
+                return number, call
+            self._threads.submit(self._context.copy().run, lambda: self._answer(number, call.in_thread()))
+        elif method == "recorded":
+            if (recording := self._calls.get(params["id"])) and (journal := recording.journal):
+                woken += journal.recorded(params)
+        elif method == "cancel" and (cancelled := self._calls.get(params["id"])):
+            cancelled.cancel()
+        elif method == "ping":
+            self._unsent.put(notification("pong", {}))
+            self._check_loop()
+            for each in list(self._calls.values()):
+                each.abandon_if_overdue()
+        return None
+
+    def _start(self, calls: list[tuple[int, Call]]) -> None:
+        for number, call in calls:
+            self._tasks[number] = self._loop.create_task(self._run(number, call))
+
+    async def _run(self, number: int, call: Call) -> None:
+        self._answer(number, await call.on_loop())
+        self._tasks.pop(number, None)
+
+    def _answer(self, number: int, outcome: Outcome) -> None:
+        streams.mend()
+        # One that was abandoned has had its answer.
+        if call := self._calls.pop(number, None):
+            log, call.context._log = call.context._log, None
+            if log:
+                log.flush()
+            self._unsent.put(answer(number, outcome))
+
+    def record(self, number: int, name: str, result: bytes, seconds: float) -> None:
+        self._unsent.put(step(number, name, result, seconds))
+
+    def abandon(self, number: int, outcome: Outcome) -> None:
+        # Only the end of the process frees what the handler holds.
+        self._unsent.put(notification("retire", {}))
+        self._answer(number, outcome)
+
+    def _check_loop(self) -> None:
+        asked_at = self._loop_asked_at
+        if asked_at is None:
+            self._loop_asked_at, self._has_warned = time.monotonic(), False
+            self._loop.call_soon_threadsafe(setattr, self, "_loop_asked_at", None)
+        elif not self._has_warned and time.monotonic() - asked_at > BLOCKED_AFTER:
+            task, frame = asyncio.current_task(self._loop), sys._current_frames().get(self.loop_thread)
+            for number, call in list(self._calls.items()):
+                if call.owns(task):
+                    self._has_warned = True
+                    message = (
+                        "it is blocking the event loop, and so every other async handler. Make it a plain `def`, or "
+                        f"use `asyncio.to_thread`. It is at:\n{''.join(traceback.format_stack(frame, 3))}"
+                    )
+                    self._pipes.tell_about(number, "warning", {"message": message})

@@ -1,0 +1,99 @@
+import { randomUUID } from "node:crypto";
+import type { LogEntry, StepView, TaskView } from "./backend.js";
+import { Refused, TaskFailed, TimeoutError } from "./errors.js";
+import { stringify } from "./json.js";
+import type { Outlet } from "./outlet.js";
+import { faultOf } from "./steps/names.js";
+
+/** A task that has been enqueued. Keep its `id` to find it again later, with `task.handle(id)`. */
+export class Handle<Result> {
+  readonly #outlet: Outlet;
+
+  /** @internal */
+  constructor(id: string, outlet: Outlet) {
+    this.id = id;
+    this.#outlet = outlet;
+  }
+
+  id: string;
+
+  /** Waits, and gives what the handler returned. It throws `TaskFailed`, or `TimeoutError` after `timeout` seconds. */
+  async result({ timeout = Infinity }: { timeout?: number } = {}): Promise<Result> {
+    const deadline = performance.now() + 1000 * timeout;
+    for (;;) {
+      const task = await this.#read(Math.max(deadline - performance.now(), 1) / 1000);
+      if (task.status === "FINISHED" && task.done) return task.result.at(-1) as Result;
+      if (task.done) throw new TaskFailed(task);
+      if (performance.now() >= deadline) throw new TimeoutError(`task ${this.id} is still ${task.status}`);
+    }
+  }
+
+  /** The task as it is now, with its `status`, `progress` and `error`. */
+  get(): Promise<TaskView> {
+    return this.#read(0);
+  }
+
+  /** Stops the task for good. False if it had already ended. */
+  async cancel(): Promise<boolean> {
+    const { id } = this;
+    if (await this.#outlet.backend.cancel(id)) return true;
+    await this.#follow();
+    return this.id !== id && this.#outlet.backend.cancel(this.id);
+  }
+
+  /**
+   * Sends a message for `ctx.receive(name)`, which is kept if it comes early. Those with the same `idempotencyKey` count
+   * once. It throws `Refused` if the task has ended.
+   */
+  async send(name: string, value?: unknown, options: { idempotencyKey?: string } = {}): Promise<void> {
+    const { idempotencyKey: key = randomUUID() } = options;
+    const fault = faultOf(name);
+    if (fault) throw new TypeError(`a message's name ${fault}`);
+    if (typeof key !== "string" || !/^(?! )[ -~]{1,255}(?<! )$/.test(key)) {
+      throw new TypeError(
+        "`idempotencyKey` must be 1 to 255 characters of printable ASCII, with no space at either end",
+      );
+    }
+    const [{ id }, message] = [this, stringify(value)];
+    try {
+      await this.#outlet.backend.send(id, name, message, key);
+    } catch (error) {
+      if (error instanceof Refused && error.status === 409) await this.#follow();
+      if (this.id === id) throw error;
+      await this.#outlet.backend.send(this.id, name, message, key);
+    }
+  }
+
+  /** The steps and waits that are recorded, oldest first. */
+  steps(): Promise<StepView[]> {
+    return this.#list((id) => this.#outlet.backend.steps(id));
+  }
+
+  /** What its handlers have logged, oldest first. */
+  logs(): Promise<LogEntry[]> {
+    return this.#list((id) => this.#outlet.backend.logs(id));
+  }
+
+  async #list<Item>(read: (id: string) => Promise<Item[]>): Promise<Item[]> {
+    const { id } = this;
+    const items = await read(id);
+    if (!items.length) await this.#follow();
+    return this.id === id ? items : read(this.id);
+  }
+
+  /** Takes the id of the task that stands for this one, if it is a duplicate. */
+  async #follow(): Promise<void> {
+    await this.#read(0).catch((error) => {
+      // A token may be allowed to act and not to read.
+      if (!(error instanceof Refused)) throw error;
+    });
+  }
+
+  async #read(wait: number): Promise<TaskView> {
+    const task = await this.#outlet.backend.get(this.id, wait);
+    if (task.status !== "CANCELLED" || task.error?.type !== "duplicate") return task;
+    // It was inserted in a transaction while another task had its unique or debounce key, and that one stands for it.
+    this.id = (task.error.details as { id: string }).id;
+    return this.#read(wait);
+  }
+}

@@ -1,0 +1,150 @@
+/** The backend that talks to a manager, and outlasts its restarts. */
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Backend, LogEntry, StepView, TaskView } from "./backend.js";
+import { say } from "./context.js";
+import { Refused, Unreachable } from "./errors.js";
+import { Http } from "./http.js";
+
+/** What the manager takes in one request, less a margin for the commas. */
+const MOST_TASKS = 10_000;
+const MOST_BYTES = 60 << 20;
+/** Waits take turns on this many connections, so ten thousand of them need no more. */
+const WAITS_AT_ONCE = 64;
+/** The manager need not look for other tasks with these ids. */
+const GENERATED_IDS = { "baton-generated-ids": "true" };
+
+interface Submission {
+  tasks: string[];
+  bytes: number;
+  hasGivenIds: boolean;
+  deadline: number;
+  resolve(ids: string[]): void;
+  reject(error: unknown): void;
+}
+
+/** Splits a list into runs that each fit a request. */
+export function inRequests<T>(items: T[], measure: (item: T) => [count: number, bytes: number]): T[][] {
+  const requests: T[][] = [];
+  let [count, bytes] = [Infinity, 0];
+  for (const item of items) {
+    const [more, size] = measure(item);
+    if (count + more > MOST_TASKS || bytes + size > MOST_BYTES) {
+      requests.push([]);
+      [count, bytes] = [0, 0];
+    }
+    requests.at(-1)?.push(item);
+    [count, bytes] = [count + more, bytes + size];
+  }
+  return requests;
+}
+
+/** One request that submits is under way at a time, and all that arrives meanwhile shares the next. */
+export class Manager implements Backend {
+  readonly #http: Http;
+  readonly #retryFor: number;
+  #waiting: Submission[] = [];
+  #isSending = false;
+  #waits = 0;
+  readonly #turns: (() => void)[] = [];
+
+  constructor(url: string | undefined, token: string | undefined, retryFor: number) {
+    this.#http = new Http(url, token);
+    this.#retryFor = retryFor;
+  }
+
+  submit(tasks: string[], hasGivenIds: boolean): Promise<string[]> {
+    return new Promise((resolve, reject) => {
+      const bytes = tasks.reduce((sum, task) => sum + Buffer.byteLength(task), 0);
+      const deadline = performance.now() + 1000 * this.#retryFor;
+      this.#waiting.push({ tasks, bytes, hasGivenIds, deadline, resolve, reject });
+      if (!this.#isSending) queueMicrotask(() => this.#sendAll());
+      this.#isSending = true;
+    });
+  }
+
+  async #sendAll(): Promise<void> {
+    while (this.#waiting.length) {
+      const requests = inRequests(this.#waiting.splice(0), (each) => [each.tasks.length, each.bytes]);
+      for (const batch of requests) await this.#send(batch);
+    }
+    this.#isSending = false;
+  }
+
+  async #send(all: Submission[]): Promise<void> {
+    for (let [batch, tries] = [all, 0]; batch.length; tries++) {
+      try {
+        const body = `[${batch.flatMap((each) => each.tasks).join(",")}]`;
+        const headers = batch.some((each) => each.hasGivenIds) ? undefined : GENERATED_IDS;
+        const { ids } = (await this.#http.request("POST", "", body, headers)) as { ids: string[] };
+        for (const each of batch) each.resolve(ids.splice(0, each.tasks.length));
+        return;
+      } catch (error) {
+        if (error instanceof Refused && batch.length > 1) {
+          // A request is all or nothing, and one caller's bad task must not fail the others.
+          for (const each of batch) await this.#send([each]);
+          return;
+        }
+        // Each task has its id, so a request that did arrive is not carried out twice.
+        const now = error instanceof Unreachable ? performance.now() : Infinity;
+        for (const each of batch) if (now >= each.deadline) each.reject(error);
+        batch = batch.filter((each) => now < each.deadline);
+        if (batch.length) await this.#pause(tries, error);
+      }
+    }
+  }
+
+  async get(id: string, wait: number): Promise<TaskView> {
+    if (++this.#waits > WAITS_AT_ONCE) await new Promise<void>((resolve) => this.#turns.push(resolve));
+    try {
+      const turn = Math.min(wait, this.#turns.length ? 0.05 : 1);
+      return (await this.#repeat("GET", `${path(id)}?wait=${turn.toFixed(3)}`, wait || Infinity)) as TaskView;
+    } finally {
+      this.#waits--;
+      this.#turns.shift()?.();
+    }
+  }
+
+  async cancel(id: string): Promise<boolean> {
+    try {
+      await this.#repeat("POST", `${path(id)}/cancel`, Infinity);
+      return true;
+    } catch (error) {
+      if (error instanceof Refused && error.status === 409) return false;
+      throw error;
+    }
+  }
+
+  async send(id: string, name: string, message: string, key: string): Promise<void> {
+    await this.#repeat("POST", `${path(id)}/message?name=${encodeURIComponent(name)}`, Infinity, message, key);
+  }
+
+  async steps(id: string): Promise<StepView[]> {
+    return ((await this.#repeat("GET", `${path(id)}/steps`, Infinity)) as { steps: StepView[] }).steps;
+  }
+
+  async logs(id: string): Promise<LogEntry[]> {
+    return ((await this.#repeat("GET", `${path(id)}/logs`, Infinity)) as { logs: LogEntry[] }).logs;
+  }
+
+  async #repeat(method: string, rest: string, seconds: number, body?: string, key?: string): Promise<unknown> {
+    let deadline: number | undefined;
+    for (let tries = 0; ; tries++) {
+      try {
+        return await this.#http.request(method, rest, body, key ? { "idempotency-key": key } : undefined);
+      } catch (error) {
+        deadline ??= performance.now() + 1000 * Math.min(seconds, this.#retryFor);
+        if (!(error instanceof Unreachable) || performance.now() >= deadline) throw error;
+        await this.#pause(tries, error);
+      }
+    }
+  }
+
+  #pause(tries: number, error: unknown): Promise<void> {
+    // The first failure may only be a kept connection that the server had closed.
+    if (tries === 1)
+      say(`${error}. Trying again for up to ${this.#retryFor} s; is \`baton dev\` or a manager running?`, "warn");
+    return sleep(Math.min(10 * 2 ** tries, 500));
+  }
+}
+
+const path = (id: string) => `/${encodeURIComponent(id)}`;

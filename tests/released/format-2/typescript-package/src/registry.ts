@@ -1,0 +1,40 @@
+/** All that an application defines, as a worker or a test needs it. */
+import type { StandardSchemaV1 } from "@standard-schema/spec";
+import type { Context } from "./context.js";
+import type { Fields } from "./options.js";
+
+export type ErrorClass = abstract new (...args: never[]) => unknown;
+
+export interface Definition {
+  handler(input: unknown, ctx: Context): unknown;
+  schema: StandardSchemaV1 | undefined;
+  retryOn: readonly ErrorClass[] | undefined;
+}
+
+/** It sets up, and may return a function that tears down. */
+export type Lifespan = () => unknown;
+export type Middleware = (ctx: Context, next: () => Promise<unknown>) => unknown;
+
+export class Registry {
+  readonly tasks = new Map<string, Definition>();
+  /** By task name: the options that its definition gives, where it gives any. */
+  readonly defaults = new Map<string, Fields>();
+  /** By task name: its `cron`. */
+  readonly schedules = new Map<string, string>();
+  readonly lifespans: Lifespan[] = [];
+  readonly middleware: Middleware[] = [];
+
+  constructor(readonly appName: string) {}
+
+  /** Runs `work` inside the lifespans, which end in the reverse order. */
+  async alive(work: () => Promise<void>, from = 0): Promise<void> {
+    const lifespan = this.lifespans[from];
+    if (!lifespan) return work();
+    const tearDown = await lifespan();
+    try {
+      await this.alive(work, from + 1);
+    } finally {
+      if (typeof tearDown === "function") await tearDown();
+    }
+  }
+}

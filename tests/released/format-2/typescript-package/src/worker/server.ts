@@ -1,0 +1,134 @@
+/** Serves an application's tasks to an executor, many calls at once. */
+import type { ChildProcess } from "node:child_process";
+import { subscribe } from "node:diagnostics_channel";
+import { type CallFields, running, say } from "../context.js";
+import { Permanent } from "../errors.js";
+import { parse, stringify } from "../json.js";
+import type { Registry } from "../registry.js";
+import type { Reply } from "../steps/steps.js";
+import { Call, type Outcome } from "./call.js";
+import { describe } from "./describe.js";
+import { TaskLogs } from "./logs.js";
+import type { Pipes } from "./pipes.js";
+import { containErrors } from "./uncaught.js";
+
+const DEFAULT_CONCURRENCY = 32;
+
+type Message =
+  | { method: "call"; id: number; params: CallFields & { logs?: boolean } }
+  | { method: "cancel"; params: { id: number } }
+  | { method: "recorded"; params: Reply & { id: number } }
+  | { method: "ping" };
+
+/** Until the executor closes the pipe. */
+export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
+  if (!registry.tasks.size) throw "the application has no tasks; define them with app.task, or import their files";
+  const calls = new Map<number, Call>();
+  const logs = new TaskLogs();
+  pipes.onOutput = logs.write;
+
+  function answer(id: number, outcome: Outcome): void {
+    const call = calls.get(id);
+    const context = call?.context;
+    calls.delete(id);
+    if (call) logs.close(call);
+    if (typeof outcome !== "string" && "wait" in outcome) {
+      const wait = outcome.wait ? `,"wait":${outcome.wait}` : "";
+      if (!context?.cancelled) pipes.send(`{"jsonrpc":"2.0","method":"suspend","params":{"id":${id}${wait}}}`);
+      pipes.send(`{"jsonrpc":"2.0","id":${id},"result":null}`);
+      return;
+    }
+    if (typeof outcome !== "string" && outcome.trace) {
+      say(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
+    }
+    const body =
+      typeof outcome === "string" ? `"result":${outcome}` : `"error":${stringify({ ...outcome, trace: undefined })}`;
+    pipes.send(`{"jsonrpc":"2.0","id":${id},${body}}`);
+  }
+
+  function record(id: number, name: string, result: string, seconds: number): void {
+    const fields = `"name":${JSON.stringify(name)},"result":${result},"duration":${Math.round(seconds * 1e6) / 1e6}`;
+    pipes.send(`{"jsonrpc":"2.0","method":"step","params":{"id":${id},${fields}}}`);
+  }
+
+  function receive(line: string): void {
+    let message: Message;
+    try {
+      message = parse(line) as Message;
+    } catch (error) {
+      answer(JSON.parse(line).id, describe(new Permanent((error as Error).message, { type: "invalid_params" })));
+      return;
+    }
+    if (message.method === "call") {
+      const { id } = message;
+      const call = new Call(
+        registry,
+        message.params,
+        (method, params) => pipes.tell(method, stringify({ id, ...params })),
+        (name, result, seconds) => record(id, name, result, seconds),
+      );
+      calls.set(id, call);
+      // An older executor does not ask, and would take an entry for a fault.
+      if (message.params.logs) logs.open(call);
+      call.run(afterThisTurn).then((outcome) => answer(id, outcome));
+    } else if (message.method === "recorded") {
+      calls.get(message.params.id)?.recorded(message.params);
+    } else if (message.method === "cancel") {
+      calls.get(message.params.id)?.cancel();
+    } else if (message.method === "ping") {
+      pipes.tell("pong");
+    }
+  }
+
+  await registry.alive(() => {
+    containErrors(calls, () => pipes.tell("retire"));
+    noteLeftovers(logs);
+    // A supervisor may signal every process at once. The executor then ends this one, once its calls have ended.
+    for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => pipes.tell("retire"));
+    const { appName, tasks, defaults, schedules } = registry;
+    const abilities = {
+      concurrency: Number(process.env.BATON_CONCURRENCY) || DEFAULT_CONCURRENCY,
+      cancel: true,
+      ping: true,
+      steps: true,
+      logs: pipes.hasLogs,
+    };
+    const definitions = {
+      app_name: appName,
+      defaults: Object.fromEntries(defaults),
+      schedules: Object.fromEntries(schedules),
+    };
+    pipes.tell("ready", stringify({ methods: [...tasks.keys()], ...abilities, ...definitions }));
+    return pipes.read(receive);
+  });
+}
+
+const waiting: (() => void)[] = [];
+
+/** Node reports an unhandled rejection only after the handler that made it has returned. */
+function afterThisTurn(then: () => void): void {
+  if (waiting.push(then) > 1) return;
+  setImmediate(() => {
+    for (const each of waiting.splice(0)) each();
+  });
+}
+
+/** Notes the processes that a call starts, and the members of `Promise.all`, which run on when one of them rejects. */
+function noteLeftovers(logs: TaskLogs): void {
+  subscribe("child_process", (message) => {
+    const [call, child] = [running.getStore(), (message as { process: ChildProcess }).process];
+    if (!call?.isOpen) return;
+    child.once("spawn", () => {
+      call.tell("child", { pid: child.pid });
+      logs.noteChild(child);
+    });
+  });
+  const original = Promise.all;
+  Promise.all = function all(this: PromiseConstructor, values: Iterable<unknown>) {
+    const call = running.getStore();
+    if (call?.isOpen && Array.isArray(values)) {
+      for (const value of values) if (value instanceof Promise) call.awaitOnFailure(value);
+    }
+    return Reflect.apply(original, this, [values]);
+  } as typeof Promise.all;
+}
