@@ -6,10 +6,10 @@ import { readOptions, usage } from "./options.mjs";
 import { readResults, saveSuite } from "./results.mjs";
 import { runSuite } from "./suite.mjs";
 
-async function measure({ plans, bin, otherBin, out, quick }) {
+async function measure({ plans, bin, otherBin, otherSdk, out, quick }) {
   const machine = await describeMachine();
   if (machine.filesystem === "tmpfs") console.error("warning: the data is in memory; set TMPDIR to a disk");
-  const programs = { BENCH_BIN: bin, BENCH_OTHER_BIN: otherBin };
+  const programs = { BENCH_BIN: bin, BENCH_OTHER_BIN: otherBin, BENCH_OTHER_SDK: otherSdk };
   const records = {};
   for (const plan of plans) {
     records[plan.name] = { quick, machine, ...(await runSuite(suites[plan.name], plan, programs)) };

@@ -8,13 +8,14 @@ import { suites } from "../suites/index.mjs";
 const COMMON = { slots: 256, submitters: 1 };
 const DAEMONS = ["baton-manager", "baton-executor"];
 
-export const usage = `Usage: bench/run [SUITE]... [--quick] [--runs N] [--set SIZE=N]... [--bin DIR] [--against DIR] [--out FILE]
+export const usage = `Usage: bench/run [SUITE]... [--quick] [--runs N] [--set SIZE=N]... [--bin DIR] [--against DIR [--its-sdk DIR]] [--out FILE]
 
   --quick       tiny sizes, to check the harness; the figures mean nothing
   --runs N      runs of each contender; 3 unless the suite says otherwise
   --set SIZE=N  change a size: ${Object.keys(COMMON).join(", ")}, or one of those listed below
   --bin DIR     use these binaries, and build none
   --against DIR the binaries of another build, for the suite "builds", which is left out without them
+  --its-sdk DIR that build's sdk directory, so that it runs with its own libraries and not this checkout's
   --out FILE    merge the figures into FILE, not target/bench/results.json (quick.json with --quick)
 
 Suites; with none named, all are run:
@@ -37,7 +38,7 @@ function holding(flag, directory, programs) {
 
 export function readOptions(args) {
   const [flag, text] = [{ type: "boolean" }, { type: "string" }];
-  const options = { help: flag, quick: flag, runs: text, bin: text, against: text, out: text, set: { ...text, multiple: true } };
+  const options = { help: flag, quick: flag, runs: text, bin: text, against: text, "its-sdk": text, out: text, set: { ...text, multiple: true } };
   const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
   const canRun = (name) => values.against || !suites[name].needsOtherBuild;
   const names = positionals.length ? [...new Set(positionals)] : Object.keys(suites).filter(canRun);
@@ -55,6 +56,8 @@ export function readOptions(args) {
   }
   const bin = values.bin ? holding("--bin", values.bin, DAEMONS) : resolve(`${process.env.BENCH_TARGET}/release`);
   const otherBin = values.against && holding("--against", values.against, [...DAEMONS, "baton"]);
+  if (values["its-sdk"] && !otherBin) throw new Error("--its-sdk needs --against DIR");
+  const otherSdk = values["its-sdk"] && holding("--its-sdk", values["its-sdk"], ["python/src", "typescript/src"]);
   const out = resolve(values.out ?? `${process.env.BENCH_TARGET}/bench/${values.quick ? "quick" : "results"}.json`);
-  return { plans, bin, otherBin, out, help: values.help, quick: Boolean(values.quick), build: !values.bin };
+  return { plans, bin, otherBin, otherSdk, out, help: values.help, quick: Boolean(values.quick), build: !values.bin };
 }

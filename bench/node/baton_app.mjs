@@ -17,3 +17,18 @@ app.task("sleeps", async ({ n }, ctx) => {
   await ctx.step("pass on", async () => ({ n }));
   await ctx.sleep("sleep", "30d");
 });
+
+app.task("drains", async ({ count }, ctx) => {
+  let total = 0;
+  for (let taken = 0; taken < count; taken++) total += await ctx.receive("number");
+  return total;
+});
+
+app.task("chats", async ({ turns, size }, ctx) => {
+  let total = 0;
+  for (let turn = 0; turn < turns; turn++) {
+    const question = await ctx.receive("question");
+    total += (await ctx.step("answer", async () => question.padEnd(size))).length;
+  }
+  return total;
+});

@@ -25,7 +25,24 @@ async def sleeps(ctx: AsyncContext, n: int) -> None:
     await ctx.sleep("sleep", "30d")
 
 
-tasks = {handler.__name__: app.task(name=handler.__name__)(handler) for handler in (*HANDLERS.values(), steps, sleeps)}
+async def drains(ctx: AsyncContext, count: int) -> int:
+    return sum([await ctx.receive("number") for _ in range(count)])
+
+
+async def answer(question: str, size: int) -> str:
+    return question.ljust(size)
+
+
+async def chats(ctx: AsyncContext, turns: int, size: int) -> int:
+    total = 0
+    for _ in range(turns):
+        question = await ctx.receive("question")
+        total += len(await ctx.step("answer", answer, question, size))
+    return total
+
+
+handlers = (*HANDLERS.values(), steps, sleeps, drains, chats)
+tasks = {handler.__name__: app.task(name=handler.__name__)(handler) for handler in handlers}
 
 
 def api(path: str) -> Any:

@@ -1,7 +1,9 @@
 import { costs } from "../harness/workloads.mjs";
 import { processesOf, startBaton } from "../systems/daemons.mjs";
 import { startWorker } from "../systems/libraries.mjs";
+import { buildOtherSdk, useOtherBuild } from "../systems/other_build.mjs";
 import { installPython } from "../systems/python.mjs";
+import { assertSteps } from "../systems/steps.mjs";
 
 const OTHER = "the other build";
 
@@ -12,32 +14,50 @@ const HANDLERS = {
   Python: [(size) => startWorker("python", "work", size.slots), "worker_tasks"],
 };
 
+const FUNCTIONS = {
+  "three steps in Node": [(size) => startWorker("node", "steps", size.slots), "functions"],
+  "three steps in Python": [(size) => startWorker("python", "steps", size.slots), "functions"],
+};
+
 /** The CPU time is that of Baton's own processes, workers included. It varies less than the rate does. */
 async function measure([start, count], size) {
   const baton = await start(size);
   const { rate, manager_us, executors_us } = await costs(baton, size, processesOf(baton), size[count]);
+  if (baton.method === "steps") await assertSteps(baton, 3);
   return { rate, cpu_us: manager_us + executors_us };
 }
 
 const contenders = (handler) => ({
   Baton: (size) => measure(handler, size),
   [OTHER]: (size) => {
-    // A trial has its own process.
-    process.env.BENCH_BIN = process.env.BENCH_OTHER_BIN;
+    useOtherBuild();
     return measure(handler, size);
   },
 });
 
+const rowsOf = (name, measure, atLeast) => [
+  { measure, of: `${name}/Baton/rate`, against: [OTHER], atLeast },
+  { measure: `CPU time for one of them, ${name}`, of: `${name}/Baton/cpu_us`, against: [OTHER] },
+];
+
 export default {
-  about: "tasks with no steps, beside the binaries of --against",
+  about: "tasks, and functions of three steps, beside the binaries of --against",
   runs: 6,
   needsOtherBuild: true,
-  sizes: { tasks: { full: 50_000, quick: 1000 }, worker_tasks: { full: 20_000, quick: 500 } },
-  prepare: installPython,
-  workloads: Object.fromEntries(Object.entries(HANDLERS).map(([name, handler]) => [name, contenders(handler)])),
-  rows: () =>
-    Object.keys(HANDLERS).flatMap((name) => [
-      { measure: `Tasks with no steps, ${name}`, of: `${name}/Baton/rate`, against: [OTHER], atLeast: 0.97 },
-      { measure: `CPU time for one of them, ${name}`, of: `${name}/Baton/cpu_us`, against: [OTHER] },
-    ]),
+  sizes: {
+    tasks: { full: 50_000, quick: 1000 },
+    worker_tasks: { full: 20_000, quick: 500 },
+    functions: { full: 10_000, quick: 300 },
+  },
+  async prepare() {
+    await installPython();
+    await buildOtherSdk();
+  },
+  workloads: Object.fromEntries(
+    Object.entries({ ...HANDLERS, ...FUNCTIONS }).map(([name, handler]) => [name, contenders(handler)]),
+  ),
+  rows: () => [
+    ...Object.keys(HANDLERS).flatMap((name) => rowsOf(name, `Tasks with no steps, ${name}`, 0.97)),
+    ...Object.keys(FUNCTIONS).flatMap((name) => rowsOf(name, `Functions of ${name}`, 0.9)),
+  ],
 };

@@ -9,7 +9,7 @@
 //   prepare    a trial that runs once, before the others; a database that it names `kept...` lasts for the suite
 //   runs       how many runs, if not 3
 //   timeout    the seconds that a trial may take, if not 600
-//   needsOtherBuild  it runs only with --against, whose directory is in BENCH_OTHER_BIN
+//   needsOtherBuild  it runs only with --against, whose directory is in BENCH_OTHER_BIN; systems/other_build.mjs uses it
 import aged from "./aged.mjs";
 import asleep from "./asleep.mjs";
 import builds from "./builds.mjs";
@@ -27,6 +27,7 @@ import long from "./long.mjs";
 import managers from "./managers.mjs";
 import map from "./map.mjs";
 import memory from "./memory.mjs";
+import messages from "./messages.mjs";
 import node from "./node.mjs";
 import pages from "./pages.mjs";
 import python from "./python.mjs";
@@ -46,6 +47,7 @@ export const suites = {
   libraries,
   celery,
   steps,
+  messages,
   builds,
   long,
   map,

@@ -2,20 +2,20 @@
 import assert from "node:assert/strict";
 import { copyFileSync, existsSync, mkdirSync, symlinkSync } from "node:fs";
 import { createRequire } from "node:module";
-import { fileURLToPath } from "node:url";
 import { atDistance } from "../harness/distance.mjs";
 import { launch } from "../harness/processes.mjs";
 import { APP } from "./baton.mjs";
 import { AS_USED, joined, MANAGER, startManager } from "./daemons.mjs";
+import { sdk } from "./other_build.mjs";
 import { pythonEnvironment } from "./python.mjs";
 
-const library = fileURLToPath(new URL("../../sdk/typescript", import.meta.url));
+const library = () => `${sdk()}/typescript`;
 
 function nodeTarget() {
   const directory = process.env.BENCH_SCRATCH;
   if (!existsSync(`${directory}/node_modules`)) {
     mkdirSync(`${directory}/node_modules`);
-    symlinkSync(library, `${directory}/node_modules/baton-tasks`);
+    symlinkSync(library(), `${directory}/node_modules/baton-tasks`);
     copyFileSync(new URL("../node/baton_app.mjs", import.meta.url), `${directory}/baton_app.mjs`);
   }
   return "baton_app.mjs";
@@ -30,7 +30,7 @@ export function launchWorker(language, slots, args = []) {
 
 /** Makes `baton` submit through the TypeScript library. */
 export function throughLibrary(baton, order) {
-  const app = new (createRequire(import.meta.url)(library).Baton)(APP, { url: baton.url });
+  const app = new (createRequire(import.meta.url)(library()).Baton)(APP, { url: baton.url });
   const task = app.remote(baton.method);
   const note = (first, handles) => baton.acknowledged(first, JSON.stringify({ ids: handles.map(({ id }) => id) }));
   return Object.assign(baton, {

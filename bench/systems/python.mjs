@@ -4,6 +4,7 @@ import { existsSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { launch } from "../harness/processes.mjs";
+import { sdk } from "./other_build.mjs";
 
 const run = promisify(execFile);
 const home = () => `${process.env.BENCH_CACHE}/python`;
@@ -13,7 +14,7 @@ const python = () => `${home()}/bin/python`;
 
 export const pythonEnvironment = () => ({
   PATH: `${home()}/bin:${process.env.PATH}`,
-  PYTHONPATH: `${sources}:${sources}/../../sdk/python/src`,
+  PYTHONPATH: `${sources}:${sdk()}/python/src`,
   PYTHONDONTWRITEBYTECODE: "1",
   // A worker that is killed leaves its temporary files behind.
   TMPDIR: process.env.BENCH_SCRATCH,
