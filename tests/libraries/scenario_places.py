@@ -3,15 +3,16 @@
 import json
 import os
 import select
+import signal
 import subprocess
 import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from scenario_trace import Trace
-from support import Project, until
+from support import Project, is_running, until
 
 TARGETS = {"async": "interpret:app", "threads": "interpret:app", "node": "interpret.mjs"}
 LANGUAGES = [*TARGETS, "rust"]
@@ -66,6 +67,21 @@ class Real(Place):
         until(lambda: id in str(self.project.api("executors")))
         return self.process
 
+    def workers(self):
+        """The processes that the executor has started, less the shell that is its watchdog."""
+        listed = subprocess.run(["pgrep", "-l", "-P", str(self.process.pid)], capture_output=True, text=True).stdout
+        return [int(line.split()[0]) for line in listed.splitlines() if line.split()[1] != "sh"]
+
+    def kill_workers(self):
+        for pid in self.workers():
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    def kill_executor(self):
+        workers = self.workers()
+        self.process.kill()
+        until(lambda: not any(map(is_running, [self.process.pid, *workers])))
+
     def request(self, method, path, body=None):
         data = None if method == "GET" else json.dumps(body).encode()
         try:
@@ -106,6 +122,9 @@ class Real(Place):
 
     def subtasks(self, id):
         return self.request("GET", f"tasks?parent_id={id}&limit=1000")["tasks"]
+
+    def unread(self, id):
+        return [(each["name"], each["message"]) for each in self.request("GET", f"tasks/{id}/messages")["messages"]]
 
     def logs(self, id):
         return [entry["message"] for entry in self.request("GET", f"tasks/{id}/logs")["logs"]]
