@@ -2,15 +2,17 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { Handle } from "./client/handle.js";
 import { type BatonSettings, Outlet } from "./client/outlet.js";
+import { type ErrorClass, isClassList } from "./errors.js";
 import type { Stored } from "./json.js";
 import { running } from "./running.js";
 import { validate } from "./schema.js";
-import { detached } from "./steps/detached.js";
 import type { Context } from "./tasks/context.js";
 import { type Policy, toFields } from "./tasks/options.js";
-import { type Definition, type ErrorClass, type Lifespan, type Middleware, Registry } from "./tasks/registry.js";
+import { type Definition, type Lifespan, type Middleware, Registry } from "./tasks/registry.js";
 import { type Enqueuer, enqueueAll, enqueuer, newId, type Prepared, type Task } from "./tasks/task.js";
-import { firstCall, Test } from "./testing/test.js";
+import { Test, type TestOptions } from "./testing/test.js";
+import { firstCall } from "./worker/context.js";
+import { detached } from "./worker/detached.js";
 import { type Pipes, SERVE } from "./worker/pipes.js";
 import { serve } from "./worker/server.js";
 
@@ -61,7 +63,7 @@ export class Baton {
     if (RESERVED.includes(name)) throw new TypeError(`\`${name}\` is one of Baton's own methods; choose another name`);
     if (this.#registry.tasks.has(name)) throw new TypeError(`there is already a task \`${name}\``);
     if (schema && !schema["~standard"]) throw new TypeError(`${name}: \`schema\` must be a Standard Schema`);
-    if (retryOn && !(Array.isArray(retryOn) && retryOn.every((each) => typeof each === "function" && each.prototype))) {
+    if (retryOn && !isClassList(retryOn)) {
       throw new TypeError(`${name}: \`retryOn\` must be a list of error classes`);
     }
     const fields = toFields({}, policy, true);
@@ -102,10 +104,24 @@ export class Baton {
     this.#registry.middleware.push(wrap);
   }
 
+  /**
+   * Lists error classes that a handler tells apart with `instanceof` after a step has thrown them. A step's error is
+   * rebuilt from its record, perhaps in another process, and JavaScript cannot find a class by its name.
+   */
+  errors(...classes: ErrorClass[]): void {
+    if (!isClassList(classes)) throw new TypeError("expected error classes, as in app.errors(Declined)");
+    const known = this.#registry.errorClasses;
+    for (const each of classes) {
+      const twin = known.find(({ name }) => name === each.name);
+      if (!twin) known.push(each);
+      else if (twin !== each) throw new TypeError(`there is already another error class \`${each.name}\``);
+    }
+  }
+
   /** Until the test is closed, keeps what is enqueued in `test.enqueued`, and runs it on `test.run()`, with no server. */
-  testing(): Test {
+  testing(options: TestOptions = {}): Test {
     const outer = this.#outlet.test;
-    const test = new Test(this.#registry, () => {
+    const test = new Test(this.#registry, options, () => {
       this.#outlet.test = outer;
     });
     this.#outlet.test = test;

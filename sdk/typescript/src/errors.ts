@@ -1,6 +1,12 @@
 /** What callers catch, and what handlers throw. */
 import type { TaskView } from "./views.js";
 
+export type ErrorClass = abstract new (...args: never[]) => unknown;
+
+export function isClassList(given: unknown): boolean {
+  return Array.isArray(given) && given.every((each) => typeof each === "function" && each.prototype);
+}
+
 /** Any error of the client. */
 export class BatonError extends Error {
   override name = "BatonError";
@@ -23,7 +29,7 @@ export class Unreachable extends BatonError {
   override name = "Unreachable";
 }
 
-/** The wait for a result is over, and the task goes on. Or in a handler, no message came in time. */
+/** The wait for a result is over, and the task goes on. Or in a handler, no message came in time, or a step took too long. */
 export class TimeoutError extends BatonError {
   override name = "TimeoutError";
 }

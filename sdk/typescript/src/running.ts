@@ -31,3 +31,18 @@ export const running = new AsyncLocalStorage<Running | InSocket>();
 export function say(message: string, level: "warn" | "error" = "error"): void {
   running.run({ isOpen: false, opener: undefined }, () => console[level](message));
 }
+
+let isOwnWork = false;
+
+export const isUnwatched = () => isOwnWork;
+
+/** For promises that the library makes in a handler's context, and that the handler does not wait for. */
+export function unwatched<T>(work: () => T): T {
+  const before = isOwnWork;
+  isOwnWork = true;
+  try {
+    return work();
+  } finally {
+    isOwnWork = before;
+  }
+}

@@ -6,10 +6,22 @@ export interface TaskView {
   result: unknown[];
   error: { type: string; message: string; details?: unknown } | null;
   retries: number;
+  /** How often it has been sent out. */
+  attempt: number;
+  /** Those that are open, in the order of opening. */
+  waits: WaitView[];
+  unread_messages: number;
   [field: string]: unknown;
 }
 
-/** How a wait has ended, if not with a result. */
+/** An open wait, which ends with the first of its sides. `subtasks` is how many have not ended. */
+export interface WaitView {
+  name: string | null;
+  since: string;
+  sides: { name: string | null; message: string | null; until: string | null; subtasks: number | null }[];
+}
+
+/** How a step or a wait has ended, if not with a result. */
 export interface RecordedError {
   type: string;
   message: string;

@@ -1,9 +1,20 @@
 import { randomUUID } from "node:crypto";
 import { Refused, TaskFailed, TimeoutError } from "../errors.js";
-import { stringify } from "../json.js";
+import { parse, stringify } from "../json.js";
+import { Message } from "../message.js";
 import { faultOf } from "../names.js";
+import { validate } from "../schema.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
 import type { Outlet } from "./outlet.js";
+
+interface SendOptions {
+  idempotencyKey?: string;
+}
+
+/** The message alone decides the type, and a value can be left out if that type allows it. */
+type Sending<Sent> = undefined extends Sent
+  ? [value?: Sent, options?: SendOptions]
+  : [value: Sent, options?: SendOptions];
 
 /** A task that has been enqueued. Keep its `id` to find it again later, with `task.handle(id)`. */
 export class Handle<Result> {
@@ -42,10 +53,13 @@ export class Handle<Result> {
   }
 
   /**
-   * Sends a message for `ctx.receive(name)`, which is kept if it comes early. Those with the same `idempotencyKey` count
+   * Sends a message for `ctx.receive` or `ctx.first`, which is kept if it comes early. Those with the same `idempotencyKey` count
    * once. It throws `Refused` if the task has ended.
    */
-  async send(name: string, value?: unknown, options: { idempotencyKey?: string } = {}): Promise<void> {
+  send<Sent>(message: Message<unknown, Sent>, ...given: Sending<Sent>): Promise<void>;
+  send(name: string, value?: unknown, options?: SendOptions): Promise<void>;
+  async send(what: string | Message, value?: unknown, options: SendOptions = {}): Promise<void> {
+    const { name, schema } = what instanceof Message ? what : { name: what, schema: undefined };
     const { idempotencyKey: key = randomUUID() } = options;
     const fault = faultOf(name);
     if (fault) throw new TypeError(`a message's name ${fault}`);
@@ -55,6 +69,12 @@ export class Handle<Result> {
       );
     }
     const [{ id }, message] = [this, stringify(value)];
+    // The schema is shown the value as the receiver's will be: after it has passed through JSON.
+    if (schema) {
+      await validate(schema, parse(message)).catch((cause) => {
+        throw new TypeError(`a bad message for ${name}: ${cause.message}`, { cause });
+      });
+    }
     try {
       await this.#outlet.backend.send(id, name, message, key);
     } catch (error) {

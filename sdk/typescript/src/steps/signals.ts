@@ -1,4 +1,4 @@
-/** What steps and waits throw to unwind a handler. Neither is a failure. */
+/** What steps and waits throw to unwind a handler. None is a failure. */
 
 /** The function has come to a wait, and will be called again when that is over. Let it pass. */
 export class Suspended extends Error {
@@ -15,6 +15,16 @@ export class Stopped extends Error {
   override name = "AbortError";
 
   constructor(message: string) {
+    super(message);
+    overlookSignals();
+  }
+}
+
+/** The task has been cancelled, and has the option `cleanup`. Steps and waits in a `catch` or a `finally` still work. */
+export class Cancelled extends Error {
+  override name = "Cancelled";
+
+  constructor(message = "the task is cancelled") {
     super(message);
     overlookSignals();
   }
@@ -42,7 +52,7 @@ function overlookSignals(): void {
 
 function isSignal(error: unknown): boolean {
   try {
-    return error instanceof Suspended || error instanceof Stopped;
+    return error instanceof Suspended || error instanceof Stopped || error instanceof Cancelled;
   } catch {
     // A proxy can throw even here.
     return false;

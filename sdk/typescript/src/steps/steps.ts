@@ -1,181 +1,176 @@
-/** The steps and waits of one call: replays those that are recorded, runs the others, and decides when the call is suspended. */
+/** The steps and waits of one call, as its handler asks for them, and how they end that call. */
+import { type CallError, describe } from "../describe.js";
+import { Failure } from "../errors.js";
+import { Message } from "../message.js";
+import { running } from "../running.js";
+import type { Durable, StepOptions } from "../tasks/context.js";
+import { Blame } from "./blame.js";
+import type { Filled } from "./defaults.js";
+import { endingOf } from "./failures.js";
+import type { Habits } from "./habits.js";
+import { type Handler, Journal } from "./journal.js";
+import { AGAIN_NOTE, checked, INPUT_NOTE, invalidStep, Names, type Use } from "./names.js";
+import type { Host, News, Past, Recorded, Reply } from "./protocol.js";
+import { Request, type Shared } from "./request.js";
+import { Cancelled, Stopped, Suspended } from "./signals.js";
+import { policyOf, Step } from "./step.js";
+import { Wait } from "./wait.js";
+import { forFirst, forMessage, forTask, forTasks, forTime, type Kind, subtaskOf } from "./waits.js";
+import { Watcher } from "./watcher.js";
+import { type InStep, Within } from "./within.js";
 
-import { Failure, Permanent } from "../errors.js";
-import { encodeResult, parse } from "../json.js";
-import { type Running, running, type Tell } from "../running.js";
-import type { CallContext, Durable, Recorded } from "../tasks/context.js";
-import type { RecordedError } from "../views.js";
-import { invalidStep, keyOf, Names } from "./names.js";
-import { InOrder } from "./order.js";
-import { Stopped, Suspended } from "./signals.js";
-import { errorOf, forMessage, forTask, forTasks, forTime, type Wait } from "./waits.js";
-
-const MOST_STEPS = 10_000;
 /** A handler that has caught so many signals is in a loop, and is left on a promise that never settles. */
 const MOST_SIGNALS = 1_000;
 /** How long a handler has to end once it is suspended. */
 const UNWINDS_WITHIN_MS = 5_000;
 
-// Taken now, since a test may put fake timers in their place.
-const { setImmediate, clearImmediate, queueMicrotask } = globalThis;
+const RACED_OUTSIDE =
+  "a step or a wait is in a race with work that is in no step, such as a timer, and a replay could not tell which won. " +
+  "Give it a `timeout`, or use ctx.first";
 
-/** The params of the worker protocol's `recorded`. */
-export interface Reply {
-  name: string;
-  error?: { type: string; message: string; permanent?: boolean };
-  retries?: number;
-  last_try?: boolean;
-  stopping?: boolean;
-}
-
-/** Asks for a step to be recorded. `result` is JSON. The reply goes to `Steps.recorded`. */
-export type Recorder = (name: string, result: string, seconds: number) => void;
-
-/** The call that the steps belong to. */
-export interface Host extends Running {
-  readonly context: CallContext;
-  /** There is none for a function that is called with no task. */
-  readonly record: Recorder | undefined;
-  /** Its handler will never end, so it must not be waited for. */
-  abandon(signal: Error): void;
-}
-
-type Resolve = (value: unknown) => void;
-type Reject = (error: unknown) => void;
-
-/** A step that has begun. Its function runs with this in place of the call. */
-class Step implements Running {
-  readonly began = performance.now();
-  result = "null";
-
-  constructor(
-    readonly host: Host,
-    readonly step: string,
-    readonly resolve: Resolve,
-    readonly reject: Reject,
-  ) {}
-
-  get context(): CallContext {
-    return this.host.context;
-  }
-
-  get isOpen(): boolean {
-    return this.host.isOpen;
-  }
-
-  get isStopping(): boolean {
-    return this.host.isStopping;
-  }
-
-  get tell(): Tell {
-    return this.host.tell;
-  }
-
-  fail(error: unknown): void {
-    this.host.fail(error);
-  }
-
-  awaitOnFailure(work: Promise<unknown>): void {
-    this.host.awaitOnFailure(work);
-  }
-}
-
-export class Steps implements Durable {
-  /** Set once the signal has been raised. `wait` is JSON, and absent if the task is only handed over. */
-  suspension: { wait: string | undefined } | undefined;
-  readonly #host: Host;
+export class Steps implements Durable, Shared, Handler {
+  readonly journal: Journal;
+  readonly blame = new Blame();
+  lastGivenTurn = 0;
+  isSuspended = false;
+  readonly #past: Past;
+  readonly #habits: Habits;
   readonly #names = new Names();
-  readonly #record: readonly Recorded[];
-  /** By name: where it is in the record. */
-  readonly #places: Map<string, number> | undefined;
-  readonly #inOrder = new InOrder();
-  /** Those that have been sent and have no reply yet. */
-  readonly #sent = new Map<string, Step>();
-  #recordedCount: number;
-  /** Steps that have begun and are not recorded yet, and messages that a schema is reading. */
-  #busy = 0;
-  #onIdle: (() => void) | undefined;
-  /** Waits that are not recorded, and steps that are held back, until the signal is raised in them. */
-  readonly #pending: Reject[] = [];
-  #firstWait: string | undefined;
-  #isLeaving = false;
-  #holdsStepBack = false;
-  #closing: NodeJS.Immediate | undefined;
-  #unwinding: NodeJS.Timeout | undefined;
+  #patches: Map<string, boolean> | undefined;
+  #watcher: Watcher | undefined;
+  /** Whether the handler has yet to end. Before and after it, only middleware runs. */
+  #isInHandler = false;
+  #hasMiddlewareAsked = false;
+  #hasAsked = false;
+  /** What to do about the input, before the first step or wait. */
+  #input: { filled: Filled } | "missed" | undefined;
+  #hasInputNote = false;
   /** Once this is set, nothing more begins. The signal is made only if something is there to throw it. */
   #closedBy: Error | string | undefined;
   #signalsLeft = MOST_SIGNALS;
-  #recordsNoMore = false;
-  #waitErrors: Map<unknown, string> | undefined;
-  /** What steps and recorded waits have thrown while another wait was pending. */
-  #errorsBesideWait: WeakSet<object> | undefined;
+  #unwinding: NodeJS.Timeout | undefined;
+  #refusal: Error | undefined;
+  #successor: string | undefined;
+  #isCleaningUp = false;
+  #afterCleanup: (() => void) | undefined;
 
-  constructor(host: Host, record: readonly Recorded[] = []) {
-    this.#host = host;
-    this.#record = record;
-    this.#recordedCount = record.length;
-    if (record.length) this.#places = new Map(record.map(({ name }, place) => [name, place]));
+  constructor(
+    readonly host: Host,
+    past: Past,
+    habits: Habits,
+  ) {
+    this.#past = past;
+    this.#habits = habits;
+    this.journal = new Journal(host, past, this);
   }
 
-  // These five are bound, so that a handler can take them out of the context.
-  readonly step = ((given: string, work: () => unknown) =>
-    new Promise<unknown>((resolve, reject) => {
-      if (this.#closedBy) return this.#raise(reject);
-      const name = this.#take(given);
+  // These are bound, so that a handler can take them out of the context.
+  readonly step = ((given: string, first: unknown, second?: unknown) =>
+    this.#request(given, (request, name) => {
+      const [options, work] = second === undefined ? [undefined, first] : [first as StepOptions, second];
       if (typeof work !== "function") throw invalidStep(`the step \`${name}\` needs a function, as in () => work()`);
-      if (this.#replay(name, resolve, reject) || !this.#hasRoom(name, reject)) return;
-      if (!this.#isLeaving) return this.#begin(new Step(this.#host, name, resolve, reject), work);
-      this.#holdsStepBack = true;
-      this.#hold(reject);
+      new Step(this, request, name, policyOf(name, options), work as () => unknown).start();
     })) as Durable["step"];
 
   readonly sleep: Durable["sleep"] = (name, time) => this.#wait(name, () => forTime(time));
-  readonly receive: Durable["receive"] = (name: string, options?: object) =>
-    this.#wait<never>(name, () => forMessage(name, options));
+  readonly receive: Durable["receive"] = (what: string | Message, options?: object) =>
+    this.#wait<never>(what instanceof Message ? what.name : what, () => forMessage(what, options));
   readonly call: Durable["call"] = (name, task) => this.#wait(name, () => forTask(task));
   readonly gather: Durable["gather"] = (name: string, tasks: Iterable<unknown>, options?: object) =>
     this.#wait<never>(name, () => forTasks(tasks, options));
+  readonly first: Durable["first"] = (name, sides) => this.#wait(name, () => forFirst(sides));
 
-  /** The name of the step whose function is asking. */
-  get current(): string | undefined {
+  readonly patched: Durable["patched"] = (given) => {
+    const name = checked(`${checked(given)} (patched)`);
+    this.#checkPlace(name);
+    this.#patches ??= new Map();
+    const known = this.#patches.get(name);
+    if (known !== undefined) return known;
+    const { records } = this.journal;
+    const isNew = !records.past(name) && !records.hasMoreToCome;
+    if (isNew && !this.#closedBy) this.journal.note(name, `"result":true`);
+    this.#patches.set(name, isNew || !!records.past(name));
+    return isNew || !!records.past(name);
+  };
+
+  readonly continueAsNew: Durable["continueAsNew"] = (task) => {
+    if (this.#watcher?.hasLostToOutside) this.refuse(invalidStep(RACED_OUTSIDE));
+    if (this.#closedBy) throw this.#signal();
+    this.#checkPlace("continueAsNew");
+    this.#checkTask("continueAsNew");
+    this.#successor = explained("the task of `continueAsNew`", () => subtaskOf(task));
+    this.#unwind();
+    throw this.#signal();
+  };
+
+  /** The step whose function is asking. */
+  get current(): InStep | undefined {
     const origin = running.getStore();
-    return origin instanceof Step && origin.host === this.#host ? origin.step : undefined;
+    return origin instanceof Within && origin.call === this.host ? origin.step : undefined;
   }
 
-  keyWithin(callKey: string): string {
-    const { current } = this;
-    return current === undefined ? callKey : keyOf(callKey, current);
+  /** The input with the defaults that its schema made in an earlier call. */
+  get recordedInput(): unknown {
+    return this.journal.records.past(INPUT_NOTE)?.result;
   }
 
-  /** The recorded type, if this is the very error that a wait has thrown. */
-  typeOfWaitError(error: unknown): string | undefined {
-    return this.#waitErrors?.get(error);
+  /** Nothing has looked for defaults in the input, so this call can have no steps. */
+  missInput(): void {
+    this.#input = "missed";
   }
 
-  /** A failure beside a wait stands, though a slow `finally` may have let the signal be raised meanwhile. */
-  suspensionDespite(error: unknown): Steps["suspension"] {
-    return this.#errorsBesideWait?.has(error as object) ? undefined : this.suspension;
+  /** Calls the handler. `filled` is what must be recorded of its input. */
+  run(handler: () => unknown, isWatched: boolean, filled: Filled): unknown {
+    if (filled || this.#past.cleanup) this.#input ??= { filled };
+    if (!isWatched || this.#closedBy) return handler();
+    const hasPast = this.journal.records.seen > 0 || this.journal.records.expectsOpen;
+    const mayGoOn = (promises: number) => hasPast || this.#habits.mayGoOn(promises, this.journal.records.seen);
+    const watcher = this.#watcher ?? new Watcher(this.journal.turns, mayGoOn);
+    [this.#watcher, this.#isInHandler] = [watcher, true];
+    this.journal.turns.react();
+    const leave = () => {
+      this.#isInHandler = false;
+      this.journal.turns.wake();
+    };
+    let result: unknown;
+    try {
+      result = running.run(new Within(this.host, undefined, watcher), handler);
+      watcher.follow(result);
+      // A thenable may do its work each time that it is subscribed to.
+      result = Promise.resolve(result);
+      return result;
+    } finally {
+      if (result) (result as Promise<unknown>).then(leave, leave);
+      else leave();
+    }
   }
 
-  recorded({ name, error, retries, last_try, stopping }: Reply): void {
-    const step = this.#sent.get(name);
-    if (!step) return;
-    this.#sent.delete(name);
-    if (error) {
-      this.#fail(step, new (error.permanent ? Permanent : Failure)(error.message, { type: error.type }));
+  recorded(reply: Reply): void {
+    this.journal.recorded(reply);
+  }
+
+  outcome(outcome: Recorded & News): void {
+    this.journal.outcome(outcome);
+  }
+
+  /** The executor will call the function again. */
+  suspend(): void {
+    if (this.#closedBy) return;
+    if (this.journal.state === "busy" && this.#watcher?.isRacingOutside()) this.refuse(invalidStep(RACED_OUTSIDE));
+    else this.#unwind();
+  }
+
+  /** The handler has thrown. If it was tidying up, its other branches may be too, and `then` waits for them. */
+  afterCleanup(then: () => void): void {
+    if (!this.#isCleaningUp || this.#closedBy) {
+      then();
       return;
     }
-    const { context } = this.#host;
-    context.retries = retries ?? context.retries;
-    context.lastTry = last_try ?? context.lastTry;
-    this.#isLeaving ||= stopping === true;
-    const [place, result] = [this.#recordedCount++, parse(step.result)];
-    if (this.#busy === 1 && this.#inOrder.isIdle) step.resolve(result);
-    else this.#inOrder.add(place, () => step.resolve(result));
-    this.#release();
+    this.#afterCleanup = then;
+    this.journal.turns.wake();
   }
 
-  /** The handler has ended, so a wait that has not raised its signal never will. Running steps can still be recorded. */
+  /** The handler has ended. Running steps can still be recorded. */
   end(): void {
     clearTimeout(this.#unwinding);
     this.#close("its handler has ended");
@@ -183,191 +178,195 @@ export class Steps implements Durable {
 
   /** The call is cancelled or answered, so nothing more is recorded. */
   stop(why: string): void {
-    this.#recordsNoMore = true;
-    this.#close(why);
-    for (const step of this.#sent.values()) this.#fail(step, this.#signal());
-    this.#sent.clear();
+    this.#close(why, true);
   }
 
   /** Resolves when no step is running. It is nothing if none is. */
   idle(): Promise<void> | undefined {
-    return this.#busy ? new Promise((resolve) => (this.#onIdle = resolve)) : undefined;
+    return this.journal.idle();
   }
 
-  #take(given: string): string {
-    const outer = this.current;
-    if (outer !== undefined) {
-      throw invalidStep(
-        `\`${String(given)}\` is inside the step \`${outer}\`, and a step cannot hold a step or a wait`,
-      );
-    }
-    const name = this.#names.take(given);
-    if (this.#host.context.action === "revert") throw invalidStep(`a revert cannot have steps, such as \`${name}\``);
-    return name;
+  /** The call's answer, if it does not depend on how the handler has ended. */
+  finish(): string | CallError | undefined {
+    if (this.#refusal) return describe(this.#refusal);
+    if (this.#successor) this.host.send?.("continue", `"task":${this.#successor}`);
+    return this.isSuspended ? "null" : undefined;
   }
 
-  #hasRoom(name: string, reject: Reject): boolean {
-    if (this.#recordedCount + this.#busy < MOST_STEPS || !this.#host.record) return true;
-    const message = `a run can have ${MOST_STEPS} steps, and \`${name}\` is one more`;
-    this.#raise(reject, new Permanent(message, { type: "too_many_steps" }));
-    return false;
+  /** Tells the executor which records led to this error, and gives the call's answer. */
+  failWith(error: unknown): CallError {
+    const causes = this.blame.causesOf(error);
+    if (causes.steps.length || causes.waits.length) this.host.send?.("forget", JSON.stringify(causes).slice(1, -1));
+    const described = endingOf(error) ?? describe(error, this.host.retryOn);
+    const type = this.blame.typeOfWaitError(error) ?? (this.#isCleaningUp && error instanceof Cancelled && "cancelled");
+    // A retry would meet the same recorded error.
+    if (type) Object.assign(described.data, { type, permanent: true });
+    return described;
   }
 
-  /** False if it is not recorded. */
-  #replay(name: string, resolve: Resolve, reject: Reject): boolean {
-    const place = this.#places?.get(name);
-    if (place === undefined) return false;
-    const { result = null, error } = this.#record[place] as Recorded;
-    this.#inOrder.add(place, () => (error ? this.#throw(reject, this.#waitError(error)) : resolve(result)));
-    return true;
+  // The journal, the steps and the waits call these.
+
+  hasOutsideWork(): boolean {
+    if (this.#watcher?.isOn && this.#watcher.hasOutsideWork()) return true;
+    // Middleware is not watched, since it may keep work going for as long as the handler runs.
+    return !this.#isInHandler && !this.#afterCleanup && !this.#hasMiddlewareAsked;
   }
 
-  #waitError(recorded: RecordedError): Error {
-    const error = errorOf(recorded);
-    this.#waitErrors ??= new Map();
-    this.#waitErrors.set(error, recorded.type);
-    return error;
+  cancelled({ error }: Recorded): Error {
+    this.#isCleaningUp = true;
+    return new Cancelled(error?.message);
   }
 
-  #begin(step: Step, work: () => unknown): void {
-    this.#occupy();
-    running.run(step, () => {
-      try {
-        const result = work();
-        if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return this.#send(step, result);
-        Promise.resolve(result).then(
-          (value) => this.#send(step, value),
-          (error) => this.#fail(step, error),
-        );
-      } catch (error) {
-        this.#fail(step, error);
-      }
-    });
+  overLimit(error: Error): Error | undefined {
+    if (this.#signalsLeft-- > 0) return error;
+    this.host.abandon(error);
+    return undefined;
   }
 
-  #send(step: Step, result: unknown): void {
+  rests(): void {
+    if (this.#afterCleanup && !this.journal.isAwaited && !this.hasOutsideWork()) this.#afterCleanup();
+  }
+
+  refuse(error: Error): void {
+    if (this.#closedBy) return;
+    this.#refusal = error;
+    this.host.fail(error);
+    this.#close(error.message);
+  }
+
+  raise(request: Request): void {
+    const signal = this.overLimit(this.#signal());
+    if (signal) request.rejectQuietly(signal);
+  }
+
+  expectWait(): void {
+    this.#needWatching();
+  }
+
+  #wait<Result>(given: string, make: () => Kind): Promise<Result> {
+    return this.#request(given, (request, name) => {
+      this.#checkTask(name);
+      const kind = explained(`the wait \`${name}\``, make);
+      const isRecorded = this.journal.records.has(name);
+      const fields = isRecorded ? undefined : explained(`the wait \`${name}\``, kind.ask);
+      if (!isRecorded && fields === undefined) return request.resolve([]);
+      this.#hasMiddlewareAsked = !this.#isInHandler;
+      this.#needWatching();
+      this.journal.ask(new Wait(this, request, name, kind, fields));
+    }) as Promise<Result>;
+  }
+
+  #request(given: string, ask: (request: Request, name: string) => void): Promise<unknown> {
+    const request = new Request(this, this.#watcher);
     try {
-      if (this.#recordsNoMore) throw this.#signal();
-      step.result = encodeResult(result, `the step \`${step.step}\``);
+      if (!this.#closedBy) request.use = this.#take(given);
+      if (this.#closedBy || !request.use) this.raise(request);
+      else ask(request, request.use.name);
     } catch (error) {
-      this.#fail(step, error);
-      return;
+      request.reject(error);
     }
-    this.#sent.set(step.step, step);
-    if (this.#host.record) this.#host.record(step.step, step.result, (performance.now() - step.began) / 1000);
-    else this.recorded({ name: step.step });
+    return request.promise;
   }
 
-  #fail(step: Step, error: unknown): void {
-    // Not at once, since a wait may be the next member of the same `Promise.all`.
-    queueMicrotask(() => {
-      this.#throw(step.reject, error);
-      this.#release();
-    });
-  }
-
-  #throw(reject: Reject, error: unknown): void {
-    if (this.#pending.length && typeof error === "object" && error) {
-      this.#errorsBesideWait ??= new WeakSet();
-      this.#errorsBesideWait.add(error);
+  #checkPlace(name: string): void {
+    const outer = this.current?.name;
+    if (outer !== undefined) {
+      throw invalidStep(`\`${String(name)}\` is inside the step \`${outer}\`, and a step cannot hold a step or a wait`);
     }
-    reject(error);
-  }
-
-  #wait<Result>(given: string, make: () => Wait): Promise<Result> {
-    let isRecorded = false;
-    const outcome = new Promise((resolve, reject) => {
-      if (this.#closedBy) return this.#raise(reject);
-      const name = this.#take(given);
-      if (!this.#host.record) {
-        throw invalidStep(
-          `\`${name}\` waits, which needs a task. Enqueue the function, or use app.testing() in a test`,
-        );
-      }
-      const wait = explained(name, make);
-      isRecorded = this.#replay(name, (result) => resolve(wait.read ? this.#read(name, wait, result) : result), reject);
-      if (isRecorded) return;
-      const fields = explained(name, wait.ask);
-      if (fields === undefined) return resolve([]);
-      if (!this.#hasRoom(name, reject)) return;
-      this.#firstWait ??= `{"name":${JSON.stringify(name)},${fields}}`;
-      this.#hold(reject);
-    });
-    // The handler may be suspended at another wait before it comes to await this one.
-    if (isRecorded) outcome.catch(() => {});
-    return outcome as Promise<Result>;
-  }
-
-  /** A schema may take its time, and the call must not be suspended meanwhile for a wait beside it. */
-  #read(name: string, wait: Wait, result: unknown): unknown {
-    const misfit = (cause: unknown) => {
-      const message = `what is recorded for the step \`${name}\` does not fit: ${(cause as Error).message}`;
-      return Promise.reject(new Permanent(message, { type: wait.misfit ?? "invalid_result" }));
-    };
-    try {
-      const value = wait.read?.(result);
-      if (!(value instanceof Promise)) return value;
-      this.#occupy();
-      return value.catch(misfit).finally(() => this.#release());
-    } catch (cause) {
-      return misfit(cause);
+    if (this.host.context.action === "revert") throw invalidStep(`a revert cannot have steps, such as \`${name}\``);
+    if (this.#past.waits !== true) {
+      const message = "the executor is too old for this library's steps and waits; upgrade it";
+      throw new Failure(message, { type: "invalid_step" });
     }
   }
 
-  #occupy(): void {
-    this.#busy++;
-    clearImmediate(this.#closing);
-    this.#closing = undefined;
+  #checkTask(name: string): void {
+    if (this.host.send) return;
+    throw invalidStep(`\`${name}\` waits, which needs a task. Enqueue the function, or use app.testing() in a test`);
   }
 
-  #release(): void {
-    if (--this.#busy) return;
-    this.#onIdle?.();
-    this.#suspendIfQuiet();
+  #take(given: string): Use {
+    this.#checkPlace(given);
+    const { turns } = this.journal;
+    // An unwatched handler has no turns before its first step, and nothing before that to race with.
+    if (this.#hasAsked || this.#watcher) turns.wake();
+    else turns.react();
+    const last = this.#names.last(given);
+    const use = this.#names.take(given, turns.number, !turns.isReacting);
+    this.#hasAsked = this.#habits.hasSteps = true;
+    this.blame.wentOn();
+    if (this.#input) this.#noteInput(this.#input);
+    if (!turns.isReacting && (last || this.journal.hasAsks)) this.#needWatching();
+    if (!this.#watcher?.isOn) return use;
+    if (this.#watcher.hasLostToOutside) this.refuse(invalidStep(RACED_OUTSIDE));
+    if (last && last.turn !== use.turn && this.#couldComeBefore(last, this.#watcher)) {
+      const why = "after work that is in no step, so a replay could give one the other's result";
+      this.refuse(invalidStep(`two branches ask for \`${given}\` ${why}; give each its own name`));
+    }
+    this.#watcher.catchUp();
+    return use;
   }
 
-  #hold(reject: Reject): void {
-    this.#pending.push(reject);
-    this.#suspendIfQuiet();
+  /** Whether, in another call, the code that is running could take its name before `last` is taken. */
+  #couldComeBefore(last: Use, watcher: Watcher): boolean {
+    if (!this.journal.turns.isReacting) return watcher.after < last.turn;
+    return last.isAfterOutsideWork && !last.isOver && this.lastGivenTurn < last.turn;
   }
 
-  #suspendIfQuiet(): void {
-    if (this.#pending.length && !this.#busy) this.#closing ??= setImmediate(() => this.#suspend());
+  #noteInput(input: { filled: Filled } | "missed"): void {
+    this.#input = undefined;
+    if (input === "missed") this.#callAgain();
+    else if (input.filled instanceof Error) this.refuse(input.filled);
+    else if (!this.#hasInputNote && !this.journal.records.past(INPUT_NOTE)) {
+      this.#hasInputNote = true;
+      this.journal.note(INPUT_NOTE, `"result":${input.filled ?? "null"}`);
+    }
   }
 
-  #suspend(): void {
-    // A step that is held back may be what the wait beside it is waiting for, so the next call must run it first.
-    this.suspension = { wait: this.#holdsStepBack ? undefined : this.#firstWait };
+  #needWatching(): void {
+    this.#habits.needsWatching = true;
+    // Middleware that asks before the handler has begun has no branch beside it.
+    if (!this.#watcher?.isOn && this.host.send && this.host.hasHandlerBegun) this.#callAgain();
+  }
+
+  /** What this handler waits for is not known. It is handed back once its running steps have ended, and then watched. */
+  #callAgain(): void {
+    const { journal } = this;
+    if (journal.holdsWaits) return;
+    journal.isLeaving = journal.holdsWaits = true;
+    if (!journal.records.past(AGAIN_NOTE)) journal.note(AGAIN_NOTE, `"result":null`);
+  }
+
+  #unwind(): void {
     const signal = new Suspended();
+    this.isSuspended = true;
     this.#unwinding = setTimeout(() => {
       this.#signalsLeft = 0;
-      this.#host.fail(signal);
+      this.host.fail(signal);
     }, UNWINDS_WITHIN_MS);
     this.#close(signal);
   }
 
-  #close(by: Error | string): void {
+  #close(by: Error | string, all = false): void {
     this.#closedBy ??= by;
-    clearImmediate(this.#closing);
-    if (this.#pending.length) for (const reject of this.#pending.splice(0)) reject(this.#signal());
+    if (this.#hasAsked && this.#watcher?.hasSeenRace) this.#habits.needsWatching = true;
+    this.#watcher?.stop();
+    for (const ask of this.journal.close(all)) ask.reject(this.#signal());
+    this.#afterCleanup?.();
   }
 
   #signal(): Error {
-    if (typeof this.#closedBy === "string")
+    if (typeof this.#closedBy === "string") {
       this.#closedBy = new Stopped(`the call takes no more steps: ${this.#closedBy}`);
+    }
     return this.#closedBy as Error;
-  }
-
-  #raise(reject: Reject, error = this.#signal()): void {
-    if (this.#signalsLeft-- > 0) reject(error);
-    else this.#host.abandon(error);
   }
 }
 
-function explained<T>(name: string, make: () => T): T {
+function explained<T>(what: string, make: () => T): T {
   try {
     return make();
   } catch (cause) {
-    throw invalidStep(`the wait \`${name}\` is not valid: ${(cause as Error).message}`);
+    throw invalidStep(`${what} is not valid: ${(cause as Error).message}`);
   }
 }

@@ -1,36 +1,11 @@
 /** What a handler is told about its call. */
-
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import { Permanent } from "../errors.js";
+import type { Duration } from "../durations.js";
+import type { ErrorClass, TaskFailed } from "../errors.js";
 import type { Stored } from "../json.js";
-import type { Tell } from "../running.js";
-import type { RecordedError } from "../views.js";
-import type { Duration, TaskLike } from "./options.js";
-
-/** The params of the worker protocol's `call`. */
-export interface CallFields {
-  method: string;
-  params: unknown;
-  task_id: string;
-  job_id: string;
-  stage: number;
-  attempt: number;
-  action: "run" | "revert";
-  idempotency_key: string;
-  retries?: number;
-  last_try?: boolean;
-  traceparent?: string;
-  reverts?: string;
-  result?: unknown;
-  failures?: unknown[];
-  steps?: Recorded[];
-}
-
-export interface Recorded {
-  name: string;
-  result?: unknown;
-  error?: RecordedError | null;
-}
+import type { Message } from "../message.js";
+import type { TaskLike } from "./options.js";
+import type { Timer } from "./timer.js";
 
 /** What `task.prepare` gives. */
 interface Subtask<Result = unknown> {
@@ -38,32 +13,85 @@ interface Subtask<Result = unknown> {
   handle(id: string): { result(): Promise<Result> };
 }
 
-type Results<Tasks> = { -readonly [K in keyof Tasks]: Tasks[K] extends Subtask<infer Result> ? Result : never };
+type Results<Tasks, Else = never> = {
+  -readonly [K in keyof Tasks]: Tasks[K] extends Subtask<infer Result> ? Result | Else : never;
+};
+
+type Side = Message<unknown, unknown> | Timer | Subtask;
+type ValueOf<Won> =
+  Won extends Message<infer Value, unknown> ? Value : Won extends Subtask<infer Result> ? Result : null;
+
+/** One member for each side, told apart by `name`. */
+type Winner<Sides> = {
+  [Name in keyof Sides]-?: { name: `${Name & (string | number)}`; value: ValueOf<Sides[Name]> };
+}[keyof Sides];
+
+/** A step's own. Its tries cost the task no retry, and share one idempotency key. */
+export interface StepOptions {
+  maxRetries?: number;
+  /** Before the first retry; 1 s by default. It doubles each time. */
+  retryDelay?: Duration;
+  /** If it is given, only these errors and `Failure` are retried. */
+  retryOn?: readonly ErrorClass[];
+  /** For each try. After it the try fails with `TimeoutError`, and its `ctx.signal` aborts. */
+  timeout?: Duration;
+}
+
+interface GatherOptions {
+  concurrency?: number;
+  settled?: false;
+}
+
+interface SettledOptions {
+  concurrency?: number;
+  settled: boolean;
+}
 
 /**
  * Steps and waits. After a wait, a crash or a retry the handler is called again from its start, and those that are
  * recorded give their results at once. They are matched by name, and a name that is used again counts on: `poll#2`.
  */
 export interface Durable {
-  /** Runs `work` and records its result, which passes through JSON the first time too. If it throws, nothing is recorded. */
+  /** Runs `work` and records its result, which passes through JSON the first time too. So does an error that it throws. */
   step<Result>(name: string, work: () => Result): Promise<Stored<Awaited<Result>>>;
-  /** Waits for so many seconds, for text such as "1h", or until a time. */
+  step<Result>(name: string, options: StepOptions, work: () => Result): Promise<Stored<Awaited<Result>>>;
+  /** Waits for so many seconds, for text such as "1h", or until a time: a `Date`, or ISO 8601 text. */
   sleep(name: string, time: Duration | Date): Promise<void>;
   /** Waits for a message of this name, from `handle.send`. It throws `TimeoutError` if none comes within `timeout`. */
+  receive<Value>(message: Message<Value, unknown>, options?: { timeout?: Duration | Date }): Promise<Value>;
   receive<Schema extends StandardSchemaV1>(
     name: string,
-    options: { timeout?: Duration; schema: Schema },
+    options: { timeout?: Duration | Date; schema: Schema },
   ): Promise<StandardSchemaV1.InferOutput<Schema>>;
-  receive<Message = unknown>(name: string, options?: { timeout?: Duration }): Promise<Message>;
+  receive<Value = unknown>(name: string, options?: { timeout?: Duration | Date }): Promise<Value>;
   /** Runs a subtask, such as `ship.prepare(input)`, and gives its result. It throws `TaskFailed` if there is none. */
   call<Result>(name: string, task: Subtask<Result>): Promise<Result>;
-  /** Runs subtasks, at most `concurrency` at once, and gives their results in order. It throws `TaskFailed` if any has none. */
+  /**
+   * Runs subtasks, at most `concurrency` at once, and gives their results in order. It throws `TaskFailed` if any has none,
+   * or with `settled` gives that error in its place.
+   */
   gather<const Tasks extends readonly Subtask[]>(
     name: string,
     tasks: Tasks,
-    options?: { concurrency?: number },
+    options?: GatherOptions,
   ): Promise<Results<Tasks>>;
-  gather<Result>(name: string, tasks: Iterable<Subtask<Result>>, options?: { concurrency?: number }): Promise<Result[]>;
+  gather<const Tasks extends readonly Subtask[]>(
+    name: string,
+    tasks: Tasks,
+    options: SettledOptions,
+  ): Promise<Results<Tasks, TaskFailed>>;
+  gather<Result>(name: string, tasks: Iterable<Subtask<Result>>, options?: GatherOptions): Promise<Result[]>;
+  gather<Result>(
+    name: string,
+    tasks: Iterable<Subtask<Result>>,
+    options: SettledOptions,
+  ): Promise<(Result | TaskFailed)[]>;
+  /** Waits for the first of some messages, timers and subtasks. Of the others, a message stays unread and a subtask is cancelled. */
+  first<Sides extends Record<string, Side>>(name: string, sides: Sides): Promise<Winner<Sides>>;
+  /** True, unless this run went past here under code that did not have this call. */
+  patched(name: string): boolean;
+  /** Ends this call by throwing `Suspended`. The task begins again as `task`, with its id, its unread messages and no steps. */
+  continueAsNew(task: Subtask): never;
 }
 
 export interface Context extends Durable {
@@ -83,7 +111,7 @@ export interface Context extends Durable {
   readonly lastTry: boolean;
   /** The task has been cancelled or has timed out, so the handler should return soon. Its result is ignored. */
   readonly cancelled: boolean;
-  /** Aborts then, and also when the handler has ended, which stops what it has left running. */
+  /** Aborts then, and also when the handler has ended, which stops what it has left running. Inside a step, it aborts at the step's `timeout` too. */
   readonly signal: AbortSignal;
   /** In a revert: the stage's own result, if it had got that far, and why it is undone. */
   readonly result: unknown;
@@ -92,119 +120,4 @@ export interface Context extends Durable {
   progress(fraction: number, message?: string): void;
   /** Adds a subtask, such as `resize.prepare(input)`. It is created with the result, and the task waits for it. */
   spawn(task: TaskLike): void;
-}
-
-/** What a context needs of its call's steps. */
-interface StepsOfCall extends Durable {
-  /** The name of the step whose function is asking. */
-  readonly current: string | undefined;
-  keyWithin(callKey: string): string;
-}
-
-/** What a context needs of its call. */
-interface Owner {
-  readonly tell: Tell;
-  makeSteps(): StepsOfCall;
-}
-
-const LONGEST_MESSAGE = 16_000;
-
-export class CallContext implements Context {
-  readonly method: string;
-  readonly taskId: string;
-  readonly jobId: string;
-  readonly stage: number;
-  readonly attempt: number;
-  readonly action: "run" | "revert";
-  readonly idempotencyKey: string;
-  readonly traceparent: string | undefined;
-  retries: number;
-  lastTry: boolean;
-  readonly result: unknown;
-  readonly failures: unknown[];
-  cancelled = false;
-  readonly #owner: Owner;
-  readonly #callKey: string;
-  #steps: StepsOfCall | undefined;
-  /** Made when it is first asked for, since it costs more than the rest of a call. */
-  #controller: AbortController | undefined;
-  #isAborted = false;
-
-  constructor(call: CallFields, owner: Owner) {
-    this.method = call.method;
-    this.taskId = call.task_id;
-    this.jobId = call.job_id;
-    this.stage = call.stage;
-    this.attempt = call.attempt;
-    this.action = call.action;
-    this.idempotencyKey = call.idempotency_key;
-    this.traceparent = call.traceparent;
-    this.retries = call.retries ?? 0;
-    this.lastTry = call.last_try ?? true;
-    this.result = call.result;
-    this.failures = call.failures ?? [];
-    this.#owner = owner;
-    this.#callKey = call.idempotency_key;
-  }
-
-  /** One getter for all contexts. With one for each, V8 would keep every call until its next full collection. */
-  static readonly #keyOfSteps = {
-    get(this: CallContext) {
-      return this.#steps?.keyWithin(this.#callKey);
-    },
-  };
-
-  get #durable(): StepsOfCall {
-    if (this.#steps) return this.#steps;
-    this.#steps = this.#owner.makeSteps();
-    // On the object itself, so that `{ ...ctx }` still has it.
-    Object.defineProperty(this, "idempotencyKey", CallContext.#keyOfSteps);
-    return this.#steps;
-  }
-
-  get step(): Durable["step"] {
-    return this.#durable.step;
-  }
-
-  get sleep(): Durable["sleep"] {
-    return this.#durable.sleep;
-  }
-
-  get receive(): Durable["receive"] {
-    return this.#durable.receive;
-  }
-
-  get call(): Durable["call"] {
-    return this.#durable.call;
-  }
-
-  get gather(): Durable["gather"] {
-    return this.#durable.gather;
-  }
-
-  get signal(): AbortSignal {
-    this.#controller ??= new AbortController();
-    if (this.#isAborted) this.#controller.abort();
-    return this.#controller.signal;
-  }
-
-  abort(): void {
-    this.#isAborted = true;
-    this.#controller?.abort();
-  }
-
-  // These two are bound, so that a handler can take them out of the context.
-  readonly progress = (fraction: number, message = ""): void => {
-    const known = Math.min(Math.max(Number(fraction) || 0, 0), 1);
-    this.#owner.tell("progress", { fraction: known, message: String(message).slice(0, LONGEST_MESSAGE) });
-  };
-
-  readonly spawn = (task: TaskLike): void => {
-    const step = this.#steps?.current;
-    if (step !== undefined) {
-      const message = `a subtask that is spawned inside the step \`${step}\` would be lost in a replay; use ctx.call`;
-      throw new Permanent(message, { type: "invalid_step" });
-    }
-    this.#owner.tell("spawn", { task });
-  };
 }

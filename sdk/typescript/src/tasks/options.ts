@@ -1,8 +1,7 @@
 /** A task's options. Each is the camel case of the task field that it sets. */
-import type { Connection } from "../client/transaction.js";
 
-/** Seconds, or text such as "2h 30m". */
-export type Duration = number | string;
+import type { Connection } from "../client/transaction.js";
+import type { Duration } from "../durations.js";
 
 /** What `task.prepare` gives, or a task as the HTTP API takes it. */
 export type TaskLike = { toJSON(): unknown } | Record<string, unknown>;
@@ -44,6 +43,10 @@ export interface Policy {
   debounce?: Debounce;
   retention?: Duration;
   failureRetention?: Duration;
+  /** How long a durable function that waits stays in its process, to go on from there with no replay. */
+  linger?: Duration;
+  /** How long a durable function that is cancelled has to tidy up. */
+  cleanup?: Duration;
   system?: boolean;
   notify?: boolean;
   userId?: string;
@@ -73,7 +76,7 @@ const names = (text: string) => text.trim().split(/\s+/);
 const POLICY = names(`
   maxRetries retryDelay maxExecTimeout maxRestarts reclaimDelay restartPolicy onResume priority group delay cron timezone
   enabled uniqueKey concurrencyKey concurrencyLimit retention system notify userId description meta kws type isResult
-  onSuccess onFailure rateKey rateLimit expires debounce failureRetention`);
+  onSuccess onFailure rateKey rateLimit expires debounce failureRetention linger cleanup`);
 const FOR_ONE_TASK = names("id appName nextRun dependsOn nextTask traceparent");
 const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const FIELDS = new Map([...POLICY, ...FOR_ONE_TASK].map((name) => [name, snakeCase(name)]));

@@ -1,9 +1,8 @@
 /** All that an application defines, as a worker or a test needs it. */
 import type { StandardSchemaV1 } from "@standard-schema/spec";
+import type { ErrorClass } from "../errors.js";
 import type { Context } from "./context.js";
 import type { Fields } from "./options.js";
-
-export type ErrorClass = abstract new (...args: never[]) => unknown;
 
 export interface Definition {
   handler(input: unknown, ctx: Context): unknown;
@@ -23,6 +22,8 @@ export class Registry {
   readonly schedules = new Map<string, string>();
   readonly lifespans: Lifespan[] = [];
   readonly middleware: Middleware[] = [];
+  /** Those that `app.errors` has been given. */
+  readonly errorClasses: ErrorClass[] = [];
 
   constructor(readonly appName: string) {}
 

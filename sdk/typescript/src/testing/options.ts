@@ -1,7 +1,8 @@
-/** Reads a task's options in a test. Times are seconds on the test's own clock. */
+/** Checks and reads a task's options in a test, as a manager does. */
+import { type Duration, seconds } from "../durations.js";
 import { Refused } from "../errors.js";
+import { faultOf } from "../names.js";
 
-const UNITS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3_600, d: 86_400, w: 604_800 };
 /** An `expires` of this many seconds or more is a time. */
 const FIRST_TIME = 1_000_000_000;
 
@@ -9,47 +10,139 @@ export interface Fields {
   app_name?: string;
   enabled?: boolean;
   priority?: number;
-  delay?: number | string;
+  delay?: Duration;
   next_run?: number | string;
+  cron?: string;
+  timezone?: string;
   max_retries?: number;
-  retry_delay?: number | string;
+  retry_delay?: Duration;
   unique_key?: string;
   expires?: number | string;
-  debounce?: { key: string; period: number | string; max_wait?: number | string };
+  debounce?: { key: string; period: Duration; max_wait?: Duration };
   depends_on?: string[];
   traceparent?: string;
+  linger?: Duration;
+  cleanup?: Duration;
   [field: string]: unknown;
 }
 
-/** Only for putting things in order, so a unit is known by its first letters. */
-export function seconds(duration: number | string): number {
-  const parts = [...String(duration).matchAll(/([\d.]+)\s*(ms|[smhdw]|)/g)];
-  if (!parts.length) throw new Refused(422, `\`${duration}\` is not a duration`);
-  return parts.reduce((sum, [, count, unit = ""]) => sum + Number(count) * (UNITS[unit] ?? 1), 0);
+/** What a task is to do, and how. */
+export interface Work {
+  name: string;
+  params: unknown;
+  options: Fields;
 }
 
-export function secondsUntil(time: number | string): number {
-  return Math.max((typeof time === "string" ? Date.parse(time) / 1000 : time) - Date.now() / 1000, 0);
+type Check = (value: never) => unknown;
+
+function ensure(holds: unknown, cause: string): void {
+  if (!holds) throw new TypeError(cause);
 }
 
-export function secondsToExpiry({ expires }: Fields): number {
-  if (expires === undefined || expires === null) return Infinity;
-  const isTime = typeof expires === "string" ? /^\d{4}-/.test(expires) : expires >= FIRST_TIME;
-  return isTime ? secondsUntil(expires) : seconds(expires);
+const wholeFrom =
+  (least: number, most = 2 ** 31 - 1) =>
+  (value: number) =>
+    ensure(
+      Number.isInteger(value) && value >= least && value <= most,
+      `expected a whole number from ${least} to ${most}`,
+    );
+
+const oneOf =
+  (...words: string[]) =>
+  (value: string) =>
+    ensure(words.includes(value), `expected ${words.map((word) => `\`${word}\``).join(" or ")}`);
+
+const label = (value: unknown) => ensure(!faultOf(value), faultOf(value) ?? "");
+const text = (value: unknown) => ensure(typeof value === "string", "expected text");
+
+function duration(value: Duration): number {
+  ensure(typeof value === "string" || typeof value === "number", "expected a duration");
+  return seconds(value);
 }
 
-/** When a task's `debounce` lets it run, if it is enqueued or replaced now. */
-export function quietAt({ debounce }: Fields, created: number, now: number): number {
-  if (!debounce) return now;
-  const { period, max_wait } = debounce;
-  return Math.min(now + seconds(period), max_wait === undefined ? Infinity : created + seconds(max_wait));
+/** One that is never meant in months, so that `5M` is surely a slip. */
+function short(value: Duration): number {
+  ensure(!/\d\s*M(?!\p{L})/u.test(String(value)), `the M of \`${value}\` would be months; write \`m\` for minutes`);
+  return duration(value);
 }
 
-export function checkDebounce(options: Fields, isSubtask: boolean): void {
-  if (!options.debounce) return;
-  if (isSubtask) throw new Refused(422, "a subtask cannot have `debounce`");
-  if (typeof options.debounce.key !== "string") throw new Refused(422, "debounce: expected `key` and `period`");
-  if (options.cron || options.unique_key || options.depends_on?.length) {
-    throw new Refused(422, "debounce: cannot go with `cron`, `unique_key` or `depends_on`");
+const each = (names: string, check: Check) => names.split(" ").map((name) => [name, check] as const);
+
+const CHECKS = new Map<string, Check>([
+  ...each("delay retention failure_retention linger cleanup", duration),
+  ...each("retry_delay reclaim_delay", short),
+  ...each("enabled notify system is_result", (value) => ensure(typeof value === "boolean", "expected true or false")),
+  ...each("app_name user_id group next_task type unique_key concurrency_key rate_key traceparent", label),
+  ...each("cron description", text),
+  ...each("on_success on_failure", (task) => workOf(task)),
+  ["max_exec_timeout", (value) => ensure(short(value), "must be more than 0")],
+  ["max_retries", wholeFrom(0)],
+  ["max_restarts", wholeFrom(0, 2 ** 32 - 1)],
+  ["concurrency_limit", wholeFrom(1, 2 ** 32 - 1)],
+  ["priority", wholeFrom(-(2 ** 31))],
+  ["restart_policy", oneOf("CURRENT", "FIRST")],
+  ["on_resume", oneOf("rerun", "revert")],
+  ["meta", () => {}],
+  ["kws", (value) => ensure(typeof value === "object" && !Array.isArray(value), "expected an object")],
+  ["depends_on", (value) => ensure(Array.isArray(value), "expected a list")],
+  ["next_run", timeOf],
+  ["expires", (value) => (isTime(value) ? timeOf(value) : duration(value))],
+  ["timezone", zone],
+  [
+    "rate_limit",
+    ({ count, per }: { count: number; per: Duration }) =>
+      ensure(Number.isInteger(count) && count > 0 && short(per), "`count` and `per` must be more than 0"),
+  ],
+  [
+    "debounce",
+    ({ key, period, max_wait }: NonNullable<Fields["debounce"]>) => {
+      ensure(typeof key === "string" && period !== undefined, "expected `key` and `period`");
+      for (const span of [period, max_wait ?? 0]) duration(span);
+    },
+  ],
+]);
+
+function zone(timeZone: string): void {
+  try {
+    new Intl.DateTimeFormat("en", { timeZone });
+  } catch {
+    throw new TypeError(`unknown time zone \`${timeZone}\``);
   }
 }
+
+/** Reads a task as the HTTP API takes it. It throws `Refused`. */
+export function workOf(given: unknown): Work & { id: string | undefined } {
+  const { id, commands, ...all } = given as { id?: string; commands?: { method: string; params?: unknown }[] };
+  const options: Fields = Object.fromEntries(Object.entries(all).filter(([, value]) => value !== null));
+  const [stage, later] = commands ?? [];
+  if (!stage || later) throw new Refused(422, "commands: a test runs only tasks of one stage");
+  const within = (field: string, check: () => void) => {
+    try {
+      check();
+    } catch (error) {
+      throw new Refused(422, `${field}: ${(error as Error).message}`);
+    }
+  };
+  if (id !== undefined) within("id", () => label(id));
+  for (const [field, value] of Object.entries(options)) {
+    within(field, () => (CHECKS.get(field) ?? (() => ensure(false, `unknown field \`${field}\``)))(value as never));
+  }
+  const { next_run, delay, rate_key, rate_limit, debounce, cron, unique_key, depends_on } = options;
+  within("delay", () => ensure(next_run === undefined || delay === undefined, "give `next_run` or `delay`, not both"));
+  within("rate_key", () => ensure(!rate_key || rate_limit, "needs a `rate_limit`"));
+  const isFree = !cron && !unique_key && !depends_on?.length;
+  within("debounce", () => ensure(!debounce || isFree, "cannot go with `cron`, `unique_key` or `depends_on`"));
+  return { id, name: stage.method, params: stage.params === undefined ? {} : stage.params, options };
+}
+
+/** In UNIX seconds. */
+export function timeOf(time: number | string): number {
+  const read = Number.isNaN(Number(time)) ? Date.parse(String(time)) / 1000 : Number(time);
+  const advice = "write it like 2030-01-31T09:00:00Z, or as UNIX seconds";
+  ensure(read >= 0 && read <= 253_402_300_799, `\`${time}\` is not a time; ${advice}`);
+  return read;
+}
+
+/** Whether an `expires` is a time, and not a duration. */
+export const isTime = (expires: number | string) =>
+  typeof expires === "string" ? /^\d{4}-/.test(expires) : expires >= FIRST_TIME;

@@ -1,17 +1,30 @@
 /** One call of an application's task, from its fields to its outcome. Workers and tests both run calls by this. */
 
-import { Failure, Permanent } from "../errors.js";
+import { type CallError, describe } from "../describe.js";
+import { type ErrorClass, Failure, Permanent } from "../errors.js";
 import { encodeResult } from "../json.js";
-import { running, type Tell } from "../running.js";
+import { running, type Tell, unwatched } from "../running.js";
 import { validate } from "../schema.js";
-import { type Host, type Recorder, type Reply, Steps } from "../steps/steps.js";
-import { CallContext, type CallFields } from "../tasks/context.js";
+import { type Filled, filledIn } from "../steps/defaults.js";
+import { Habits } from "../steps/habits.js";
+import type { Host, Reply, Send } from "../steps/protocol.js";
+import { Steps } from "../steps/steps.js";
 import type { Definition, Registry } from "../tasks/registry.js";
 import { continueTrace } from "../tasks/tracing.js";
-import { type CallError, describe } from "./describe.js";
+import { CallContext, type CallFields } from "./context.js";
 
-/** The result as JSON, an error, or a suspension, whose `wait` is JSON too. */
-export type Outcome = string | CallError | { wait: string | undefined };
+/** The result as JSON, or an error. After `suspend` or `continue` the executor ignores it. */
+export type Outcome = string | CallError;
+
+const habits = new WeakMap<Definition, Habits>();
+
+function habitsOf(definition: Definition | undefined): Habits {
+  let known = definition && habits.get(definition);
+  if (known) return known;
+  known = new Habits((definition?.handler.length ?? 0) > 1);
+  if (definition) habits.set(definition, known);
+  return known;
+}
 
 /** After a failure, how long the work that the handler has left running gets to end. A promise cannot be cancelled. */
 const LEFTOVERS_END_WITHIN_MS = 5_000;
@@ -21,8 +34,12 @@ export class Call implements Host {
   readonly context: CallContext;
   isOpen = true;
   isStopping = false;
+  hasHandlerBegun = false;
   readonly #registry: Registry;
   readonly #fields: CallFields;
+  readonly #definition: Definition | undefined;
+  /** Its schema may have made defaults, and nothing has looked for them. */
+  #hasUnreadInput = false;
   #reject: ((error: unknown) => void) | undefined;
   #leftovers: Set<Promise<unknown>> | undefined;
   #steps: Steps | undefined;
@@ -34,15 +51,27 @@ export class Call implements Host {
     registry: Registry,
     fields: CallFields,
     readonly tell: Tell,
-    readonly record: Recorder,
+    readonly send: Send,
   ) {
     this.#registry = registry;
     this.#fields = fields;
+    this.#definition = registry.tasks.get(fields.method);
     this.context = new CallContext(fields, this);
   }
 
-  makeSteps(): Steps {
-    this.#steps = new Steps(this, this.#fields.steps);
+  get errorClasses(): readonly ErrorClass[] {
+    return this.#registry.errorClasses;
+  }
+
+  get retryOn(): readonly ErrorClass[] | undefined {
+    return this.#definition?.retryOn;
+  }
+
+  /** Made when it is first needed, so that a call with no steps does not pay for it. */
+  get steps(): Steps {
+    if (this.#steps) return this.#steps;
+    this.#steps = new Steps(this, this.#fields, habitsOf(this.#definition));
+    if (this.#hasUnreadInput) this.#steps.missInput();
     if (this.context.cancelled) this.#steps.stop("it is cancelled");
     else if (this.#hasEnded) this.#steps.end();
     return this.#steps;
@@ -62,6 +91,11 @@ export class Call implements Host {
     this.#steps?.stop("it is cancelled");
   }
 
+  warn(message: string): void {
+    if (this.#fields.logs) this.tell("log", { level: "warning", message });
+    else this.tell("warning", { message });
+  }
+
   fail(error: unknown): void {
     this.#reject?.(error);
   }
@@ -77,7 +111,7 @@ export class Call implements Host {
 
   awaitOnFailure(work: Promise<unknown>): void {
     const forget = () => this.#leftovers?.delete(ended);
-    const ended: Promise<unknown> = work.then(forget, forget);
+    const ended: Promise<unknown> = unwatched(() => work.then(forget, forget));
     this.#leftovers ??= new Set();
     this.#leftovers.add(ended);
   }
@@ -85,7 +119,7 @@ export class Call implements Host {
   /** `beforeSuccess` can hold back a result for a while, during which the call can still fail. */
   run(beforeSuccess = (succeed: () => void) => succeed()): Promise<Outcome> {
     return running.run(this, async () => {
-      const definition = this.#registry.tasks.get(this.#fields.method);
+      const definition = this.#definition;
       let work: Promise<unknown> | undefined;
       try {
         if (!definition) throw new Failure(`there is no task \`${this.#fields.method}\``, { type: "method_not_found" });
@@ -101,7 +135,7 @@ export class Call implements Host {
               reject(error);
             }
           };
-          work.then(succeed, reject);
+          work.then(succeed, (error) => (this.#steps ? this.#steps.afterCleanup(() => reject(error)) : reject(error)));
         });
         const unawaited = this.#steps?.idle();
         if (unawaited) {
@@ -111,15 +145,14 @@ export class Call implements Host {
           this.#leftovers = undefined;
           await this.#endLeftovers("returned", unawaited);
         }
-        return this.#steps?.suspension ?? text;
+        return this.#steps?.finish() ?? text;
       } catch (error) {
         this.isStopping = true;
         this.#end();
         this.context.abort();
         // Its retry or its revert must not race what it has left running.
-        const suspension = this.#steps?.suspensionDespite(error);
-        await this.#endLeftovers(suspension ? "was suspended" : "failed", work, this.#steps?.idle());
-        return suspension ?? this.#describe(error, definition);
+        await this.#endLeftovers(this.#steps?.isSuspended ? "was suspended" : "failed", work, this.#steps?.idle());
+        return this.#steps ? (this.#steps.finish() ?? this.#steps.failWith(error)) : describe(error, this.retryOn);
       } finally {
         this.isOpen = false;
         this.#steps?.stop("it has been answered");
@@ -133,19 +166,15 @@ export class Call implements Host {
     this.#steps?.end();
   }
 
-  #describe(error: unknown, definition: Definition | undefined): CallError {
-    const described = describe(error, definition?.retryOn);
-    const type = this.#steps?.typeOfWaitError(error);
-    // A retry would meet the same recorded error.
-    if (type) Object.assign(described.data, { type, permanent: true });
-    return described;
-  }
-
   async #through(index: number, definition: Definition): Promise<unknown> {
     const middleware = this.#registry.middleware[index];
     if (middleware) return middleware(this.context, () => this.#through(index + 1, definition));
     const { method, reverts } = this.#fields;
-    let input = this.#fields.params;
+    const known = habitsOf(definition);
+    const hasPast = this.#fields.steps?.length || this.#fields.open?.length;
+    const isWatched = !!hasPast || known.watchesNext();
+    const sent = (hasPast && this.steps.recordedInput) || this.#fields.params;
+    let [input, filled]: [unknown, Filled?] = [sent];
     // Only middleware could ask for it again, and the collector would copy it for as long as the call is open.
     if (index === 0) this.#fields.params = undefined;
     if (reverts === method && definition.handler.length < 2) {
@@ -157,8 +186,18 @@ export class Call implements Host {
     } catch (error) {
       throw new Permanent(`the params do not fit ${method}: ${describe(error).message}`, { type: "invalid_params" });
     }
+    if (definition.schema) {
+      // Now, since the handler may change its input before its first step.
+      if (isWatched || known.hasSteps) filled = await filledIn(definition.schema, sent, input, `\`${method}\``);
+      else this.#hasUnreadInput = true;
+      if (this.#hasUnreadInput) this.#steps?.missInput();
+    }
+    this.hasHandlerBegun = true;
     const began = performance.now();
-    const result = definition.handler(input, this.context);
+    const result =
+      isWatched || filled || this.#fields.cleanup
+        ? this.steps.run(() => definition.handler(input, this.context), isWatched, filled)
+        : definition.handler(input, this.context);
     if (performance.now() - began > BLOCKED_AFTER_MS) {
       this.tell("warning", { message: "it blocked the event loop, and so every other call. Use a worker thread." });
     }

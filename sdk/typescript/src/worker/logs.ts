@@ -4,6 +4,7 @@
  */
 import type { ChildProcess } from "node:child_process";
 import { type Running, running } from "../running.js";
+import { Within } from "../steps/within.js";
 import type { OutputListener } from "./output.js";
 
 /** What the executor keeps of one entry, less room for the mark of a cut. */
@@ -29,7 +30,8 @@ export class TaskLogs {
   }
 
   readonly write: OutputListener = (level, piece) => {
-    const call = this.#author();
+    const author = this.#author();
+    const call = author instanceof Within ? author.call : author;
     const before = call && this.#unended.get(call);
     if (!call || before === undefined) return;
     const text = before + piece;

@@ -2,7 +2,7 @@
 import { resolve } from "node:path";
 import { isatty } from "node:tty";
 import { pathToFileURL } from "node:url";
-import { traceOf } from "./describe.js";
+import { traceOf } from "../describe.js";
 import { Pipes, SERVE } from "./pipes.js";
 
 type Servable = { [SERVE]?: (pipes: Pipes) => Promise<void> };

@@ -1,14 +1,14 @@
 /** Serves an application's tasks to an executor, many calls at once. */
 import type { ChildProcess } from "node:child_process";
 import { subscribe } from "node:diagnostics_channel";
+import { describe } from "../describe.js";
 import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import { running, say } from "../running.js";
-import type { Reply } from "../steps/steps.js";
-import type { CallFields } from "../tasks/context.js";
+import type { News, Recorded, Reply } from "../steps/protocol.js";
 import type { Registry } from "../tasks/registry.js";
 import { Call, type Outcome } from "./call.js";
-import { describe } from "./describe.js";
+import type { CallFields } from "./context.js";
 import { TaskLogs } from "./logs.js";
 import type { Pipes } from "./pipes.js";
 import { containErrors } from "./uncaught.js";
@@ -16,9 +16,11 @@ import { containErrors } from "./uncaught.js";
 const DEFAULT_CONCURRENCY = 32;
 
 type Message =
-  | { method: "call"; id: number; params: CallFields & { logs?: boolean } }
+  | { method: "call"; id: number; params: CallFields }
   | { method: "cancel"; params: { id: number } }
   | { method: "recorded"; params: Reply & { id: number } }
+  | { method: "outcome"; params: Recorded & News & { id: number } }
+  | { method: "suspend"; params: { id: number } }
   | { method: "ping" };
 
 /** Until the executor closes the pipe. */
@@ -33,12 +35,6 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
     const context = call?.context;
     calls.delete(id);
     if (call) logs.close(call);
-    if (typeof outcome !== "string" && "wait" in outcome) {
-      const wait = outcome.wait ? `,"wait":${outcome.wait}` : "";
-      if (!context?.cancelled) pipes.send(`{"jsonrpc":"2.0","method":"suspend","params":{"id":${id}${wait}}}`);
-      pipes.send(`{"jsonrpc":"2.0","id":${id},"result":null}`);
-      return;
-    }
     if (typeof outcome !== "string" && outcome.trace) {
       say(`the handler \`${context?.method}\` of task ${context?.taskId} threw ${outcome.trace}`);
     }
@@ -47,17 +43,16 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
     pipes.send(`{"jsonrpc":"2.0","id":${id},${body}}`);
   }
 
-  function record(id: number, name: string, result: string, seconds: number): void {
-    const fields = `"name":${JSON.stringify(name)},"result":${result},"duration":${Math.round(seconds * 1e6) / 1e6}`;
-    pipes.send(`{"jsonrpc":"2.0","method":"step","params":{"id":${id},${fields}}}`);
-  }
-
   function receive(line: string): void {
     let message: Message;
     try {
       message = parse(line) as Message;
     } catch (error) {
-      answer(JSON.parse(line).id, describe(new Permanent((error as Error).message, { type: "invalid_params" })));
+      const { id, params } = JSON.parse(line);
+      const failure = new Permanent((error as Error).message, { type: "invalid_params" });
+      // With no id of its own, it is an outcome.
+      if (id === undefined) calls.get(params.id)?.fail(failure);
+      else answer(id, describe(failure));
       return;
     }
     if (message.method === "call") {
@@ -66,7 +61,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
         registry,
         message.params,
         (method, params) => pipes.tell(method, stringify({ id, ...params })),
-        (name, result, seconds) => record(id, name, result, seconds),
+        (method, fields) => pipes.send(`{"jsonrpc":"2.0","method":"${method}","params":{"id":${id},${fields}}}`),
       );
       calls.set(id, call);
       // An older executor does not ask, and would take an entry for a fault.
@@ -74,6 +69,10 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       call.run(afterThisTurn).then((outcome) => answer(id, outcome));
     } else if (message.method === "recorded") {
       calls.get(message.params.id)?.recorded(message.params);
+    } else if (message.method === "outcome") {
+      calls.get(message.params.id)?.steps.outcome(message.params);
+    } else if (message.method === "suspend") {
+      calls.get(message.params.id)?.steps.suspend();
     } else if (message.method === "cancel") {
       calls.get(message.params.id)?.cancel();
     } else if (message.method === "ping") {
@@ -92,6 +91,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       cancel: true,
       ping: true,
       steps: true,
+      waits: true,
       logs: pipes.hasLogs,
     };
     const definitions = {

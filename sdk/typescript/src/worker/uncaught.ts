@@ -1,7 +1,7 @@
 /** Decides which call is to blame for an error that nothing catches, where Node would end the process. */
 import { Socket } from "node:net";
+import { traceOf } from "../describe.js";
 import { type Running, running, say } from "../running.js";
-import { traceOf } from "./describe.js";
 
 /** `calls` has those that are not answered yet. `retire` asks for this process to be replaced. */
 export function containErrors(calls: ReadonlyMap<number, Running>, retire: () => void): void {

@@ -1,6 +1,8 @@
 /** The context of a handler that is called directly, outside any task. Its steps just run. */
-import { CallContext, type CallFields } from "../tasks/context.js";
-import { type Host, Steps } from "./steps.js";
+import { Habits } from "../steps/habits.js";
+import type { Host } from "../steps/protocol.js";
+import { Steps } from "../steps/steps.js";
+import { CallContext, type CallFields } from "./context.js";
 
 export function detached(call: CallFields): CallContext {
   const nothing = () => {};
@@ -8,13 +10,22 @@ export function detached(call: CallFields): CallContext {
     if (what !== "spawn") return;
     throw new Error(`\`${call.method}\` was called directly, so there is no task to add a subtask to`);
   };
-  const context: CallContext = new CallContext(call, { tell, makeSteps: () => new Steps(host) });
+  const context: CallContext = new CallContext(call, {
+    tell,
+    get steps() {
+      return new Steps(host, call, new Habits(false));
+    },
+  });
   const host: Host = {
     context,
     tell,
     isOpen: false,
     isStopping: false,
-    record: undefined,
+    hasHandlerBegun: true,
+    send: undefined,
+    errorClasses: [],
+    retryOn: undefined,
+    warn: nothing,
     fail: nothing,
     awaitOnFailure: nothing,
     abandon: nothing,

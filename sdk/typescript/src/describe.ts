@@ -1,9 +1,8 @@
 /** Anything that is thrown, as the error of a call. Whatever it is, this never throws. */
-import { dirname, sep } from "node:path";
+import { sep } from "node:path";
 import { inspect } from "node:util";
-import { Failure } from "../errors.js";
-import { stringify } from "../json.js";
-import type { ErrorClass } from "../tasks/registry.js";
+import { type ErrorClass, Failure } from "./errors.js";
+import { stringify } from "./json.js";
 
 export interface CallError {
   code: number;
@@ -19,8 +18,7 @@ const DETAILS_CHARACTERS = 300_000;
 const PART_CHARACTERS = 1_000;
 const MOST_CAUSES = 8;
 // In a bundle, the library's files are the application's, and none is left out.
-const OWN_FILES =
-  typeof __filename === "string" && __filename.endsWith(`worker${sep}describe.js`) && dirname(__dirname) + sep;
+const OWN_FILES = typeof __filename === "string" && __filename.endsWith(`dist${sep}describe.js`) && __dirname + sep;
 
 export function describe(thrown: unknown, retryOn?: readonly ErrorClass[]): CallError {
   const traceback = attempt(() => traceOf(thrown));
@@ -47,7 +45,7 @@ export function describe(thrown: unknown, retryOn?: readonly ErrorClass[]): Call
   return { code: 1, message, data, trace: data.details === details ? undefined : traceback };
 }
 
-function attempt<T>(read: () => T): T | undefined {
+export function attempt<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch {
