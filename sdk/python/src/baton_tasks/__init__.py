@@ -8,10 +8,12 @@ from baton_tasks._app import Baton
 from baton_tasks._client.board import Board
 from baton_tasks._client.claim import Claim
 from baton_tasks._client.handle import Handle
+from baton_tasks._client.message import Message
 from baton_tasks._client.plain import Client, Task, task
 from baton_tasks._client.prepared import Prepared
-from baton_tasks._errors import BatonError, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
+from baton_tasks._errors import BatonError, Cancelled, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
 from baton_tasks._queues import app_name_for
+from baton_tasks._steps.waits import Timer, Won
 from baton_tasks._tasks.context import AsyncContext, Context
 from baton_tasks._tasks.function import AsyncTaskFunction, Enqueuer, TaskFunction
 from baton_tasks._worker.main_thread import prefer_main_thread
@@ -23,12 +25,14 @@ __all__ = [
     "Baton",
     "BatonError",
     "Board",
+    "Cancelled",
     "Claim",
     "Client",
     "Context",
     "Enqueuer",
     "Failure",
     "Handle",
+    "Message",
     "Permanent",
     "Prepared",
     "Refused",
@@ -36,7 +40,9 @@ __all__ = [
     "Task",
     "TaskFailed",
     "TaskFunction",
+    "Timer",
     "Unreachable",
+    "Won",
     "Worker",
     "app_name_for",
     "as_baton",

@@ -11,10 +11,10 @@ import re
 import sys
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar, overload
 
 from baton_tasks._client.handle import Handle
-from baton_tasks._client.options import Policy, to_fields
+from baton_tasks._client.options import Policy, to_fields, with_zones
 from baton_tasks._client.outlet import Outlet
 from baton_tasks._client.prepared import Prepared
 from baton_tasks._tasks.context import AsyncContext, Context
@@ -147,7 +147,7 @@ class Baton:
             signature.check_needs_no_arguments()
             self._registry.schedules[name] = cron
         if fields:
-            self._registry.defaults[name] = fields
+            self._registry.defaults[name] = with_zones(fields)
         kind = AsyncTaskFunction if inspect.iscoroutinefunction(function) else TaskFunction
         definition: Definition[Any, Any] = kind(
             self._outlet, name, function, signature, {"app_name": self.name, **fields}, retry_on
@@ -181,14 +181,22 @@ class Baton:
         return function
 
     @contextmanager
-    def testing(self) -> Iterator[Test]:
-        """Keeps what is enqueued in `test.enqueued`, and runs it on `test.run()`, with no server."""
-        test, outer = Test(self._registry), self._outlet.test
+    def testing(self, *, clock: Literal["auto", "manual"] = "auto") -> Iterator[Test]:
+        """Keeps what is enqueued in `test.enqueued`, and runs it on `test.run()`, with no server.
+
+        With the `manual` clock, sleeps, delays, retries and schedules wait for `test.advance`.
+        """
+        if clock not in ("auto", "manual"):
+            raise ValueError(f'`clock` is "auto" or "manual", and not {clock!r}')
+        test, outer = Test(self._registry, is_manual=clock == "manual"), self._outlet.test
         self._outlet.test = test
         try:
             yield test
         finally:
-            self._outlet.test = outer
+            try:
+                test._close()
+            finally:
+                self._outlet.test = outer
 
 
 def exception_classes(retry_on: Any) -> tuple[type[BaseException], ...] | None:

@@ -73,3 +73,14 @@ class Permanent(Failure):
 
 class Suspended(BaseException):
     """Unwinds a handler that has come to a wait. It is no failure, and `except Exception` lets it pass."""
+
+
+class Cancelled(BaseException):
+    """Raised at a step or a wait of a cancelled task that has `cleanup`. `except Exception` lets it pass.
+
+    The steps and waits of the `except` and `finally` blocks that it passes through run as usual.
+    """
+
+
+class StepTimeout(Failure, TimeoutError):
+    """A step has passed its own `timeout`. It can be retried."""

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
+from baton_tasks._exceptions import traceback_of
 from baton_tasks._worker import django, leftovers, logs, watch
-from baton_tasks._worker.describe import traceback_of
 from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.pipes import Pipes
 from baton_tasks._worker.server import Server

@@ -1,5 +1,6 @@
-"""The names under which steps and waits are recorded."""
+"""What can name a step, a wait or a message."""
 
+import hashlib
 import re
 
 from baton_tasks._errors import Permanent
@@ -8,6 +9,12 @@ LONGEST_NAME = 255
 # Control characters, and the lone surrogates that UTF-8 cannot hold.
 FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
+#: It ends the name of a record that the API does not show.
+HIDDEN = "(hidden)"
+PATCHED = "(patched)"
+#: The record that a cancelled task is called with, if it has `cleanup`.
+CANCELLED = "(cancelled)"
+
 
 def misuse(message: str) -> Permanent:
     return Permanent(message, type="invalid_step")
@@ -15,8 +22,10 @@ def misuse(message: str) -> Permanent:
 
 def fault(name: object) -> str | None:
     """Why this cannot name a step or a message."""
-    if not isinstance(name, str) or not name:
-        return f"must be text that is not empty, and not {name!r:.100}"
+    if not isinstance(name, str):
+        return f"must be text, and not {name!r:.100}"
+    if not name:
+        return "cannot be empty"
     if FORBIDDEN.search(name):
         return f"cannot have control characters, as {name!r:.100} does"
     if len(name.encode()) > LONGEST_NAME:
@@ -24,21 +33,18 @@ def fault(name: object) -> str | None:
     return None
 
 
-class Names:
-    def __init__(self) -> None:
-        #: Each name that is taken, and the last number that was added to it.
-        self._counts: dict[str, int] = {}
+def checked_name(name: str) -> str:
+    if cause := fault(name):
+        raise misuse(f"a step's name {cause}")
+    if name.endswith((HIDDEN, PATCHED)) or name == CANCELLED:
+        raise misuse(f"a step's name cannot be like `{name}`, since Baton names its own records so")
+    # A member of a `str` enum stands for its value, which is not what it would be formatted as.
+    return str.__str__(name)
 
-    def take(self, name: str) -> str:
-        """The name itself the first time, and then `name#2`, `name#3` and so on, less any that are taken."""
-        if cause := fault(name):
-            raise misuse(f"a step's name {cause}")
-        # A member of a `str` enum stands for its value, which is not what it would be formatted as.
-        unique = name = str.__str__(name)
-        while unique in self._counts:
-            self._counts[name] += 1
-            unique = f"{name}#{self._counts[name]}"
-        if unique is not name and (cause := fault(unique)):
-            raise misuse(f"a step's name {cause}")
-        self._counts[unique] = 1
-        return unique
+
+def suffixed(name: str, suffix: str) -> str:
+    """The name of a record that belongs to the step `name`. A long one is cut, and stays unique."""
+    text, room = name.encode(), LONGEST_NAME - len(suffix) - 1
+    if len(text) > room:
+        name = f"{text[: room - 17].decode(errors='ignore')}~{hashlib.sha256(text).hexdigest()[:16]}"
+    return f"{name} {suffix}"

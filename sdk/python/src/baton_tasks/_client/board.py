@@ -7,8 +7,8 @@ from typing import Any
 from baton_tasks._client.claim import Claim
 from baton_tasks._client.http import Http, path
 from baton_tasks._client.manager import LONGEST_WAIT, REPLY_TIMEOUT, repeat
-from baton_tasks._client.options import Duration
 from baton_tasks._client.row import new_id
+from baton_tasks._durations import Duration
 from baton_tasks._json import encode
 
 #: A job as the API shows it.

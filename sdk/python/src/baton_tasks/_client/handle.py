@@ -5,12 +5,12 @@ import math
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 
 from baton_tasks._client.backend import Backend
+from baton_tasks._client.message import Message, Value
 from baton_tasks._errors import Refused, TaskFailed
 from baton_tasks._json import LARGEST_VALUE
-from baton_tasks._names import fault
 
 Result = TypeVar("Result", covariant=True)
 
@@ -69,30 +69,41 @@ class Handle(Generic[Result]):
     async def adelete(self) -> None:
         await asyncio.to_thread(self.delete)
 
-    def send(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
+    @overload
+    def send(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None: ...
+    @overload
+    def send(self, name: Message[Value], message: Value, *, idempotency_key: str | None = None) -> None: ...
+    @overload
+    def send(self, name: Message[None], *, idempotency_key: str | None = None) -> None: ...
+
+    def send(self, name: str | Message[Any], message: object = None, *, idempotency_key: str | None = None) -> None:
         """Gives the task a message for `ctx.receive(name)`. One that comes early is kept.
 
         Messages with the same `idempotency_key` count once. It raises `Refused` if the task has ended.
         """
-        from baton_tasks._values.codec import encode_any
-
-        if cause := fault(name):
-            raise ValueError(f"a message's name {cause}")
+        kind = name if isinstance(name, Message) else Message(name)
         key = uuid.uuid4().hex if idempotency_key is None else idempotency_key
         if not (isinstance(key, str) and 0 < len(key) <= 255 and key.isascii() and key.isprintable() and key.strip()):
             raise ValueError(f"an `idempotency_key` has 1 to 255 printable ASCII characters, unlike {key!r:.100}")
-        text = encode_any(f"the message `{name}`", message)
+        text = kind._encode(message)
         if len(text) > LARGEST_VALUE:
-            raise Refused(413, f"the message `{name}` is larger than the limit of 4 MiB")
+            raise Refused(413, f"the message `{kind.name}` is larger than the limit of 4 MiB")
         while True:
             try:
-                return self._backend().send(self.id, name, text, key)
+                return self._backend().send(self.id, kind.name, text, key)
             except Refused as refusal:
                 if refusal.status != 409 or not self._follow(self._backend().get(self.id, 0)):
                     raise
 
-    async def asend(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None:
-        await asyncio.to_thread(self.send, name, message, idempotency_key=idempotency_key)
+    @overload
+    async def asend(self, name: str, message: object = None, *, idempotency_key: str | None = None) -> None: ...
+    @overload
+    async def asend(self, name: Message[Value], message: Value, *, idempotency_key: str | None = None) -> None: ...
+    @overload
+    async def asend(self, name: Message[None], *, idempotency_key: str | None = None) -> None: ...
+
+    async def asend(self, name: str | Message[Any], message: Any = None, *, idempotency_key: str | None = None) -> None:
+        await asyncio.to_thread(lambda: self.send(name, message, idempotency_key=idempotency_key))
 
     def steps(self) -> list[dict[str, Any]]:
         """The steps and waits that are recorded, in order, each with its `name`, and its `result` or `error`."""

@@ -2,11 +2,10 @@
 
 import difflib
 from collections.abc import Collection, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any, Literal, Protocol, TypedDict
 
-#: Seconds, or text such as "2h 30m".
-Duration = float | str | timedelta
+from baton_tasks._durations import Duration
 
 
 class AsTask(Protocol):
@@ -37,6 +36,8 @@ class Policy(TypedDict, total=False):
     retry_delay: Duration | None
     max_exec_timeout: Duration | None
     max_restarts: int | None
+    linger: Duration | None
+    cleanup: Duration
     reclaim_delay: Duration | None
     restart_policy: Literal["CURRENT", "FIRST"]
     on_resume: Literal["rerun", "revert"]
@@ -114,6 +115,7 @@ NEUTRAL = {
     "max_exec_timeout": 300,
     "max_restarts": 3,
     "reclaim_delay": 0,
+    "linger": 0,
 }
 
 
@@ -131,3 +133,10 @@ def override(fields: Mapping[str, Any], newer: Mapping[str, Any], defined: Colle
             if name != "delay" or merged.get("next_run") is None:
                 merged[name] = NEUTRAL[name]
     return merged
+
+
+def with_zones(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A naive `datetime` is in the task's `timezone`. With none it is local, though a manager would read UTC."""
+    times = {name: fields[name] for name in ("next_run", "expires") if isinstance(fields.get(name), datetime)}
+    local = {name: each.astimezone() for name, each in times.items() if each.utcoffset() is None}
+    return dict(fields) if fields.get("timezone") else {**fields, **local}

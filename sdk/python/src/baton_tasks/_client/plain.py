@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from baton_tasks._client.http import Http, path
+from baton_tasks._client.options import with_zones
 from baton_tasks._errors import TaskFailed, Unreachable
 from baton_tasks._json import encode
 
@@ -42,7 +43,7 @@ class Client:
 
     def submit_all(self, tasks: Iterable[Mapping[str, Any]]) -> list[str]:
         """Stores all of up to 10,000 tasks or none, and gives their ids."""
-        return list(self._request("POST", "", encode([dict(task) for task in tasks]))["ids"])
+        return list(self._request("POST", "", encode([with_zones(task) for task in tasks]))["ids"])
 
     def get(self, id: str) -> Task:
         return self._request("GET", path(id))

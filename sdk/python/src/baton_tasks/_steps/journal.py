@@ -1,280 +1,286 @@
-"""What one call has recorded, is running and is waiting for. Any thread can use it, and nothing here blocks."""
+"""What a call's branches do with its records: ask, run steps, give up, and end. Any thread can use it."""
 
 from __future__ import annotations
 
 import asyncio
-import threading
 import time
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from baton_tasks._errors import Failure, Permanent
-from baton_tasks._names import Names, misuse
-from baton_tasks._steps.sleepers import Sleeper, wake
+from baton_tasks._errors import Failure, Permanent, Suspended
+from baton_tasks._json import encode
+from baton_tasks._names import HIDDEN, PATCHED, checked_name, misuse, suffixed
+from baton_tasks._steps.asks import Ask, Claim, Entry, Suspension, Verdict, Word
+from baton_tasks._steps.blame import Blame
+from baton_tasks._steps.branch import STEP, Branch
+from baton_tasks._steps.family import Family
+from baton_tasks._steps.host import Host
+from baton_tasks._steps.replay import Replay
+from baton_tasks._steps.sleepers import SleepingThread
 
-MOST_STEPS = 10_000
 # A thread or a coroutine that is given the signal so often is catching it in a loop.
 MOST_SIGNALS = 1_000
 
-#: A step as the protocol has it, or the reply to one.
-Entry = dict[str, Any]
 
-
-class Host(Protocol):
-    """What a call's steps need of whatever runs the call."""
+class Journal(Replay):
+    def __init__(
+        self,
+        call: Mapping[str, Any],
+        host: Host,
+        family: Family,
+        defaults: Callable[[], bytes | None] | None = None,
+    ) -> None:
+        """`defaults` gives the params with what validation has added to them, if it has."""
+        super().__init__(call, host, family)
+        self.key: str = call["idempotency_key"]
+        self._call, self._defaults, self._has_asked = call, defaults, False
+        self.blame = Blame()
+        self._patches: dict[str, bool] = {}
+        self._signals: Counter[Branch] | None = None
+        #: The name of what was given up after outside work.
+        self._lost: str | None = None
+        self.has_ended = self.is_abandoned = self._is_shut = False
 
     @property
-    def loop(self) -> asyncio.AbstractEventLoop | None:
-        """The one that async handlers share."""
-        ...
+    def is_over(self) -> bool:
+        return self.has_ended or self._is_shut or self.suspension is not None
 
-    def record(self, name: str, result: bytes, seconds: float) -> Entry | None:
-        """Gives the reply, or None if `Journal.recorded` will be given it."""
-        ...
+    # Names and notes
 
-    def check_can_wait(self, name: str) -> None: ...
-
-    def is_alone(self) -> bool:
-        """Whether no other thread may be about to begin a step."""
-        ...
-
-    def run_async(self, work: Awaitable[Any]) -> Any:
-        """From a thread."""
-        ...
-
-    def run_plain(self, work: Callable[[], Any]) -> Any:
-        """On a thread that is not the call's own."""
-        ...
-
-    def abandon(self) -> None:
-        """Reports the suspension of a handler that does not end."""
-        ...
-
-
-class Suspension(NamedTuple):
-    #: As JSON. With none, the task is only handed back.
-    wait: bytes | None
-
-
-class Step:
-    """One that runs in this call."""
-
-    __slots__ = ("began", "call_key", "is_sent", "name", "reply", "result", "sleeper")
-
-    def __init__(self, name: str, call_key: str) -> None:
-        self.name, self.call_key, self.began = name, call_key, time.monotonic()
-        self.is_sent = False
-        self.result: Any = None
-        self.reply: Entry | None = None
-        self.sleeper: Sleeper | None = None
-
-    def outcome(self) -> Any:
-        if self.reply is None:
-            raise asyncio.CancelledError
-        if error := self.reply.get("error"):
-            kind = Permanent if error.get("permanent") else Failure
-            raise kind(f"the step `{self.name}` was not recorded: {error.get('message')}", type=error.get("type"))
-        return self.result
-
-
-#: The step that this code runs in.
-STEP: ContextVar[Step | None] = ContextVar("baton_step", default=None)
-
-
-class Journal:
-    def __init__(self, context: Any, recorded: Iterable[Entry], host: Host) -> None:
-        self.host, self._context, self._key = host, context, context._key
-        self._recorded = {entry["name"]: entry for entry in recorded}
-        self._count = len(self._recorded)
-        self._lock = threading.Lock()
-        self._names = Names()
-        self._running = 0
-        self._unanswered: dict[str, Step] = {}
-        self._waits: dict[object, bytes | None] = {}
-        self._until_idle: list[Sleeper] = []
-        self._signals: Counter[object] = Counter()
-        self._is_stopping = self._has_ended = self._is_shut = False
-        #: It changes whenever the handler gets on with a step, recorded or not.
-        self.activity = 0
-        #: Once it is set, it is the call's outcome.
-        self.suspension: Suspension | None = None
-        self._suspended_at = 0.0
-        self.is_abandoned = False
-
-    def take(self, name: str) -> str:
-        with self._lock:
+    def take(self, name: str, branch: Branch, is_late: bool, is_wait: bool) -> Claim:
+        """`is_late` matters only if the handler has other branches."""
+        with self.family.lock:
             if self.suspension:
-                return name
-            self._check_not_nested(name)
-            if self._has_ended:
-                raise too_late()
-            if self._context.action == "revert":
-                raise misuse(f"`{name}` is in a revert, which cannot have steps or waits")
-            return self._names.take(name)
+                return Claim(name, branch, False)
+            self._check_may_ask(name)
+            self.host.check_can_ask(name, is_wait)
+            claim = Claim(checked_name(name), branch, is_late and not self.family.is_alone())
+            if self._lost:
+                message = (
+                    f"`{self._lost}` was given up after work that is in no step, as by a timeout of asyncio, so a "
+                    f"replay might not come to `{name}`. Give the step or the `receive` its own `timeout=`, or race "
+                    "only steps and waits"
+                )
+                self.fail(misuse(message))
+            elif not self._is_shut:
+                self.blame.go_on()
+                self.names.take(claim)
+            return claim
 
-    def _check_not_nested(self, name: str) -> None:
-        if (outer := STEP.get()) and outer.call_key is self._key:
+    def _check_may_ask(self, name: str) -> None:
+        if self.has_ended:
+            raise too_late()
+        if not self._has_asked:
+            if self._call["action"] == "revert":
+                raise misuse(f"`{name}` is in a revert, which cannot have steps or waits")
+            if not self._call.get("waits"):
+                message = f"the executor is too old to run `{name}` for this version of the library; upgrade it"
+                raise Failure(message, type="invalid_step")
+            self._has_asked = True
+            self._note_the_input()
+
+    def check_not_nested(self, name: str) -> None:
+        if (outer := STEP.get()) and outer.call_key is self.key:
             raise misuse(
                 f"`{name}` is inside the step `{outer.name}`, and steps and waits cannot be nested. "
                 f"Call the function of `{outer.name}` directly, or make it a subtask"
             )
 
-    def find(self, name: str) -> Entry | None:
-        """What is recorded under this name. Call it only while there is no suspension."""
-        self._check_not_nested(name)
-        with self._lock:
-            self._check_is_wanted()
-            self.activity += 1
-            entry = self._recorded.get(name)
-            if entry is None and self._count >= MOST_STEPS:
-                raise Permanent(
-                    f"`{name}` would be one more than the {MOST_STEPS:,} steps that a run can have; "
-                    "enqueue another task to go on from here",
-                    type="too_many_steps",
-                )
-            return entry
-
-    @property
-    def is_over(self) -> bool:
-        return self._has_ended or self._is_shut
-
-    def _check_is_wanted(self) -> None:
-        if self.is_over and not self.suspension:
-            raise asyncio.CancelledError
-
-    # Steps
-
-    def begin(self, name: str) -> Step | None:
-        """None if it must not run, and the call is to be suspended."""
-        with self._lock:
-            self._check_is_wanted()
-            if self.suspension or self._is_stopping:
-                return None
-            self._running += 1
-            self._count += 1
-            return Step(name, self._key)
-
-    def join(self) -> bool:
-        """For the thread of a step, which may outlast the coroutine that began it. If true, it must `leave`."""
-        with self._lock:
-            if self.suspension or self._is_shut:
-                return False
-            self._running += 1
-            return True
-
-    def record(self, step: Step, text: bytes, result: Any) -> None:
-        with self._lock:
-            step.is_sent, step.result = True, result
-            if self._is_shut:
-                return
-            # Under the lock, so that the line cannot follow the call's answer.
-            if (reply := self.host.record(step.name, text, time.monotonic() - step.began)) is None:
-                self._unanswered[step.name] = step
-            else:
-                self._note(step, reply)
-
-    def wake_on_reply(self, step: Step, sleeper: Sleeper) -> bool:
-        """False if there is nothing to wait for."""
-        with self._lock:
-            step.sleeper = sleeper
-            return step.name in self._unanswered
-
-    def recorded(self, reply: Entry) -> list[Sleeper]:
-        """Gives those that are to be woken."""
-        with self._lock:
-            if (step := self._unanswered.pop(reply["name"], None)) is None:
-                return []
-            self._note(step, reply)
-            return self._if_idle() + ([] if step.sleeper is None else [step.sleeper])
-
-    def _note(self, step: Step, reply: Entry) -> None:
-        step.reply, context = reply, self._context
-        context.retries = reply.get("retries", context.retries)
-        context.last_try = reply.get("last_try", context.last_try)
-        self._is_stopping |= bool(reply.get("stopping"))
-
-    def leave(self, begun: Step | None = None) -> None:
-        with self._lock:
-            self._running -= 1
-            self.activity += 1
-            if begun and not begun.is_sent:
-                self._count -= 1
-            sleepers = self._if_idle()
-        if sleepers:
-            wake(sleepers)
-
-    def _is_busy(self) -> bool:
-        return bool(self._running or self._unanswered)
-
-    def _if_idle(self) -> list[Sleeper]:
-        return [] if self._is_busy() else self._take_waiters()
-
-    def _take_waiters(self) -> list[Sleeper]:
-        sleepers, self._until_idle = self._until_idle, []
-        return sleepers
-
-    # Waits
-
-    @contextmanager
-    def pending(self, wait: bytes | None) -> Iterator[None]:
-        ticket = object()
-        with self._lock:
-            self._waits[ticket] = wait
+    def _note_the_input(self) -> None:
+        if HIDDEN in self.records.notes or self._is_shut:
+            return
         try:
-            yield
-        finally:
-            with self._lock:
-                del self._waits[ticket]
+            filled = self._defaults() if self._defaults else None
+        except ValueError as error:
+            return self.fail(misuse(f"the function's input {error}"))
+        if filled or self._call.get("cleanup"):
+            self.note(HIDDEN, filled or b"null")
 
-    def wake_when_idle(self, sleeper: Sleeper) -> bool:
-        """False if no step is running."""
-        with self._lock:
-            self._check_is_wanted()
-            if is_busy := self._is_busy():
-                self._until_idle.append(sleeper)
-            return is_busy
+    def add_note(self, name: str, result: bytes) -> None:
+        with self.family.lock:
+            if not self.is_over:
+                self.note(name, result)
 
-    def suspend_if_quiet(self, since: int) -> None:
-        """For the first of the pending waits, if `activity` is still `since`."""
-        with self._lock:
-            self._check_is_wanted()
-            if not self.suspension and not self._is_busy() and self.activity == since:
-                self._suspended_at = time.monotonic()
-                waits = list(self._waits.values())
-                # A step that is held back may be what the wait beside it is waiting for, so it must run first.
-                self.suspension = Suspension(None if None in waits else waits[0])
+    def patched(self, name: str) -> bool:
+        with self.family.lock:
+            if name not in self._patches and not self.suspension:
+                self.check_not_nested(name)
+                self._check_may_ask(name)
+                marker = suffixed(checked_name(name), PATCHED)
+                is_marked = marker in self.records.notes
+                self._patches[name] = is_marked or not self.records.are_to_come
+                if self._patches[name] and not is_marked:
+                    self.add_note(marker, b"true")
+            if self.suspension:
+                raise Suspended
+            return self._patches[name]
 
-    def count_signal(self, receiver: object) -> None:
-        with self._lock:
-            self._signals[receiver] += 1
-            is_looping = self._signals[receiver] > MOST_SIGNALS
-        if is_looping:
+    def continue_as_new(self, task: bytes) -> None:
+        with self.family.lock:
+            if self._is_shut and not self.suspension:
+                raise asyncio.CancelledError
+            if not self.suspension:
+                self.check_not_nested("continue_as_new")
+                self._check_may_ask("continue_as_new")
+                self.host.check_can_ask("continue_as_new", is_wait=True)
+                self.suspend(Suspension())
+                self.host.send("continue", b'"task":%s' % task)
+        self.family.look()
+
+    def fail(self, error: BaseException) -> None:
+        """Ends the call with this error, even if the handler would catch it."""
+        with self.family.lock:
+            if not self.is_over:
+                self.suspend(Suspension(error))
+        self.family.look()
+
+    # Asking
+
+    def ask(self, ask: Ask) -> Verdict | None:
+        """None if the branch must wait for its verdict."""
+        with self.family.lock:
+            if self.is_over:
+                return self._signal(ask.branch)
+            name, records = ask.name, self.records
+            self._live[ask], ask.branch.in_baton = None, True
+            if self.is_cancelled and not ask.branch.knows_of_cancel:
+                self._tell_of_cancel(ask)
+            elif name is None:
+                ask.claim.ask = ask
+            elif name not in records:
+                records.open_to_come.discard(name)
+                if ask.request is None and self._can_begin(ask):
+                    self._begin(ask)
+                else:
+                    self._to_begin[ask] = None
+            elif records.earliest_wanted is None and records.is_due(name) and self.family.is_alone():
+                self._finish(ask, records.take(name))
+            else:
+                self._by_record[name] = ask
+                records.want(name)
+            return self.verdict_of(ask)
+
+    def _signal(self, branch: Branch) -> BaseException:
+        if not self.suspension:
+            return asyncio.CancelledError()
+        self._signals = self._signals or Counter()
+        self._signals[branch] += 1
+        if self._signals[branch] > MOST_SIGNALS:
             self.host.abandon()
+        return Suspended()
+
+    def verdict_of(self, ask: Ask, sleeper: SleepingThread | asyncio.Future[None] | None = None) -> Verdict | None:
+        """If there is none yet, `sleeper` is woken when there is."""
+        with self.family.lock:
+            verdict, ask.verdict = ask.verdict, None
+            ask.sleeper = sleeper if verdict is None else None
+            return verdict
+
+    def give_up(self, ask: Ask, is_late: bool) -> None:
+        """Its branch waits for it no longer."""
+        with self.family.lock:
+            self._forget(ask)
+            ask.branch.in_baton, ask.sleeper = False, None
+            if is_late and not self.is_over:
+                self._lost = self._lost or ask.claim.name or ask.claim.given
+        self.family.look()
+
+    def ask_to_be_last(self, ask: Ask) -> Verdict | None:
+        """For a handler that has ended, while its other branches may be tidying up."""
+        with self.family.lock:
+            if self.is_over or self.family.is_alone():
+                return Word.GO_ON
+            self._live[ask], self._last, ask.branch.in_baton = None, ask, True
+            return None
+
+    def skip_tries(self, name: str) -> tuple[int, Entry | None]:
+        """How many tries of a step the earlier calls have recorded, and the last. The handler never sees those."""
+        records, count, last = self.records, 0, None
+        if not records.has_tries(name):
+            return count, last
+        with self.family.lock:
+            while (one_more := suffixed(name, f"(try {count + 1})")) in records:
+                records.skip(suffixed(name, f"(delay {count})"))
+                count, last = count + 1, records.peek(one_more)
+                records.skip(one_more)
+            if name in records:
+                records.skip(suffixed(name, f"(delay {count})"))
+        return count, last
+
+    # Running a step
+
+    def join(self, ask: Ask) -> bool:
+        """For the thread of a step, which may outlast the task that began it. If true, it must `leave`."""
+        with self.family.lock:
+            self._running += (is_wanted := ask in self._live)
+            return is_wanted
+
+    def record(self, ask: Ask, entries: list[tuple[Entry, bytes]], seconds: float) -> None:
+        """Each entry has its `result` or `error` as JSON too. The step's branch is given the last."""
+        with self.family.lock:
+            last = entries[-1][0]
+            if self.has_ended and "error" in last:
+                return self.refuse(ask, last["raised"])
+            if self._is_shut or self.suspension:
+                return None
+            ask.name = last["name"]
+            if ask in self._live:
+                self._by_record[last["name"]] = ask
+            self._count += len(entries) - 1
+            if "error" in last and last["name"] == ask.claim.name:
+                self.blame.failed(last["name"])
+            # Under the lock, so that the lines cannot follow the call's answer.
+            for entry, text in entries:
+                self._send_record(entry["name"], text, seconds, entry)
+            return None
+
+    def refuse(self, ask: Ask, error: BaseException) -> None:
+        """The step has raised something that is not recorded."""
+        with self.family.lock:
+            self._count -= 1
+            if ask in self._live:
+                self._finish(ask, error)
+
+    def leave(self) -> None:
+        with self.family.lock:
+            self._running -= 1
+        self.family.look()
 
     # The call's end
 
     def is_overdue(self, seconds: float) -> bool:
         """Whether the handler still runs, so long after it was given the signal."""
-        return bool(self.suspension) and not self._has_ended and time.monotonic() - self._suspended_at > seconds
+        return bool(self.suspension) and not self.has_ended and time.monotonic() - self._suspended_at > seconds
 
     def end(self) -> None:
         """The handler has ended. Nothing more begins, but a step that is running can still be recorded."""
-        with self._lock:
-            self._has_ended = True
-            sleepers = self._take_waiters()
-        wake(sleepers)
+        with self.family.lock:
+            self.has_ended, self.family.listener = True, None
+            for ask in list(self._live):
+                if not ask.has_begun or ask.verdict is Word.BEGIN:
+                    self._finish(ask, asyncio.CancelledError())
+                elif ask.name and ask.name in self.records:
+                    self._finish(ask, self.records.take(ask.name))
+
+    def _on_record(self, name: str, entry: Entry) -> None:
+        if not self.has_ended:
+            super()._on_record(name, entry)
+        elif ask := self._by_record.get(name):
+            self._finish(ask, entry)
+
+    def name_the_causes(self, error: BaseException) -> None:
+        """Of the call's failure."""
+        with self.family.lock:
+            steps, waits = self.blame.causes_of(error)
+            if (steps or waits) and not self._is_shut:
+                self.host.send("forget", encode({"steps": steps, "waits": waits})[1:-1].encode())
 
     def shut(self) -> None:
         """The call is cancelled or answered, so nothing more is recorded."""
-        with self._lock:
-            self._is_shut = True
-            sleepers = [step.sleeper for step in self._unanswered.values() if step.sleeper is not None]
-            sleepers += self._take_waiters()
-            self._unanswered.clear()
-        wake(sleepers)
+        with self.family.lock:
+            self._is_shut, self.family.listener = True, None
+            self._finish_all(asyncio.CancelledError)
 
 
 def too_late() -> Permanent:

@@ -17,7 +17,7 @@ from baton_tasks._names import misuse
 if TYPE_CHECKING:
     from baton_tasks._values.codec import ResultCodec
 
-# Functions and classes can be made without end, so only so many are remembered.
+# Functions can be made without end, so only so many are remembered.
 MOST_REMEMBERED = 4_096
 #: By a function's module, name and annotation. A lambda or an inner function is a new object each time.
 BY_FUNCTION: dict[tuple[Any, ...], ResultCodec] = {}
@@ -95,27 +95,14 @@ def enclosed(function: FunctionType, annotation: str) -> dict[str, Any]:
 
 
 def of_type(name: str, kind: Any) -> ResultCodec:
+    # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
+    from baton_tasks._values.codec import codec_of
+
     try:
-        hash(kind)
-    except TypeError:
-        make = new_codec
-    else:
-        make = remembered_codec
-    try:
-        return make(kind)
+        return codec_of(kind)
     except Exception as error:
         cause = readable(error).partition(". ")[0]
         raise misuse(f"the result of `{name}` cannot pass through JSON: {cause}") from None
-
-
-def new_codec(kind: Any, /) -> ResultCodec:
-    # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
-    from baton_tasks._values.codec import ResultCodec
-
-    return ResultCodec(kind)
-
-
-remembered_codec: Callable[[Any], ResultCodec] = functools.lru_cache(MOST_REMEMBERED)(new_codec)
 
 
 def write(name: str, codec: ResultCodec, result: Any) -> tuple[bytes, Any]:

@@ -1,4 +1,4 @@
-"""Replays or runs one step or wait, in a thread or in a coroutine. Each is given a name that is already taken."""
+"""Takes a step or a wait through its asks, in a thread or in a coroutine."""
 
 from __future__ import annotations
 
@@ -6,86 +6,231 @@ import asyncio
 import contextvars
 import functools
 import inspect
+import threading
+import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from concurrent.futures import Future
+from typing import Any
 
-from baton_tasks._json import encode
-from baton_tasks._steps import results
-from baton_tasks._steps.journal import STEP, Journal, Step
+from baton_tasks._errors import Suspended
+from baton_tasks._steps.asks import Ask, Claim, Entry, Verdict, Word
+from baton_tasks._steps.branch import STEP, Step
+from baton_tasks._steps.journal import Journal
 from baton_tasks._steps.sleepers import SleepingThread
-from baton_tasks._steps.suspend import asuspend, suspend
-from baton_tasks._steps.waits import Wait, result_of
+from baton_tasks._steps.step import Program, Work
 
-if TYPE_CHECKING:
-    from baton_tasks._values.codec import ResultCodec
-
-Function = Callable[..., Any]
+# If one of these were collected, its handler would be given `GeneratorExit`, catch that too, and run on.
+PARKED: list[asyncio.Future[Any]] = []
 
 
-def step(journal: Journal, name: str, function: Function, args: Any, kwargs: Any) -> Any:
-    if journal.suspension:
-        suspend(journal, None)
-    codec = results.of_function(name, function)
-    if entry := journal.find(name):
-        return results.replay(name, codec.decode, result_of(entry))
-    if not (begun := journal.begin(name)):
-        suspend(journal, None)
-    token = STEP.set(begun)
+def in_thread(journal: Journal, program: Program) -> Any:
+    entry: Any = None
+    while True:
+        try:
+            ask = program.send(entry)
+        except StopIteration as end:
+            return end.value
+        entry = answer(journal, ask, journal.ask(ask))
+
+
+def answer(journal: Journal, ask: Ask, verdict: Verdict | None) -> Entry:
     try:
-        result = function(*args, **kwargs)
-        if inspect.isawaitable(result):
-            result = journal.host.run_async(result)
-        journal.record(begun, *results.write(name, codec, result))
-        if journal.wake_on_reply(begun, sleeper := SleepingThread()):
-            sleeper.sleep()
-        return begun.outcome()
-    finally:
-        journal.leave(begun)
-        STEP.reset(token)
+        while verdict is None or verdict is Word.BEGIN:
+            if verdict is Word.BEGIN:
+                perform(journal, ask)
+            if (verdict := journal.verdict_of(ask, sleeper := SleepingThread())) is None:
+                journal.family.look()
+                sleeper.sleep()
+                verdict = journal.verdict_of(ask)
+    except BaseException:
+        # A signal's handler has raised.
+        journal.give_up(ask, is_late=True)
+        raise
+    if isinstance(verdict, Suspended) and journal.is_abandoned:
+        threading.Event().wait()
+    return entry_of(verdict)
 
 
-async def astep(journal: Journal, name: str, function: Function, args: Any, kwargs: Any) -> Any:
-    if journal.suspension or journal.is_over:
-        await asuspend(journal, None)
-    codec = results.of_function(name, function)
-    if entry := journal.find(name):
-        return results.replay(name, codec.decode, result_of(entry))
-    if not (begun := journal.begin(name)):
-        await asuspend(journal, None)
-    assert begun
-    loop, token = asyncio.get_running_loop(), STEP.set(begun)
+def entry_of(verdict: Verdict) -> Entry:
+    if isinstance(verdict, BaseException):
+        raise verdict
+    return {} if isinstance(verdict, Word) else verdict
+
+
+def perform(journal: Journal, ask: Ask) -> None:
+    work: Work = ask.work
+    work.began, token = time.monotonic(), STEP.set(Step(work.name, journal.key))
     try:
-        if is_async(function):
-            work = function(*args, **kwargs)
+        if work.policy.timeout is None:
+            result = work.call()
+            result = journal.host.run_async(result) if inspect.isawaitable(result) else result
         else:
-            bound = functools.partial(function, *args, **kwargs)
-            in_context: Function = contextvars.copy_context().run
-            work = await loop.run_in_executor(None, in_context, on_thread, journal, begun, codec, bound)
-        if work is not None:
-            journal.record(begun, *results.write(name, codec, await work))
-        if journal.wake_on_reply(begun, sleeper := loop.create_future()):
-            await sleeper
-        return begun.outcome()
+            result = journal.host.run_async(within_timeout(work))
+    except BaseException as error:
+        work.fail(ask, error)
+    else:
+        finish(ask, result)
     finally:
-        journal.leave(begun)
+        STEP.reset(token)
+        journal.leave()
+
+
+#: What a step gives that has passed its timeout.
+TOO_SLOW = object()
+
+
+def finish(ask: Ask, result: Any) -> None:
+    if result is TOO_SLOW:
+        ask.work.time_out(ask)
+    else:
+        ask.work.succeed(ask, result)
+
+
+async def within_timeout(work: Work) -> Any:
+    """A plain function cannot be stopped, so it is left to end on a thread of its own."""
+    begun, outcome = asyncio.Event(), Future[Any]()
+    loop = asyncio.get_running_loop()
+
+    def on_own_thread() -> None:
+        loop.call_soon_threadsafe(begun.set)
+        try:
+            outcome.set_result((work.journal.host.run_plain(work.call), None))
+        except BaseException as error:
+            outcome.set_result((None, error))
+
+    async def run() -> tuple[Any, BaseException | None]:
+        try:
+            if is_async(work.function):
+                begun.set()
+                return await work.call(), None
+            outcome.set_running_or_notify_cancel()
+            threading.Thread(target=contextvars.copy_context().run, args=[on_own_thread], name="baton-step").start()
+            result, error = await asyncio.wrap_future(outcome)
+            return await result if inspect.isawaitable(result) else result, error
+        except Exception as error:
+            begun.set()
+            return None, error
+
+    running = loop.create_task(run())
+    try:
+        await begun.wait()
+        is_in_time = bool((await asyncio.wait([running], timeout=work.policy.timeout))[0])
+    finally:
+        running.cancel()
+    if not is_in_time:
+        # Its `finally` ends before the next try begins.
+        await asyncio.wait([running])
+        return TOO_SLOW
+    result, error = running.result()
+    if error is not None:
+        raise error
+    return result
+
+
+async def in_task(journal: Journal, program: Program) -> Any:
+    entry: Any = None
+    while True:
+        try:
+            ask = program.send(entry)
+        except StopIteration as end:
+            return end.value
+        journal.check_not_nested(ask.claim.given)
+        ask.branch, ask.coroutines = journal.family.this_task()
+        verdict = journal.ask(ask)
+        entry = verdict if type(verdict) is dict else await aanswer(journal, ask, verdict)
+
+
+async def aanswer(journal: Journal, ask: Ask, verdict: Verdict | None) -> Entry:
+    loop, running = asyncio.get_running_loop(), None
+    try:
+        if isinstance(verdict, BaseException) and not journal.is_abandoned:
+            # A loop that swallows the signal must not keep other calls from running.
+            await asyncio.sleep(0)
+        while verdict is None or verdict is Word.BEGIN:
+            if verdict is Word.BEGIN:
+                running = await start(journal, ask)
+            if (verdict := journal.verdict_of(ask, sleeper := loop.create_future())) is None:
+                journal.family.look()
+                await sleep(journal, ask, sleeper)
+                verdict = journal.verdict_of(ask)
+    except BaseException:
+        journal.give_up(ask, is_late=bool(ask.coroutines and ask.coroutines.is_late))
+        if running:
+            running.cancel()
+        raise
+    if running and isinstance(verdict, BaseException):
+        running.cancel()
+    if isinstance(verdict, Suspended) and journal.is_abandoned:
+        PARKED.append(loop.create_future())
+        await PARKED[-1]
+    return entry_of(verdict)
+
+
+async def sleep(journal: Journal, ask: Ask, sleeper: asyncio.Future[None]) -> None:
+    try:
+        await sleeper
+    except asyncio.CancelledError:
+        # A `TaskGroup` cancels a branch that is tidying up, as soon as another has done so.
+        if not ask.branch.was_told or journal.is_over or (ask.coroutines and ask.coroutines.is_late):
+            raise
+
+
+async def start(journal: Journal, ask: Ask) -> asyncio.Task[None] | None:
+    """Beside other branches a step has a task of its own, so that its branch is cancelled just as in a replay."""
+    work: Work = ask.work
+    token = STEP.set(Step(work.name, journal.key))
+    try:
+        if not (is_async(work.function) and journal.family.is_alone()):
+            task = asyncio.get_running_loop().create_task(aperform(journal, ask, is_inline=False))
+            task.add_done_callback(lambda _: journal.leave())
+            return task
+        try:
+            await aperform(journal, ask, is_inline=True)
+        finally:
+            journal.leave()
+        return None
+    finally:
         STEP.reset(token)
 
 
-def on_thread(journal: Journal, begun: Step, codec: ResultCodec, function: Callable[[], Any]) -> Any:
+async def aperform(journal: Journal, ask: Ask, is_inline: bool) -> None:
+    work: Work = ask.work
+    work.began = time.monotonic()
+    try:
+        if work.policy.timeout is not None:
+            result = await within_timeout(work)
+        elif is_async(work.function):
+            result = await work.call()
+        else:
+            in_context: Callable[..., Any] = contextvars.copy_context().run
+            rest = await asyncio.get_running_loop().run_in_executor(None, in_context, on_thread, journal, ask)
+            if rest is None:
+                return
+            result = await rest
+    except BaseException as error:
+        if is_inline and isinstance(error, asyncio.CancelledError | GeneratorExit):
+            raise
+        work.fail(ask, error)
+    else:
+        finish(ask, result)
+
+
+def on_thread(journal: Journal, ask: Ask) -> Any:
     """A thread cannot be cancelled, so it records its own work. It gives what is left to await, as a lambda may."""
-    if not journal.join():
+    work: Work = ask.work
+    if not journal.join(ask):
         return None
     try:
-        result = journal.host.run_plain(function)
+        result = journal.host.run_plain(work.call)
+    except BaseException as error:
+        work.fail(ask, error)
+    else:
         if inspect.isawaitable(result):
             return result
-        journal.record(begun, *results.write(begun.name, codec, result))
-        return None
-    except StopIteration as error:
-        # A future cannot hold one, and would never be done.
-        raise RuntimeError(f"the step `{begun.name}` raised StopIteration") from error
+        work.succeed(ask, result)
     finally:
         journal.leave()
+    return None
 
 
 def is_async(function: Any) -> bool:
@@ -98,29 +243,13 @@ def is_async(function: Any) -> bool:
     )
 
 
-def wait(journal: Journal, name: str, what: Wait) -> Any:
-    if journal.suspension:
-        suspend(journal, None)
-    if entry := journal.find(name):
-        return what.read(name, result_of(entry))
-    if request := request_for(journal, name, what):
-        suspend(journal, request)
-    return what.read(name, [])
+def let_others_tidy_up(journal: Journal) -> None:
+    """One branch's `Cancelled` has ended the handler, and another may be in the steps of its `finally`."""
+    ask = Ask(Claim("", journal.family.root, False), None)
+    answer(journal, ask, journal.ask_to_be_last(ask))
 
 
-async def await_(journal: Journal, name: str, what: Wait) -> Any:
-    if journal.suspension or journal.is_over:
-        await asuspend(journal, None)
-    if entry := journal.find(name):
-        return what.read(name, result_of(entry))
-    if request := request_for(journal, name, what):
-        await asuspend(journal, request)
-    return what.read(name, [])
-
-
-def request_for(journal: Journal, name: str, what: Wait) -> bytes | None:
-    """None for a gather of no tasks."""
-    if (fields := what.request(name)) is None:
-        return None
-    journal.host.check_can_wait(name)
-    return b'{"name":%s,%s}' % (encode(name).encode(), fields)
+async def alet_others_tidy_up(journal: Journal) -> None:
+    ask = Ask(Claim("", journal.family.root, False), None)
+    ask.branch, ask.coroutines = journal.family.this_task()
+    await aanswer(journal, ask, journal.ask_to_be_last(ask))

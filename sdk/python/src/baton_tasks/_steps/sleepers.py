@@ -1,10 +1,12 @@
-"""A thread or a coroutine that sleeps until any thread wakes it."""
+"""A thread that sleeps until another wakes it, and an alarm for what must be looked at later."""
 
-import asyncio
-import contextlib
+import contextvars
+import heapq
+import itertools
 import threading
-from collections.abc import Iterable
-from typing import Any
+import time
+import traceback
+from collections.abc import Callable
 
 
 class SleepingThread:
@@ -19,34 +21,37 @@ class SleepingThread:
         self._lock.release()
 
 
-Sleeper = SleepingThread | asyncio.Future[Any]
+class Alarm:
+    """One thread serves all calls, each of which has only a few entries."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._entries: list[tuple[float, int, Callable[[], None]]] = []
+        self._numbers = itertools.count()
+        self._thread: threading.Thread | None = None
+
+    def set(self, at: float, ring: Callable[[], None]) -> None:
+        """`at` is by `time.monotonic`."""
+        with self._changed:
+            heapq.heappush(self._entries, (at, next(self._numbers), ring))
+            self._changed.notify()
+            if not (self._thread and self._thread.is_alive()):
+                self._thread = threading.Thread(target=self._serve, name="baton-alarm", daemon=True)
+                # It belongs to no call.
+                contextvars.Context().run(self._thread.start)
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._next()()
+            except Exception:
+                traceback.print_exc()
+
+    def _next(self) -> Callable[[], None]:
+        with self._changed:
+            while not self._entries or self._entries[0][0] > time.monotonic():
+                self._changed.wait(self._entries[0][0] - time.monotonic() if self._entries else None)
+            return heapq.heappop(self._entries)[2]
 
 
-def wake(sleepers: Iterable[Sleeper]) -> None:
-    """Each loop is roused once for all its coroutines, since that takes a system call."""
-    by_loop: dict[asyncio.AbstractEventLoop, list[asyncio.Future[Any]]] = {}
-    for sleeper in sleepers:
-        if isinstance(sleeper, SleepingThread):
-            sleeper.wake()
-        else:
-            by_loop.setdefault(sleeper.get_loop(), []).append(sleeper)
-    for loop, futures in by_loop.items():
-        if loop is running_loop():
-            resolve(futures)
-        else:
-            # A handler's own loop may have been closed.
-            with contextlib.suppress(RuntimeError):
-                loop.call_soon_threadsafe(resolve, futures)
-
-
-def resolve(futures: list[asyncio.Future[Any]]) -> None:
-    for future in futures:
-        if not future.done():
-            future.set_result(None)
-
-
-def running_loop() -> asyncio.AbstractEventLoop | None:
-    try:
-        return asyncio.get_running_loop()
-    except RuntimeError:
-        return None
+ALARM = Alarm()

@@ -1,34 +1,34 @@
 """What a handler is told about its call."""
 
-# The overloads of `step` go from the narrowest to the widest, so the first that fits is the right one.
-# pyright: reportOverlappingOverload=false
-
 from __future__ import annotations
 
 import math
 import urllib.parse
 import uuid
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, ParamSpec, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar, overload
 
+from baton_tasks._client.message import Message
 from baton_tasks._client.options import AsTask
+from baton_tasks._client.prepared import Prepared
+from baton_tasks._errors import Suspended, TaskFailed
 from baton_tasks._json import readable
 from baton_tasks._names import misuse
-from baton_tasks._steps import run, waits
-from baton_tasks._steps.journal import STEP, Journal, Step
-from baton_tasks._steps.no_task import NoTask
-from baton_tasks._steps.sleepers import running_loop
-from baton_tasks._steps.waits import Period
+from baton_tasks._steps import waits
+from baton_tasks._steps.branch import STEP, Step
+from baton_tasks._steps.journal import Journal
+from baton_tasks._steps.no_task import Unrecorded
+from baton_tasks._steps.step import Policy, StepOptions
+from baton_tasks._steps.waits import Period, Side, Won
 from baton_tasks._tasks.call_log import CallLog
+from baton_tasks._tasks.durable import Async, AsyncStepper, Stepper, await_, receiving, wait
 
 if TYPE_CHECKING:
-    from baton_tasks._client.prepared import Prepared
+    from typing_extensions import Unpack
 
-P = ParamSpec("P")
 R = TypeVar("R")
 Kind = TypeVar("Kind", bound="BaseContext")
-Async = Coroutine[Any, Any, R]
 
 LONGEST_MESSAGE = 16_000
 
@@ -39,6 +39,10 @@ def no_steps() -> NoReturn:
 
 class BaseContext:
     """All that `Context` and `AsyncContext` have in common."""
+
+    _policy = Policy()
+    #: It gives the params with what validation has added to them.
+    _defaults: Callable[[], bytes | None] | None = None
 
     def __init__(
         self,
@@ -111,99 +115,146 @@ class BaseContext:
             raise misuse(f"the step `{step.name}` cannot spawn a subtask, since a replay would not; use `ctx.call`")
         self._tell("spawn", {"task": dict(task) if isinstance(task, Mapping) else task.as_task()})
 
+    def patched(self, name: str) -> bool:
+        """True, unless this run went past this place under code that did not have it. It is not awaited."""
+        return self._journal().patched(name)
 
-class Context(BaseContext):
+    def continue_as_new(self, task: Prepared[Any]) -> NoReturn:
+        """Ends this run, and begins `task` under the same id, with no steps and with the unread messages."""
+        self._journal().continue_as_new(waits.checked("continue_as_new", task)._as_json())
+        raise Suspended
+
+
+class Context(BaseContext, Stepper):
     """One call of a method. A handler gets it through a parameter that is annotated with this class.
 
     Its steps and waits block, so an async handler that has any takes an `AsyncContext`.
     """
 
-    def _take(self, name: str) -> tuple[Journal, str]:
-        journal = self._journal()
-        if journal.host.loop and journal.host.loop is running_loop():
-            raise misuse(
-                f"`{name}` would block the event loop. In an async function, annotate the context as `AsyncContext` "
-                "and await its steps and waits"
-            )
-        return journal, journal.take(name)
-
-    @overload
-    def step(self, name: str, function: Callable[P, Awaitable[R]], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
-    @overload
-    def step(self, name: str, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> R: ...
-
-    def step(self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        """Calls a plain or async function and records its result, or gives the result that this name has recorded."""
-        return run.step(*self._take(name), function, args, kwargs)
+    def using(self, **options: Unpack[StepOptions]) -> Stepper:
+        """For a step with its own `max_retries`, `retry_delay`, `retry_on` or `timeout`: `ctx.using(...).step(...)`."""
+        return Stepper(self._journal, self._policy.with_options(options))
 
     def sleep(self, name: str, duration: Period) -> None:
-        """Waits for seconds, text such as "1h" or a `timedelta`, or until a `datetime`. It holds no worker."""
-        run.wait(*self._take(name), waits.Sleep(duration))
+        """Waits for seconds, text such as "1h" or a `timedelta`, or until a time. It holds no worker."""
+        wait(self._journal(), name, waits.Sleep(duration))
 
+    @overload
+    def receive(self, name: Message[R], *, timeout: Period | None = None) -> R: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: type[R]) -> R: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: Any = ...) -> Any: ...
 
-    def receive(self, name: str, *, timeout: Period | None = None, type: Any = Any) -> Any:
-        """Waits for the next message of this name and reads it as `type`, or raises `TimeoutError`."""
-        return run.wait(*self._take(name), waits.Receive(name, timeout, type))
+    def receive(self, name: str | Message[Any], *, timeout: Period | None = None, type: Any = Any) -> Any:
+        """Waits for the next message of this name and reads it as its type, or raises `TimeoutError`."""
+        return wait(self._journal(), *receiving(name, timeout, type))
 
     def call(self, name: str, task: Prepared[R]) -> R:
         """Runs a subtask, such as `ship.prepare(order)`, and gives its result or raises `TaskFailed`."""
-        result: R = run.wait(*self._take(name), waits.Subtask(task))
+        result: R = wait(self._journal(), name, waits.Subtask(task))
         return result
 
-    def gather(self, name: str, tasks: Iterable[Prepared[R]], *, concurrency: int | None = None) -> list[R]:
-        """Runs subtasks, up to `concurrency` at once, and gives their results in order or raises `TaskFailed`."""
-        results: list[R] = run.wait(*self._take(name), waits.Subtasks(tasks, concurrency))
-        return results
+    @overload
+    def gather(
+        self,
+        name: str,
+        tasks: Iterable[Prepared[R]],
+        *,
+        concurrency: int | None = None,
+        return_exceptions: Literal[False] = False,
+    ) -> list[R]: ...
+    @overload
+    def gather(
+        self, name: str, tasks: Iterable[Prepared[R]], *, concurrency: int | None = None, return_exceptions: bool
+    ) -> list[R | TaskFailed]: ...
+
+    def gather(
+        self,
+        name: str,
+        tasks: Iterable[Prepared[Any]],
+        *,
+        concurrency: int | None = None,
+        return_exceptions: bool = False,
+    ) -> Any:
+        """Runs subtasks, up to `concurrency` at once, and gives their results in order.
+
+        One that does not finish raises `TaskFailed`, or with `return_exceptions` has that in place of its result.
+        """
+        return wait(self._journal(), name, waits.Subtasks(tasks, concurrency, return_exceptions))
+
+    def first(self, name: str, /, **sides: Side) -> Won:
+        """Waits for the first of some messages, timers and subtasks, and gives its `name` and `value`.
+
+        Of the others, a message stays unread, a timer is dropped, and a subtask is cancelled.
+        """
+        won: Won = wait(self._journal(), name, waits.First(sides))
+        return won
 
 
-class AsyncContext(BaseContext):
+class AsyncContext(BaseContext, AsyncStepper):
     """The `Context` of an async handler that has steps or waits.
 
     A name is taken when the method is called, so names do not depend on the order in which coroutines run.
     """
 
-    def _take(self, name: str) -> tuple[Journal, str]:
-        journal = self._journal()
-        return journal, journal.take(name)
-
-    @overload
-    def step(
-        self, name: str, function: Callable[P, Awaitable[R]], /, *args: P.args, **kwargs: P.kwargs
-    ) -> Async[R]: ...
-    @overload
-    def step(self, name: str, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Async[R]: ...
-
-    def step(self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Async[Any]:
-        """Calls a function and records its result, or gives the result that this name has recorded.
-
-        A plain function runs on a thread.
-        """
-        return run.astep(*self._take(name), function, args, kwargs)
+    def using(self, **options: Unpack[StepOptions]) -> AsyncStepper:
+        """For a step with its own `max_retries`, `retry_delay`, `retry_on` or `timeout`: `ctx.using(...).step(...)`."""
+        return AsyncStepper(self._journal, self._policy.with_options(options))
 
     def sleep(self, name: str, duration: Period) -> Async[None]:
-        """Waits for seconds, text such as "1h" or a `timedelta`, or until a `datetime`. It holds no worker."""
-        return run.await_(*self._take(name), waits.Sleep(duration))
+        """Waits for seconds, text such as "1h" or a `timedelta`, or until a time. It holds no worker."""
+        return await_(self._journal(), name, waits.Sleep(duration))
 
+    @overload
+    def receive(self, name: Message[R], *, timeout: Period | None = None) -> Async[R]: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: type[R]) -> Async[R]: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: Any = ...) -> Async[Any]: ...
 
-    def receive(self, name: str, *, timeout: Period | None = None, type: Any = Any) -> Async[Any]:
-        """Waits for the next message of this name and reads it as `type`, or raises `TimeoutError`."""
-        return run.await_(*self._take(name), waits.Receive(name, timeout, type))
+    def receive(self, name: str | Message[Any], *, timeout: Period | None = None, type: Any = Any) -> Async[Any]:
+        """Waits for the next message of this name and reads it as its type, or raises `TimeoutError`."""
+        return await_(self._journal(), *receiving(name, timeout, type))
 
     def call(self, name: str, task: Prepared[R]) -> Async[R]:
         """Runs a subtask, such as `ship.prepare(order)`, and gives its result or raises `TaskFailed`."""
-        return run.await_(*self._take(name), waits.Subtask(task))
+        return await_(self._journal(), name, waits.Subtask(task))
 
-    def gather(self, name: str, tasks: Iterable[Prepared[R]], *, concurrency: int | None = None) -> Async[list[R]]:
-        """Runs subtasks, up to `concurrency` at once, and gives their results in order or raises `TaskFailed`."""
-        return run.await_(*self._take(name), waits.Subtasks(tasks, concurrency))
+    @overload
+    def gather(
+        self,
+        name: str,
+        tasks: Iterable[Prepared[R]],
+        *,
+        concurrency: int | None = None,
+        return_exceptions: Literal[False] = False,
+    ) -> Async[list[R]]: ...
+    @overload
+    def gather(
+        self, name: str, tasks: Iterable[Prepared[R]], *, concurrency: int | None = None, return_exceptions: bool
+    ) -> Async[list[R | TaskFailed]]: ...
+
+    def gather(
+        self,
+        name: str,
+        tasks: Iterable[Prepared[Any]],
+        *,
+        concurrency: int | None = None,
+        return_exceptions: bool = False,
+    ) -> Async[Any]:
+        """Runs subtasks, up to `concurrency` at once, and gives their results in order.
+
+        One that does not finish raises `TaskFailed`, or with `return_exceptions` has that in place of its result.
+        """
+        return await_(self._journal(), name, waits.Subtasks(tasks, concurrency, return_exceptions))
+
+    def first(self, name: str, /, **sides: Side) -> Async[Won]:
+        """Waits for the first of some messages, timers and subtasks, and gives its `name` and `value`.
+
+        Of the others, a message stays unread, a timer is dropped, and a subtask is cancelled.
+        """
+        return await_(self._journal(), name, waits.First(sides))
 
 
 #: That of the call which this code runs in.
@@ -214,7 +265,7 @@ def first_call(method: str, task_id: str) -> dict[str, Any]:
     """The fields of a call that no executor has sent."""
     job = str(uuid.uuid4())
     call = {"method": method, "task_id": task_id, "job_id": job, "idempotency_key": f"{job}-0"}
-    return {**call, "stage": 0, "attempt": 1, "action": "run"}
+    return {**call, "stage": 0, "attempt": 1, "action": "run", "waits": True}
 
 
 def in_place(method: str) -> Context:
@@ -226,7 +277,6 @@ def in_place(method: str) -> Context:
 
     if running := CURRENT.get():
         return running
-    context = Context(first_call(method, str(uuid.uuid4())), tell)
-    journal = Journal(context, (), NoTask(method))
-    context._journal = lambda: journal
-    return context
+    call = first_call(method, str(uuid.uuid4()))
+    journal = Unrecorded(call)
+    return Context(call, tell, lambda: journal)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
 
 from baton_tasks._client.handle import Handle
-from baton_tasks._client.options import Options, override, to_fields
+from baton_tasks._client.options import Options, override, to_fields, with_zones
 from baton_tasks._client.outlet import Outlet
 from baton_tasks._client.prepared import Prepared
 from baton_tasks._errors import Refused
@@ -48,7 +48,8 @@ class Enqueuer(Generic[Params, Result]):
         self.name, self._defined = name, defined
         self._outlet, self._values, self._fields, self._connection = outlet, values, fields, connection
         # All of the task's JSON but its params, id and trace context, which differ each time.
-        shared = {key: value for key, value in fields.items() if key not in ("id", "traceparent") and value is not None}
+        given = with_zones(fields).items()
+        shared = {key: value for key, value in given if key not in ("id", "traceparent") and value is not None}
         self._start = (
             f'{encode(shared)[:-1]},"commands":[{{"method":{encode(name)},"templates":false,"params":'.encode()
         )

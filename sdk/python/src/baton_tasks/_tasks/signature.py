@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from baton_tasks._errors import Permanent
+from baton_tasks._names import HIDDEN
 from baton_tasks._tasks.context import AsyncContext, BaseContext, Context
 
 if TYPE_CHECKING:
@@ -129,8 +130,11 @@ class Signature:
             raise TypeError(f"{self._name}{own}: {error}{advice if self._is_decorated else ''}") from None
         return self.codec.encode_params(named, named.pop(self._rest, {}) if self._rest else {})
 
-    def decode_arguments(self, line: bytes, params: Any, context: Context) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """`line` is the whole call, from which numbers are read with all their digits; `params` is what it holds."""
+    def decode_arguments(
+        self, line: bytes, fields: Mapping[str, Any], context: Context
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """`line` is the whole call, from which numbers are read with all their digits; `fields` is what it holds."""
+        params = fields["params"]
         codec, own = self.codec, self._own
         try:
             if not isinstance(params, dict):
@@ -139,7 +143,12 @@ class Signature:
             rest = {name: params[name] for name in params if name not in codec.names and name not in added}
             if rest and not self._rest:
                 raise ValueError(f"there is no parameter `{next(iter(rest)):.100}`")
+            note = next((each for each in fields.get("steps", ()) if each["name"] == HIDDEN), None)
+            if note and note.get("result"):
+                line = codec.with_defaults(line, note["result"])
             named, rest = codec.decode_params(line, rest)
+            if self.context_class and not note:
+                context._defaults = codec.defaults_of(line, named)
         except ValueError as error:
             raise Permanent(f"the params do not fit {self._name}{own}: {error}", type="invalid_params") from None
         first = (context._as(self.context_class),) if self.context_class else ()

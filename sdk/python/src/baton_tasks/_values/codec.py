@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter
 from typing import Any, NoReturn, cast
 
@@ -10,7 +10,7 @@ from pydantic import ConfigDict, PydanticUserError, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 from typing_extensions import NotRequired, TypedDict
 
-from baton_tasks._values import changes, schema
+from baton_tasks._values import changes, filling, schema
 
 # By default, bytes that are not UTF-8 would be refused, and NaN would silently become null.
 CONFIG = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
@@ -52,6 +52,16 @@ class Adapter:
     def _comparer(self) -> changes.Comparer:
         return changes.Comparer(self._adapter.core_schema)
 
+    @functools.cached_property
+    def has_defaults(self) -> bool:
+        """False with an iterator too, since to write one is to use it up."""
+        kinds = {node["type"] for node in schema.all_nodes(self._adapter.core_schema)}
+        return "default" in kinds and "generator" not in kinds
+
+    def write(self, value: Any) -> bytes:
+        """With no check."""
+        return self._adapter.dump_json(value, by_alias=self._by_alias, round_trip=True, warnings=False)
+
     def load(self, text: str | bytes) -> Any:
         return self._adapter.validate_json(text, by_alias=True, by_name=True)
 
@@ -61,7 +71,7 @@ class Adapter:
     def round_trip(self, value: Any) -> tuple[bytes, Any]:
         """Reads its own output back, so that what would not arrive as it is fails where it was made."""
         checked = self._adapter.validate_python(value, by_alias=True, by_name=True)
-        text = self._adapter.dump_json(checked, by_alias=self._by_alias, round_trip=True, warnings=False)
+        text = self.write(checked)
         if b"NaN" in text or b"Infinity" in text:
             json.loads(text, parse_constant=refuse)
         arrived = self.load(text)
@@ -78,15 +88,40 @@ class ResultCodec:
     def __init__(self, kind: Any) -> None:
         self._adapter = Adapter(record({"result": kind}))
 
-    def round_trip(self, result: Any) -> tuple[bytes, Any]:
+    def round_trip(self, result: Any, skip: int = 0) -> tuple[bytes, Any]:
         try:
             text, arrived = self._adapter.round_trip({"result": result})
         except ValueError as error:
-            raise ValueError(explain(error)) from None
+            raise ValueError(explain(error, skip)) from None
         return text[len('{"result":') : -1], arrived["result"]
 
     def decode(self, result: Any) -> Any:
         return self._adapter.load(json.dumps({"result": result}))["result"]
+
+    def filled_in(self, sent: Any, value: Any) -> bytes | None:
+        """`sent`, with the defaults that reading it as `value` has added. None if there are none."""
+        if not self._adapter.has_defaults:
+            return None
+
+        def write(result: Any) -> bytes:
+            return self._adapter.write({"result": result})[len('{"result":') : -1]
+
+        def read_and_write(text: str) -> bytes:
+            return write(self._adapter.load(f'{{"result":{text}}}')["result"])
+
+        return filling.filled_in(filling.parse(json.dumps(sent)), write(value), read_and_write)
+
+
+# Classes can be made without end, so only so many are remembered.
+remembered_codec: Callable[[Any], ResultCodec] = functools.lru_cache(4_096)(ResultCodec)
+
+
+def codec_of(kind: Any) -> ResultCodec:
+    try:
+        hash(kind)
+    except TypeError:
+        return ResultCodec(kind)
+    return remembered_codec(kind)
 
 
 def check_parameter(name: str, parameter: Parameter, kind: Any) -> None:
@@ -144,3 +179,23 @@ class Codec:
         except ValueError as error:
             raise ValueError(explain(error, skip=2)) from None
         return named, self._rest.load(json.dumps(rest)) if rest else rest
+
+    def defaults_of(self, line: bytes, named: Mapping[str, Any]) -> Callable[[], bytes | None] | None:
+        """Call it before the handler can change `named`. What it gives makes the params with their defaults."""
+        if not self._params.has_defaults:
+            return None
+        try:
+            first = self._params.write(named)
+        except ValueError:
+            # Such values came from another language, and Python could not have sent them.
+            return None
+
+        def read_and_write(text: str) -> bytes:
+            return self._params.write(self._params.load(text))
+
+        return lambda: filling.filled_in(filling.parse(line)["params"]["params"], first, read_and_write)
+
+    def with_defaults(self, line: bytes, recorded: Any) -> bytes:
+        """The line of a call whose params have the defaults that an earlier call recorded."""
+        params = filling.merged(filling.parse(line)["params"]["params"], recorded)
+        return filling.write({"params": {"params": params}}).encode()

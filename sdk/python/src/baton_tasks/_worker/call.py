@@ -1,4 +1,6 @@
-"""One call of an application's task, from its line to its outcome. Workers and tests both run calls by this."""
+"""One call, from its line to its outcome. The workers of `Baton` and `Worker`, and tests, all run calls by this."""
+
+from __future__ import annotations
 
 import asyncio
 import concurrent.futures
@@ -7,35 +9,38 @@ import functools
 import inspect
 import os
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NoReturn, Protocol
 
-from baton_tasks._errors import Permanent, Suspended
-from baton_tasks._json import LARGEST_VALUE, readable
-from baton_tasks._steps.journal import Entry, Journal, Suspension, too_late
+from baton_tasks._errors import Suspended
+from baton_tasks._exceptions import describe, log_missing_traceback
+from baton_tasks._names import misuse
+from baton_tasks._steps import run
+from baton_tasks._steps.asks import Entry, Suspension
+from baton_tasks._steps.family import FAMILY, Family
+from baton_tasks._steps.journal import Journal, too_late
 from baton_tasks._tasks import tracing
 from baton_tasks._tasks.context import CURRENT, Context
-from baton_tasks._tasks.function import AsyncTaskFunction
-from baton_tasks._tasks.registry import Registry, Wrapper
+from baton_tasks._tasks.registry import Wrapper
 from baton_tasks._worker import django, forks, leftovers, nesting
-from baton_tasks._worker.describe import describe, log_missing_traceback
+from baton_tasks._worker.method import Method
 
-#: The result as JSON, an error, or a wait.
+#: The result as JSON, an error, or a suspension.
 Outcome = bytes | dict[str, Any] | Suspension
 
 # Seconds that a handler has to end, once it has been given the signal that suspends it.
 TO_UNWIND = 5.0
-# Two threads of a handler may come to their first steps together. It is held only for a moment, so calls share it.
-RARELY = threading.Lock()
 
 
 class Recorder(Protocol):
     """The worker or the test that runs a call. `number` is what it knows the call by."""
 
-    def record(self, number: int, name: str, result: bytes, seconds: float) -> Entry | None:
-        """Gives the reply, unless that comes later."""
+    def send(self, number: int, method: str, fields: bytes) -> None:
+        """A message about steps. `fields` are the other params, as JSON with no braces."""
         ...
+
+    def now(self) -> float: ...
 
     def abandon(self, number: int, outcome: Outcome) -> None:
         """Answers a call whose handler is still running."""
@@ -47,7 +52,9 @@ def no_more_steps() -> NoReturn:
 
 
 class Call:
-    """`tell` sends the executor a notification about this call. A test keeps Django's connections open.
+    """`tell` sends the executor a notification about this call. With no `recorder`, it can have no steps.
+
+    A test gives one lock for all its calls, since it answers them at once. It keeps Django's connections open.
 
     A plain handler inside async middleware runs on `threads`. In the loop's own pool, such calls could take all the
     threads that their own work needs. The call is also the `Host` of its steps.
@@ -55,21 +62,22 @@ class Call:
 
     def __init__(
         self,
-        registry: Registry,
+        method: Method,
+        middleware: Sequence[Wrapper],
         loop: asyncio.AbstractEventLoop,
         line: bytes,
         fields: dict[str, Any],
         tell: Callable[[str, dict[str, Any]], None],
-        recorder: Recorder,
+        recorder: Recorder | None,
         number: int,
         threads: Executor | None = None,
         *,
-        is_test: bool = False,
+        test_lock: threading.RLock | None = None,
     ) -> None:
         self._line, self._fields, self._tell, self.loop = line, fields, tell, loop
         self._recorder, self._number = recorder, number
-        self._definition, self._middleware = registry.tasks[fields["method"]], registry.middleware
-        self._is_async = isinstance(self._definition, AsyncTaskFunction)
+        self._method, self._middleware, self._is_async = method, middleware, method.is_async
+        is_test = test_lock is not None
         self._has_django = not is_test and django.is_in_use()
         self._threads, self._is_test, self._process = threads, is_test, os.getpid()
         self._leftovers = leftovers.Leftovers(lambda pid: tell("child", {"pid": pid}))
@@ -77,14 +85,16 @@ class Call:
         self._running: asyncio.Task[Any] | None = None
         #: Those that run the async steps of a plain handler.
         self._async_steps: tuple[asyncio.Task[Any] | None, ...] = ()
-        #: The thread that runs a plain handler.
-        self._thread: int | None = None
-        self._threads_before = threading.active_count() if is_test else 0
+        self._family = Family(test_lock or threading.RLock(), method.package, self._leftovers.tasks)
+        #: Django's `atomic` blocks that were open before the handler began.
+        self._outer_blocks: Sequence[object] = ()
         self._has_ended = False
         #: It is made for the first step or wait.
         self.journal: Journal | None = None
-        self.context = Context(fields, tell, self._open_journal)
-        self.context._give_up = self._give_up
+        self.context = Context(fields, tell, self._open_journal) if recorder else Context(fields, tell)
+        self.context._give_up = self._give_up if recorder else None
+        #: Set if the handler has raised one of the two exceptions that end a script.
+        self.exit: BaseException | None = None
         self._given_up: Outcome | None = None
         #: If so, it is run by `on_loop`, and otherwise by `in_thread`.
         self.needs_loop = self._is_async or any(each.is_async for each in self._middleware)
@@ -98,9 +108,9 @@ class Call:
         self.loop.call_soon_threadsafe(self._cancel_on_loop)
 
     def _give_up(self, error: BaseException) -> None:
-        self._given_up = describe(error, self._definition.retry_on)
+        self._given_up = describe(error, self._method.retry_on)
         self.cancel()
-        if not self._is_test:
+        if self._recorder and not self._is_test:
             self._recorder.abandon(self._number, self._given_up)
 
     def _cancel_on_loop(self) -> None:
@@ -144,10 +154,11 @@ class Call:
         if self.journal:
             self.journal.shut()
             self.journal = None
+        self._family.close()
         return self._given_up or outcome
 
     def _enter(self) -> None:
-        CURRENT.set(self.context)
+        CURRENT.set(self.context if self._recorder else None)
         leftovers.CURRENT.set(self._leftovers)
 
     def _trace(self) -> list[nesting.Opener]:
@@ -160,6 +171,7 @@ class Call:
     async def _call_from_loop(self) -> Any:
         if self._is_async:
             try:
+                FAMILY.set(self._family)
                 return await self._cancellable(self._invoke())
             finally:
                 self._end_handler()
@@ -174,37 +186,44 @@ class Call:
         return await self.loop.run_in_executor(self._threads, contextvars.copy_context().run, call)
 
     def _call_plain(self) -> Any:
-        self._thread = threading.get_ident()
+        self._family.thread = threading.get_ident()
+        FAMILY.set(self._family)
         around = ([] if self.needs_loop else self._trace()) + ([django.connections] if self._has_django else [])
         around += (self._opener(each) for each in self._middleware if not each.is_async)
         return nesting.within(around, self._invoke_and_wait)
 
     def _invoke_and_wait(self) -> Any:
+        if self._recorder and django.is_in_use():
+            self._outer_blocks = django.atomic_blocks()
         try:
             result = self._invoke()
             # A plain decorator around an async function gives its coroutine.
             if inspect.isawaitable(result):
-                return self._on_loop_from_thread(self._cancellable(result), contextvars.copy_context())
+                self._family.thread = None
+                return self._on_loop_from_thread(self._awaited(result), contextvars.copy_context())
             return result
         finally:
-            self._end_handler()
+            try:
+                if self.journal and self.journal.is_cancelled and self._family.thread:
+                    run.let_others_tidy_up(self.journal)
+            finally:
+                self._end_handler()
+
+    async def _awaited(self, result: Any) -> Any:
+        around = [django.async_connections] if self._has_django and not self.needs_loop else []
+        return await nesting.awithin(around, lambda: self._cancellable(result))
 
     def _end_handler(self) -> None:
         """Middleware is given the signal itself, whatever the handler has made of it."""
         self._has_ended = True
         if self.journal:
             self.journal.end()
-            if self.journal.suspension:
-                raise Suspended from None
+            if suspension := self.journal.suspension:
+                raise suspension.error or Suspended from None
 
     def _invoke(self) -> Any:
-        name, signature = self._definition.name, self._definition.signature
-        if self._fields.get("reverts") == name and not signature.takes_context:
-            # It cannot see the action, so it would do its work a second time.
-            raise Permanent(f"`{name}` takes no Context, so it cannot undo itself", type="method_not_found")
-        args, kwargs = signature.decode_arguments(self._line, self._fields["params"], self.context)
         try:
-            result = self._definition.function(*args, **kwargs)
+            result = self._method.call(self._line, self._fields, self.context)
         except BaseException as error:
             forks.end_if_child(self._process, error)
             raise
@@ -212,7 +231,9 @@ class Call:
         return result
 
     async def _cancellable(self, awaitable: Any) -> Any:
-        self._running = asyncio.current_task()
+        self._family.task = self._running = asyncio.current_task()
+        if self._recorder and (self._method.takes_async_context or self._is_test):
+            self._family.follow_this_loop(is_from_the_start=True)
         if self.context.cancelled and self._running:
             self._running.cancel()
         error = None
@@ -222,28 +243,35 @@ class Call:
             error = raised
             raise
         finally:
-            self._running = None
             forks.end_if_child(self._process, error)
+            try:
+                if self.journal and self.journal.is_cancelled:
+                    await run.alet_others_tidy_up(self.journal)
+            finally:
+                self._running = None
 
     def _on_loop_from_thread(self, coroutine: Any, context: contextvars.Context | None = None) -> Any:
-        return (context or contextvars.Context()).run(asyncio.run_coroutine_threadsafe, coroutine, self.loop).result()
+        context = context or contextvars.Context()
+        if not self._recorder:
+            # A `Worker` has one thread, which turns the loop only when a call needs it.
+            return context.run(self.loop.run_until_complete, coroutine)
+        return context.run(asyncio.run_coroutine_threadsafe, coroutine, self.loop).result()
 
     def _succeed(self, result: Any) -> Outcome:
-        if self.journal and self.journal.suspension:
-            return self.journal.suspension
-        try:
-            text, _ = self._definition.signature.codec.result.round_trip(result)
-        except Exception as error:
-            message = f"what `{self._definition.name}` returned cannot be stored: {readable(error)}"
-            raise Permanent(message, type="invalid_result") from None
-        if len(text) > LARGEST_VALUE:
-            raise Permanent("the result is larger than the limit of 4 MiB", type="result_too_large")
-        return text
+        if journal := self.journal:
+            if journal.suspension:
+                return self._fail(Suspended())
+            journal.warn_of_unclaimed()
+        return self._method.encode(result)
 
     def _fail(self, error: BaseException) -> Outcome:
-        if self.journal and self.journal.suspension:
-            return self.journal.suspension
-        described = describe(error, self._definition.retry_on)
+        if journal := self.journal:
+            if journal.suspension and not journal.suspension.error:
+                return journal.suspension
+            error = journal.suspension.error if journal.suspension and journal.suspension.error else error
+            journal.name_the_causes(error)
+        self.exit = error if isinstance(error, SystemExit | KeyboardInterrupt) else None
+        described = describe(error, self._method.retry_on)
         if not self._is_test:
             log_missing_traceback(self._fields, error, described)
         return described
@@ -261,26 +289,43 @@ class Call:
     def _open_journal(self) -> Journal:
         if journal := self.journal:
             return journal
-        made = Journal(self.context, self._fields.get("steps", ()), self)
-        with RARELY:
+        with self._family.lock:
             if self._has_ended:
                 raise too_late()
-            journal = self.journal = self.journal or made
+            journal = self.journal or Journal(self._fields, self, self._family, self.context._defaults)
+            self.journal = self._family.listener = journal
         if self.context.cancelled:
             journal.shut()
         return journal
 
-    def record(self, name: str, result: bytes, seconds: float) -> Entry | None:
+    def send(self, method: str, fields: bytes) -> None:
         forks.end_if_child(self._process, None)
-        return self._recorder.record(self._number, name, result, seconds)
+        assert self._recorder
+        self._recorder.send(self._number, method, fields)
 
-    def check_can_wait(self, name: str) -> None:
-        """A task always can."""
+    def heard(self, reply: Entry) -> None:
+        context = self.context
+        context.retries = reply.get("retries", context.retries)
+        context.last_try = reply.get("last_try", context.last_try)
+        context.attempt = reply.get("attempt", context.attempt)
 
-    def is_alone(self) -> bool:
-        # Only a worker notes the threads that a call starts.
-        has_others = threading.active_count() > self._threads_before if self._is_test else bool(self._leftovers)
-        return not has_others and threading.get_ident() == self._thread
+    def warn(self, message: str) -> None:
+        self._tell("warning", {"message": message})
+        if log := self.context._log:
+            log.add("warning", message)
+
+    def now(self) -> float:
+        assert self._recorder
+        return self._recorder.now()
+
+    def check_can_ask(self, name: str, is_wait: bool) -> None:
+        if not django.is_in_use() or asyncio._get_running_loop():
+            return
+        if any(block not in self._outer_blocks for block in django.atomic_blocks()):
+            raise misuse(
+                f"`{name}` is inside `transaction.atomic`, which a wait or a failure would roll back while its steps "
+                "stay recorded. Open the transaction inside one step"
+            )
 
     def run_async(self, work: Awaitable[Any]) -> Any:
         async def cancellable() -> Any:
@@ -306,7 +351,7 @@ class Call:
             self.abandon()
 
     def abandon(self) -> None:
-        with RARELY:
+        with self._family.lock:
             if not (journal := self.journal) or not journal.suspension or journal.is_abandoned:
                 return
             journal.is_abandoned = True
@@ -315,5 +360,6 @@ class Call:
             "`Suspended` pass: write `except Exception`, and not a bare `except` or `except BaseException`"
         )
         self._tell("warning", {"message": message})
-        self._recorder.abandon(self._number, journal.suspension)
+        assert self._recorder
+        self._recorder.abandon(self._number, self._fail(Suspended()))
         self.cancel()

@@ -46,3 +46,11 @@ async def async_connections() -> AsyncIterator[None]:
         finally:
             if importlib.import_module("django.conf").settings.configured:
                 await asgiref.sync_to_async(sys.modules["django.db"].connections.close_all)()
+
+
+def atomic_blocks() -> list[object]:
+    """Those that this thread is in."""
+    if not importlib.import_module("django.conf").settings.configured or sys.modules["django"].VERSION < (4, 1):
+        return []
+    connections = sys.modules["django.db"].connections.all(initialized_only=True)
+    return [block for each in connections for block in each.atomic_blocks]

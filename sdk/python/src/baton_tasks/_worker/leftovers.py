@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
-from baton_tasks._errors import Suspended
+from baton_tasks._errors import Cancelled, Suspended
 
 # Seconds. After a success, what is left is likely to be meant as background work, and gets this long to end.
 AFTER_SUCCESS = 1.0
@@ -103,7 +103,7 @@ def new_loop() -> asyncio.AbstractEventLoop:
 
     def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         # A wait in a task of its own is no failure, even if the handler never gets as far as awaiting that task.
-        if not isinstance(context.get("exception"), Suspended):
+        if not isinstance(context.get("exception"), Suspended | Cancelled):
             loop.default_exception_handler(context)
 
     loop = asyncio.new_event_loop()

@@ -4,25 +4,14 @@ contextlib assigns to the `__traceback__` and `__context__` of an exception that
 refuses, and the refusal takes its place. `ExitStack` would then skip the managers that are left, so it is not used.
 """
 
-import traceback
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
+from baton_tasks._exceptions import original
+
 #: Gives a context manager.
 Opener = Callable[[], Any]
-
-
-def original(error: BaseException) -> BaseException:
-    """The frozen exception whose place `error` has taken, or else `error`."""
-    if isinstance(error, AttributeError) and error.__traceback__:
-        *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
-        code = frame.f_code
-        if code.co_name == "__setattr__" and code.co_argcount == 3:
-            target, name = (frame.f_locals.get(each) for each in code.co_varnames[:2])
-            if isinstance(target, BaseException) and name in ("__traceback__", "__context__"):
-                return target
-    return error
 
 
 def within(openers: Sequence[Opener], call: Callable[[], Any]) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from baton_tasks._json import encode
-from baton_tasks._steps.journal import Suspension
+from baton_tasks._steps.asks import Suspension
 from baton_tasks._worker import streams
 
 
@@ -73,16 +73,15 @@ class Pipes:
         self.tell(method, {"id": call, **params})
 
 
-def step(call: int, name: str, result: bytes, seconds: float) -> bytes:
-    params = b'{"id":%d,"name":%s,"result":%s,"duration":%.6f}' % (call, encode(name).encode(), result, seconds)
-    return b'{"jsonrpc":"2.0","method":"step","params":%s}\n' % params
+def about(call: int, method: str, fields: bytes) -> bytes:
+    """`fields` are the other params, as JSON with no braces."""
+    return b'{"jsonrpc":"2.0","method":"%s","params":{"id":%d,%s}}\n' % (method.encode(), call, fields)
 
 
 def answer(call: int, outcome: bytes | dict[str, Any] | Suspension) -> bytes:
     """`outcome` is a result as JSON, an error or a suspension."""
     if isinstance(outcome, Suspension):
-        wait = b',"wait":%s' % outcome.wait if outcome.wait else b""
-        return b'{"jsonrpc":"2.0","method":"suspend","params":{"id":%d%s}}\n%s' % (call, wait, answer(call, b"null"))
+        return answer(call, b"null")
     if isinstance(outcome, bytes):
         return b'{"jsonrpc":"2.0","id":%d,"result":%s}\n' % (call, outcome)
     return encode({"jsonrpc": "2.0", "id": call, "error": outcome}).encode() + b"\n"

@@ -3,19 +3,16 @@
 import asyncio
 import contextvars
 import functools
-import inspect
 import os
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, TypeVar, overload
 
 from baton_tasks._errors import Permanent
-from baton_tasks._json import encode
-from baton_tasks._tasks.context import Context
-from baton_tasks._worker import django, forks, leftovers, streams, watch
-from baton_tasks._worker.describe import describe, log_missing_traceback
-from baton_tasks._worker.handler import Handler
+from baton_tasks._exceptions import describe
+from baton_tasks._worker import leftovers, streams, watch
+from baton_tasks._worker.call import Call, Outcome
+from baton_tasks._worker.method import PlainMethod
 from baton_tasks._worker.pipes import Pipes, Received, answer
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,8 +23,8 @@ class Worker:
 
     def __init__(self) -> None:
         self._names: dict[Callable[..., Any], str] = {}
-        self._methods: dict[str, Handler] = {}
-        self._reverts: dict[str, Handler] = {}
+        self._methods: dict[str, PlainMethod] = {}
+        self._reverts: dict[str, PlainMethod] = {}
 
     @overload
     def method(self, function: Function, /) -> Function: ...
@@ -44,7 +41,7 @@ class Worker:
             key = name or function.__name__
             if key in self._methods:
                 raise ValueError(f"the method `{key}` is registered twice")
-            self._methods[key], self._names[function] = Handler(function), key
+            self._methods[key], self._names[function] = PlainMethod(function), key
             return function
 
         return register if function is None else register(function)
@@ -55,7 +52,7 @@ class Worker:
             raise ValueError(f"{method!r} is not a method of this worker")
 
         def register(function: Function) -> Function:
-            self._reverts[self._names[method]] = Handler(function)
+            self._reverts[self._names[method]] = PlainMethod(function)
             return function
 
         return register
@@ -77,48 +74,35 @@ class Worker:
         """One for the life of the process, so that connections can be kept between calls."""
         return leftovers.new_loop()
 
-    def _serve(self, pipes: Pipes, received: Received) -> bytes | dict[str, Any]:
-        call, process = received.message["params"], os.getpid()
-        tell = functools.partial(pipes.tell_about, received.message["id"])
-        started = leftovers.Leftovers(lambda pid: tell("child", {"pid": pid}))
-        leftovers.CURRENT.set(started)
-        outcome: bytes | dict[str, Any]
+    def _serve(self, pipes: Pipes, received: Received) -> Outcome:
+        number, fields = received.message["id"], received.message["params"]
+
+        def tell(method: str, params: dict[str, Any]) -> None:
+            if method == "warning":
+                print(f"`{fields['method']}`: {params['message']}", file=sys.stderr)
+            else:
+                pipes.tell_about(number, method, params)
+
         try:
             if received.fault:
                 raise Permanent(f"Python cannot read the params: {received.fault}", type="invalid_params")
-            result = self._call(call, Context(call, tell))
-            forks.end_if_child(process, None)
-            outcome = encode(result).encode()
-        except BaseException as error:
-            forks.end_if_child(process, error)
-            if isinstance(error, SystemExit | KeyboardInterrupt):
-                raise
-            outcome = describe(error)
-            log_missing_traceback(call, error, outcome)
+            method = self._method_for(fields)
+        except Permanent as error:
+            return describe(error)
+        call = Call(method, (), self._loop, received.line, fields, tell, None, number)
+        outcome = call.in_thread()
+        if call.exit:
+            raise call.exit
         streams.mend()
-        if started:
-            ending = started.end(failed=not isinstance(outcome, bytes))
-            if warning := contextvars.Context().run(self._loop.run_until_complete, ending):
-                print(f"`{call['method']}`: {warning}", file=sys.stderr)
-        started.close(failed=not isinstance(outcome, bytes))
         return outcome
 
-    def _call(self, call: dict[str, Any], context: Context) -> Any:
-        name = call["method"]
-        handler = self._methods[name]
-        if call.get("reverts") == name:
-            # A function that cannot see the action would do its work a second time.
-            if name not in self._reverts and not handler.takes_context:
-                raise Permanent(f"`{name}` has no revert; add one with @worker.revert", type="method_not_found")
-            handler = self._reverts.get(name, handler)
-        with django.connections() if django.is_in_use() else nullcontext():
-            result = handler(call["params"], context)
-        return self._loop.run_until_complete(awaited(result)) if inspect.isawaitable(result) else result
-
-
-async def awaited(result: Any) -> Any:
-    process = os.getpid()
-    async with django.async_connections() if django.is_in_use() else nullcontext():
-        result = await result
-        forks.end_if_child(process, None)
-    return result
+    def _method_for(self, fields: dict[str, Any]) -> PlainMethod:
+        name = fields["method"]
+        if not (method := self._methods.get(name)):
+            raise Permanent(f"this worker has no method `{name}`", type="method_not_found")
+        if fields.get("reverts") != name:
+            return method
+        # A function that cannot see the action would do its work a second time.
+        if name not in self._reverts and not method.takes_context:
+            raise Permanent(f"`{name}` has no revert; add one with @worker.revert", type="method_not_found")
+        return self._reverts.get(name, method)

@@ -19,13 +19,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from baton_tasks._errors import Failure
-from baton_tasks._steps.sleepers import Sleeper, wake
+from baton_tasks._exceptions import describe
+from baton_tasks._steps.family import Family, look_at_all
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.registry import Registry
 from baton_tasks._worker import logs, streams
 from baton_tasks._worker.call import Call, Outcome
-from baton_tasks._worker.describe import describe
-from baton_tasks._worker.pipes import Pipes, Received, answer, notification, step
+from baton_tasks._worker.method import TaskMethod
+from baton_tasks._worker.pipes import Pipes, Received, about, answer, notification
 
 # Seconds without a turn of the event loop, after which the handler that has it is named in a warning.
 BLOCKED_AFTER = 0.9
@@ -34,10 +35,11 @@ BLOCKED_AFTER = 0.9
 class Server:
     def __init__(self, registry: Registry, pipes: Pipes, loop: asyncio.AbstractEventLoop, concurrency: int) -> None:
         self._registry, self._pipes, self._loop, self._concurrency = registry, pipes, loop, concurrency
+        self._methods = {name: TaskMethod(each) for name, each in registry.tasks.items()}
         self._calls: dict[int, Call] = {}
         # The loop itself keeps only weak references to tasks.
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        # It holds at most one line for each open call, and one for each of their running steps.
+        # It holds at most one line for each open call, and a few for each of their steps and waits.
         self._unsent: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._threads = ThreadPoolExecutor(concurrency, "baton-call")
         self._context = contextvars.Context()
@@ -67,7 +69,8 @@ class Server:
 
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
-        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "steps": True, "logs": logs.IS_ON}
+        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
+        abilities |= {"steps": True, "waits": True}
         definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
         return {"methods": list(registry.tasks), **abilities, **definitions}
 
@@ -88,26 +91,27 @@ class Server:
     def _read(self, closed: asyncio.Event) -> None:
         try:
             for batch in self._pipes.batches():
-                woken: list[Sleeper] = []
-                for_loop = [call for received in batch if (call := self._receive(received, woken))]
-                if woken:
-                    wake(woken)
+                told: dict[Family, None] = {}
+                for_loop = [call for received in batch if (call := self._receive(received, told))]
+                if told:
+                    look_at_all(told)
                 if for_loop:
                     self._loop.call_soon_threadsafe(self._start, for_loop, context=self._context.copy())
         finally:
             self._loop.call_soon_threadsafe(closed.set)
 
-    def _receive(self, received: Received, woken: list[Sleeper]) -> tuple[int, Call] | None:
-        """Gives a call that is to start on the loop, and adds to `woken` the steps that can go on."""
+    def _receive(self, received: Received, told: dict[Family, None]) -> tuple[int, Call] | None:
+        """Gives a call that is to start on the loop, and adds to `told` the calls whose handlers may go on."""
         method, params = received.message.get("method"), received.message.get("params", {})
         if method == "call":
             number = received.message["id"]
-            if params["method"] not in self._registry.tasks:
+            if params["method"] not in self._methods:
                 error = Failure(f"this worker has no task `{params['method']}`", type="method_not_found")
                 self._unsent.put(answer(number, describe(error)))
                 return None
             tell = functools.partial(self._pipes.tell_about, number)
-            call = Call(self._registry, self._loop, received.line, params, tell, self, number, self._threads)
+            task, middleware = self._methods[params["method"]], self._registry.middleware
+            call = Call(task, middleware, self._loop, received.line, params, tell, self, number, self._threads)
             # An older executor does not ask, and would take an entry for a fault.
             if logs.IS_ON and params.get("logs"):
                 call.context._log = CallLog(tell)
@@ -115,9 +119,10 @@ class Server:
             if call.needs_loop:
                 return number, call
             self._threads.submit(self._context.copy().run, lambda: self._answer(number, call.in_thread()))
-        elif method == "recorded":
-            if (recording := self._calls.get(params["id"])) and (journal := recording.journal):
-                woken += journal.recorded(params)
+        elif method in ("recorded", "outcome", "suspend"):
+            if (waiting := self._calls.get(params["id"])) and (journal := waiting.journal):
+                journal.hear(method, params)
+                told[journal.family] = None
         elif method == "cancel" and (cancelled := self._calls.get(params["id"])):
             cancelled.cancel()
         elif method == "ping":
@@ -144,8 +149,11 @@ class Server:
                 log.flush()
             self._unsent.put(answer(number, outcome))
 
-    def record(self, number: int, name: str, result: bytes, seconds: float) -> None:
-        self._unsent.put(step(number, name, result, seconds))
+    def send(self, number: int, method: str, fields: bytes) -> None:
+        self._unsent.put(about(number, method, fields))
+
+    def now(self) -> float:
+        return time.time()
 
     def abandon(self, number: int, outcome: Outcome) -> None:
         # Only the end of the process frees what the handler holds.

@@ -11,7 +11,9 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from baton_tasks._steps.journal import STEP
+from baton_tasks._steps.branch import STEP
+from baton_tasks._steps.family import FAMILY, Family
+from baton_tasks._steps.threads import Strand, Threads
 from baton_tasks._tasks import context as _context
 from baton_tasks._worker.leftovers import CURRENT, Leftovers, still_open
 
@@ -19,20 +21,28 @@ Function = Callable[..., Any]
 
 
 @functools.cache
+def threads() -> None:
+    """A test does this too, since a replay must know a handler's threads."""
+    wrap(concurrent.futures.ThreadPoolExecutor, "submit", submit_to_threads)
+    wrap(concurrent.futures.ProcessPoolExecutor, "submit", submit)
+    wrap(multiprocessing.pool.Pool, "__init__", functools.partial(run_as, None))
+    wrap(threading.Thread, "start", start_thread)
+
+
+@functools.cache
 def threads_and_children() -> None:
     """Only a worker process does this."""
-    wrappers: list[tuple[object, str, Function]] = [
-        (concurrent.futures.ThreadPoolExecutor, "submit", submit_to_threads),
-        (concurrent.futures.ProcessPoolExecutor, "submit", submit),
-        (multiprocessing.pool.Pool, "__init__", functools.partial(run_as, None)),
-        (threading.Thread, "start", start_thread),
-        (multiprocessing.process.BaseProcess, "start", start_process),
-        (subprocess.Popen, "__init__", popen),
-        (os, "system", system),
-        *((os, name, spawn) for name in ("fork", "posix_spawn", "posix_spawnp") if hasattr(os, name)),
-    ]
-    for holder, name, wrapper in wrappers:
-        setattr(holder, name, wrapped(getattr(holder, name), wrapper))
+    threads()
+    wrap(multiprocessing.process.BaseProcess, "start", start_process)
+    wrap(subprocess.Popen, "__init__", popen)
+    wrap(os, "system", system)
+    for name in ("fork", "posix_spawn", "posix_spawnp"):
+        if hasattr(os, name):
+            wrap(os, name, spawn)
+
+
+def wrap(holder: object, name: str, wrapper: Function) -> None:
+    setattr(holder, name, wrapped(getattr(holder, name), wrapper))
 
 
 def wrapped(function: Function, wrapper: Function) -> Function:
@@ -55,19 +65,39 @@ def run_as(owner: Leftovers | None, function: Function, /, *args: Any, **kwargs:
         CURRENT.reset(token)
 
 
-def in_this_step(work: Function) -> Function:
-    """A thread does not inherit context variables, and would not know which call and step it works for."""
-    context, step = _context.CURRENT.get(), STEP.get()
+class Started:
+    """Work for another thread. A thread does not inherit context variables, and would not know whom it works for."""
 
-    def run(*args: Any, **kwargs: Any) -> Any:
-        tokens = _context.CURRENT.set(context), STEP.set(step)
+    def __init__(self, work: Function, named_after: object, pool: object = None) -> None:
+        self._work = work
+        self._values = CURRENT.get(), _context.CURRENT.get(), STEP.get(), FAMILY.get()
+        #: Outside a step, it is a branch of the handler.
+        self._branch: tuple[Family, Strand] | None = None
+        if (family := FAMILY.get()) and not STEP.get() and not family.is_closed:
+            while isinstance(named_after, functools.partial):
+                named_after = named_after.func
+            self._branch = family, family.add_strand(str(getattr(named_after, "__name__", "thread")), pool)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        variables: list[Any] = [CURRENT, _context.CURRENT, STEP, FAMILY]
+        tokens = [variable.set(value) for variable, value in zip(variables, self._values, strict=True)]
+        self._change(lambda threads, strand: threads.begin(strand, threading.get_ident()))
         try:
-            return work(*args, **kwargs)
+            return self._work(*args, **kwargs)
         finally:
-            _context.CURRENT.reset(tokens[0])
-            STEP.reset(tokens[1])
+            for variable, token in zip(variables, tokens, strict=True):
+                variable.reset(token)
 
-    return run
+    def set_handle(self, handle: object) -> None:
+        self._change(lambda threads, strand: threads.set_handle(strand, handle))
+
+    def end(self, _: object = None) -> None:
+        self._change(lambda threads, strand: threads.end(strand))
+
+    def _change(self, change: Callable[[Threads, Strand], None]) -> None:
+        if self._branch:
+            family, strand = self._branch
+            family.change_threads(lambda threads: change(threads, strand))
 
 
 def submit(function: Function, /, *args: Any, **kwargs: Any) -> Any:
@@ -81,27 +111,45 @@ def submit(function: Function, /, *args: Any, **kwargs: Any) -> Any:
 
 def submit_to_threads(function: Function, pool: Any, work: Function, /, *args: Any, **kwargs: Any) -> Any:
     # A pool of interpreters pickles its work, which the owner would prevent.
-    if not isinstance(pool, getattr(concurrent.futures, "InterpreterPoolExecutor", ())):
-        work = functools.partial(run_as, CURRENT.get(), in_this_step(work))
-    return submit(function, pool, work, *args, **kwargs)
+    if isinstance(pool, getattr(concurrent.futures, "InterpreterPoolExecutor", ())):
+        return submit(function, pool, work, *args, **kwargs)
+    started = Started(work, work, pool)
+    try:
+        job = submit(function, pool, started, *args, **kwargs)
+    except BaseException:
+        started.end()
+        raise
+    started.set_handle(job)
+    # By then, whoever waits for the job has been woken.
+    job.add_done_callback(started.end)
+    return job
 
 
 def start_thread(start: Function, thread: Any) -> None:
-    owner, run = CURRENT.get(), in_this_step(thread.run)
+    owner = CURRENT.get()
+    if thread.daemon or thread.ident is not None or owner is None:
+        start(thread)
+        return
+    started = Started(thread.run, getattr(thread, "_target", None) or type(thread))
 
     def run_for_owner(thread: Any) -> None:
         # This also ends the cycle of references, so that the thread is freed at once.
         del thread.run
-        run_as(owner, run)
+        try:
+            started()
+        finally:
+            started.end()
 
-    if thread.daemon or thread.ident is not None or owner is None:
+    # Still a method, since error trackers wrap it as one.
+    thread.run = MethodType(run_for_owner, thread)
+    started.set_handle(thread)
+    try:
         start(thread)
-    else:
-        # Still a method, since error trackers wrap it as one.
-        thread.run = MethodType(run_for_owner, thread)
-        start(thread)
-        owner.forget_ended_threads()
-        owner.threads.add(thread)
+    except BaseException:
+        started.end()
+        raise
+    owner.forget_ended_threads()
+    owner.threads.add(thread)
 
 
 def start_process(start: Function, process: Any) -> None:

@@ -22,8 +22,8 @@ from baton_tasks.celery._values import revive
 Ending = dict[str, Any]
 
 
-class Last(Exception):
-    """Leaves a step without recording it."""
+class Last(BaseException):
+    """Leaves a step without recording it, as an `Exception` would not."""
 
     def __init__(self, ending: Ending) -> None:
         self.ending = ending

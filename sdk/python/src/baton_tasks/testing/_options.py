@@ -1,58 +1,63 @@
 """Reads a task's options in a test, and refuses those of a kind that a manager refuses."""
 
+import contextlib
+import json
 import re
-import time
 from collections.abc import Callable, Mapping
-from datetime import datetime
+from datetime import timezone
 from typing import Any
+from zoneinfo import ZoneInfo
 
+from baton_tasks._durations import read_time, seconds
 from baton_tasks._errors import Refused
 
-UNITS = {"ms": 0.001, "s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 # An `expires` of this many seconds or more is a time.
 FIRST_TIME = 1_000_000_000
 
-
-def seconds(duration: float | str) -> float:
-    """Only for a test's own clock, so a unit is known by its first letters."""
-    parts = re.findall(r"(\d*\.?\d+)\s*(ms|[smhdw]|)", duration) if isinstance(duration, str) else [(duration, "s")]
-    return sum(float(count) * UNITS.get(unit, 1) for count, unit in parts)
+#: It raises `ValueError`.
+Check = Callable[[Any], object]
 
 
-def seconds_until(moment: float | str) -> float:
-    if isinstance(moment, str):
-        # Python 3.10 reads neither `Z` nor every fraction of a second.
-        moment = datetime.fromisoformat(re.sub(r"\.\d+", "", moment).replace("Z", "+00:00")).timestamp()
-    return max(moment - time.time(), 0)
+def unix_time(moment: Any, zone: str | None = None) -> float:
+    with contextlib.suppress(ValueError, TypeError):
+        if not isinstance(moment, bool) and 0 <= float(moment) <= 253_402_300_799:
+            return float(moment)
+    if not (isinstance(moment, str) and (read := read_time(moment))):
+        raise ValueError(f"`{moment!s:.40}` is not a time; write it like 2030-01-31T09:00:00Z, or as UNIX seconds")
+    with contextlib.suppress(KeyError, ValueError):
+        read = read.replace(tzinfo=read.tzinfo or ZoneInfo(zone or ""))
+    return read.replace(tzinfo=read.tzinfo or timezone.utc).timestamp()
 
 
-def is_duration(value: Any) -> bool:
-    if isinstance(value, str):
-        return bool(re.fullmatch(r"\s*\d+(\.\d+)?(\s*[a-zA-Z]+\s*\d+(\.\d+)?)*\s*[a-zA-Z]*\s*", value))
-    return type(value) in (int, float) and value >= 0
+def seconds_to_expiry(expires: Any, zone: str | None, now: float) -> float:
+    with contextlib.suppress(ValueError):
+        if seconds(expires) < FIRST_TIME:
+            return seconds(expires)
+    return max(unix_time(expires, zone) - now, 0)
 
 
-def is_time(value: Any) -> bool:
-    try:
-        return type(value) in (int, float, str) and seconds_until(value) >= 0
-    except ValueError:
-        return False
+def short(value: Any) -> None:
+    """A duration that is never meant in months."""
+    if isinstance(value, str) and re.search(r"[0-9]\s*M(?![^\W\d_])", value):
+        raise ValueError(f"the M of `{value:.40}` would be months; write `m` for minutes")
+    seconds(value)
 
 
-def seconds_to_expiry(expires: float | str) -> float:
-    is_span = is_duration(expires) and seconds(expires) < FIRST_TIME
-    return seconds(expires) if is_span else seconds_until(expires)
+def expecting(what: str, fits: Callable[[Any], object]) -> Check:
+    def check(value: Any) -> None:
+        with contextlib.suppress(ValueError):
+            if fits(value):
+                return
+        raise ValueError(f"expected {what}, not {json.dumps(value):.100}")
 
-
-def is_period(value: Any) -> bool:
-    return is_duration(value) and seconds(value) > 0
+    return check
 
 
 def is_count(value: Any) -> bool:
     return type(value) is int and value >= 1
 
 
-def has(**members: Callable[[Any], bool]) -> Callable[[Any], bool]:
+def has(**members: Callable[[Any], object]) -> Callable[[Any], bool]:
     return lambda value: (
         type(value) is dict
         and value.keys() <= members.keys()
@@ -64,35 +69,45 @@ def is_a(kind: type) -> Callable[[Any], bool]:
     return lambda value: type(value) is kind
 
 
-# What is expected, how to tell, and of which options.
-RULES: list[tuple[str, Callable[[Any], bool], str]] = [
-    ("a whole number", is_a(int), "priority"),
-    ("a whole number, 0 or more", lambda value: type(value) is int and value >= 0, "max_retries max_restarts"),
-    ("a whole number, 1 or more", is_count, "concurrency_limit"),
-    ("a duration", is_duration, "delay retry_delay max_exec_timeout reclaim_delay retention failure_retention"),
-    ("a duration of more than 0, or a time", lambda value: is_period(value) or (is_time(value) and value), "expires"),
-    ("`count` and `per`, both more than 0", has(count=is_count, per=is_period), "rate_limit"),
-    (
+def is_short(value: Any) -> bool:
+    short(value)
+    return True
+
+
+#: By the names of the options that each is for.
+CHECKS: dict[str, Check] = {
+    "priority": expecting("a whole number", is_a(int)),
+    "max_retries max_restarts": expecting("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
+    "concurrency_limit": expecting("a whole number, 1 or more", is_count),
+    "delay retention failure_retention": seconds,
+    "retry_delay max_exec_timeout reclaim_delay linger cleanup": short,
+    "expires": expecting("a duration of more than 0, or a time", lambda value: seconds_to_expiry(value, None, 0)),
+    "rate_limit": expecting("`count` and `per`, both more than 0", has(count=is_count, per=seconds)),
+    "debounce": expecting(
         "`key`, `period` and perhaps `max_wait`",
-        has(key=is_a(str), period=is_duration, max_wait=lambda value: value is None or is_duration(value)),
-        "debounce",
+        has(key=is_a(str), period=is_short, max_wait=lambda value: value is None or is_short(value)),
     ),
-    ("a time", is_time, "next_run"),
-    ("true or false", is_a(bool), "enabled system notify is_result"),
-    ("text", is_a(str), "app_name group cron timezone user_id description type next_task"),
-    ("text", is_a(str), "unique_key concurrency_key rate_key"),
-    ("an object", is_a(dict), "kws on_success on_failure"),
-    ("a list of ids", lambda value: type(value) is list and all(map(is_a(str), value)), "depends_on"),
-    ("`CURRENT` or `FIRST`", lambda value: value in ("CURRENT", "FIRST"), "restart_policy"),
-    ("`rerun` or `revert`", lambda value: value in ("rerun", "revert"), "on_resume"),
-]
+    "next_run": unix_time,
+    "enabled system notify is_result": expecting("true or false", is_a(bool)),
+    "app_name group cron timezone user_id description type next_task": expecting("text", is_a(str)),
+    "unique_key concurrency_key rate_key": expecting("text", is_a(str)),
+    "kws on_success on_failure": expecting("an object", is_a(dict)),
+    "depends_on": expecting("a list of ids", lambda value: type(value) is list and all(map(is_a(str), value))),
+    "restart_policy": expecting("`CURRENT` or `FIRST`", lambda value: value in ("CURRENT", "FIRST")),
+    "on_resume": expecting("`rerun` or `revert`", lambda value: value in ("rerun", "revert")),
+}
+BY_OPTION = {name: check for names, check in CHECKS.items() for name in names.split()}
 
 
 def check(fields: Mapping[str, Any], is_subtask: bool = False) -> None:
-    for expected, fits, names in RULES:
-        for name in names.split():
-            if name in fields and not fits(fields[name]):
-                raise Refused(422, f"{name}: expected {expected}, and not {fields[name]!r:.100}")
+    for name, value in fields.items():
+        try:
+            if name in BY_OPTION:
+                BY_OPTION[name](value)
+        except ValueError as error:
+            raise Refused(422, f"{name}: {error}") from None
+    if len(fields.get("commands", ())) != 1:
+        raise Refused(422, "commands: a test runs only tasks of one stage")
     if "debounce" in fields and is_subtask:
         raise Refused(422, "a subtask cannot have `debounce`")
     if "debounce" in fields and any(map(fields.get, ("cron", "unique_key", "depends_on"))):

@@ -1,4 +1,4 @@
-"""An exception as the error of a call. Whatever its class does, this never fails."""
+"""An exception as the error of a call or a step. Whatever its class does, this never fails."""
 
 import contextlib
 import contextvars
@@ -10,26 +10,27 @@ import traceback
 from datetime import datetime, timedelta
 from typing import Any
 
-from baton_tasks._errors import RECORDED_ERROR, Failure
+from baton_tasks._errors import RECORDED_ERROR, Cancelled, Failure
 from baton_tasks._json import encode, readable
-from baton_tasks._worker import nesting
 
 MESSAGE_CHARACTERS = 16_000
 DETAILS_CHARACTERS = 1_000_000
 # A traceback is cut in the middle: each message in it to the first of these, and then the whole to the second.
 PART_CHARACTERS = 1_000
 TRACEBACK_CHARACTERS = 16_000
-OWN_FILES = os.path.dirname(os.path.dirname(__file__)) + os.sep
+OWN_FILES = os.path.dirname(__file__) + os.sep
 
 
 def describe(error: BaseException, retry_on: tuple[type[BaseException], ...] | None = None) -> dict[str, Any]:
-    error = nesting.original(error)
+    error = original(error)
     cause = meaning(error, retry_on)
     details = {"traceback": traceback_of(error), "class": class_path(type(error))}
     data: dict[str, Any] = {"type": type(cause).__name__, "details": details}
     if recorded := recorded_error(cause):
         # A retry would only meet it again.
         data |= {"type": recorded["type"], "permanent": True, "details": (recorded.get("details") or {}) | details}
+    elif isinstance(cause, Cancelled):
+        data |= {"type": "cancelled", "permanent": True}
     elif isinstance(cause, Failure):
         data |= {"type": readable(attribute(cause, "type") or data["type"]), "permanent": is_permanent(cause)}
         for name, convert in (("retry_after", seconds), ("details", fitting)):
@@ -48,10 +49,22 @@ def log_missing_traceback(call: dict[str, Any], error: BaseException, described:
     """The executor logs the one in the details, but a `Failure` with details of its own keeps them as they are."""
     details = described["data"]["details"]
     if not (isinstance(details, dict) and "traceback" in details):
-        text = traceback_of(nesting.original(error))
+        text = traceback_of(original(error))
         # The handler may have closed the stream. Outside the call's context, it is not for the task's log.
         with contextlib.suppress(Exception):
             contextvars.Context().run(sys.stderr.write, f"`{call['method']}` of task {call['task_id']} failed:\n{text}")
+
+
+def original(error: BaseException) -> BaseException:
+    """The frozen exception whose place `error` has taken, or else `error`."""
+    if isinstance(error, AttributeError) and error.__traceback__:
+        *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+        code = frame.f_code
+        if code.co_name == "__setattr__" and code.co_argcount == 3:
+            target, name = (frame.f_locals.get(each) for each in code.co_varnames[:2])
+            if isinstance(target, BaseException) and name in ("__traceback__", "__context__"):
+                return target
+    return error
 
 
 def class_path(kind: type) -> str:
@@ -76,11 +89,15 @@ def is_permanent(error: BaseException) -> bool:
     return isinstance(error, Failure) and attribute(error, "permanent") in (True, 1)
 
 
-def leaves(error: BaseException, depth: int = 0) -> list[BaseException]:
-    """By name, since before Python 3.11 groups come from a package."""
+def members(error: BaseException) -> list[BaseException]:
+    """Of a group. That is known by name, since before Python 3.11 groups come from a package."""
     is_group = any(kind.__name__ == "BaseExceptionGroup" for kind in type(error).__mro__)
-    members = attribute(error, "exceptions") if is_group and depth < 32 else None
-    return [leaf for member in members for leaf in leaves(member, depth + 1)] if members else [nesting.original(error)]
+    return list(attribute(error, "exceptions") or ()) if is_group else []
+
+
+def leaves(error: BaseException, depth: int = 0) -> list[BaseException]:
+    inner = members(error) if depth < 32 else []
+    return [leaf for member in inner for leaf in leaves(member, depth + 1)] or [original(error)]
 
 
 def meaning(error: BaseException, retry_on: tuple[type[BaseException], ...] | None) -> BaseException:
