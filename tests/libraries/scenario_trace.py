@@ -28,6 +28,7 @@ class Trace:
         """Each call saw what those before it saw, in order. One that was killed may not have got so far."""
         known = []
         for number, saw in enumerate(self.calls, 1):
-            length = min(len(saw), len(known)) if with_kills else len(known)
-            assert saw[:length] == known[:length], f"call {number} saw {saw[:length]}, where it had seen {known}"
+            for index, (now, then) in enumerate(zip(saw, known, strict=False)):
+                assert now == then, f"after {index} outcomes call {number} saw {now}, and an earlier one {then}"
+            assert with_kills or len(saw) >= len(known), f"call {number} did not see {known[len(saw)]}"
             known = max(known, saw, key=len)
