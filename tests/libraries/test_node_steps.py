@@ -1,5 +1,6 @@
 """Durable functions in JavaScript, on one worker process that none of them may cost."""
 
+import os
 from urllib.parse import unquote
 
 import pytest
@@ -11,7 +12,9 @@ KINDS = ["sleep", "receive", "call", "gather"]
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     with Project(tmp_path_factory.mktemp("node")) as project:
-        project.worker_process = project.dev("steps.mjs")
+        project.listen()
+        database = os.environ["BATON_TEST_POSTGRES_URL"]
+        project.worker_process = project.dev("steps.mjs", DATABASE=database, MANAGER=project.url)
         pid = project.result("pid")
         yield project
         assert project.result("pid") == pid, "no handler has cost the process"
@@ -26,8 +29,11 @@ def names(project, handle):
     return [step["name"] for step in project.api(f"tasks/{handle.id}/steps")["steps"]]
 
 
-def reaches(handle, status, waiting_for=""):
-    until(lambda: (task := handle.get())["status"] == status and waiting_for in (task.get("waiting_for") or ""))
+def reaches(handle, status, wait=None):
+    def is_there(task):
+        return task["status"] == status and (not wait or wait in [each["name"] for each in task["waits"]])
+
+    until(lambda: is_there(handle.get()))
 
 
 def send(project, id, value="yes", name="go"):
@@ -41,7 +47,7 @@ def test_steps_and_each_kind_of_wait(project):
     assert handle.result(PATIENCE) == {"key": "-charge%20%C3%A9", "doubled": [6, 4, 2], "last": 12}
     assert names(project, handle) == ["charge é", "cool-off", "until", "approval", "all", "one"]
     assert notes(project, handle) == ["charge"]
-    assert project.notes(f"{handle.id}.thrown") == ["suspended"] * 5
+    assert project.notes(f"{handle.id}.thrown") == ["suspended"] * (handle.get()["attempt"] - 1)
     assert handle.id not in project.worker_process.log
 
 
@@ -112,7 +118,7 @@ def test_waits_let_the_steps_beside_them_end(project, how, result):
     reaches(handle, "WAITING", "go")
     assert notes(project, handle) == ["a", "b", "finally"]
     send(project, handle.id)
-    assert handle.result(PATIENCE) == result and names(project, handle) == ["a", "b", "go", "nap"]
+    assert handle.result(PATIENCE) == result and names(project, handle) == ["a", "b", "go"]
 
 
 @pytest.mark.parametrize("what", ["plain step", "async step", "subtask"])
@@ -133,6 +139,37 @@ def test_a_race_has_the_same_winner_in_a_replay(project):
     reaches(handle, "WAITING", "go")
     send(project, handle.id)
     assert handle.result(PATIENCE) == "yes" and notes(project, handle) == ["slow", "quick", "quick"]
+
+
+@pytest.mark.parametrize("what", ["query", "request"])
+def test_outside_work_beside_a_wait_gets_to_its_step_and_then_holds_no_slot(project, what):
+    handle = project.enqueue("outside", what=what)
+    reaches(handle, "WAITING", "go")
+    assert names(project, handle) == ["ask"]
+    send(project, handle.id)
+    assert handle.result(PATIENCE) == "yes" and project.notes(f"{handle.id}.thrown") == ["suspended"] * 2
+
+
+def test_a_race_with_outside_work_that_outlasts_the_call_is_refused(project):
+    error = failure(project.enqueue("undecided", {"max_exec_timeout": 0.5}))["error"]
+    assert error["type"] == "invalid_step" and "ctx.first" in error["message"]
+
+
+def test_what_a_step_logs_is_in_the_tasks_log(project):
+    handle = project.enqueue("logging")
+    handle.result(PATIENCE)
+    until(lambda: len(handle.logs()) >= 3)
+    inside, still, unlisted = [(entry["level"], entry["message"]) for entry in handle.logs()]
+    assert (inside, still) == (("info", "inside"), ("warning", "still inside")) and "app.errors(Odd)" in unlisted[1]
+
+
+def test_the_first_wait_of_a_task_that_has_had_only_steps_costs_no_retry_and_repeats_no_step(project):
+    for handle in project.app.enqueue_all(project.app.remote("seldom").prepare() for _ in range(300)):
+        handle.result(PATIENCE)
+    handle = project.enqueue("seldom", waits=True)
+    reaches(handle, "WAITING", "go")
+    task = handle.get()
+    assert (notes(project, handle), task["attempt"], task["retries"], task["restarts"]) == (["a", "b"], 2, 0, 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)

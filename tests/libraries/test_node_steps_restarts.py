@@ -58,6 +58,21 @@ def test_the_example_of_an_order(project):
     assert dev.log.count("charged 1990 cents") == 1
 
 
+def test_the_example_of_refunds(project):
+    shutil.copytree(REPOSITORY / "examples/typescript", project.directory, dirs_exist_ok=True)
+    dev = project.dev("refunds.ts")
+    assert project.run("tsx", "decide.mts").splitlines() == [
+        "order 1 is refunded, as ada approved",
+        "the refund of order 2 is withdrawn",
+        "the refund of order 3 is late",
+    ]
+    cancelled = project.enqueue("refund", order=4)
+    until(lambda: [wait["name"] for wait in cancelled.get()["waits"]] == ["gate"])
+    cancelled.cancel()
+    dev.logged("released the money for order 4")
+    assert (dev.log.count("paid 1990 cents"), dev.log.count("released the money")) == (1, 3)
+
+
 def test_the_example_of_pages_survives_a_kill(project):
     shutil.copytree(REPOSITORY / "examples/typescript", project.directory, dirs_exist_ok=True)
     dev = project.dev("pages.ts")

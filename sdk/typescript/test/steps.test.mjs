@@ -1,23 +1,13 @@
 // Durable functions under `app.testing()`, which needs no server.
 import assert from "node:assert/strict";
+import { AsyncLocalStorage } from "node:async_hooks";
+import { randomUUID } from "node:crypto";
 import { test } from "node:test";
 import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
-import { Baton, Refused, Suspended, TaskFailed, TimeoutError } from "baton-tasks";
+import { Baton, Cancelled, message, Refused, Suspended, TaskFailed, TimeoutError, timer } from "baton-tasks";
 import { z } from "zod";
 import { Call } from "../dist/worker/call.js";
-
-/** Enqueues a handler as the first task of a new test. */
-async function begin(handler, options = {}) {
-  const app = new Baton("shop");
-  const run = app.testing();
-  const double = app.task("double", { maxRetries: 1 }, (n, ctx) => {
-    if (n < 0 || !ctx.retries) throw new RangeError("not yet");
-    return 2 * n;
-  });
-  const handle = await app.task("flow", options, (_, ctx) => handler(ctx, double)).enqueue();
-  const [task] = run.enqueued;
-  return { run, handle, task, names: () => Object.keys(task.steps) };
-}
+import { begin } from "./flow.mjs";
 
 test("each step runs once, however often the function is called", async () => {
   const ran = [];
@@ -51,7 +41,7 @@ test("names count on and never collide, and each step has a key of its own", asy
   });
   const keys = ["-0", "-0-poll%232", "-0-poll%233", "-0-poll%233%232", "-0-%C3%A9%20%28it%27s%29~"];
   assert.deepEqual(await handle.result(), keys);
-  assert.deepEqual(names(), ["poll#2", "poll#3", "poll#3#2", "é (it's)~"]);
+  assert.deepEqual(names(), ["poll", "poll#2", "poll#3", "poll#3#2", "é (it's)~"]);
 });
 
 test("what cannot work fails for good, and says why", async () => {
@@ -74,6 +64,16 @@ test("what cannot work fails for good, and says why", async () => {
     [(ctx) => ctx.receive("a", { timeOut: 1 }), /unknown option `timeOut`/],
     [(ctx, double) => ctx.call("a", double), /task.prepare/],
     [(ctx, double) => ctx.call("a", double.prepare(1, { connection: {} })), /no `connection`/],
+    [(ctx) => ctx.step("a", { retries: 1 }, never), /the step `a` is not valid: unknown option `retries`/],
+    [(ctx) => ctx.step("a", { retryOn: [() => true] }, never), /error classes/],
+    [(ctx) => ctx.step("a", { timeout: "soon" }, never), /`soon` is not a duration/],
+    [(ctx) => ctx.step(long, { maxRetries: 1 }, never), /255 bytes/],
+    [(ctx) => ctx.step("a (hidden)", never), /a form that Baton keeps/],
+    [(ctx) => ctx.first("a", { late: "1h" }), /its side `late` must be/],
+    [(ctx) => ctx.first("a", [timer(1)]), /its sides by name/],
+    [(ctx) => ctx.step("a", () => ctx.patched("b")), /inside the step `a`/],
+    [(ctx, double) => ctx.step("a", () => ctx.continueAsNew(double.prepare(1))), /inside the step `a`/],
+    [(ctx, double) => ctx.continueAsNew(double), /task.prepare/],
     [(ctx) => ctx.gather("a", [], { concurrency: 0 }), /at least 1/],
     [(ctx, double) => ctx.gather("a", Array(5).fill(double.prepare("x".repeat(1 << 20)))), /4 MiB in all/],
     [(ctx, double) => ctx.gather("a", Array(ctx.attempt).fill(double.prepare(1))), /`a` does not fit.* now 2/],
@@ -178,7 +178,7 @@ for (const order of ["first", "last"]) {
     const seen = [];
     const { run, task, names } = await begin(async (ctx) => {
       const branches = [
-        () => Promise.all([ctx.receive("go"), ctx.sleep("second", 1)]),
+        () => Promise.all([ctx.receive("go"), ctx.receive("too")]),
         () => ctx.step("a", () => sleep(10)).then(() => ctx.step("b", () => sleep(10).then(() => seen.push("b")))),
       ];
       try {
@@ -188,7 +188,10 @@ for (const order of ["first", "last"]) {
       }
     });
     await run.run();
-    assert.deepEqual([task.waitingFor, names(), seen], ["the message `go`", ["a", "b"], ["b", "finally"]]);
+    assert.deepEqual(
+      [task.waitingFor, names(), seen],
+      ["the message `go`, the message `too`", ["a", "b"], ["b", "finally"]],
+    );
   });
 }
 
@@ -215,7 +218,7 @@ test("a handler that swallows the signal records nothing more, and still waits",
     await run.run();
     assert.deepEqual(
       [task.status, task.waitingFor, names(), suspended],
-      ["WAITING", "the message `go`", [], [true, true]],
+      ["WAITING", "the message `go`, the end of `nap`", [], [true, true]],
     );
   }
   const { handle, run, task } = await begin(async (ctx) => {
@@ -293,7 +296,102 @@ test("a reply that overtakes its cancel stops the function as the cancel would",
   }
   const registry = { tasks: new Map([["flow", { handler }]]), middleware: [] };
   const refuse = (name) => turn().then(() => call.recorded({ name, error: { type: "cancelled", message: "stopped" } }));
-  const call = new Call(registry, { method: "flow", action: "run" }, assert.fail, refuse);
+  const send = (_, fields) => refuse(JSON.parse(`{${fields}}`).name);
+  const call = new Call(registry, { method: "flow", action: "run", waits: true }, assert.fail, send);
   await call.run();
   assert.deepEqual([ran, thrown, call.context.cancelled], [["a"], ["AbortError", "AbortError"], true]);
+});
+
+test("an executor that knows only one wait at a time is told to be upgraded", async () => {
+  const registry = { tasks: new Map([["flow", { handler: (_, ctx) => ctx.step("a", assert.fail) }]]), middleware: [] };
+  const { message, data } = await new Call(registry, { method: "flow", action: "run" }, assert.fail, assert.fail).run();
+  assert.deepEqual([data.type, data.permanent], ["invalid_step", false]);
+  assert.match(message, /too old.*upgrade/);
+});
+
+test("a Date that a step has returned is a time to sleep until", async () => {
+  const due = () => new Date(Date.now() + 3_600_000);
+  const handler = async (ctx) => ctx.sleep("until", await ctx.step("due", due));
+  const { run, task } = await begin(handler, {}, { clock: "manual" });
+  await run.advance("59m");
+  assert.equal(task.status, "WAITING");
+  await run.advance("1m");
+  assert.equal(task.status, "FINISHED");
+});
+
+test("a typed message is checked by its sender, and read by its schema", async () => {
+  const due = message("due", z.object({ at: z.coerce.date() }));
+  const { handle } = await begin(async (ctx) => {
+    const { at } = await ctx.receive(due, { timeout: "1h" });
+    const won = await ctx.first("gate", { again: due, late: timer("1h") });
+    return [at.getTime(), won.name, won.value.at.getTime()];
+  });
+  await assert.rejects(handle.send(due, { at: "soon" }), /^TypeError: a bad message for due: at: /);
+  for (const n of [1, 2]) await handle.send(due, { at: new Date(n) });
+  assert.deepEqual(await handle.result(), [1, "again", 2]);
+  assert.throws(() => message(""), /cannot be empty/);
+});
+
+test("a default of the input has one value, even if the handler changes its input", async () => {
+  const seen = [];
+  const item = z.object({ id: z.string().default(() => randomUUID()) });
+  const schema = z.object({
+    at: z.coerce.date().default(() => new Date()),
+    items: z.array(item).default(() => [{ id: randomUUID() }]),
+  });
+  const { handle, names } = await begin(
+    async (ctx, _, input) => {
+      input.items.push("more");
+      seen.push(input);
+      for (const _ of "ab") await ctx.step("pause", () => sleep(3)).then(() => ctx.sleep("nap", 1));
+    },
+    { schema },
+  );
+  await handle.result();
+  assert.deepEqual([seen, seen[0].items.length], [Array(3).fill(seen[0]), 2]);
+  assert.deepEqual(names(), ["pause", "nap", "pause#2", "nap#2"]);
+});
+
+test("a schema whose own value cannot be recorded is refused, unless it is the same each time", async () => {
+  const adding = (make) => ({ schema: z.object({}).transform(() => ({ id: make() })) });
+  const nap = (ctx) => ctx.sleep("nap", 1).catch((error) => assert.ok(error));
+  await assert.rejects((await begin(nap, adding(randomUUID))).handle.result(), /invalid_step.*another value each time/);
+  await (
+    await begin(
+      nap,
+      adding(() => 7),
+    )
+  ).handle.result();
+  await (await begin(() => "no steps", adding(randomUUID))).handle.result();
+});
+
+test("a step that begins after a replay has its handler's async context", async () => {
+  const local = new AsyncLocalStorage();
+  const { handle } = await begin((ctx) => {
+    const flaky = () => (ctx.attempt === 1 ? Promise.reject(new Error()) : local.getStore());
+    return local.run("kept", () => ctx.step("a", { maxRetries: 1 }, flaky));
+  });
+  assert.equal(await handle.result(), "kept");
+});
+
+test("a cancelled function lets each of its branches tidy up", async () => {
+  const undone = [];
+  async function book(ctx, what, pause) {
+    try {
+      await ctx.receive(what);
+    } catch (error) {
+      if (!(error instanceof Cancelled)) throw error;
+      if (pause) await sleep(pause).then(() => ctx.sleep("settle", 1));
+      await ctx.step(`undo ${what}`, () => undone.push(what));
+      throw error;
+    }
+  }
+  const handler = (ctx) => Promise.all([book(ctx, "car"), book(ctx, "hotel", 10)]);
+  const { run, handle } = await begin(handler, { cleanup: "1m" });
+  await run.run();
+  await handle.cancel();
+  assert.deepEqual([(await handle.get()).status, (await handle.get()).done], ["CANCELLED", false]);
+  await assert.rejects(handle.send("car"), Refused);
+  await assert.rejects(handle.result(), { type: "cancelled" });
+  assert.deepEqual(undone, ["car", "hotel"]);
 });

@@ -18,7 +18,8 @@ const camelCase = (name) => name.replace(/_(.)/g, (_, letter) => letter.toUpperC
 
 /** It is nothing for what ends a call and must be let pass. */
 function kindOf(error) {
-  if (error instanceof baton.Suspended || error.name === "AbortError" || error.type === "invalid_step") return undefined;
+  if (error instanceof baton.Suspended || error.name === "AbortError" || error.type === "invalid_step")
+    return undefined;
   if (error instanceof Declined) return "declined";
   if (error instanceof baton.TimeoutError) return "timeout";
   if (error instanceof baton.TaskFailed) return "subtask_failed";
@@ -43,7 +44,11 @@ const DURABLE = {
       return tag;
     }
     if (!options) return ctx.step(name, work);
-    return ctx.step(name, Object.fromEntries(Object.entries(options).map(([key, value]) => [camelCase(key), value])), work);
+    return ctx.step(
+      name,
+      Object.fromEntries(Object.entries(options).map(([key, value]) => [camelCase(key), value])),
+      work,
+    );
   },
   sleep: (ctx, part) => ctx.sleep(part.sleep, part.for).then(() => null),
   receive: (ctx, { receive, timeout, type }) =>
@@ -118,7 +123,8 @@ function perform(ctx, part, path) {
 
 async function run(ctx, program = [], path = "") {
   const values = [];
-  for (const [index, part] of program.entries()) values.push(await perform(ctx, part, path ? `${path}.${index}` : `${index}`));
+  for (const [index, part] of program.entries())
+    values.push(await perform(ctx, part, path ? `${path}.${index}` : `${index}`));
   return values;
 }
 

@@ -3,8 +3,11 @@ import { appendFileSync, existsSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { inspect } from "node:util";
 import { Baton, Failure, Permanent, Suspended, TaskFailed, TimeoutError } from "baton-tasks";
+import pg from "pg";
 
 export const app = new Baton("shop");
+
+const pool = new pg.Pool({ connectionString: process.env.DATABASE, allowExitOnIdle: true });
 
 /** Each task has a file of its own. */
 const note = (ctx, text) => appendFileSync(`${ctx.taskId}.notes`, `${text}\n`);
@@ -94,7 +97,7 @@ app.task("beside", async ({ how }, ctx) => {
     await noted(ctx, "b");
   };
   try {
-    const [message] = await Promise[how]([ctx.receive("go"), ctx.sleep("nap", 0), branch()]);
+    const [message] = await Promise[how]([ctx.receive("go"), branch()]);
     return message;
   } finally {
     note(ctx, "finally");
@@ -130,6 +133,34 @@ app.task("race", async (_, ctx) => {
   const slow = ctx.step("slow", () => gate(ctx, "slow"));
   note(ctx, await Promise.race([slow, ctx.step("quick", () => "quick")]));
   return Promise.race([ctx.receive("go"), ctx.sleep("never", "1d")]);
+});
+
+app.task("outside", async ({ what }, ctx) => {
+  const work = {
+    query: () => pool.query("SELECT pg_sleep(0.1)"),
+    request: async () => (await fetch(`${process.env.MANAGER}/v1/tasks/${ctx.taskId}?wait=0.1`)).json(),
+  };
+  const [answer] = await Promise.all([ctx.receive("go"), work[what]().then(() => noted(ctx, "ask"))]);
+  await work[what]();
+  await ctx.sleep("nap", 0.01);
+  return answer;
+});
+
+app.task("undecided", (_, ctx) => Promise.race([ctx.receive("go"), sleep(600_000, null, { signal: ctx.signal })]));
+
+app.task("logging", async (_, ctx) => {
+  await ctx.step("a", async () => {
+    console.log("inside");
+    await sleep(1);
+    console.warn("still inside");
+  });
+  await ctx.sleep("nap", 0);
+  await ctx.step("b", () => Promise.reject(new (class Odd extends Error {})())).catch(() => {});
+});
+
+app.task("seldom", async ({ waits }, ctx) => {
+  await ctx.step("a", () => waits && note(ctx, "a"));
+  if (waits) await Promise.all([ctx.receive("go"), sleep(50).then(() => noted(ctx, "b"))]);
 });
 
 app.task("waits", async ({ kind }, ctx) => {

@@ -25,6 +25,7 @@ export class Blame {
 
   /** The handler has asked for something more. */
   wentOn(): void {
+    if (!this.#unpassed.size) return;
     for (const [name, isGiven] of this.#unpassed) if (isGiven) this.#unpassed.delete(name);
   }
 

@@ -55,6 +55,8 @@ export class Journal {
   readonly #fresh = new Set<Ask>();
   /** Those among the fresh that the executor still has open from an earlier call. */
   #leftOpen: Set<Ask> | undefined;
+  /** The steps among them that were asked for in this turn. */
+  #stepsOfTurn: Ask[] = [];
   readonly #opened = new Set<Ask>();
   /** Steps that have begun and are not recorded yet. */
   readonly #running = new Set<Ask>();
@@ -63,6 +65,7 @@ export class Journal {
   /** Outcomes that have no place in the record, or whose place has come already. */
   readonly #ready: (() => void)[] = [];
   #isReading = false;
+  #isGoingOn = false;
   #patience: NodeJS.Timeout | undefined;
   #isOutOfPatience = false;
   #hasWarned = false;
@@ -95,8 +98,19 @@ export class Journal {
     this.turns.wake();
     if (isRecorded) return;
     if (wasOpen) this.#leftOpen = (this.#leftOpen ?? new Set()).add(ask);
-    if (ask.begin && records.isCaughtUp && !this.#fresh.size && this.#mayBegin) this.#begin(ask);
-    else this.#fresh.add(ask);
+    if (ask.begin && records.isCaughtUp && !this.#fresh.size && this.#mayBegin) {
+      this.#begin(ask);
+      return;
+    }
+    this.#fresh.add(ask);
+    if (ask.begin) this.#stepsOfTurn.push(ask);
+  }
+
+  /** The handler has returned before it has settled. The steps that it asked for on its way out run, as they would have at once. */
+  beginLast(): void {
+    for (const ask of this.#stepsOfTurn) {
+      if (!this.isClosed && this.#mayBegin && !ask.isGivenUp() && this.#fresh.delete(ask)) this.#begin(ask);
+    }
   }
 
   get #mayBegin(): boolean {
@@ -142,14 +156,24 @@ export class Journal {
       const refusal = new (error.permanent ? Permanent : Failure)(error.message, { type: error.type });
       if (read && ask) this.abort(ask, refusal);
       else this.#host.fail(refusal);
+      this.turns.wake();
       return;
     }
     // The executor ignores a `settled` that has not counted this.
     this.state = undefined;
     this.records.seen++;
-    if (!read || !ask) return;
+    if (!read || !ask) {
+      this.turns.wake();
+      return;
+    }
     this.#running.delete(ask);
-    this.records.add(read());
+    // The usual case, of one step after another: the handler has settled, and nothing comes before this.
+    if (this.#asks.size === 1 && !this.turns.isUnderWay && !this.#isReading && !this.#isGoingOn && !this.records.next) {
+      this.#give(read());
+    } else {
+      this.records.add(read());
+      this.turns.wake();
+    }
   }
 
   outcome(outcome: Recorded & News): void {
@@ -157,6 +181,7 @@ export class Journal {
     this.state = undefined;
     this.records.seen++;
     this.records.add(outcome);
+    this.turns.wake();
     const ask = this.#asks.get(outcome.name);
     if (!ask) return;
     this.#opened.delete(ask);
@@ -169,7 +194,6 @@ export class Journal {
     context.retries = retries ?? context.retries;
     context.lastTry = last_try ?? context.lastTry;
     this.isLeaving ||= stopping === true;
-    this.turns.wake();
   }
 
   /** Holds back all other outcomes until a schema has read this one. `reading` gives the function that hands it over. */
@@ -207,9 +231,12 @@ export class Journal {
   }
 
   #settled(): void {
+    if (this.#stepsOfTurn.length) this.#stepsOfTurn = [];
     if (this.#isIdle) this.#onIdle?.();
     if (this.#isReading || this.#handOver() || this.isClosed) return;
+    this.#isGoingOn = true;
     this.#goOn();
+    this.#isGoingOn = false;
     if (this.#isIdle) this.#handler.rests();
   }
 

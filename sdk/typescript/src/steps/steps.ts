@@ -171,7 +171,8 @@ export class Steps implements Durable, Shared, Handler {
   }
 
   /** The handler has ended. Running steps can still be recorded. */
-  end(): void {
+  end(hasReturned = false): void {
+    if (hasReturned) this.journal.beginLast();
     clearTimeout(this.#unwinding);
     this.#close("its handler has ended");
   }

@@ -16,6 +16,10 @@ export class Turns {
     this.#onSettled = onSettled;
   }
 
+  get isUnderWay(): boolean {
+    return this.#isUnderWay;
+  }
+
   react(): void {
     this.isReacting = true;
     this.wake();

@@ -127,7 +127,7 @@ export class Call implements Host {
           this.#reject = reject;
           work = continueTrace(this.#fields.traceparent, () => this.#through(0, definition));
           const succeed = (result: unknown) => {
-            this.#end();
+            this.#end(true);
             try {
               const text = encodeResult(result, `\`${this.#fields.method}\``);
               beforeSuccess(() => resolve(text));
@@ -161,9 +161,9 @@ export class Call implements Host {
     });
   }
 
-  #end(): void {
+  #end(hasReturned = false): void {
     this.#hasEnded = true;
-    this.#steps?.end();
+    this.#steps?.end(hasReturned);
   }
 
   async #through(index: number, definition: Definition): Promise<unknown> {
