@@ -31,3 +31,7 @@ def names(handle):
 
 def reaches(handle, status, waiting_for=""):
     until(lambda: (task := handle.get())["status"] == status and waiting_for in (task.get("waiting_for") or ""))
+
+
+def waits(handle):
+    return [wait["name"] for wait in handle.get()["waits"]]

@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.request import Request, urlopen
 
 import pytest
-from python_steps import KINDS, let_through, names, notes, reaches, with_handlers
+from python_steps import KINDS, let_through, names, notes, reaches, waits, with_handlers
 from support import PATIENCE, Project, failure, until
 
 from baton_tasks import Baton, Refused
@@ -117,9 +117,10 @@ def test_a_wait_lets_the_steps_beside_it_end(project):
     assert handle.result(PATIENCE) == ["yes", "b"] and names(handle) == ["a", "b", "go"]
 
 
-def test_waits_side_by_side_take_turns(project):
+def test_waits_side_by_side_are_open_together(project):
     handle = project.enqueue("two_waits")
     reaches(handle, "WAITING")
+    assert sorted(waits(handle)) == ["one", "two"]
     handle.send("two", 2)
     handle.send("one", 1)
     assert handle.result(PATIENCE) == [1, 2]
@@ -278,7 +279,7 @@ def test_running_again_from_a_step_keeps_the_earlier_ones_and_the_keys(project):
 @pytest.mark.parametrize(
     ("how", "kind", "cause"),
     [
-        ("empty", "invalid_step", "not empty"),
+        ("empty", "invalid_step", "cannot be empty"),
         ("control", "invalid_step", "control characters"),
         ("long", "invalid_step", "255 bytes"),
         ("called", "invalid_step", "takes a function"),
@@ -301,8 +302,8 @@ def test_a_misuse_fails_for_good_and_names_its_cause(project, how, kind, cause):
     assert cause in ended["error"]["message"]
 
 
-def test_a_gather_of_results_that_are_too_large_in_all_fails_for_good(project):
-    assert failure(project.enqueue("heavy"))["error"]["type"] == "result_too_large"
+def test_the_results_of_a_gather_can_be_larger_than_one_result(project):
+    assert project.result("heavy") == 3 * 2**21
 
 
 def test_the_results_of_a_run_have_a_limit(project):

@@ -293,7 +293,7 @@ def text(size: int):
 
 @app.task
 async def heavy(ctx: AsyncContext):
-    await ctx.gather("all", [text.prepare(2**21)] * 2)
+    return sum(map(len, await ctx.gather("all", [text.prepare(2**21)] * 3)))
 
 
 @app.task(max_retries=3)

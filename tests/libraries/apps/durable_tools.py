@@ -36,9 +36,7 @@ async def async_together(*branches):
 
 def plain_together(*branches):
     with ThreadPoolExecutor(len(branches)) as pool:
-        # A wait comes first in the list, and starts last, so that a slow start cannot leave it with nothing beside it.
-        jobs = [pool.submit(branch) for branch in reversed(branches)]
-        return [job.result() for job in reversed(jobs)]
+        return [job.result() for job in [pool.submit(branch) for branch in branches]]
 
 
 async_pause, plain_pause = asyncio.sleep, time.sleep

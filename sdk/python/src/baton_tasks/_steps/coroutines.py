@@ -21,6 +21,9 @@ from baton_tasks._steps.branch import UNKNOWN, Branch, is_application, is_local,
 
 Task = asyncio.Task[Any]
 
+#: The first parameters of `as_completed` and of `wait`, and from Python 3.13 of the class behind `as_completed`.
+SHUFFLERS = {("fs", "timeout"), ("self", "aws")}
+
 
 class Owner(Protocol):
     package: str
@@ -94,7 +97,7 @@ class Coroutines:
         parent = self.tasks.get(current, self._top) if current else self._top
         coroutine = task.get_coro()
         for frame in itertools.islice(stack(), 2, 12):
-            if frame.f_globals is vars(asyncio.tasks) and frame.f_code.co_name in ("as_completed", "__init__", "wait"):
+            if frame.f_globals is vars(asyncio.tasks) and frame.f_code.co_varnames[:2] in SHUFFLERS:
                 branch = self._unshuffled(parent, frame, coroutine)
                 break
         else:

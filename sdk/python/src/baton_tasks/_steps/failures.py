@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 from uuid import UUID
 
 from baton_tasks._exceptions import attribute
@@ -172,7 +172,6 @@ class Reader:
 
 def build(kind: Any, args: list[Any], fields: dict[str, Any]) -> BaseException:
     base: Any = next(each for each in kind.__mro__ if each.__module__ == "builtins")
-    error: BaseException
     try:
         error = base.__new__(kind, *args)
     except TypeError:
@@ -183,9 +182,9 @@ def build(kind: Any, args: list[Any], fields: dict[str, Any]) -> BaseException:
     for name, value in {**fields, "args": tuple(args)}.items():
         with contextlib.suppress(AttributeError, TypeError):
             BaseException.__setattr__(error, name, value)
-    if kind not in type(error).__mro__:
+    if type(error) is not kind:
         raise TypeError(f"it became a {type(error).__name__}")
-    return error
+    return cast(BaseException, error)
 
 
 def validation_error(kind: Any, title: str, faults: list[Any]) -> BaseException:

@@ -70,13 +70,14 @@ class Family:
         return count <= 1
 
     def follow_this_loop(self, is_from_the_start: bool = False) -> Coroutines:
+        """Tasks that have begun already cannot be told apart."""
         loop = asyncio.get_running_loop()
         if followed := self.loops.get(loop):
             return followed
         follow(loop, functools.partial(find, loop))
         with self.lock:
             if self.task and self.task.get_loop() is loop:
-                first, branch, others = self.task, self.root, sorted(self._tasks, key=age)
+                first, branch, others = self.task, self.root, list(self._tasks)
             else:
                 # A thread of the handler runs a loop of its own.
                 first, *others = sorted(asyncio.all_tasks(), key=age)
@@ -86,7 +87,7 @@ class Family:
             followed.is_late = not is_from_the_start
             for task in others:
                 if task is not first and not task.done():
-                    followed.tasks[task] = branch.child(getattr(task.get_coro(), "__name__", "task"))
+                    followed.tasks[task] = branch.child(UNKNOWN)
                     followed.suspect(task)
             self.loops = {**self.loops, loop: followed}
         return followed

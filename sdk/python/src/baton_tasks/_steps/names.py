@@ -50,7 +50,8 @@ class Names:
             if self._unknown_users.setdefault(given, branch) is not branch:
                 raise misuse(
                     f"two branches use the name `{given}`, and nothing tells them apart in a replay. Give each its own "
-                    "name, or give `as_completed` a list, or start threads from a `ThreadPoolExecutor`"
+                    "name. Or give `as_completed` a list, take threads from a `ThreadPoolExecutor`, and give an async "
+                    "handler an `AsyncContext`"
                 )
         bindings, owner = self._bindings.get(given), self._owners.get(given)
         if bindings and (name := bindings.pop((branch.path, claim.nth), None)):

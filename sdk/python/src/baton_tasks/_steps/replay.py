@@ -22,6 +22,8 @@ MOST_STEPS = 10_000
 MOST_OPEN_WAITS = 1_000
 # Seconds for which a record waits to be asked for by a handler that has outside work.
 PATIENCE = 5.0
+# Seconds for which outside work can go on after a suspension. A task that is still at it is then cancelled.
+TO_TIDY_UP = 4.0
 
 
 class Replay:
@@ -278,10 +280,12 @@ class Replay:
                 )
 
     def _unwind(self) -> None:
-        """What is still blocked would wait for ever."""
-        if not self.family.is_busy() or self._said is None or self._said[1] == "busy":
-            self._is_unwinding = self.family.threads is not None
-            self.family.unwind()
+        """A branch that waits for another, which has been given the signal, would wait for ever."""
+        left = self._suspended_at + TO_TIDY_UP - time.monotonic()
+        if left > 0 and self.family.is_busy():
+            return self.family.look_again(left)
+        self._is_unwinding = self.family.threads is not None and not self.family.loops
+        self.family.unwind()
 
     # Cancelling
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import functools
 from collections.abc import Callable, Collection, Coroutine, Mapping
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, Protocol, TypeVar
@@ -12,8 +13,10 @@ from baton_tasks._client.outlet import Outlet
 from baton_tasks._client.prepared import Prepared
 from baton_tasks._errors import Refused
 from baton_tasks._json import LARGEST_VALUE, encode
+from baton_tasks._steps.branch import STEP
+from baton_tasks._steps.family import FAMILY
 from baton_tasks._tasks import tracing
-from baton_tasks._tasks.context import BaseContext, in_place
+from baton_tasks._tasks.context import AsyncContext, BaseContext, in_place
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -135,4 +138,20 @@ class AsyncTaskFunction(Definition[Params, Result]):
 
     def __call__(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Coroutine[Any, Any, Result]:
         result: Coroutine[Any, Any, Result] = self._call(args, kwargs)
+        if self.signature.context_class is AsyncContext and not follow_branches() and FAMILY.get():
+            return followed(result)
         return result
+
+
+def follow_branches() -> bool:
+    """For a durable function that another handler calls in place. False if no event loop is running yet."""
+    if not asyncio._get_running_loop():
+        return False
+    if (family := FAMILY.get()) and not STEP.get():
+        family.this_task()
+    return True
+
+
+async def followed(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    follow_branches()
+    return await coroutine

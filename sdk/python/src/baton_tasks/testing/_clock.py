@@ -20,7 +20,7 @@ class Clock:
     """
 
     def __init__(self, is_manual: bool) -> None:
-        self.is_manual, self.began = is_manual, time.time()
+        self.is_manual, self.began = is_manual, round(time.time(), 3)
         self.now = self.advanced = 0.0
 
     def after(self, seconds: float) -> Moment:
@@ -35,7 +35,7 @@ class Clock:
         return time.time() + (self.now if self.is_manual else 0)
 
     def show(self, seconds: float | None = None) -> str:
-        moment = datetime.fromtimestamp(self.began + (self.now if seconds is None else seconds), timezone.utc)
+        moment = datetime.fromtimestamp(later(self.began, self.now if seconds is None else seconds), timezone.utc)
         return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
