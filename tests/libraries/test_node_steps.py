@@ -150,6 +150,13 @@ def test_outside_work_beside_a_wait_gets_to_its_step_and_then_holds_no_slot(proj
     assert handle.result(PATIENCE) == "yes" and project.notes(f"{handle.id}.thrown") == ["suspended"] * 2
 
 
+def test_a_wait_behind_a_new_promise_holds_its_slot_until_the_timeout_and_still_works(project):
+    handle = project.enqueue("wrapped", {"max_exec_timeout": 0.5})
+    reaches(handle, "WAITING", "go")
+    send(project, handle.id)
+    assert handle.result(PATIENCE) == "yes" and handle.get()["retries"] == 0
+
+
 def test_a_race_with_outside_work_that_outlasts_the_call_is_refused(project):
     error = failure(project.enqueue("undecided", {"max_exec_timeout": 0.5}))["error"]
     assert error["type"] == "invalid_step" and "ctx.first" in error["message"]
@@ -206,6 +213,8 @@ def test_a_pause_in_a_step_holds_back_the_next_one_only_until_the_task_is_resume
     handle = project.enqueue("asking")
     project.noted(f"{handle.id}.notes")
     project.api(f"tasks/{handle.id}/pause", method="POST")
+    # The executor has heard of the pause by the time that it has run a later task.
+    project.result("pid")
     project.write(f"{handle.id}.first")
     reaches(handle, "PAUSED")
     project.noted(f"{handle.id}.thrown")

@@ -146,6 +146,8 @@ app.task("outside", async ({ what }, ctx) => {
   return answer;
 });
 
+app.task("wrapped", (_, ctx) => new Promise((resolve, reject) => ctx.receive("go").then(resolve, reject)));
+
 app.task("undecided", (_, ctx) => Promise.race([ctx.receive("go"), sleep(600_000, null, { signal: ctx.signal })]));
 
 app.task("logging", async (_, ctx) => {

@@ -72,6 +72,8 @@ export class Failures {
 
   /** `ending` is given in the call in which the step ran. It throws if the class is not known any more. */
   rebuild(step: string, { type, message, details }: RecordedError, ending?: CallError): unknown {
+    if (typeof details === "string")
+      throw invalidStep(`the error of the step \`${step}\` was not kept whole: ${details}`);
     const { thrown = { name: type }, traceback, permanent, retry_after } = (details ?? {}) as Details;
     const error = this.#unpack(step, { message, ...thrown }, type);
     if (typeof error !== "object" || !error) return error;

@@ -15,6 +15,9 @@ import { backedOff } from "./waits.js";
 const OF_SUCCESSOR = `max_retries retry_delay max_exec_timeout max_restarts linger cleanup priority description meta
   retention app_name delay next_run`.split(/\s+/);
 
+/** Those that a subtask takes from its parent, unless it has its own. */
+const INHERITED = ["priority", "retention", "failure_retention", "group", "user_id", "traceparent"];
+
 export class Jobs {
   /** Those that are not done. */
   readonly open = new Set<Job>();
@@ -50,6 +53,10 @@ export class Jobs {
   add(given: unknown, parent?: Job, isListed = true): Job {
     const { id = newId(), ...work } = workOf(given);
     const { name, params, options } = work;
+    for (const field of INHERITED) {
+      const inherited = parent?.task.options[field];
+      if (inherited !== undefined) options[field] ??= inherited;
+    }
     if (parent && options.debounce) throw new Refused(422, "a subtask cannot have `debounce`");
     const [twin, text] = [this.#byId.get(id), stringify([name, params])];
     if (twin && this.#firstWork.get(twin) !== text) {

@@ -39,13 +39,13 @@ function ensure(holds: unknown, cause: string): void {
   if (!holds) throw new TypeError(cause);
 }
 
-const wholeFrom =
-  (least: number, most = 2 ** 31 - 1) =>
-  (value: number) =>
-    ensure(
-      Number.isInteger(value) && value >= least && value <= most,
-      `expected a whole number from ${least} to ${most}`,
-    );
+/** In the manager's words. */
+function whole(value: number, type: "u32" | "i32" = "u32"): number {
+  const shown = typeof value === "number" ? `floating point \`${value}\`` : `${typeof value} ${JSON.stringify(value)}`;
+  ensure(Number.isInteger(value), `invalid type: ${shown}, expected ${type}`);
+  ensure(value === (type === "u32" ? value >>> 0 : value | 0), `invalid value: integer \`${value}\`, expected ${type}`);
+  return value;
+}
 
 const oneOf =
   (...words: string[]) =>
@@ -69,17 +69,17 @@ function short(value: Duration): number {
 const each = (names: string, check: Check) => names.split(" ").map((name) => [name, check] as const);
 
 const CHECKS = new Map<string, Check>([
-  ...each("delay retention failure_retention linger cleanup", duration),
-  ...each("retry_delay reclaim_delay", short),
+  ...each("delay retention failure_retention", duration),
+  ...each("retry_delay reclaim_delay linger cleanup", short),
   ...each("enabled notify system is_result", (value) => ensure(typeof value === "boolean", "expected true or false")),
   ...each("app_name user_id group next_task type unique_key concurrency_key rate_key traceparent", label),
   ...each("cron description", text),
   ...each("on_success on_failure", (task) => workOf(task)),
   ["max_exec_timeout", (value) => ensure(short(value), "must be more than 0")],
-  ["max_retries", wholeFrom(0)],
-  ["max_restarts", wholeFrom(0, 2 ** 32 - 1)],
-  ["concurrency_limit", wholeFrom(1, 2 ** 32 - 1)],
-  ["priority", wholeFrom(-(2 ** 31))],
+  ["max_retries", (value) => ensure(whole(value) < 2 ** 31, "must be less than 2147483648")],
+  ["max_restarts", whole],
+  ["concurrency_limit", (value) => ensure(whole(value), "must be at least 1")],
+  ["priority", (value) => whole(value, "i32")],
   ["restart_policy", oneOf("CURRENT", "FIRST")],
   ["on_resume", oneOf("rerun", "revert")],
   ["meta", () => {}],

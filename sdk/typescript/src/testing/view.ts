@@ -27,6 +27,12 @@ function inSeconds(fields: object): Record<string, unknown> {
   return Object.fromEntries((Object.entries(fields) as [string, never][]).map(read));
 }
 
+/** 130 where it was stopped from outside, and 1 where it failed by itself. */
+function exitCodeOf({ task: { error }, isDone, isBetweenRuns }: Job): number | null {
+  if (error) return ["cancelled", "timeout", "expired", "dependency_failed"].includes(error.type) ? 130 : 1;
+  return isDone || isBetweenRuns ? 0 : null;
+}
+
 export function viewOf(job: Job, clock: Clock): TaskView {
   const { id, name, params, options, status, result, error, retries, waitingFor } = job.task;
   const show = (time: number | undefined) => (time === undefined ? null : clock.show(time));
@@ -40,7 +46,13 @@ export function viewOf(job: Job, clock: Clock): TaskView {
     ...DEFAULTS,
     ...inSeconds(options),
     ...{ id, status, done: job.isDone, stage: Number(job.hasResult), stages: 1, error, retries, restarts: 0 },
-    ...{ attempt: job.attempt, job_id: job.jobId, executor_id: null, exit_code: null, progress: job.progress },
+    ...{
+      attempt: job.attempt,
+      job_id: job.jobId,
+      executor_id: job.attempt ? "test" : null,
+      exit_code: exitCodeOf(job),
+      progress: job.progress,
+    },
     ...{ parent_id: job.parent?.task.id ?? null, reverted: false, revert_error: null, delay: undefined },
     ...{ created_at: show(job.created), queued_at: show(job.queued), finished_at: show(job.finished) },
     next_run: show(job.due),
