@@ -194,6 +194,9 @@ class Runner(Place):
 
     def until(self, check, what):
         self.ask("run")
+        if self.language == "threads" and not check():
+            # A thread that lost a race still waits. A sleep beside its `receive` passes only by `advance`.
+            self.pass_time(0.01)
         assert (found := check()), f"the test runner had nothing more to run before {what}"
         return found
 

@@ -92,7 +92,9 @@ def run(place, seed, options, with_kills):
         check_messages(function, program, saw, sent)
     except AssertionError as error:
         line = f"seed {seed}: {str(error).splitlines()[0][:300]}"
-        return line, f"seed {seed}: {error}\n{json.dumps(program.parts)}\n{function.trace()}\n{function.names()}"
+        history = place.request("GET", f"tasks/{function.id}/history")["history"]
+        facts = [error, json.dumps(program.parts), function.trace(), function.names(), *history]
+        return line, "\n".join(map(str, facts))
 
 
 def send(function, messages):
@@ -102,7 +104,7 @@ def send(function, messages):
         try:
             function.send(name, value)
         except Refusal as refusal:
-            assert refusal.status == 409 and function.get()["done"], refusal
+            assert refusal.status == 409 and "has ended" in refusal.message, refusal
             return
         yield name, value
 

@@ -46,7 +46,7 @@ def test_scenario(places, place, scenario):
 
 
 # These differ from one run to the next, so only their types are compared.
-VARYING = {"id", "job_id", "executor_id", "created_at", "queued_at", "finished_at", "next_run", "waiting_for"}
+VARYING = {"id", "job_id", "created_at", "queued_at", "finished_at", "next_run", "waiting_for"}
 VARYING |= {"parent_id", "since", "until", "started_at"}
 
 
@@ -55,6 +55,8 @@ def comparable(value):
         return [comparable(each) for each in value]
     if not isinstance(value, dict):
         return value
+    # A test runner has no executor to name.
+    value = value | {"executor_id": None} if "executor_id" in value else value
     return {name: type(each) if name in VARYING else comparable(each) for name, each in value.items()}
 
 

@@ -142,12 +142,12 @@ def lingering(place):
     return function
 
 
-def check_goes_on_in_a_new_call(function):
+def check_goes_on(function, calls=2):
     assert function.get()["status"] == "WAITING"
     function.send("m", 2)
     assert function.result() == [1, "a", 2, "b"]
     task, trace = function.get(), function.trace()
-    assert (task["retries"], task["restarts"], trace.ran, len(trace.calls)) == (0, 0, ["a", "b"], 2)
+    assert (task["retries"], task["restarts"], trace.ran, len(trace.calls)) == (0, 0, ["a", "b"], calls)
     trace.check_replays()
 
 
@@ -156,7 +156,8 @@ def test_a_function_that_lingers_gives_up_the_only_slot_to_another_task(place):
     place.executor(concurrency=1)
     function = lingering(place)
     assert Function(place, [{"step": "other"}]).result() == ["other"]
-    check_goes_on_in_a_new_call(function)
+    # In Rust it is in no worker process, and takes no slot that it would have to give up.
+    check_goes_on(function, calls=1 if place.language == "rust" else 2)
 
 
 @pytest.mark.parametrize("language", LANGUAGES)
@@ -165,7 +166,7 @@ def test_a_function_that_lingers_does_not_hold_up_a_worker_that_is_stopped(place
     function = lingering(place)
     executor.stop()
     place.executor()
-    check_goes_on_in_a_new_call(function)
+    check_goes_on(function)
 
 
 @pytest.mark.parametrize("language", TARGETS)
@@ -175,7 +176,7 @@ def test_a_function_that_lingers_survives_its_worker_process(place):
     killed = place.workers()
     place.kill_workers()
     until(lambda: set(place.workers()) - set(killed))
-    check_goes_on_in_a_new_call(function)
+    check_goes_on(function)
 
 
 @pytest.mark.parametrize("language", LANGUAGES)
@@ -184,4 +185,4 @@ def test_a_function_that_lingers_survives_its_executor(place):
     function = lingering(place)
     place.kill_executor()
     place.executor()
-    check_goes_on_in_a_new_call(function)
+    check_goes_on(function)
