@@ -6,7 +6,7 @@ use baton_shared::{
     Json, TaskId, TaskSpec,
     api::{
         Graph, History, HistoryEntry, Logs, OverallResults, Purge, Purged, RetryOptions, Run, Runs, Step, Steps, Task,
-        TaskIds, TaskPatch,
+        TaskIds, TaskPatch, UnreadMessage, UnreadMessages,
     },
 };
 use reqwest::Method;
@@ -62,6 +62,12 @@ impl Client {
     pub async fn steps(&self, id: &TaskId, brief: bool) -> Result<Vec<Step>> {
         let call = self.call(Method::GET, &["v1", "tasks", id, "steps"]).query("brief", brief.then_some(true));
         call.read().await.map(|reply: Steps| reply.steps)
+    }
+
+    /// The messages that it has been sent and has not taken, oldest first. They stay after it has ended.
+    pub async fn unread_messages(&self, id: &TaskId) -> Result<Vec<UnreadMessage>> {
+        let reply: UnreadMessages = self.call(Method::GET, &["v1", "tasks", id, "messages"]).read().await?;
+        Ok(reply.messages)
     }
 
     /// What its handlers have logged. With the `next` of an earlier reply as `cursor`, only what came after that.

@@ -28,6 +28,7 @@
 //! | `state` | what those share: the free slots, the running attempts, and the reports that wait for a manager |
 //! | `methods` | the kinds of code that a stage can call, worker processes among them |
 //! | `context`, `telemetry` | what a handler is given; counters and spans |
+//! | `steps` | the steps and waits of one call of a durable function |
 
 mod attempt;
 mod context;
@@ -35,6 +36,7 @@ mod engine;
 mod executor;
 mod methods;
 mod state;
+mod steps;
 mod telemetry;
 pub mod testing;
 mod threads;
@@ -44,7 +46,7 @@ pub use baton_shared::{
     Failure, Invalid, Json, Stage, TaskId, TaskSpec, config::Config, daemon::Shutdown, streams::Streams, task::Action,
 };
 pub use baton_shared::{api::LogLevel, task_log::TaskLogLayer};
-pub use context::Context;
+pub use context::{Context, Side, StepOptions, Won};
 pub use executor::Executor;
 #[cfg(fuzzing)]
-pub use methods::WorkerMessage;
+pub use methods::{CallEvent, WorkerMessage};

@@ -27,12 +27,14 @@ use serde::Serialize;
 
 use crate::{
     Context,
-    context::{CallSetup, HandlerState, StepLog, TestSteps},
+    context::{CallSetup, HandlerState},
+    steps::{StepLog, Suspension, TestSteps},
 };
 
 /// The first stage of a task that exists nowhere else. Each has its own ids and idempotency key.
 ///
-/// Its steps are kept in memory. A sleep ends at once, and so does a wait for a message that has a timeout.
+/// Its steps are kept in memory. A sleep ends at once, and so does a wait for a message that has a timeout,
+/// or a `first` that has a timer.
 #[derive(Debug)]
 pub struct TestStage(Context, Arc<TestSteps>);
 
@@ -72,6 +74,12 @@ impl TestStage {
             max_retries: 0,
             alone: false,
             steps: None,
+            open: None,
+            arrivals: Vec::new(),
+            needs_waits: false,
+            linger: None,
+            goes_on: None,
+            cleanup: false,
             restart_policy: Default::default(),
         };
         Builder { task, result: None, handler_state: HandlerState::default(), steps: Arc::default() }
@@ -96,6 +104,14 @@ impl TestStage {
     /// The name and result of each step and wait that has been recorded, in order.
     pub fn steps(&self) -> Vec<(String, Json)> {
         self.1.all().into_iter().map(|step| (step.name.to_string(), step.result)).collect()
+    }
+
+    /// The task that the handler has asked to continue as. That gave it an error of the type `continued`.
+    pub fn continued(&self) -> Option<TaskSpec> {
+        match self.0.step_log().take_suspension()? {
+            Suspension::Continue(task) => task.decode().ok(),
+            _ => None,
+        }
     }
 
     /// The tasks that have been spawned, in order.
@@ -137,7 +153,7 @@ impl Builder {
             result: self.result,
             handler_state: Arc::new(self.handler_state),
             traceparent: None,
-            steps: StepLog::new(Vec::new(), 0),
+            steps: StepLog::new(Vec::new(), Some(Vec::new()), 0),
             keeps_log: false,
             test_steps: Some(self.steps.clone()),
         });

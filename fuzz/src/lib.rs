@@ -17,3 +17,15 @@ pub fn in_scope<T>(value: &Json, run: impl FnOnce(&Scope) -> T) -> T {
     let inputs = Inputs { item: Some(value.clone()), index: Some(0), deps: results.to_vec() };
     run(&Scope { id: "t", job_id: "j", kws: Some(&kws), results: &results, inputs: &inputs, executor: None })
 }
+
+/// A wait is refused for good, or each of its sides is for exactly one thing.
+pub fn check_wait(wait: &baton_shared::wire::StepWait) {
+    if let Err(failure) = wait.check() {
+        return assert!(failure.permanent && failure.message.contains(wait.name.as_str()));
+    }
+    assert!(wait.sides().count() > 0);
+    for (_, side) in wait.sides() {
+        let kinds = [side.sleep.is_some(), side.message.is_some(), side.task.is_some(), side.tasks.is_some()];
+        assert!(kinds.into_iter().filter(|is_it| *is_it).count() == 1 && side.first.is_none());
+    }
+}

@@ -42,6 +42,8 @@ impl Failure {
     pub const INVALID_TASK: &str = "invalid_task";
     /// A step or a wait cannot be recorded, for another reason than its size.
     pub const INVALID_STEP: &str = "invalid_step";
+    /// A message does not fit the type that its function asked for.
+    pub const INVALID_MESSAGE: &str = "invalid_message";
     pub const TEMPLATE: &str = "template";
     pub const RESULT_TOO_LARGE: &str = "result_too_large";
     pub const PANIC: &str = "panic";

@@ -32,7 +32,7 @@ pub use json::Json;
 pub use names::{AppName, ExecutorId, Label, TaskId};
 pub use status::Status;
 pub use task::{Stage, TaskSpec};
-pub use time::{Span, TimeInput, Timestamp, brief};
+pub use time::{Span, TimeInput, Timestamp, backoff, brief};
 
 /// The version of this release, as pings and `--version` give it.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

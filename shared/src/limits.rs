@@ -18,6 +18,10 @@ pub const EVALUATION_UNITS: usize = 10_000_000;
 pub const STAGES: usize = 1_000;
 /// For one run.
 pub const STEPS: u32 = 10_000;
+/// For one call of a function, and the things that one `first` can wait for.
+pub const OPEN_WAITS: usize = 1_000;
+/// Those that a task has not read. They may also total `TASK_BYTES`.
+pub const MESSAGES: usize = 10_000;
 /// For one stage.
 pub const SUBTASKS: usize = 100_000;
 pub const SUBTASK_DEPTH: u32 = 16;
@@ -28,7 +32,7 @@ pub const NAME_BYTES: usize = 255;
 pub const HISTORY: usize = 100;
 /// Notifications that are kept for one task, which may run for ever.
 pub const NOTIFICATIONS: usize = 1_000;
-/// Unread messages of a task, or entries of a job's logbook; either may also total `TASK_BYTES`.
+/// Entries of a job's logbook, which may also total `TASK_BYTES`; and the idempotency keys of a task's messages.
 pub const NOTES: usize = 1_000;
 /// The message of an error or a progress report; a longer one is cut.
 pub const MESSAGE_BYTES: usize = 16 * 1024;

@@ -218,6 +218,14 @@ impl Serialize for Span {
     }
 }
 
+/// The delay before a retry that so many have gone before. It doubles with each, and up to a quarter is added, by `chance`
+/// from 0 to 1, so that tasks that failed together do not return together. A `first` above the cap is used unchanged.
+pub fn backoff(first: Duration, retries: u32, chance: f64) -> Duration {
+    const LONGEST: Duration = Duration::from_secs(600);
+    let doubled = first.saturating_mul(2u32.saturating_pow(retries)).min(LONGEST);
+    doubled.mul_f64(1.0 + chance / 4.0).min(LONGEST).max(first)
+}
+
 /// As in `5M`, which is five months.
 pub(crate) fn has_capital_m(text: &str) -> bool {
     text.match_indices('M').any(|(at, _)| {

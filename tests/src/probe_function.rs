@@ -2,12 +2,12 @@
 
 use std::num::NonZeroU32;
 
-use baton_shared::{Span, TaskSpec};
+use baton_shared::{Json, Span, TaskSpec};
 use serde::Deserialize;
 
 use crate::probe::Script;
 
-/// It has one of the first seven fields. The function's result is the list of what each part gives.
+/// It has one of the fields before `script`. The function's result is the list of what each part gives.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Part {
@@ -21,6 +21,13 @@ pub struct Part {
     pub catch: Option<Box<Part>>,
     /// Lists that run side by side.
     pub together: Vec<Vec<Part>>,
+    /// Gives the index and the results of the list that ends first.
+    pub race: Vec<Vec<Part>>,
+    /// Gives the message of this name, or null after `time`.
+    pub first: Option<String>,
+    /// Continues as new with a part that gives the results so far, and then with these.
+    pub again: Option<Vec<Json>>,
+    pub give: Option<Json>,
 
     pub script: Script,
     pub time: Span,

@@ -40,7 +40,9 @@ impl Get {
                 Err(error) if error.status() == Some(404) => Vec::new(),
                 steps => steps?,
             };
-            show::print(&show::task::detail(&task, &steps, &show::outcome::results(&client, &task).await?))?;
+            let unread = if task.unread_messages > 0 { client.unread_messages(&task.id).await? } else { Vec::new() };
+            let results = show::outcome::results(&client, &task).await?;
+            show::print(&show::task::detail(&task, &steps, &unread, &results))?;
             print_failed_subtasks(&client, &task).await?;
         }
         Ok(if self.wait { Exit::of_tasks([&task]) } else { Exit::Success })

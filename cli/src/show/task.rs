@@ -2,7 +2,7 @@
 
 use baton_shared::{
     Failure, Json, Status, Timestamp,
-    api::{Links, Step, Task},
+    api::{Links, Step, Task, UnreadMessage, WaitSide},
     brief, json,
 };
 
@@ -41,6 +41,7 @@ pub fn activity(task: &Task) -> String {
         Status::Executed => format!("running {}", method(task, task.stage)),
         Status::Suspended => "waiting for another executor".into(),
         Status::Waiting => format!("waiting for {}", task.waiting_for.as_deref().unwrap_or("its stage")),
+        Status::Cancelled if !task.done && task.cleanup.is_some() => "cleaning up".into(),
         Status::Failed if !task.done => "failed, and will run again".into(),
         status => status.as_str().to_lowercase(),
     }
@@ -74,8 +75,12 @@ pub fn failures(task: &Task) -> Vec<String> {
         format!("{what}{}{}{}", place.unwrap_or_default(), failure.to_string().trim_end(), details.unwrap_or_default())
     };
     let error = task.error.iter().map(|failure| describe("", failure));
-    let revert_error = task.revert_error.iter().map(|failure| describe("could not revert ", failure));
-    error.chain(revert_error).chain(task.reverted.then(|| "its stages were reverted".to_owned())).collect()
+    let (failed, done) = match task.status == Status::Cancelled && task.cleanup.is_some() {
+        true => ("could not clean up ", "it has cleaned up"),
+        false => ("could not revert ", "its stages were reverted"),
+    };
+    let revert_error = task.revert_error.iter().map(|failure| describe(failed, failure));
+    error.chain(revert_error).chain(task.reverted.then(|| done.to_owned())).collect()
 }
 
 /// A member on each line, and one that has lines of its own, such as a traceback, under its name.
@@ -89,7 +94,7 @@ fn details(details: &Json) -> String {
 }
 
 /// All that a person would ask about a task. `results` are its overall results.
-pub fn detail(task: &Task, steps: &[Step], results: &[Json]) -> String {
+pub fn detail(task: &Task, steps: &[Step], unread: &[UnreadMessage], results: &[Json]) -> String {
     let mut sections = vec![fields(task), stages(task)];
     let reached =
         task.commands.get(task.stage as usize).or(task.commands.last()).and_then(|stage| stage.params.as_ref());
@@ -102,12 +107,29 @@ pub fn detail(task: &Task, steps: &[Step], results: &[Json]) -> String {
         (!earlier.is_empty()).then(|| format!("`baton steps` also shows the {} steps before these.", earlier.len())),
     );
     sections.extend((!steps.is_empty()).then(|| table(&STEP_COLUMNS, steps.iter().map(step))));
+    let waits = task.waits.iter().take(MOST_STEPS).filter_map(|wait| {
+        let sides: Vec<_> = wait.sides.iter().map(side).collect();
+        Some([wait.name.as_ref()?.to_string(), sides.join(", or ")])
+    });
+    sections.extend(waits.clone().next().map(|_| table(&["OPEN WAIT", "FOR"], waits)));
+    let messages =
+        unread.iter().take(MOST_STEPS).map(|it| [text::or_dash(it.name.as_ref()), text::cut(it.message.text(), 80)]);
+    sections.extend((!unread.is_empty()).then(|| table(&["UNREAD MESSAGE", "VALUE"], messages)));
     for (title, paragraphs) in [("Result", results.iter().map(result).collect()), ("Error", failures(task))] {
         if !paragraphs.is_empty() {
             sections.push(format!("{title}\n{}", text::indented(&paragraphs.join("\n"))));
         }
     }
     sections.join("\n\n")
+}
+
+fn side(side: &WaitSide) -> String {
+    match side {
+        WaitSide { message: Some(name), .. } => format!("the message `{name}`"),
+        WaitSide { until: Some(time), .. } => time.to_string(),
+        WaitSide { subtasks: Some(1), .. } => "1 subtask".to_owned(),
+        WaitSide { subtasks, .. } => format!("{} subtasks", subtasks.unwrap_or(0)),
+    }
 }
 
 fn fields(task: &Task) -> String {
@@ -139,6 +161,7 @@ fn fields(task: &Task) -> String {
         ("attempt", Some(task.attempt.to_string())),
         ("retries", (task.retries + task.max_retries > 0).then(|| format!("{} of {}", task.retries, task.max_retries))),
         ("restarts", (task.restarts > 0).then(|| format!("{} of {}", task.restarts, task.max_restarts))),
+        ("unread messages", (task.unread_messages > 0).then(|| task.unread_messages.to_string())),
         ("created", Some(task.created_at.to_string())),
         ("ended", some(task.finished_at)),
     ];

@@ -2,15 +2,19 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Json, api::Progress};
+use baton_shared::{
+    Failure, Json,
+    api::{LogLevel, Progress},
+};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     Context,
-    context::{Clock, Reading},
-    methods::Method,
+    context::Reading,
+    methods::OpenCall,
     state::{StopLevel, StopSignal},
+    steps::Suspension,
 };
 
 const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
@@ -18,12 +22,17 @@ const PROGRESS_PAUSE: Duration = Duration::from_millis(100);
 /// The most that a call gets to end by itself, once the executor has been told to hurry.
 const GRACE_AFTER_SECOND_SIGNAL: Duration = Duration::from_millis(500);
 
+const OVERDUE: &str = "for all of its max_exec_timeout, the function awaited something that is neither a step nor a wait. \
+    That is now given up, and the task waits for its open waits";
+
 pub enum Ending {
     Returned(Result<Json, Failure>),
     TimedOut,
     Stopped,
     /// It has not begun, for want of a worker process.
     NoWorkerFree,
+    /// Its function waits, and the call stays open for the next attempt.
+    Lingers,
 }
 
 #[derive(Clone, Copy)]
@@ -47,14 +56,13 @@ impl Limits {
 }
 
 pub async fn run(
-    method: &dyn Method,
-    params: Json,
-    context: &Context,
+    OpenCall { context, outcome: call, stop_within }: &mut OpenCall,
     limits: Limits,
     (stop_signal, hurry): (&StopSignal, &CancellationToken),
     report: impl Fn(Progress),
     forward_others: impl Future<Output = Ending>,
 ) -> Ending {
+    let context = &*context;
     if limits.left_at(Reading::default()).is_zero() {
         return Ending::TimedOut;
     }
@@ -66,17 +74,16 @@ pub async fn run(
             sleep(PROGRESS_PAUSE).await;
         }
     };
-    let mut call = method.call(params, context);
     // In this order, a method that answers at once costs no timer.
     let ending = tokio::select! {
         biased;
-        outcome = &mut call => Ending::Returned(outcome),
+        outcome = &mut *call => Ending::Returned(outcome),
         () = stop_signal.reached(StopLevel::Now) => Ending::Stopped,
-        ending = overrun(context.clock(), limits) => ending,
-        never = forward_others => never,
+        ending = overrun(context, limits) => ending,
+        ending = forward_others => ending,
         never = forward_progress => never,
     };
-    if !matches!(ending, Ending::Returned(_)) {
+    if !matches!(ending, Ending::Returned(_) | Ending::Lingers) {
         context.cancel();
         let hurried = async {
             hurry.cancelled().await;
@@ -84,7 +91,7 @@ pub async fn run(
         };
         // What it returns now may be only part of the work, so it is not a result.
         tokio::select! {
-            _ = timeout(method.stop_within(), call) => {}
+            _ = timeout(*stop_within, call) => {}
             () = hurried => {}
         }
     }
@@ -92,7 +99,8 @@ pub async fn run(
     ending
 }
 
-async fn overrun(clock: &Clock, limits: Limits) -> Ending {
+async fn overrun(context: &Context, limits: Limits) -> Ending {
+    let (clock, log) = (context.clock(), context.step_log());
     loop {
         let (paused, now) = (clock.paused(), clock.read());
         // One that waits may begin at any moment, and is not woken for that.
@@ -102,7 +110,13 @@ async fn overrun(clock: &Clock, limits: Limits) -> Ending {
         };
         // A step may put the limit off meanwhile, so it is looked at again.
         if timeout(left, paused).await.is_err() && left.is_zero() {
-            return ending;
+            // Its library could not tell what the handler awaits. That may be one of its own waits, which can take days.
+            if !limits.budget_left_at(now).is_zero() || !log.is_busy_beside_waits() {
+                return ending;
+            }
+            context.log(LogLevel::Warning, OVERDUE);
+            clock.note_step();
+            log.suspend(Suspension::Overdue);
         }
     }
 }

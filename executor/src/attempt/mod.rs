@@ -2,10 +2,14 @@
 
 mod call;
 mod logs;
+mod stage;
 mod steps;
 
 use std::{
-    sync::{Arc, atomic::AtomicU32},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU32, Ordering},
+    },
     time::Duration,
 };
 
@@ -13,23 +17,16 @@ use baton_shared::{
     Failure, Invalid, Json, Label, Span, Stage,
     api::Progress,
     json::{self, Entries},
-    limits,
+    limits, lock,
     task::Action,
     template::{self, Scope},
-    wire::{Message, RecordedStep, RunTask, StageProgress, StageRef, WriteStage},
+    wire::{Forget, Message, RecordedStep, RunTask, StageProgress, StageRef, WriteStage},
 };
 use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
 
-use self::{
-    call::{Ending, Limits},
-    logs::LogReports,
-    steps::StepReports,
-};
 use crate::{
-    Context,
-    context::{CallSetup, OutsideCause, Suspension, invalid_step},
-    methods::{Method, Reservation},
+    methods::{Method, OpenCall, Reservation},
     state::{Manager, State, StopLevel, StopSignal},
     telemetry::{StageOutcome, spans::Open},
 };
@@ -39,10 +36,6 @@ const LAST_WAIT: Duration = Duration::from_secs(1);
 /// How long an attempt may wait for worker processes before it is handed back. The manager's clock runs meanwhile, so
 /// this is less than the grace that the manager gives past a timeout.
 const WORKER_WAIT: Duration = Duration::from_millis(500);
-/// A signal that is sent to every process reaches some before others, but all within this long.
-const SIGNAL_SPREAD: Duration = Duration::from_millis(500);
-/// A child that fails this soon after the executor was told to stop is taken to have been told too.
-const AFTER_A_SIGNAL: Duration = Duration::from_secs(2);
 
 struct Attempt {
     state: Arc<State>,
@@ -55,6 +48,11 @@ struct Attempt {
     result_bytes: usize,
     /// Those that `stage` has recorded, until it is called. It is absent if the manager keeps no steps.
     earlier_steps: Option<Vec<RecordedStep>>,
+    /// The same for the waits that it has open.
+    open_waits: Option<Vec<Label>>,
+    /// The call that an earlier attempt has left lingering, if this one goes on with it.
+    lingering: Mutex<Option<OpenCall>>,
+    wait_reports: AtomicU32,
     /// How many steps `stage` has.
     step_count: u32,
     log_reports: AtomicU32,
@@ -83,6 +81,10 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         return tracing::debug!(task_id = %task.task_id, attempt = task.attempt, "ignored a repeated run_task");
     };
     let (results, earlier_steps) = (std::mem::take(&mut task.results), task.steps.take());
+    stop_signal.inbox.add(0, std::mem::take(&mut task.arrivals));
+    let lingering = state.lingering.take(&task.reply_to, &task.task_id, task.goes_on.filter(|_| slot.is_some()));
+    // It has been sent only the steps that its call lacks, so with that call gone it must be sent again.
+    let slot = slot.filter(|_| task.goes_on.is_none() || lingering.is_some());
     let mut attempt = Attempt {
         state: state.clone(),
         manager,
@@ -90,7 +92,11 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         stage: task.stage,
         result_bytes: results.iter().map(|result| result.text().len()).sum(),
         results,
-        step_count: earlier_steps.as_ref().map_or(0, |steps| steps.len() as u32),
+        step_count: earlier_steps.as_ref().map_or(0, |steps| steps.len() as u32)
+            + task.goes_on.map_or(0, |it| it.steps),
+        open_waits: task.open.take(),
+        lingering: Mutex::new(lingering),
+        wait_reports: AtomicU32::new(0),
         earlier_steps,
         log_reports: AtomicU32::new(0),
         budget: task.budget.get(),
@@ -196,132 +202,8 @@ impl Attempt {
         self.results.get(self.stage as usize).filter(|_| self.task.action == Action::Revert).cloned()
     }
 
-    /// Runs the stage once Redis has the entry `seq`, reports its end, and says whether another follows.
-    async fn execute(&mut self, call: Call, seq: u64) -> bool {
-        if !self.may_begin(seq).await {
-            self.release();
-            return false;
-        }
-        let span = self.begin_span();
-        let context = self.new_context(span.as_ref().map(Open::traceparent));
-        let ending = self.call(&call, &context).await;
-        let time = context.clock().read();
-        let outcome = match (context.step_log().take_suspension(), ending) {
-            (Some(Suspension::Wait(wait)), _) => {
-                self.record_stage_end(&call.name, span, StageOutcome::Waiting, Some(time.ran));
-                self.write(WriteStage { wait: Some(wait), ..self.blank_report() });
-                return false;
-            }
-            (Some(Suspension::HandBack), _) if !self.is_stopping() => {
-                Err(invalid_step("the call was suspended with nothing to wait for"))
-            }
-            (Some(Suspension::Invalid(failure)), _) => Err(failure),
-            (None, Ending::Returned(Err(failure)))
-                if self.has_outside_cause(&*call.method, &context, &failure).await =>
-            {
-                self.record_stage_end(&call.name, span, StageOutcome::HandedBack, None);
-                self.should_run_alone = context.outside_cause() == Some(OutsideCause::SharedProcess);
-                self.release();
-                return false;
-            }
-            (None, Ending::Returned(outcome)) => outcome.and_then(|result| self.within_limits(result)),
-            (None, Ending::TimedOut) => {
-                let message = match call.max_timeout.filter(|limit| limit.get() <= time.ran) {
-                    Some(limit) => format!("the stage ran past its max_timeout of {limit}"),
-                    None => format!("the attempt ran past the {} left of its max_exec_timeout", self.task.budget),
-                };
-                Err(Failure::new(Failure::TIMEOUT, message))
-            }
-            (Some(Suspension::HandBack), _) | (None, Ending::Stopped) => {
-                self.record_stage_end(&call.name, span, StageOutcome::Stopped, Some(time.ran));
-                self.release();
-                return false;
-            }
-            (None, Ending::NoWorkerFree) => {
-                self.reservation.iter().for_each(Reservation::found_no_worker);
-                self.record_stage_end(&call.name, None, StageOutcome::HandedBack, None);
-                self.release();
-                return false;
-            }
-        };
-        let ended = outcome.as_ref().map_or_else(StageOutcome::Failed, |_| StageOutcome::Finished);
-        self.record_stage_end(&call.name, span, ended, Some(time.ran));
-        outcome.map_err(|failure| self.fail(failure)).is_ok_and(|result| self.succeed(result, context.take_subtasks()))
-    }
-
-    fn new_context(&mut self, traceparent: Option<String>) -> Context {
-        let earlier = self.earlier_steps.as_mut().map(std::mem::take);
-        Context::new(CallSetup {
-            task: self.task.clone(),
-            stage: self.stage,
-            result: self.own_result(),
-            handler_state: self.state.handler_state.clone(),
-            traceparent,
-            steps: steps::open_log(self.task.action, earlier, self.result_bytes),
-            keeps_log: self.state.settings.task_logs.0,
-            test_steps: None,
-        })
-    }
-
-    /// Makes the call, reports its steps and progress, and counts the time that it took.
-    async fn call(&mut self, call: &Call, context: &Context) -> Ending {
-        let has_own_process = call.method.pool().is_some_and(|pool| pool.needs_own_process(self.task.alone));
-        let limits = Limits {
-            stage: call.max_timeout.map(Span::get),
-            budget_left: self.budget,
-            budget: self.task.budget.get(),
-            waiting: if has_own_process { Duration::MAX } else { self.worker_wait_left },
-        };
-        let log = context.step_log();
-        let (reporter, stage) = (&*self.manager.reporter, &|| self.stage_ref());
-        let (steps, logs) =
-            (StepReports { log, reporter, stage }, LogReports { context, reporter, stage, count: &self.log_reports });
-        let forward_steps = steps.forward(|| {
-            context.clock().note_step();
-            self.is_stopping()
-        });
-        let forward = async {
-            tokio::select! {
-                biased;
-                never = forward_steps => never,
-                never = logs.forward() => never,
-            }
-        };
-        let report = |progress| self.report_progress(progress);
-        let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
-        let ending =
-            call::run(&*call.method, call.params.clone(), context, limits, stop_signals, report, forward).await;
-        log.close();
-        steps.send();
-        logs.send();
-
-        let time = context.clock().read();
-        (self.budget, self.step_count) = (limits.budget_left_at(time), log.count());
-        self.worker_wait_left = self.worker_wait_left.saturating_sub(time.waited);
-        if context.retries() != self.task.retries {
-            Arc::make_mut(&mut self.task).retries = context.retries();
-        }
-        ending
-    }
-
     fn is_stopping(&self) -> bool {
         self.state.shutdown.stop.is_cancelled() || self.stop_signal.has_reached(StopLevel::AfterStage)
-    }
-
-    /// Whether the stage is to be handed back in place of failing.
-    async fn has_outside_cause(&self, method: &dyn Method, context: &Context, failure: &Failure) -> bool {
-        match context.outside_cause() {
-            Some(OutsideCause::SharedProcess) => true,
-            Some(OutsideCause::Signal) => {
-                tokio::time::timeout(SIGNAL_SPREAD, self.state.shutdown.stop.cancelled()).await.is_ok()
-            }
-            // The signal may have ended a program that the handler had started.
-            None => {
-                method.runs_in_a_child()
-                    && !failure.permanent
-                    && self.state.stopping_for().is_some_and(|time| time < AFTER_A_SIGNAL)
-            }
-        }
     }
 
     fn begin_span(&self) -> Option<Open> {
@@ -343,7 +225,7 @@ impl Attempt {
     fn fail_before_start(&self, failure: Failure) {
         let method = self.current().map_or("", |stage| stage.method.as_str());
         self.record_stage_end(method, self.begin_span(), StageOutcome::Failed(&failure), None);
-        self.fail(failure);
+        self.fail(failure, None);
     }
 
     async fn may_begin(&self, seq: u64) -> bool {
@@ -384,17 +266,18 @@ impl Attempt {
             self.results.push(result);
             (self.stage, self.step_count) = (self.stage + 1, 0);
             self.earlier_steps.iter_mut().for_each(Vec::clear);
+            self.stop_signal.inbox.forget(|_| true);
         }
         goes_on
     }
 
-    fn fail(&self, failure: Failure) {
+    fn fail(&self, failure: Failure, forget: Option<Box<Forget>>) {
         let failure = Failure::bounded(failure);
         let RunTask { task_id, job_id, attempt, .. } = &*self.task;
         let (stage, method) = (self.stage, self.current().map_or("", |stage| stage.method.as_str()));
         let error = format!("{}: {:.300}", failure.kind, failure.message);
         tracing::warn!(%task_id, %job_id, attempt, stage, method, error, "stage failed{}", traceback(&failure));
-        self.write(WriteStage { error: Some(failure), ..self.blank_report() });
+        self.write(WriteStage { error: Some(failure), forget, ..self.blank_report() });
     }
 
     fn release(&mut self) {
@@ -423,7 +306,7 @@ impl Attempt {
     }
 
     fn blank_report(&self) -> WriteStage {
-        self.stage_ref().end(self.step_count)
+        WriteStage { wait_reports: self.wait_reports.load(Ordering::Relaxed), ..self.stage_ref().end(self.step_count) }
     }
 
     fn stage_ref(&self) -> StageRef {
@@ -437,6 +320,7 @@ impl Drop for Attempt {
         if self.released {
             self.manager.reporter.send(&self.stage_ref().release(self.should_run_alone, self.step_count));
         }
+        lock(&self.lingering).take().into_iter().for_each(OpenCall::give_up);
         self.manager.running.end(&self.task.task_id, &self.stop_signal);
     }
 }

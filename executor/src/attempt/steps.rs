@@ -1,55 +1,130 @@
-//! Reports a call's steps, and tells its handler when Redis has them.
+//! Reports a call's steps and waits, tells its handler when Redis has them, and decides what becomes of a call that can
+//! go no further: it is suspended, it lingers, or it is handed back. No library has any part in that choice.
+
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use baton_shared::{
+    Label,
     task::Action,
-    wire::{Message, RecordedStep, StageRef, WriteStep},
+    wire::{Message, RecordedStep, StageRef, WriteStep, WriteWaits},
 };
 
+use super::call::Ending;
 use crate::{
-    context::{NewStep, Recorded, Reply, StepLog},
-    state::Reporter,
+    Context,
+    state::{Reporter, StopSignal},
+    steps::{Activity, NewStep, Notice, OLD_MANAGER, Report, StepLog, Suspension},
 };
 
 /// `earlier` is absent if the manager keeps no steps.
-pub fn open_log(action: Action, earlier: Option<Vec<RecordedStep>>, result_bytes: usize) -> StepLog {
+pub fn open_log(
+    action: Action,
+    earlier: Option<Vec<RecordedStep>>,
+    open: Option<Vec<Label>>,
+    result_bytes: usize,
+) -> StepLog {
     let unavailable = match (action, &earlier) {
         (Action::Revert, _) => Some("a revert cannot have steps or waits"),
-        (_, None) => Some("the manager is too old for steps and waits; upgrade it first"),
+        (_, None) => Some(OLD_MANAGER),
         _ => None,
     };
-    let mut log = StepLog::new(earlier.unwrap_or_default(), result_bytes);
+    let mut log = StepLog::new(earlier.unwrap_or_default(), open, result_bytes);
     log.unavailable = unavailable;
     log
 }
 
 pub struct StepReports<'a> {
-    pub log: &'a StepLog,
+    pub context: &'a Context,
     pub reporter: &'a Reporter,
+    pub signal: &'a StopSignal,
     pub stage: &'a (dyn Fn() -> StageRef + Sync),
+    /// How many `write_waits` the attempt has sent.
+    pub wait_reports: &'a AtomicU32,
 }
 
 impl StepReports<'_> {
-    /// Never returns. `recorded` is called for each batch, and says whether the call is to stop.
-    pub async fn forward<T>(&self, recorded: impl Fn() -> bool) -> T {
+    /// It returns only if the call is to linger.
+    pub async fn serve(&self, is_stopping: impl Fn() -> bool, may_linger: impl Fn() -> bool) -> Ending {
+        let (log, inbox) = (self.context.step_log(), &self.signal.inbox);
         loop {
-            self.log.added().await;
-            self.reporter.room().await;
-            let (replies, seq) = self.send();
-            self.reporter.accepted(seq).await;
-            let stopping = recorded();
-            replies.into_iter().for_each(|reply| reply.send(Ok(Recorded { stopping })));
+            let activity = log.answer(inbox, !is_stopping()).unwrap_or_else(|failure| {
+                log.suspend(Suspension::Invalid(failure));
+                None
+            });
+            match activity {
+                Some(Activity::Blocked) if !is_stopping() && may_linger() => return Ending::Lingers,
+                Some(Activity::Blocked) => log.suspend(Suspension::Blocked),
+                Some(Activity::Held) => log.suspend(Suspension::Held),
+                Some(Activity::Running | Activity::Busy) | None => {}
+            }
+            if log.has_unsent() {
+                self.record(&is_stopping).await;
+                continue;
+            }
+            tokio::select! {
+                biased;
+                () = log.changed() => {}
+                () = inbox.changed() => {}
+            }
         }
     }
 
-    /// Queues those that have not been sent. Gives their replies, and the entry that has the last.
-    pub fn send(&self) -> (Vec<Reply>, u64) {
-        let (mut replies, mut seq) = (Vec::new(), 0);
-        for NewStep { number, name, result, duration, reply } in self.log.take_unsent() {
-            let (StageRef { task_id, attempt, stage, executor_id }, duration) = ((self.stage)(), duration.into());
-            let step = WriteStep { task_id, attempt, stage, executor_id, number, name, result, duration };
-            seq = self.reporter.send(&Message::WriteStep(Box::new(step)));
-            replies.push(reply);
+    async fn record(&self, is_stopping: impl Fn() -> bool) {
+        // The time that Baton takes is not the handler's.
+        let _held = self.context.clock().hold();
+        self.reporter.room().await;
+        let (steps, seq) = self.send();
+        if steps.is_empty() {
+            return;
         }
-        (replies, seq)
+        self.reporter.accepted(seq).await;
+        self.context.clock().note_step();
+        let stopping = is_stopping();
+        for (step, is_wait) in steps {
+            self.context.step_log().tell(Notice::Recorded { step, is_wait, stopping });
+        }
+    }
+
+    /// Queues the reports that have not been sent. Gives their steps, and the entry that has the last report.
+    pub fn send(&self) -> (Vec<(RecordedStep, bool)>, u64) {
+        let (mut steps, mut seq) = (Vec::new(), 0);
+        for report in self.context.step_log().take_unsent() {
+            let StageRef { task_id, attempt, stage, executor_id } = (self.stage)();
+            seq = self.reporter.send(&match report {
+                Report::Step(NewStep { number, step, duration, is_wait, message }) => {
+                    steps.push((step.clone(), is_wait));
+                    let (RecordedStep { name, result, error }, duration) = (step, duration.into());
+                    let wait_reports = self.wait_reports.load(Ordering::Relaxed);
+                    Message::WriteStep(Box::new(WriteStep {
+                        task_id,
+                        attempt,
+                        stage,
+                        executor_id,
+                        number,
+                        name,
+                        result,
+                        duration,
+                        error,
+                        is_wait,
+                        message,
+                        wait_reports,
+                    }))
+                }
+                Report::Waits { steps, drop, open } => {
+                    let number = self.wait_reports.fetch_add(1, Ordering::Relaxed);
+                    Message::WriteWaits(Box::new(WriteWaits {
+                        task_id,
+                        attempt,
+                        stage,
+                        executor_id,
+                        number,
+                        steps,
+                        drop,
+                        open,
+                    }))
+                }
+            });
+        }
+        (steps, seq)
     }
 }

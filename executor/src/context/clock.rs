@@ -1,4 +1,4 @@
-//! The time that a stage has run, apart from the time that it has waited for a worker process.
+//! The time that a stage has run, apart from the time that it has waited for a worker process or for Redis.
 
 use std::{
     sync::Mutex,
@@ -21,6 +21,17 @@ pub struct Reading {
     pub at_last_step: Option<Duration>,
     pub waited: Duration,
     pub is_waiting: bool,
+    /// It waits for Redis to take a report.
+    is_held: bool,
+}
+
+/// Keeps its clock from running.
+pub struct Hold<'a>(&'a Clock);
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        self.0.change(|reading| reading.is_held = false);
+    }
 }
 
 impl Clock {
@@ -32,22 +43,33 @@ impl Clock {
         let (reading, at) = &mut *lock(&self.last);
         let passed = at.elapsed();
         *at += passed;
-        *(if reading.is_waiting { &mut reading.waited } else { &mut reading.ran }) += passed;
+        if !reading.is_held {
+            *(if reading.is_waiting { &mut reading.waited } else { &mut reading.ran }) += passed;
+        }
         *reading
     }
 
     pub fn pause(&self) {
-        self.set_waiting(true);
+        self.change(|reading| reading.is_waiting = true);
         self.paused.notify_waiters();
     }
 
     pub fn resume(&self) {
-        self.set_waiting(false);
+        self.change(|reading| reading.is_waiting = false);
     }
 
     pub fn note_step(&self) {
-        let ran = self.read().ran;
-        lock(&self.last).0.at_last_step = Some(ran);
+        self.change(|reading| reading.at_last_step = Some(reading.ran));
+    }
+
+    pub fn hold(&self) -> Hold<'_> {
+        self.change(|reading| reading.is_held = true);
+        Hold(self)
+    }
+
+    /// For a new attempt.
+    pub fn restart(&self) {
+        self.change(|reading| *reading = Reading::default());
     }
 
     /// Waits for a pause after this is called.
@@ -55,8 +77,8 @@ impl Clock {
         self.paused.notified()
     }
 
-    fn set_waiting(&self, is_waiting: bool) {
+    fn change(&self, change: impl FnOnce(&mut Reading)) {
         self.read();
-        lock(&self.last).0.is_waiting = is_waiting;
+        change(&mut lock(&self.last).0);
     }
 }

@@ -2,10 +2,9 @@
 
 mod clock;
 mod log_buffer;
-mod replay;
-mod step_log;
+mod step_options;
 mod steps;
-mod test_steps;
+mod waits;
 
 use std::{
     any::{Any, TypeId, type_name},
@@ -13,8 +12,9 @@ use std::{
     fmt,
     sync::{
         Arc, Mutex, OnceLock,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU32, Ordering},
     },
+    task::Waker,
 };
 
 use baton_shared::{
@@ -27,12 +27,13 @@ use baton_shared::{
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::{
-    clock::{Clock, Reading},
-    step_log::{NewStep, Recorded, Reply, StepLog, Suspension, cancelled, invalid_step},
-    test_steps::TestSteps,
+pub(crate) use self::clock::{Clock, Reading};
+use self::log_buffer::LogBuffer;
+pub use self::{
+    step_options::StepOptions,
+    waits::{Side, Won},
 };
-use self::{log_buffer::LogBuffer, replay::Replay};
+use crate::steps::{Replay, StepLog, TestSteps};
 
 pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
 
@@ -51,6 +52,11 @@ pub struct Context(Arc<Inner>);
 
 struct Inner {
     task: Arc<RunTask>,
+    /// These two change if the call lingers, and goes on in another attempt.
+    attempt: AtomicU32,
+    retries: AtomicU32,
+    is_lingering: AtomicBool,
+    place_wanted: Notify,
     stage: u32,
     result: Option<Json>,
     handler_state: Arc<HandlerState>,
@@ -65,7 +71,10 @@ struct Inner {
     /// With their total size.
     subtasks: Mutex<(Vec<Json>, usize)>,
     steps: StepLog,
-    replay: Replay,
+    /// Only a Rust handler has one, from its first step or wait.
+    replay: OnceLock<Arc<Replay>>,
+    /// That of the Tokio task that runs such a handler.
+    driver: Mutex<Option<Waker>>,
     /// None if lines are not kept.
     log: Option<LogBuffer>,
     test_steps: Option<Arc<TestSteps>>,
@@ -101,13 +110,13 @@ impl Context {
 
     /// Higher each time the task is sent to an executor.
     pub fn attempt(&self) -> u32 {
-        self.0.task.attempt
+        self.0.attempt.load(Ordering::Relaxed)
     }
 
     /// How many times this run has been retried since its last recorded step.
     pub fn retries(&self) -> u32 {
-        let is_reset = self.0.task.restart_policy != RestartPolicy::First && self.0.steps.has_new();
-        if is_reset { 0 } else { self.0.task.retries }
+        let is_reset = self.0.task.restart_policy != RestartPolicy::First && self.0.steps.has_progressed();
+        if is_reset { 0 } else { self.0.retries.load(Ordering::Relaxed) }
     }
 
     /// Whether a failure of this call would not be retried.
@@ -207,6 +216,10 @@ impl Context {
     pub(crate) fn new(setup: CallSetup) -> Self {
         let CallSetup { task, stage, result, handler_state, traceparent, steps, keeps_log, test_steps } = setup;
         Self(Arc::new(Inner {
+            attempt: task.attempt.into(),
+            retries: task.retries.into(),
+            is_lingering: false.into(),
+            place_wanted: Notify::new(),
             task,
             stage,
             result,
@@ -220,7 +233,8 @@ impl Context {
             progress_made: Notify::new(),
             subtasks: Mutex::default(),
             steps,
-            replay: Replay::default(),
+            replay: OnceLock::new(),
+            driver: Mutex::default(),
             log: keeps_log.then(LogBuffer::default),
             test_steps,
         }))
@@ -229,6 +243,46 @@ impl Context {
     pub(crate) fn cancel(&self) {
         self.0.steps.close();
         self.0.cancel.cancel();
+        self.0.replay.get().into_iter().for_each(|replay| replay.cancel());
+    }
+
+    /// Gives what it was. A call that lingers stops doing so when its place is wanted.
+    pub(crate) fn set_lingering(&self, is_lingering: bool) -> bool {
+        self.0.is_lingering.swap(is_lingering, Ordering::SeqCst)
+    }
+
+    /// Has the call given up if it lingers, and says whether it did.
+    pub(crate) fn want_place(&self) -> bool {
+        let was_lingering = self.set_lingering(false);
+        if was_lingering {
+            self.0.place_wanted.notify_one();
+        }
+        was_lingering
+    }
+
+    pub(crate) async fn place_wanted(&self) {
+        self.0.place_wanted.notified().await;
+    }
+
+    /// A call that has lingered goes on in this attempt.
+    pub(crate) fn go_on_in(&self, task: &RunTask) {
+        self.0.attempt.store(task.attempt, Ordering::Relaxed);
+        self.0.retries.store(task.retries, Ordering::Relaxed);
+        self.0.steps.begin_attempt();
+        self.0.clock.restart();
+    }
+
+    pub(crate) fn needs_waits(&self) -> bool {
+        // Only the first stage of an attempt has had earlier calls.
+        self.0.task.needs_waits && self.0.stage == self.0.task.stage
+    }
+
+    pub(crate) fn may_linger(&self) -> bool {
+        !self.0.task.alone && self.0.task.linger.is_some_and(|time| !time.get().is_zero())
+    }
+
+    pub(crate) fn has_cleanup(&self) -> bool {
+        self.0.task.cleanup
     }
 
     pub(crate) fn log_buffer(&self) -> Option<&LogBuffer> {
@@ -241,7 +295,7 @@ impl Context {
 
     /// For a test that calls its handler again.
     pub(crate) fn start_over(&self) {
-        self.0.replay.start_over();
+        self.0.test_steps.iter().for_each(|steps| steps.start_over());
     }
 
     /// As `cancelled`, without counting as the handler's interest.

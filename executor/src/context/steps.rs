@@ -1,22 +1,21 @@
-//! Durable functions in Rust: the steps and waits of a [`Context`].
+//! Durable functions in Rust: the steps of a [`Context`].
 
 use std::{
-    num::NonZeroU32,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use baton_shared::{
     Failure, Json, Label, TaskSpec,
-    wire::{RecordedStep, StepWait},
+    api::LogLevel,
+    lock,
+    wire::{HIDDEN, RecordedStep},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::sync::oneshot;
 
-use super::{
-    Context,
-    step_log::{Reply, Suspension, cancelled, invalid_step},
-};
+use super::Context;
+use crate::steps::{self, Ask, OLD_MANAGER, Replay, Suspension, Turn, cancelled, invalid_step};
 
 const ENCODED_IN_KEYS: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -28,9 +27,11 @@ tokio::task_local! {
 /// The handler is called from its start again after a crash, a retry or a wait, and then what has been recorded under a
 /// name gives its result at once. A name that is used again counts on: `poll`, `poll#2`.
 ///
-/// A wait that has not been recorded does not return. The handler is dropped as soon as no step of it is running.
+/// Outcomes come in the order in which they were recorded, so `join!` and `select!` do the same in every call. When all
+/// that the handler awaits is waits that have not ended, it is dropped.
 impl Context {
-    /// Runs `work` and records its result, unless that has been done. A failure is not recorded.
+    /// Runs `work` and records its result, unless that has been done. A failure is recorded too, unless the handler
+    /// ends with it.
     ///
     /// ```
     /// use std::time::Duration;
@@ -58,119 +59,151 @@ impl Context {
         let name = self.take_name(name);
         async move {
             let name = name?;
-            if let Some(outcome) = self.recorded(&name) {
-                return outcome;
+            let begun = match self.begin(&name).await {
+                Ok(begun) => begun,
+                Err(outcome) => return read(&name, &outcome?),
+            };
+            let outcome = run::<T>(&name, async { work().await }).await;
+            read(&name, &self.record(&name, begun, outcome).await?)
+        }
+    }
+
+    /// Whether the run is to take the new code at this place. It is false if it went past here under code without this call.
+    pub fn patched(&self, name: &str) -> bool {
+        if self.0.test_steps.is_some() {
+            return true;
+        }
+        match self.check_usable(name).and_then(|()| self.replay().patched(name)) {
+            Ok((answer, marker)) => {
+                marker.into_iter().for_each(|marker| self.note(marker, Ok(Json::of(&true))));
+                answer
             }
-            if self.0.replay.is_stopping() {
-                return self.0.replay.block(Suspension::HandBack).await;
-            }
-            let (_running, began) = (self.0.replay.begin_step(), Instant::now());
-            let result = Json::encode(&STEP.scope(name.clone(), async { work().await }).await?);
-            let result =
-                result.map_err(|error| invalid_step(format!("the result of `{name}` is not JSON: {error}")))?;
-            // One that cannot be read back would fail every replay.
-            read::<T>(&name, &result)?;
-            self.record(&name, &result, began.elapsed()).await?;
-            read(&name, &result)
+            Err(failure) => self.replay().fail(failure).permanent,
         }
     }
 
-    pub fn sleep(&self, name: &str, time: Duration) -> impl Future<Output = Result<(), Failure>> + use<'_> {
-        self.wait(self.new_wait(name, |wait| wait.sleep = Some(time.into())))
-    }
-
-    /// Gives the oldest message of this name, or fails with the type `timeout`.
-    pub fn receive<T: DeserializeOwned>(
-        &self,
-        name: &str,
-        timeout: Option<Duration>,
-    ) -> impl Future<Output = Result<T, Failure>> + use<'_, T> {
-        self.wait(self.new_wait(name, |wait| {
-            (wait.message, wait.timeout) = (Some(Label::unchecked(name)), timeout.map(Into::into))
-        }))
-    }
-
-    /// Runs a subtask and gives its last result, or fails with the type `subtask_failed`.
-    pub fn call<T: DeserializeOwned>(
-        &self,
-        name: &str,
-        task: &TaskSpec,
-    ) -> impl Future<Output = Result<T, Failure>> + use<'_, T> {
-        self.wait(self.new_wait(name, |wait| wait.task = Some(Json::of(task))))
-    }
-
-    /// As [`call`](Self::call) for several, with at most `concurrency` of them at once. The results are in order.
-    pub fn gather<T: DeserializeOwned>(
-        &self,
-        name: &str,
-        tasks: &[TaskSpec],
-        concurrency: Option<NonZeroU32>,
-    ) -> impl Future<Output = Result<Vec<T>, Failure>> + use<'_, T> {
-        self.wait(self.new_wait(name, |wait| (wait.tasks, wait.concurrency) = (Some(Json::of(&tasks)), concurrency)))
-    }
-
-    fn new_wait(&self, name: &str, describe: impl FnOnce(&mut StepWait)) -> Result<Box<StepWait>, Failure> {
-        let mut wait = Box::new(StepWait::new(self.take_name(name)?));
-        describe(&mut wait);
-        Ok(wait)
-    }
-
-    async fn wait<T: DeserializeOwned>(&self, wait: Result<Box<StepWait>, Failure>) -> Result<T, Failure> {
-        let wait = wait?;
-        if let Some(outcome) = self.recorded(&wait.name) {
-            return outcome;
+    /// Begins again as the one stage of `task`, with no steps. The task keeps its id and its unread messages.
+    /// It returns only an error.
+    pub async fn continue_as_new<T>(&self, task: &TaskSpec) -> Result<T, Failure> {
+        self.check_usable("continue_as_new")?;
+        self.0.steps.suspend(Suspension::Continue(Json::of(task)));
+        if self.0.test_steps.is_some() {
+            return Err(Failure::new("continued", "the handler has continued as new").permanent());
         }
-        match &self.0.test_steps {
-            Some(steps) => outcome_of(&steps.wait(&wait)?),
-            None => self.0.replay.block(Suspension::Wait(wait)).await,
-        }
+        self.replay().hear(steps::Notice::Suspend);
+        std::future::pending().await
     }
 
-    /// Names are given out in the order of the calls, and not of the polls.
-    fn take_name(&self, name: &str) -> Result<Label, Failure> {
+    fn check_usable(&self, name: &str) -> Result<(), Failure> {
         if let Ok(outer) = STEP.try_with(Label::clone) {
             return Err(invalid_step(format!("`{name:.60}` is inside the step `{outer}`, and steps cannot be nested")));
         }
-        self.0.replay.take_name(name)
+        let old = || self.0.steps.open.is_none().then(|| invalid_step(OLD_MANAGER));
+        self.0.steps.refusal().or_else(old).map_or(Ok(()), Err)
     }
 
-    /// Or the reason why it could not be recorded now, so that its work is not done in vain.
-    fn recorded<T: DeserializeOwned>(&self, name: &Label) -> Option<Result<T, Failure>> {
-        let found = match &self.0.test_steps {
-            Some(steps) => steps.find(name).as_ref().map(outcome_of),
-            None => self.0.replay.find(&self.0.steps.earlier, name).map(outcome_of),
-        };
-        found.or_else(|| self.0.steps.refusal().map(Err))
-    }
-
-    async fn record(&self, name: &Label, result: &Json, duration: Duration) -> Result<(), Failure> {
-        if let Some(steps) = &self.0.test_steps {
-            steps.add(RecordedStep { name: name.clone(), result: result.clone(), error: None });
-            return Ok(());
+    /// Names are given out in the order of the calls, and not of the polls.
+    pub(super) fn take_name(&self, name: &str) -> Result<Label, Failure> {
+        self.check_usable(name)?;
+        match &self.0.test_steps {
+            Some(steps) => steps.take_name(name),
+            None => self.replay().take_name(name),
         }
-        let (tell, outcome) = oneshot::channel();
-        self.0.steps.add(name.clone(), result.clone(), duration, Reply::new(|outcome| drop(tell.send(outcome))));
-        if outcome.await.map_err(|_| cancelled())??.stopping {
-            self.0.replay.note_stopping();
-        }
-        Ok(())
     }
 
-    /// Runs a handler until it returns or has to wait.
-    pub(crate) async fn until_suspended(
-        &self,
-        handler: impl Future<Output = Result<Json, Failure>>,
-    ) -> Result<Json, Failure> {
-        // In this order, a step that follows another at once has begun before the handler is looked at.
-        tokio::select! {
-            biased;
-            outcome = handler => outcome,
-            suspension = self.0.replay.stalled() => {
-                self.0.steps.suspend(suspension);
-                Ok(Json::null())
+    pub(super) fn replay(&self) -> &Replay {
+        self.0.replay.get_or_init(|| {
+            let (replay, log) = (Arc::new(Replay::new(&self.0.steps)), &self.0.steps);
+            let listener = replay.clone();
+            log.listen(|| move |notice| listener.hear(notice));
+            lock(&self.0.driver).iter().for_each(|waker| replay.set_driver(waker));
+            if self.has_cleanup() && log.earlier.is_empty() {
+                self.note(Label::unchecked(HIDDEN), Ok(Json::null()));
             }
+            replay
+        })
+    }
+
+    /// Records something that the handler does not wait for.
+    pub(super) fn note(&self, name: Label, outcome: Result<Json, Failure>) {
+        self.0.steps.add(record_of(name, outcome), Duration::ZERO);
+    }
+
+    /// Waits until the step may run. If it need not, this gives its outcome as the error.
+    pub(super) async fn begin(&self, name: &Label) -> Result<Begun<'_>, Result<Json, Failure>> {
+        if let Some(steps) = &self.0.test_steps {
+            return steps.find(name).map_or(Ok(Begun { ask: None, at: Instant::now() }), Err);
+        }
+        self.0.steps.refusal().map_or(Ok(()), |refusal| Err(Err(refusal)))?;
+        let ask = self.replay().ask(&self.0.steps, name.clone(), None);
+        match ask.turn().await {
+            Turn::Begin => Ok(Begun { ask: Some(ask), at: Instant::now() }),
+            Turn::Outcome(outcome) => Err(self.given(name, outcome)),
         }
     }
+
+    /// Records a step's outcome, and gives it back when its turn has come.
+    pub(super) async fn record(
+        &self,
+        name: &Label,
+        begun: Begun<'_>,
+        outcome: Result<Json, Failure>,
+    ) -> Result<Json, Failure> {
+        let Some(ask) = begun.ask else {
+            let recorded = self.0.test_steps.iter().zip(outcome.as_ref());
+            recorded.for_each(|(steps, result)| steps.add(record_of(name.clone(), Ok(result.clone()))));
+            return outcome;
+        };
+        let step = record_of(name.clone(), outcome);
+        step.error.iter().for_each(|error| self.replay().note_failure(name, error, false, false));
+        self.0.steps.add(step, begun.at.elapsed());
+        let Turn::Outcome(outcome) = ask.turn().await else { return Err(cancelled()) };
+        self.given(name, outcome)
+    }
+
+    fn given(&self, name: &Label, outcome: Result<Json, Failure>) -> Result<Json, Failure> {
+        outcome.inspect_err(|error| self.replay().note_failure(name, error, false, true))
+    }
+
+    /// Runs a handler until it returns or is suspended.
+    pub(crate) async fn drive(&self, handler: impl Future<Output = Result<Json, Failure>>) -> Result<Json, Failure> {
+        let on_waker = |waker: &std::task::Waker| {
+            lock(&self.0.driver).get_or_insert_with(|| waker.clone());
+        };
+        let outcome = steps::drive(handler, &self.0.replay, &self.0.steps, on_waker).await;
+        let passed_over = self.0.replay.get().map(|replay| replay.passed_over(&self.0.steps)).unwrap_or_default();
+        if !passed_over.is_empty() {
+            let names: Vec<_> = passed_over.iter().take(10).map(|name| format!("`{name}`")).collect();
+            let advice = "If a step was renamed, its work has been done again";
+            self.log(
+                LogLevel::Warning,
+                format!("a new step ran, and the code no longer asks for {}. {advice}", names.join(", ")),
+            );
+        }
+        outcome
+    }
+}
+
+/// A step that is running. In a test it has no ask.
+pub(super) struct Begun<'a> {
+    pub ask: Option<Ask<'a>>,
+    at: Instant,
+}
+
+fn record_of(name: Label, outcome: Result<Json, Failure>) -> RecordedStep {
+    let error = outcome.as_ref().err().cloned().map(Failure::bounded);
+    RecordedStep { name, result: outcome.unwrap_or_default(), error }
+}
+
+/// Does a step's work, and gives its result as JSON.
+pub(super) async fn run<T: Serialize + DeserializeOwned>(
+    name: &Label,
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<Json, Failure> {
+    let result = Json::encode(&steps::outside_handler(STEP.scope(name.clone(), work)).await?);
+    let result = result.map_err(|error| invalid_step(format!("the result of `{name}` is not JSON: {error}")))?;
+    // One that cannot be read back would fail every replay.
+    read::<T>(name, &result).map(|_| result)
 }
 
 /// The idempotency key of the step that is running, or else the stage's.
@@ -178,11 +211,6 @@ pub(super) fn own_key(stage_key: String) -> String {
     STEP.try_with(|name| format!("{stage_key}-{}", utf8_percent_encode(name, ENCODED_IN_KEYS))).unwrap_or(stage_key)
 }
 
-/// A wait's error is permanent, since a retry would meet it again.
-fn outcome_of<T: DeserializeOwned>(step: &RecordedStep) -> Result<T, Failure> {
-    step.error.clone().map_or_else(|| read(&step.name, &step.result), |error| Err(error.permanent()))
-}
-
-fn read<T: DeserializeOwned>(name: &Label, result: &Json) -> Result<T, Failure> {
+pub(super) fn read<T: DeserializeOwned>(name: &Label, result: &Json) -> Result<T, Failure> {
     result.decode().map_err(|error| invalid_step(format!("the result of `{name}` does not fit its type: {error}")))
 }

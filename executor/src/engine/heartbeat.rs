@@ -73,6 +73,7 @@ async fn ping(
         takes_trimmed: true,
         takes_lists: true,
         takes_steps: true,
+        takes_waits: true,
         draining: Some(*manager.is_draining.borrow()),
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;

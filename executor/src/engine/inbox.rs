@@ -1,4 +1,5 @@
-//! What managers say to this executor alone: `stop_task`, `confirm`, `sync` and `drain`.
+//! What managers say to this executor alone: `stop_task`, `arrivals`, `confirm`, `sync`, `drain`, and the next attempt
+//! of a call that lingers here.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -13,6 +14,7 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 
 use crate::{
+    attempt,
     state::{Manager, State, StopLevel},
     warning_limit::WarningLimit,
 };
@@ -44,14 +46,25 @@ pub async fn read(state: Arc<State>) {
     }
 }
 
-fn handle(state: &State, message: Message) -> Result<(), String> {
+fn handle(state: &Arc<State>, message: Message) -> Result<(), String> {
     let manager = |stream: &str| {
         state.managers.find_listed(stream).ok_or_else(|| format!("`manager_namespace` does not list {stream:.300}"))
     };
     match message {
         Message::StopTask(stop) => {
             let level = if stop.after_stage { StopLevel::AfterStage } else { StopLevel::Now };
-            manager(&stop.reply_to)?.running.stop(&stop.task_id, stop.attempt, level);
+            manager(&stop.reply_to)?.running.find(&stop.task_id, stop.attempt).iter().for_each(|it| it.raise_to(level));
+        }
+        Message::Arrivals(new) => {
+            if let Some(attempt) = manager(&new.reply_to)?.running.find(&new.task_id, new.attempt) {
+                attempt.inbox.add(new.after, new.arrivals);
+            }
+        }
+        Message::RunTask(task) | Message::ResumeTask(task) | Message::ResumeFunction(task)
+            if task.goes_on.is_some() =>
+        {
+            let slot = state.listeners.iter().find_map(|listener| listener.take_slot());
+            attempt::start(state, manager(&task.reply_to)?, *task, slot.filter(|_| !state.managers.is_draining()));
         }
         Message::Confirm(confirm) => manager(&confirm.reply_to)?.reporter.confirm(confirm.seq, confirm.resend),
         Message::Sync(sync) => {

@@ -45,11 +45,11 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
             }
             count -= 1;
             let stream = &listener.consumer.stream;
-            if !matches!(message, Ok(Message::RunTask(_) | Message::ResumeTask(_))) {
+            if !matches!(message, Ok(Message::RunTask(_) | Message::ResumeTask(_) | Message::ResumeFunction(_))) {
                 state.dropped_messages.fetch_add(1, Ordering::Relaxed);
             }
             match message {
-                Ok(Message::RunTask(task) | Message::ResumeTask(task)) => {
+                Ok(Message::RunTask(task) | Message::ResumeTask(task) | Message::ResumeFunction(task)) => {
                     accept(&state, &listener, *task, &mut unlisted_warnings)
                 }
                 Ok(other) => bad_entries.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),

@@ -39,7 +39,7 @@ impl Handler {
                     Json::encode(&call.await?)
                         .map_err(|error| Failure::new(Failure::ERROR, not_json(error)).permanent())
                 };
-                context.until_suspended(encoded).await
+                context.drive(encoded).await
             })
         };
         Self { start: Box::new(start), runtime }

@@ -20,14 +20,21 @@ use futures_util::future::BoxFuture;
 pub use handler::Handler;
 pub use handler_runtime::HandlerRuntime;
 use serde::de::DeserializeOwned;
+use tokio::time::timeout;
 #[cfg(fuzzing)]
-pub use workers::WorkerMessage;
+pub use workers::{CallEvent, WorkerMessage};
 pub use workers::{Pool, Pools, Reservation};
 
-use crate::{Context, context::cancelled};
+use crate::{
+    Context,
+    steps::{Suspension, cancelled},
+};
 
 /// Enough for a call that runs in this process.
 const STOP_WITHIN: Duration = Duration::from_millis(250);
+
+/// How long a lingering call has to unwind, before it is cancelled.
+const UNWIND_WITHIN: Duration = Duration::from_secs(10);
 
 pub type Outcome = Result<Json, Failure>;
 
@@ -48,6 +55,33 @@ pub trait Method: Send + Sync {
     /// The pool that it needs a process of.
     fn pool(&self) -> Option<&Arc<Pool>> {
         None
+    }
+}
+
+/// A call that has been made. It can outlast its attempt, by lingering.
+pub struct OpenCall {
+    pub context: Context,
+    pub outcome: BoxFuture<'static, Outcome>,
+    pub stop_within: Duration,
+}
+
+impl OpenCall {
+    /// Nothing happens until `outcome` is polled.
+    pub fn new(method: Arc<dyn Method>, params: Json, context: Context) -> Self {
+        let (own, stop_within) = (context.clone(), method.stop_within());
+        Self { context, outcome: Box::pin(async move { method.call(params, &own).await }), stop_within }
+    }
+
+    /// Has a call that lingers unwind.
+    pub fn give_up(mut self) {
+        self.context.want_place();
+        self.context.step_log().suspend(Suspension::Blocked);
+        tokio::spawn(async move {
+            if timeout(UNWIND_WITHIN, &mut self.outcome).await.is_err() {
+                self.context.cancel();
+                let _ = timeout(self.stop_within, self.outcome).await;
+            }
+        });
     }
 }
 

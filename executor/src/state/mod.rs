@@ -1,6 +1,7 @@
 //! What the parts of a running executor share.
 
 mod file_budget;
+mod lingering;
 mod listener;
 mod managers;
 mod outbox;
@@ -23,7 +24,7 @@ use baton_shared::{
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use self::managers::Managers;
+use self::{lingering::Lingering, managers::Managers};
 pub use self::{
     listener::Listener,
     managers::Manager,
@@ -64,6 +65,7 @@ pub struct State {
     pub listeners: Vec<Arc<Listener>>,
     pub heartbeat: Heartbeat,
     pub managers: Managers,
+    pub lingering: Arc<Lingering>,
 }
 
 impl State {
@@ -113,6 +115,7 @@ impl State {
             stopping_since: OnceLock::new(),
             listeners,
             heartbeat: Heartbeat::default(),
+            lingering: Arc::default(),
             id,
         }))
     }

@@ -11,6 +11,8 @@ use std::{
 use baton_shared::{TaskId, lock};
 use tokio::sync::Notify;
 
+use crate::steps::Inbox;
+
 /// The steps by which an attempt is wound down. It never goes back to an earlier one.
 #[derive(Clone, Copy)]
 pub enum StopLevel {
@@ -26,6 +28,8 @@ pub struct StopSignal {
     attempt: u32,
     level: AtomicU8,
     changed: Notify,
+    /// What else the manager tells the attempt.
+    pub inbox: Inbox,
 }
 
 impl StopSignal {
@@ -56,7 +60,8 @@ pub struct RunningAttempts(Mutex<HashMap<TaskId, Arc<StopSignal>>>);
 impl RunningAttempts {
     /// Gives the attempt's stop signal and that of the older one that it stops; or nothing, for a repeat or a stale one.
     pub fn admit(&self, task: &TaskId, attempt: u32) -> Option<(Arc<StopSignal>, Option<Arc<StopSignal>>)> {
-        let stop_signal = Arc::new(StopSignal { attempt, level: AtomicU8::new(0), changed: Notify::new() });
+        let stop_signal =
+            Arc::new(StopSignal { attempt, level: AtomicU8::new(0), changed: Notify::new(), inbox: Inbox::default() });
         match lock(&self.0).entry(task.clone()) {
             Entry::Vacant(place) => Some((place.insert(stop_signal).clone(), None)),
             Entry::Occupied(entry) if entry.get().attempt >= attempt => None,
@@ -76,10 +81,8 @@ impl RunningAttempts {
         stop_signal.raise_to(StopLevel::Ended);
     }
 
-    pub fn stop(&self, task: &TaskId, attempt: u32, level: StopLevel) {
-        if let Some(stop_signal) = lock(&self.0).get(task).filter(|stop_signal| stop_signal.attempt == attempt) {
-            stop_signal.raise_to(level);
-        }
+    pub fn find(&self, task: &TaskId, attempt: u32) -> Option<Arc<StopSignal>> {
+        lock(&self.0).get(task).filter(|stop_signal| stop_signal.attempt == attempt).cloned()
     }
 
     pub fn stop_all(&self, level: StopLevel) {

@@ -31,12 +31,14 @@ async fn a_step_is_reported_before_its_wait_unless_the_manager_keeps_none() {
     let mut rig = Rig::start(executor(json!({})).method("order", order)).await;
     assert!(rig.call("order", json!(null)).await.unwrap_err().message.contains("manager is too old"));
 
-    rig.send(task("a", json!([{"method": "order"}]), json!({"steps": [{"name": "removed"}]}))).await;
+    rig.send(task("a", json!([{"method": "order"}]), json!({"steps": [{"name": "removed"}], "open": []}))).await;
     rig.expect(&["execute a#1/0"]).await;
     let Message::WriteStep(step) = rig.next().await else { panic!("expected a step") };
     assert_eq!((step.number, step.result), (1, Json::string("job-0-charge%20it")));
+    let Message::WriteWaits(waits) = rig.next().await else { panic!("expected a wait") };
+    assert_eq!((waits.steps, json!(waits.open)), (2, json!([{"name": "rest", "sleep": 3600}])));
     let end = rig.written().await;
-    assert_eq!((end.steps, json!(end.wait)), (2, json!({"name": "rest", "sleep": 3600})));
+    assert_eq!((end.steps, end.wait_reports, json!(end.blocked)), (2, 1, json!("suspended")));
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use baton_shared::{
         History, Job, Jobs, Logs, NewJob, Notification, NotificationPage, OverallResults, Purge, Purged, RetryOptions,
         Runs, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch, Token, TokenRequest,
         TokenScope::{Board, Manage, Read, Submit},
-        Types,
+        Types, UnreadMessages,
     },
 };
 
@@ -88,6 +88,8 @@ fn task_routes() -> Vec<Route> {
         route(M::GET, "/v1/tasks/{id}/steps", read, tasks::steps, "The steps that a task's run has recorded")
             .query(&["brief"])
             .gives(shape::<Steps>),
+        route(M::GET, "/v1/tasks/{id}/messages", read, tasks::messages, "The messages that a task has not taken")
+            .gives(shape::<UnreadMessages>),
         route(M::GET, "/v1/tasks/{id}/logs", read, records::logs, "What a task's handlers have logged")
             .query(&["cursor"])
             .gives(shape::<Logs>),

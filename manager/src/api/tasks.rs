@@ -5,7 +5,9 @@ use std::{sync::Arc, time::Duration};
 use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
     Invalid, Json, Label, TaskId,
-    api::{self, History, OverallResults, Purge, Purged, RetryOptions, Steps, TaskPatch},
+    api::{
+        self, History, OverallResults, Purge, Purged, RetryOptions, Steps, TaskPatch, UnreadMessage, UnreadMessages,
+    },
     limits,
 };
 use tokio::time::Instant;
@@ -123,6 +125,13 @@ pub async fn history(api: State, params: Params) -> Outcome {
 pub async fn steps(api: State, params: Params) -> Outcome {
     let task = api.brief_task(&params.path("id")?).await?;
     ok(&Steps { steps: api.node.reader().await?.steps_of(&task, 0..task.steps.all.count, detail(&params)?).await? })
+}
+
+pub async fn messages(api: State, params: Params) -> Outcome {
+    let task = api.task(&params.path("id")?).await?;
+    let unread =
+        task.mailbox.after(0).map(|(_, name, message)| UnreadMessage { name: name.cloned(), message: message.clone() });
+    ok(&UnreadMessages { messages: unread.collect() })
 }
 
 pub async fn overall_results(api: State, params: Params) -> Outcome {

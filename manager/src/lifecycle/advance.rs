@@ -5,8 +5,8 @@ use std::time::Duration;
 use baton_shared::{Failure, Json, Label, Status};
 
 use super::{
-    Context, Move, Permit, Phase, Queue, Target, Task, cron, dependencies, dispatch, ending, evaluation, expiry, retry,
-    stage, subtasks, wait,
+    Context, Move, Permit, Phase, Queue, Target, Task, arrivals, cleanup, cron, dependencies, dispatch, ending,
+    evaluation, expiry, retry, stage, subtasks, wait,
 };
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
@@ -16,6 +16,8 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
     let is_past_rate = task.queue.as_ref().is_some_and(|queue| matches!(queue.target, Target::App(_) | Target::Key(_)));
     loop {
         (task.queue, task.wake_at) = (None, None);
+        cleanup::tend(task, cx);
+        wait::tend(task, cx);
         let made = match next_move(task, cx) {
             Move::NeedsExecutor => join_queue(task, cx, is_past_rate),
             other => other,
@@ -25,6 +27,7 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
         }
     }
     task.permit = kept_permit(task);
+    arrivals::tell_executor(task, cx);
     if subtasks::page_size(task) > 0 {
         task.wake(cx.now);
     }
@@ -40,7 +43,9 @@ fn kept_permit(task: &Task) -> Permit {
     match task.permit {
         Permit::Held if task.open_attempt.is_some() || is_suspended || is_under_way => Permit::Held,
         Permit::Held | Permit::NextInLine
-            if task.queue.as_ref().is_some_and(|queue| !matches!(queue.target, Target::Steps(_) | Target::Rate(_))) =>
+            if task.queue.as_ref().is_some_and(|queue| {
+                !matches!(queue.target, Target::Steps(_) | Target::Waits(_) | Target::Rate(_))
+            }) =>
         {
             Permit::NextInLine
         }
@@ -55,7 +60,7 @@ fn next_move(task: &mut Task, cx: &mut Context) -> Move {
         _ if task.is_running() => Move::Blocked,
         Phase::Ending { outcome, .. } => ending::next_move(task, cx, outcome),
         Phase::Done => cron::restart(task, cx),
-        _ if task.stage >= task.stages() && task.subtask_group.is_none() => {
+        _ if task.stage >= task.stages() && task.groups.is_empty() => {
             task.begin_ending(Status::Finished, None);
             Move::Changed
         }
@@ -63,14 +68,15 @@ fn next_move(task: &mut Task, cx: &mut Context) -> Move {
             task.move_to(cx.now, Status::Paused, "paused");
             Move::Blocked
         }
-        Phase::Waiting(wait) => wait::next_move(task, cx, wait),
+        Phase::Waiting => wait::next_move(task, cx),
         _ if !task.blocked_on.is_empty() => dependencies::wait(task, cx),
         _ if !task.may_start(cx.now) => Move::Blocked,
         Phase::RevertingInterrupted(_) => Move::NeedsExecutor,
         // It failed because of its subtasks, and is being retried.
-        Phase::Active if task.subtask_group.is_some() => {
+        Phase::Active if task.stage_group().is_some() => {
             retry::begin_try(task);
-            subtasks::retry(task, cx)
+            subtasks::retry_stage(task, cx);
+            Move::Changed
         }
         Phase::Active => next_stage(task, cx),
     }
@@ -115,8 +121,8 @@ fn join_queue(task: &mut Task, cx: &mut Context, is_past_rate: bool) -> Move {
             return await_route(task, cx, method);
         }
     }
-    if let Some(app) = dispatch::lacks_steps(task, &cx.routing).cloned() {
-        task.queue = Some(Queue { target: Target::Steps(app), priority: task.spec.priority(), share: None });
+    if let Some(target) = dispatch::held_for_old_executor(task, &cx.routing) {
+        task.queue = Some(Queue { target, priority: task.spec.priority(), share: None });
         return Move::NeedsExecutor;
     }
     task.queue = match task.rate().filter(|_| !is_past_rate) {

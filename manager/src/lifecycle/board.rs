@@ -8,7 +8,7 @@ use baton_shared::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Attempt, AttemptState, Claim, Context, Refusal, Task, control,
+    Attempt, Claim, Context, Refusal, Task, control,
     dispatch::{self, Departure},
     retry, stage,
 };
@@ -45,14 +45,8 @@ pub fn claim(task: &mut Task, cx: &mut Context, request: ClaimRequest) -> Result
     };
     retry::begin_try(task);
     let claim = Claim { token: cx.new_label(), expiry: request.expiry.unwrap_or(DEFAULT_EXPIRY), renewals: 0 };
-    task.open_attempt = Some(Attempt {
-        app,
-        until: 1,
-        owner: Some(request.owner.clone()),
-        state: AttemptState::Live,
-        is_superseded: false,
-        claim: Some(claim),
-    });
+    task.open_attempt =
+        Some(Attempt { owner: Some(request.owner.clone()), claim: Some(claim), ..Attempt::new(app, 1) });
     (task.attempt, task.stages_begun) = (task.attempt.saturating_add(1), 1);
     task.executor_id = Some(request.owner);
     task.set_status(cx.now, Status::Executed, Some("claimed".into()));
@@ -70,7 +64,7 @@ pub fn call(task: &mut Task, cx: &mut Context, action: OwnerAction, call: ClaimC
         }
         OwnerAction::Logbook => {
             let entry = call.entry.ok_or_else(|| Refusal::Invalid("entry: a logbook entry is needed".to_owned()))?;
-            control::check_note("the job's logbook", task.logbook.iter(), &entry)?;
+            control::check_note("the job's logbook", limits::NOTES, task.logbook.iter(), &entry)?;
             task.logbook.push(entry);
         }
         OwnerAction::Consume => {

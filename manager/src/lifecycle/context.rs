@@ -1,6 +1,6 @@
 //! All that a rule knows of the world, and all that it asks to be done there.
 
-use baton_shared::{AppName, ExecutorId, Json, Label, TaskId, TaskSpec, Timestamp, api::Notification};
+use baton_shared::{AppName, ExecutorId, Json, Label, TaskId, TaskSpec, Timestamp, api::Notification, wire::Arrival};
 
 use super::{Event, Parent, Retention, Routing, Task};
 
@@ -16,6 +16,7 @@ pub struct Context {
     pub evaluation_units: usize,
     pub effects: Vec<Effect>,
     pub stop_orders: Vec<StopOrder>,
+    pub notices: Vec<Notice>,
     pub(super) random: fastrand::Rng,
     last_seq: i64,
 }
@@ -27,8 +28,12 @@ pub enum Effect {
     Spawn(Box<Task>),
     /// Submit a task as a user would. If nothing else places it, it goes to this application.
     Submit(Box<TaskSpec>, Option<AppName>),
-    /// Check and store a subtask that a step waits for.
-    SubmitSubtask(Json, Parent),
+    /// Check and store a subtask that a function waits for.
+    SubmitSubtask {
+        spec: Json,
+        parent: Parent,
+        is_first: bool,
+    },
     Tell {
         from: TaskId,
         to: TaskId,
@@ -50,6 +55,16 @@ pub struct StopOrder {
     pub after_stage: bool,
 }
 
+/// An executor is to be sent `arrivals`.
+#[derive(Debug)]
+pub struct Notice {
+    pub executor: ExecutorId,
+    pub task_id: TaskId,
+    pub attempt: u32,
+    pub after: u64,
+    pub arrivals: Vec<Arrival>,
+}
+
 impl Context {
     /// Numbers start from the lease's epoch, so they only ever grow and no counter has to be stored.
     pub fn new(routing: Routing, retention: Retention, epoch: i64, seed: u64) -> Self {
@@ -62,6 +77,7 @@ impl Context {
             evaluation_units: 0,
             effects: Vec::new(),
             stop_orders: Vec::new(),
+            notices: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
             last_seq: epoch << 40,
         }

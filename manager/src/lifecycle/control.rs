@@ -5,7 +5,10 @@ use std::time::Duration;
 use baton_shared::{Failure, Invalid, Json, Label, Status, api::TaskPatch, limits};
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Phase, Refusal, Rollback, SubtaskState, Task, create, dispatch, edit, steps, stop, subtasks};
+use super::{
+    Awaited, Context, Phase, Refusal, Rollback, SubtaskState, Task, arrivals, create, dispatch, edit, stop, subtasks,
+    wait,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
@@ -47,7 +50,7 @@ impl Command {
 
     /// Refuses what the task's status forbids.
     pub fn check(&self, task: &Task) -> Result<(), Refusal> {
-        let has_stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
+        let has_stopped = matches!(task.status, Status::Failed | Status::Cancelled) && !task.is_ending();
         match self {
             Self::Cancel => allow(task, is_open(task), "only a task that has not ended can be cancelled"),
             Self::Pause => allow(
@@ -78,19 +81,19 @@ pub fn apply_command(task: &mut Task, cx: &mut Context, command: Command) -> Res
         Command::Resume => resume(task, cx),
         Command::Retry => retry(task, cx),
         Command::Reset => reset(task, cx),
-        Command::Message([message]) => deliver(task, message, None, None),
-        Command::NamedMessage { message: [message], name, key } => deliver(task, message, name, key),
+        Command::Message([message]) => deliver(task, cx, message, None, None),
+        Command::NamedMessage { message: [message], name, key } => deliver(task, cx, message, name, key),
         Command::Patch(patch) => change(task, cx, *patch),
     }
 }
 
 pub(super) fn allow(task: &Task, allowed: bool, rule: &str) -> Result<(), Refusal> {
-    let state = if task.ending().is_some() { " and on its way to its end" } else { "" };
+    let state = if task.is_ending() { " and on its way to its end" } else { "" };
     if allowed { Ok(()) } else { Err(Refusal::Conflict(format!("status: the task is {}{state}; {rule}", task.status))) }
 }
 
 fn is_open(task: &Task) -> bool {
-    !task.is_done() && task.ending().is_none_or(|outcome| outcome == Status::Idle)
+    !task.is_done() && !task.is_cleaning_up() && task.ending().is_none_or(|outcome| outcome == Status::Idle)
 }
 
 pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusal> {
@@ -100,7 +103,6 @@ pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusa
     if reverting.is_none() {
         stop::stop_attempt(task, cx);
     }
-    subtasks::cancel(task);
     let mut failure = Failure::new(Failure::CANCELLED, why);
     failure.stage = Some(task.stage);
     task.begin_ending(Status::Cancelled, Some(failure));
@@ -126,11 +128,13 @@ fn resume(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         if task.due > at {
             skip_missed_time(task, cx);
         }
-        if let Phase::Waiting(wait) = &mut task.phase {
-            wait.limit = wait.limit.map(|limit| limit + paused_for);
+        for side in task.waits.iter_mut().flat_map(|wait| &mut wait.sides).filter(|side| side.passed.is_none()) {
+            if let Awaited::Timeout(limit) = &mut side.on {
+                *limit = *limit + paused_for;
+            }
         }
         restart_routing(task, cx);
-        task.move_to(cx.now, if task.wait().is_some() { Status::Waiting } else { Status::Idle }, "resumed");
+        task.move_to(cx.now, if task.is_waiting() { Status::Waiting } else { Status::Idle }, "resumed");
     }
     Ok(())
 }
@@ -165,7 +169,7 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
     }
-    steps::forget_failed_wait(task);
+    wait::forget_failed(task);
     (task.phase, task.retry_pending, task.restarts) = (Phase::Active, true, 0);
     (task.due, task.times.keep_until) = (cx.now, None);
     task.move_to(cx.now, Status::Idle, "retried by a user");
@@ -188,7 +192,7 @@ fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 /// Something of it is being run, or it is in the middle of ending.
 pub(super) fn is_busy(task: &Task) -> bool {
     let executing = task.is_running() && task.owner().is_some();
-    executing || task.ending().is_some() || task.subtask_group.as_ref().is_some_and(|group| group.open > 0)
+    executing || task.is_ending() || task.has_open_subtasks()
 }
 
 pub fn check_removable(task: &Task) -> Result<(), Refusal> {
@@ -229,11 +233,12 @@ pub(super) fn follow(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 /// Refuses a note that would take a mailbox or a logbook past its limits.
 pub(super) fn check_note<'a>(
     what: &str,
+    most: usize,
     notes: impl ExactSizeIterator<Item = &'a Json>,
     note: &Json,
 ) -> Result<(), Refusal> {
-    if notes.len() >= limits::NOTES {
-        return Err(Invalid::new(format!("{what} is at its limit of {} entries", limits::NOTES)).into());
+    if notes.len() >= most {
+        return Err(Invalid::new(format!("{what} is at its limit of {most} entries")).into());
     }
     let held: usize = notes.map(|note| note.text().len()).sum();
     if held + note.text().len() > limits::TASK_BYTES {
@@ -242,13 +247,20 @@ pub(super) fn check_note<'a>(
     Ok(note.check(what, limits::TASK_BYTES)?)
 }
 
-fn deliver(task: &mut Task, message: Json, name: Option<Label>, key: Option<Label>) -> Result<(), Refusal> {
+fn deliver(
+    task: &mut Task,
+    cx: &Context,
+    message: Json,
+    name: Option<Label>,
+    key: Option<Label>,
+) -> Result<(), Refusal> {
     // The first may have ended the task, and its sender must not take the repeat for a failure.
     if key.as_ref().is_some_and(|key| task.mailbox.keys.contains(key)) {
         return Ok(());
     }
     allow(task, is_open(task), "a task that has ended takes no messages")?;
-    check_note("the task's mailbox", task.mailbox.messages.iter(), &message)?;
+    check_note("the task's mailbox", limits::MESSAGES, task.mailbox.messages.iter(), &message)?;
+    arrivals::notice_timers(task, cx.now);
     task.mailbox.add(message, name, key);
     Ok(())
 }
@@ -280,10 +292,7 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     let timed = spec.next_run.is_some() || spec.delay.is_some();
     allow(
         task,
-        !timed
-            || (is_open(task)
-                && task.owner().is_none()
-                && task.wait().is_none_or(|wait| wait.on == super::Awaited::Dependencies)),
+        !timed || (is_open(task) && task.owner().is_none() && !task.waits_in_stage()),
         "its time can be changed only while it waits to run",
     )?;
 

@@ -3,7 +3,7 @@
 use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
 use sha2::{Digest, Sha256};
 
-use super::{Context, Permit, Phase, Refusal, Task, debounce, steps, stop, subtasks};
+use super::{Cleanup, Context, Permit, Phase, Refusal, Task, debounce, steps, stop};
 
 pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     task.seq = cx.next_seq();
@@ -54,11 +54,10 @@ pub(super) fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestam
 /// Starts over at `due`. The last run's results and error are still shown until the new one begins.
 pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason: &'static str) {
     stop::stop_attempt(task, cx);
-    subtasks::cancel(task);
     task.renew_job(cx.new_label());
     (task.stage, task.stages_begun, task.retries, task.restarts) = (0, 0, 0, 0);
     (task.phase, task.retry_pending, task.pause_requested) = (Phase::Active, false, false);
-    (task.subtask_group, task.map_cache, task.times.keep_until) = (None, None, None);
+    (task.cleanup, task.times.keep_until) = (Cleanup::NotStarted, None);
     task.stage_retries = None;
     steps::end_run(task);
     task.skipped.clear();
@@ -103,6 +102,7 @@ pub const GENERATED: &str = "";
 /// Whether a submission under the id of `stored` is that task again.
 pub fn is_repeat(stored: &Task, fingerprint: &str, spec: &TaskSpec) -> bool {
     match stored.origin.fingerprint.as_deref() {
+        Some(own) if stored.origin.has_continued => own == fingerprint || own == GENERATED || fingerprint == GENERATED,
         // A later submission may have replaced its stages.
         Some(GENERATED) if fingerprint == GENERATED && stored.spec.debounce.is_some() => true,
         Some(own) if own == GENERATED || fingerprint == GENERATED => stored.spec.commands == spec.commands,

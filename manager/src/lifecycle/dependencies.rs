@@ -12,7 +12,7 @@ pub(super) fn wait(task: &mut Task, cx: &mut Context) -> Move {
 
 /// The tasks that it still waits for, each with its index in `depends_on`, from that index on.
 pub fn outstanding(task: &Task, from: u32) -> impl Iterator<Item = (u32, TaskId)> {
-    let is_waiting = task.wait().is_some_and(|wait| wait.on == Awaited::Dependencies);
+    let is_waiting = task.is_waiting() && !task.waits_in_stage();
     let indexes = task.blocked_on.iter().copied().filter(move |index| is_waiting && *index >= from);
     indexes.filter_map(|index| Some((index, task.spec.depends_on().get(index as usize)?.clone())))
 }
@@ -22,7 +22,7 @@ pub fn ended(task: &mut Task, dependency: &TaskId, status: Option<Status>, resul
     let ids = task.spec.depends_on();
     let is_it = |index: &u32| ids.get(*index as usize) == Some(dependency);
     let places: Vec<_> = task.blocked_on.iter().copied().filter(is_it).collect();
-    if places.is_empty() || task.wait().is_none_or(|wait| wait.on != Awaited::Dependencies) {
+    if places.is_empty() || !task.is_waiting() || task.waits_in_stage() {
         return Err(Refusal::Stale);
     }
     if status != Some(Status::Finished) {

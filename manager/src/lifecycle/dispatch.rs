@@ -1,18 +1,30 @@
 //! Sending a task to executors, and what can then become of that attempt: it is taken back, lost, or timed out.
 
 use baton_shared::{
-    AppName, Failure, Status,
+    Failure, Status,
     api::Step,
     task::{Action, OnResume},
-    wire::{RecordedStep, RunTask, StreamName},
+    wire::{GoesOn, RecordedStep, RunTask, StreamName},
 };
 
-use super::{Attempt, AttemptState, Context, Permit, Phase, Refusal, Routing, Target, Task, retry, stop};
+use super::{
+    Attempt, AttemptState, Context, Permit, Phase, Refusal, Routing, Target, Task, arrivals, retry, steps, stop,
+};
 
-/// The task's application, if the task has steps to go on from and an executor there does not know steps. Any of an
-/// application's executors may read any of its tasks, so it must wait until that one has gone.
-pub fn lacks_steps<'a>(task: &'a Task, routing: &Routing) -> Option<&'a AppName> {
-    task.app_of(task.stage).filter(|app| task.resumes() && routing.without_steps.contains(*app))
+/// Where the task must wait, if an executor of its application is too old to go on with its function. Any of an
+/// application's executors may read any of its tasks, so it waits until that one has gone.
+pub fn held_for_old_executor(task: &Task, routing: &Routing) -> Option<Target> {
+    match task.app_of(task.stage)? {
+        app if task.needs_waits() && routing.without_waits.contains(app) => Some(Target::Waits(app.clone())),
+        app if task.resumes() && routing.without_steps.contains(app) => Some(Target::Steps(app.clone())),
+        _ => None,
+    }
+}
+
+/// Its next attempt is for any executor, with all its steps.
+pub fn forget_lingering(task: &mut Task, _: &mut Context) -> Result<(), Refusal> {
+    task.steps.lingering = None;
+    Ok(())
 }
 
 /// Running it without them would repeat their work.
@@ -22,9 +34,24 @@ pub fn fail_for_missing_steps(task: &mut Task, cx: &mut Context) -> Result<(), R
     Ok(())
 }
 
+/// No executor has had this attempt, since Redis has refused it.
+pub fn fail_oversized(task: &mut Task, cx: &mut Context, attempt: u32, cause: String) -> Result<(), Refusal> {
+    if task.attempt != attempt || !task.is_running() || task.owner().is_some() {
+        return Err(Refusal::Stale);
+    }
+    task.open_attempt = None;
+    retry::fail(task, cx, Failure::new(Failure::RESULT_TOO_LARGE, cause).permanent());
+    Ok(())
+}
+
 /// Opens the next attempt, which covers the consecutive stages that one application can run under one count of retries.
-/// `steps` are those of its present stage.
-pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName, steps: Vec<Step>) -> Result<RunTask, Refusal> {
+/// `steps` are those of its present stage, less any that a lingering call has.
+pub fn queue(
+    task: &mut Task,
+    cx: &mut Context,
+    reply_to: &StreamName,
+    mut steps: Vec<Step>,
+) -> Result<RunTask, Refusal> {
     let Some(Target::App(app)) = task.queue.as_ref().map(|queue| queue.target.clone()) else {
         return Err(Refusal::Stale);
     };
@@ -36,13 +63,22 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName, steps: Ve
         let elsewhere = |next: &u32| {
             let (before, stage) = (&task.spec.commands[*next as usize - 1], &task.spec.commands[*next as usize]);
             let counts_apart = before.max_retries.or(stage.max_retries).is_some();
-            task.alone || counts_apart || stage.is_wait() || task.app_of(*next) != Some(&app)
+            task.alone || task.is_cleaning_up() || counts_apart || stage.is_wait() || task.app_of(*next) != Some(&app)
         };
         (Action::Run, (stage + 1..task.stages()).find(elsewhere).unwrap_or(task.stages()), None)
     };
+    let goes_on = task.steps.lingering.take().map(|lingering| GoesOn {
+        attempt: task.attempt,
+        steps: lingering.steps.count.saturating_sub(task.steps.before_stage.count),
+    });
+    let mut arrivals = Vec::new();
+    if action == Action::Run {
+        steps::remove_forgotten(task, &mut steps);
+        arrivals = arrivals::for_executor(task, 0);
+    }
     task.attempt = task.attempt.saturating_add(1);
     task.open_attempt =
-        Some(Attempt { app, until, owner: None, state: AttemptState::Live, is_superseded: false, claim: None });
+        Some(Attempt { told: arrivals.last().map_or(0, |last| last.number), ..Attempt::new(app, until) });
     task.permit = if task.permit == Permit::None { Permit::None } else { Permit::Held };
     task.times.queued = Some(cx.now);
     task.set_status(cx.now, Status::Queued, reason);
@@ -68,6 +104,12 @@ pub fn queue(task: &mut Task, cx: &mut Context, reply_to: &StreamName, steps: Ve
         max_retries: task.max_retries(),
         alone: task.alone,
         steps: (action == Action::Run).then(|| steps.collect()),
+        open: Some(task.open_waits().iter().filter_map(|wait| wait.step.clone()).collect()),
+        arrivals,
+        needs_waits: task.needs_waits(),
+        linger: task.spec.linger,
+        goes_on,
+        cleanup: task.spec.cleanup.is_some(),
         restart_policy: task.spec.restart_policy.unwrap_or_default(),
     })
 }
@@ -135,6 +177,7 @@ pub fn lose_owner(task: &mut Task, cx: &mut Context, departure: Departure) -> Re
     let revertible = || task.spec.commands.get(task.stage as usize).is_some_and(|stage| stage.revert_call().is_some());
     if task.spec.on_resume == Some(OnResume::Revert)
         && task.ending().is_none()
+        && !task.is_cleaning_up()
         && task.stages_begun > task.stage
         && revertible()
     {

@@ -2,7 +2,7 @@
 
 use baton_shared::{Invalid, Status, TaskSpec, api::TaskPatch, limits};
 
-use super::{Awaited, Context, Refusal, Task, stop};
+use super::{Context, Refusal, Task, stop};
 
 /// Puts the patch's values into `spec`, and gives the names of those that it has.
 pub(super) fn set_values(spec: &mut TaskSpec, patch: &TaskPatch) -> Vec<&'static str> {
@@ -26,9 +26,10 @@ pub(super) fn check(task: &Task, new: &TaskSpec) -> Result<(), Refusal> {
         let cause = format!("the task has reached stage {}, so it must keep that and all before it", task.stage);
         return Err(Invalid::at("commands", cause).into());
     }
-    let is_in_stage = task.subtask_group.is_some() || task.wait().is_some_and(|wait| wait.on != Awaited::Dependencies);
+    let is_in_stage =
+        task.stage_group().is_some() || (task.waits_in_stage() && task.waits.iter().any(|wait| wait.step.is_none()));
     let has_changed = new.commands.get(stage as usize) != task.spec.commands.get(stage as usize);
-    if is_in_stage && has_changed && task.steps.waiting.is_none() {
+    if is_in_stage && has_changed {
         return Err(Refusal::Conflict(format!(
             "commands: stage {stage} has begun its wait or its subtasks; change those, or reset the task first"
         )));
@@ -39,6 +40,7 @@ pub(super) fn check(task: &Task, new: &TaskSpec) -> Result<(), Refusal> {
 /// `task.spec` has its new values by now. An attempt that is queued has the old ones.
 pub(super) fn record(task: &mut Task, cx: &mut Context, names: &[&str]) {
     stop::stop_attempt(task, cx);
+    task.steps.lingering = None;
     task.stages_begun = task.stages_begun.min(task.stages());
     let status = if task.status == Status::Queued { Status::Idle } else { task.status };
     task.set_status(cx.now, status, Some(format!("a user changed its {}", names.join(" and ")).into()));

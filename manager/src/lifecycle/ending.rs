@@ -4,22 +4,26 @@ use baton_shared::{Failure, Json, Status, TaskId, TaskSpec, api::Notification, j
 use serde::Serialize;
 
 use super::{
-    Context, Effect, Event, Move, PagedWork, Phase, Rollback, Task,
+    Cleanup, Context, Effect, Event, Move, PagedWork, Phase, Rollback, Task, cleanup,
     retry::{self, reason},
-    steps,
+    steps, wait,
 };
 
 pub(super) fn next_move(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
+    wait::interrupt(task);
     let revertible =
         |stage: &u32| task.spec.commands.get(*stage as usize).is_some_and(|stage| stage.revert_call().is_some());
     let shown = if outcome == Status::Idle { Status::Failed } else { outcome };
     let reverts = outcome != Status::Finished && task.rollback.error().is_none();
-    let last_attempt_matters =
-        reverts && task.open_attempt.is_some() && (0..task.stages()).any(|stage| revertible(&stage));
-    if last_attempt_matters || task.subtask_group.as_ref().is_some_and(|group| group.open > 0) {
+    let is_undone = cleanup::may_follow(task) || (reverts && (0..task.stages()).any(|stage| revertible(&stage)));
+    let is_cancelling = task.paged_work.iter().any(|work| matches!(work, PagedWork::CancelSubtasks(_)));
+    if (is_undone && task.open_attempt.is_some()) || is_cancelling || task.has_open_subtasks() {
         let reason = task.error.as_ref().map(reason).unwrap_or_default();
         task.move_to(cx.now, if task.reverting().is_some() { Status::Suspended } else { shown }, reason);
         return Move::Blocked;
+    }
+    if cleanup::is_due(task) {
+        return cleanup::begin(task, cx);
     }
     match (0..task.stages_begun).rev().filter(|stage| reverts && !task.skipped.contains(stage)).find(revertible) {
         Some(stage) => {
@@ -54,7 +58,8 @@ pub(super) fn stage_reverted(task: &mut Task, cx: &Context, stage: u32) {
 
 fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
     if task.rollback.error().is_none() {
-        task.rollback = if task.reverting().is_some() { Rollback::Complete } else { Rollback::NotStarted };
+        let is_undone = task.reverting().is_some() || task.cleanup == Cleanup::Over;
+        task.rollback = if is_undone { Rollback::Complete } else { Rollback::NotStarted };
     }
     (task.phase, task.pause_requested) = (Phase::Done, false);
     let last_end = task.times.finished.replace(cx.now);

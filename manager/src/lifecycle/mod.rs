@@ -1,7 +1,7 @@
 //! The rules of a task's life. A rule is a function that takes one task and something that has happened to it, and
 //! changes that task. What must happen to other tasks it leaves as effects in the [`Context`], for the scheduler.
 //!
-//! There is no I/O here, and no clock or randomness but the context's. Each file uses only those above it:
+//! There is no I/O here, and no clock or randomness but the context's. The files, from the simplest:
 //!
 //! | File | Has the rules for |
 //! |---|---|
@@ -10,9 +10,10 @@
 //! | `evaluation` | deciding a stage's condition, within a cycle's share of work |
 //! | `steps` | recording and forgetting the steps of a durable function |
 //! | `retry` | a failure: whether and when the task is tried again |
-//! | `stage` | recording a stage's result, and starting or ending a wait |
-//! | `subtasks`, `dependencies` | tasks that wait for other tasks |
-//! | `wait` | timers, messages and fan-outs, whether a stage or a step waits for them |
+//! | `stage` | recording a stage's result, and starting its wait |
+//! | `subtasks`, `collect`, `dependencies` | tasks that wait for other tasks |
+//! | `arrivals`, `wait` | timers, messages and fan-outs, whether a stage or a function waits for them |
+//! | `cleanup`, `continuing` | a function that is called once more when it is cancelled, or that begins again |
 //! | `debounce`, `create`, `cron` | new tasks, and new runs of old ones |
 //! | `ending` | reverting stages, and the end of a run |
 //! | `dispatch` | sending a task to executors, and losing or timing out that attempt |
@@ -24,13 +25,18 @@
 //! | `advance` | what a task does next, after any of those |
 
 mod advance;
+pub mod arrivals;
 pub mod board;
+mod cleanup;
+pub mod collect;
 mod context;
+mod continuing;
 pub mod control;
 pub mod create;
 mod cron;
 pub mod debounce;
 pub mod dependencies;
+pub mod describe;
 pub mod dispatch;
 mod edit;
 mod ending;
@@ -50,7 +56,7 @@ pub mod trim;
 mod view;
 mod wait;
 
-pub use context::{Context, Effect, StopOrder};
+pub use context::{Context, Effect, Notice, StopOrder};
 pub use refusal::Refusal;
 pub use routing::Routing;
 pub use task::*;

@@ -2,17 +2,20 @@
 //! ones, so a late or repeated one changes nothing.
 
 use baton_shared::{
-    ExecutorId, Failure, Status, Timestamp,
+    ExecutorId, Failure, Label, Status, Timestamp,
     api::{Progress, Step},
     limits,
-    wire::{ReleaseTask, StageProgress, StageRef, WriteLog, WriteStage, WriteStep},
+    wire::{
+        Blocked, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteStage, WriteStep, WriteWaits,
+        is_progress,
+    },
 };
 
 use super::{
-    AttemptState, Context, LogReport, Refusal, Task,
+    AttemptState, Cleanup, Context, Lingering, LogReport, Refusal, Task, cleanup, continuing,
     dispatch::{self, Departure},
     ending, retry,
-    stage::{check_result, go_on, record},
+    stage::{self, check_result, go_on, record},
     steps, stop, subtasks, wait,
 };
 
@@ -40,6 +43,7 @@ fn admit(task: &mut Task, cx: &mut Context, number: u32, stage: u32, executor: &
             attempt.state = AttemptState::Live;
             task.executor_id = Some(executor.clone());
             task.set_status(cx.now, Status::Executed, None);
+            cleanup::start_clock(task, cx);
         }
         stop::remind_owner(task, cx);
     }
@@ -64,26 +68,62 @@ pub fn execute_stage(task: &mut Task, cx: &mut Context, report: &StageRef) -> Re
     Ok(())
 }
 
+/// Whether a report of steps or waits is the next of its attempt, and neither a repeat nor one that has overtaken.
+pub fn is_next(task: &Task, stage: u32, steps: u32, wait_reports: u32) -> bool {
+    let attempt = task.open_attempt.as_ref().filter(|attempt| !attempt.is_superseded && task.reverting().is_none());
+    attempt.is_some_and(|attempt| {
+        (stage, steps, wait_reports) == (task.stage, task.steps.in_stage(), attempt.wait_reports)
+    })
+}
+
 /// A step is kept even if its attempt is being stopped, since the function has been told that it is recorded.
 pub fn write_step(task: &mut Task, cx: &mut Context, report: WriteStep) -> Result<(), Refusal> {
-    let is_this_run = task.open_attempt.as_ref().is_some_and(|attempt| !attempt.is_superseded);
-    if !is_this_run
-        || task.reverting().is_some()
-        || (report.stage, report.number) != (task.stage, task.steps.in_stage())
-    {
+    if !is_next(task, report.stage, report.number, report.wait_reports) {
         return Err(Refusal::Stale);
     }
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
     task.stages_begun = task.stages_begun.max(task.stage + 1).min(task.stages());
-    let WriteStep { name, stage, result, duration, .. } = report;
+    let WriteStep { name, stage, result, duration, error, is_wait, message, .. } = report;
     let started_at = Timestamp::from_millis(cx.now.millis().saturating_sub(duration.get().as_millis() as i64));
-    match steps::record(task, Step { name, stage, result, error: None, started_at, finished_at: cx.now }) {
-        Ok(()) if wanted => steps::reset_counts(task),
-        Err(failure) if wanted => {
-            stop::stop_attempt(task, cx);
-            retry::fail(task, cx, failure);
+    let (is_progress, counts) = (is_progress(&name, error.as_ref()), (task.retries, task.stage_retries));
+    let step = Step { name, stage, result, error: error.map(Failure::bounded), started_at, finished_at: cx.now };
+    let recorded = if is_wait {
+        wait::record(task, step, message)
+    } else {
+        task.steps.needs_waits |= !is_progress;
+        steps::record(task, step, false).map(|()| steps::reset_counts(task, is_progress))
+    };
+    if !wanted {
+        (task.retries, task.stage_retries) = counts;
+    } else if let Err(failure) = recorded {
+        stop_and_fail(task, cx, failure);
+    }
+    Ok(())
+}
+
+fn stop_and_fail(task: &mut Task, cx: &mut Context, failure: Failure) {
+    stop::stop_attempt(task, cx);
+    retry::fail(task, cx, failure);
+}
+
+/// `checked` says whether the subtasks of its waits are valid.
+pub fn write_waits(
+    task: &mut Task,
+    cx: &mut Context,
+    report: &WriteWaits,
+    checked: Result<(), Failure>,
+) -> Result<(), Refusal> {
+    if !is_next(task, report.stage, report.steps, report.number) {
+        return Err(Refusal::Stale);
+    }
+    let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
+    task.open_attempt.iter_mut().for_each(|attempt| attempt.wait_reports += 1);
+    if wanted {
+        wait::drop_if(task, |name| report.drop.contains(name));
+        if let Err(failure) = checked.and_then(|()| report.open.iter().try_for_each(|wait| wait::open(task, cx, wait)))
+        {
+            stop_and_fail(task, cx, failure);
         }
-        _ => {}
     }
     Ok(())
 }
@@ -95,32 +135,44 @@ pub fn misses_steps(task: &Task, stage: u32, steps: u32) -> bool {
 
 /// `spawned` is how many subtasks will be created with it. Gives whether they are wanted.
 pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawned: u32) -> Result<bool, Refusal> {
-    if misses_steps(task, report.stage, report.steps) {
+    let misses_waits = task.is_running() && task.open_attempt.iter().any(|own| report.wait_reports > own.wait_reports);
+    if misses_waits || misses_steps(task, report.stage, report.steps) {
         return Err(Refusal::Stale);
     }
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
-    let is_awaited = awaits_last_reports(task, report.stage) && report.wait.is_none();
+    let is_unfinished = report.wait.is_some() || report.blocked.is_some() || report.continue_as.is_some();
+    let is_awaited = awaits_last_reports(task, report.stage) && !is_unfinished && task.cleanup != Cleanup::Over;
     let until = task.open_attempt.as_ref().map_or(0, |attempt| attempt.until);
-    let waits = report.wait.is_some() || !report.subtasks.is_empty();
-    if report.error.is_some() || waits || report.stage.saturating_add(1) >= until {
+    if report.error.is_some() || is_unfinished || !report.subtasks.is_empty() || report.stage.saturating_add(1) >= until
+    {
         task.open_attempt = None;
     }
     // One that has killed a process by itself would kill others with each retry.
     task.alone &= report.error.as_ref().is_some_and(|error| error.kind == Failure::WORKER_LOST);
     let result = report.result.unwrap_or_default();
     if !wanted {
-        if is_awaited && report.error.is_none() && check_result(task, &result).is_ok() {
+        // A function that has ended by itself has still been cancelled, and is owed its cleanup.
+        if is_awaited && !cleanup::is_due(task) && report.error.is_none() && check_result(task, &result).is_ok() {
             record(task, result, report.skipped);
         }
     } else if let Some(failure) = report.error {
+        if let Some(forget) = report.forget.filter(|_| task.reverting().is_none()) {
+            let most = |names: Vec<Label>| names.into_iter().take(limits::STEPS as usize).collect();
+            (task.steps.forgotten, task.steps.failed_by) = (most(forget.steps), most(forget.waits));
+        }
         retry::fail(task, cx, failure);
     } else if let Some(stage) = task.reverting() {
         ending::stage_reverted(task, cx, stage);
-    } else if let Some(wait) = report.wait {
-        wait::enter_step(task, cx, *wait).unwrap_or_else(|failure| retry::fail(task, cx, failure));
-    } else if let Err(failure) = check_result(task, &result) {
+    } else if report.wait.is_some() || report.blocked.is_some() {
+        let lingers_at = (report.blocked == Some(Blocked::Lingering)).then_some(report.executor_id);
+        suspend(task, cx, report.wait, lingers_at).unwrap_or_else(|failure| retry::fail(task, cx, failure));
+    } else if task.is_cleaning_up() {
         stop::stop_attempt(task, cx);
-        retry::fail(task, cx, failure);
+        cleanup::end(task, None);
+    } else if let Some(next) = report.continue_as {
+        continuing::continue_as_new(task, cx, &next).unwrap_or_else(|failure| retry::fail(task, cx, failure));
+    } else if let Err(failure) = check_result(task, &result) {
+        stop_and_fail(task, cx, failure);
     } else {
         record(task, result, report.skipped);
         if spawned > 0 {
@@ -131,6 +183,27 @@ pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawne
         return Ok(true);
     }
     Ok(false)
+}
+
+/// The function can do nothing until a wait has ended. An executor that takes one wait at a time gives it as `only`.
+fn suspend(
+    task: &mut Task,
+    cx: &mut Context,
+    only: Option<Box<StepWait>>,
+    lingers_at: Option<ExecutorId>,
+) -> Result<(), Failure> {
+    if let Some(only) = only {
+        wait::drop_if(task, |name| *name != only.name);
+        wait::open(task, cx, &only)?;
+    }
+    if task.waits.is_empty() {
+        return Err(Failure::new(Failure::INVALID_STEP, "the call was suspended with nothing to wait for").permanent());
+    }
+    task.steps.lingering = lingers_at
+        .zip(task.spec.linger)
+        .map(|(executor, time)| Box::new(Lingering { executor, until: cx.now + time.get(), steps: task.steps.all }));
+    stage::block(task, cx);
+    Ok(())
 }
 
 pub fn progress(task: &mut Task, report: StageProgress) -> Result<(), Refusal> {

@@ -4,9 +4,7 @@ use std::time::Duration;
 
 use baton_shared::{Failure, Span, Status};
 
-use super::{Context, Rollback, StageRetries, Task, steps};
-
-const LONGEST_DELAY: Duration = Duration::from_secs(600);
+use super::{Context, Rollback, StageRetries, Task, cleanup, steps};
 
 /// Schedules a retry, or ends the run if the failure is permanent or no retries are left.
 pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
@@ -14,9 +12,18 @@ pub(super) fn fail(task: &mut Task, cx: &mut Context, failure: Failure) {
     failure.stage = Some(task.failing_stage());
     count_for_stage(task);
     task.stop_waiting();
+    task.steps.lingering = None;
+    let is_final = failure.permanent || task.retries >= task.max_retries();
     if task.reverting().is_some() {
         revert_failed(task, failure);
-    } else if failure.permanent || task.retries >= task.max_retries() {
+    } else if task.is_cleaning_up() {
+        // A retry from the first stage would do the cancelled work again.
+        if is_final || task.restarts_from_first() || cleanup::is_the_cancellation(&failure) {
+            return cleanup::end(task, Some(failure));
+        }
+        task.due = cx.now + failure.retry_after.map_or_else(|| backoff(task, cx), Span::get);
+        task.retry_pending = true;
+    } else if is_final {
         task.begin_ending(Status::Failed, Some(failure));
     } else if task.restarts_from_first() && task.spec.commands.iter().any(|stage| stage.revert_call().is_some()) {
         // The next try has new idempotency keys, so nothing would undo what this one has done.
@@ -55,7 +62,7 @@ pub(super) fn schedule(task: &mut Task, cx: &mut Context, failure: Failure) {
 
 pub(super) fn start_over(task: &mut Task, cx: &mut Context) {
     task.renew_job(cx.new_label());
-    (task.stage, task.subtask_group, task.map_cache) = (0, None, None);
+    task.stage = 0;
     steps::end_run(task);
 }
 
@@ -72,13 +79,10 @@ pub(super) fn reason(failure: &Failure) -> String {
     format!("{:.160}", failure.to_string())
 }
 
-/// The delay before a retry, unless the failure asks for its own. It doubles with each retry, and up to a quarter is
-/// added, so that tasks that failed together do not return together. A `retry_delay` above the cap is used unchanged.
+/// The delay before a retry, unless the failure asks for its own.
 fn backoff(task: &Task, cx: &mut Context) -> Duration {
     let own = task.spec.commands.get(task.failing_stage() as usize).and_then(|stage| stage.retry_delay);
-    let first = own.map_or(task.spec.retry_delay(), Span::get);
-    let doubled = first.saturating_mul(2u32.saturating_pow(task.retries)).min(LONGEST_DELAY);
-    doubled.mul_f64(1.0 + cx.random.f64() / 4.0).min(LONGEST_DELAY).max(first)
+    baton_shared::backoff(own.map_or(task.spec.retry_delay(), Span::get), task.retries, cx.random.f64())
 }
 
 /// Called before every try. It counts a pending retry, and clears what the last try or run left behind.
@@ -90,11 +94,13 @@ pub(super) fn begin_try(task: &mut Task) {
         task.results.truncate(task.stage as usize);
         task.unsaved.results = true;
     }
-    if task.stage == 0 && task.subtask_group.is_none() && task.steps.all.count == 0 {
+    if task.stage == 0 && task.groups.is_empty() && task.steps.all.count == 0 {
         task.subtasks_after = None;
     }
     task.skipped.retain(|stage| *stage < task.stage);
-    (task.error, task.exit_code, task.progress) = (None, None, None);
+    if !task.is_cleaning_up() {
+        (task.error, task.exit_code, task.progress) = (None, None, None);
+    }
     task.rollback = Rollback::NotStarted;
 }
 

@@ -8,7 +8,7 @@ use baton_shared::{
 use super::{
     Context, Phase, Refusal, Rollback, StepCount, Task,
     control::{allow, check_runnable, is_busy},
-    steps, stop, subtasks,
+    steps, stop,
 };
 
 pub fn check_allowed(task: &Task) -> Result<(), Refusal> {
@@ -28,7 +28,6 @@ pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryOptions, recorded: 
     let (stage, kept) = find(task, from, recorded)?;
 
     stop::stop_attempt(task, cx);
-    subtasks::cancel(task);
     task.renew_job(task.job_id.clone());
     let sum = |sum: StepCount, step: &Step| sum.and(step.size());
     let before_stage = recorded.iter().take_while(|step| step.stage < stage).fold(StepCount::default(), sum);
@@ -36,7 +35,7 @@ pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryOptions, recorded: 
     (task.stage, task.stages_begun) = (stage, task.stages_begun.min(stage + 1));
     (task.retries, task.stage_retries, task.restarts) = (0, None, 0);
     (task.phase, task.retry_pending, task.pause_requested) = (Phase::Active, false, false);
-    (task.subtask_group, task.map_cache, task.times.keep_until, task.due) = (None, None, None, cx.now);
+    (task.times.keep_until, task.due) = (None, cx.now);
     let place = from.from_step.as_ref().map_or_else(|| format!("stage {stage}"), |name| format!("the step `{name}`"));
     task.set_status(cx.now, Status::Idle, Some(format!("run again by a user, from {place}").into()));
     Ok(())
@@ -50,7 +49,7 @@ fn find(task: &Task, from: &RetryOptions, recorded: &[Step]) -> Result<(u32, usi
         let place = place.ok_or_else(|| Invalid::at("from_step", format!("no step `{name}` has been recorded")))?;
         return Ok((recorded[place].stage, place));
     }
-    let reached = task.subtask_group.as_ref().map_or(task.stage, |group| group.stage).min(task.stages() - 1);
+    let reached = task.stage_group().map_or(task.stage, |group| group.stage).min(task.stages() - 1);
     match from.from_stage.unwrap_or(reached) {
         stage if stage > reached => {
             Err(Invalid::at("from_stage", format!("the task has only reached stage {reached}; stages count from 0")))

@@ -12,6 +12,8 @@ pub struct Routing {
     pub advertised: BTreeMap<Label, BTreeSet<AppName>>,
     /// The applications that have a live executor that does not know steps.
     pub without_steps: BTreeSet<AppName>,
+    /// Those that have one that takes only one wait at a time.
+    pub without_waits: BTreeSet<AppName>,
     /// One executor serves every application, so there is no other to wait for.
     pub embedded: bool,
 }
@@ -19,7 +21,8 @@ pub struct Routing {
 impl Routing {
     /// As yet with no executors.
     pub fn new(own: AppName, routes: Vec<(String, AppName)>, embedded: bool) -> Self {
-        Self { own, routes, advertised: BTreeMap::new(), without_steps: BTreeSet::new(), embedded }
+        let (advertised, without_steps, without_waits) = Default::default();
+        Self { own, routes, advertised, without_steps, without_waits, embedded }
     }
 
     /// A task made by another stays `near` it, unless its method is known to be elsewhere.

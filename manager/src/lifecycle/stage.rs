@@ -1,8 +1,8 @@
-//! Moving from one stage to the next: recording a result, and starting or ending a wait.
+//! Moving from one stage to the next: recording a result, and starting a wait.
 
 use baton_shared::{Failure, Invalid, Json, Span, Status, limits};
 
-use super::{Awaited, Context, Move, Phase, Task, Wait, WaitingStep, retry, steps};
+use super::{Awaited, Context, Phase, Task, Wait, describe, retry, steps};
 
 pub(super) fn check_result(task: &Task, result: &Json) -> Result<(), Failure> {
     let total = task.result_bytes() + result.text().len();
@@ -53,74 +53,14 @@ pub(super) fn invalid_params(error: Invalid) -> Failure {
     Failure::new(Failure::INVALID_PARAMS, error).permanent()
 }
 
+/// Begins a stage's own wait.
 pub(super) fn start_wait(task: &mut Task, cx: &Context, on: Awaited, limit: Option<Span>) {
-    task.phase = Phase::Waiting(Wait { on, limit: limit.map(|limit| cx.now + limit.get()) });
-    task.set_status(cx.now, Status::Waiting, Some(format!("for {}", describe_wait(task, on)).into()));
+    task.waits = vec![Wait::new(None, cx.now, on, limit.map(|limit| cx.now + limit.get()))];
+    block(task, cx);
 }
 
-pub(super) fn describe_wait(task: &Task, on: Awaited) -> String {
-    match &task.steps.waiting {
-        Some(step) if on == Awaited::Message => {
-            let limit = task.wait().and_then(|wait| wait.limit).map(|limit| format!(", until {limit}"));
-            format!("the message `{}`{}", step.message.as_ref().unwrap_or(&step.name), limit.unwrap_or_default())
-        }
-        Some(step) => format!("{}, at the step `{}`", describe_awaited(task, on), step.name),
-        None => describe_awaited(task, on),
-    }
-}
-
-fn describe_awaited(task: &Task, on: Awaited) -> String {
-    match (on, &task.subtask_group) {
-        (Awaited::Timer(until), _) => format!("a timer, until {until}"),
-        (Awaited::Message, _) => "a message".to_owned(),
-        (Awaited::Subtasks, Some(group)) => {
-            format!("{} of {} subtasks", group.total - group.spawned + group.open, group.total)
-        }
-        (Awaited::Subtasks, None) => "subtasks".to_owned(),
-        (Awaited::Dependencies, _) => {
-            let ids = task.blocked_on.iter().take(3).filter_map(|index| task.spec.depends_on().get(*index as usize));
-            let more = task.blocked_on.len().checked_sub(4).map(|more| format!(" and {} more", more + 1));
-            format!(
-                "the tasks {}{}",
-                ids.map(|id| id.as_str()).collect::<Vec<_>>().join(", "),
-                more.unwrap_or_default()
-            )
-        }
-    }
-}
-
-/// Ends the wait; with a result, that completes its step or its stage.
-pub(super) fn end_wait(task: &mut Task, cx: &mut Context, result: Option<Json>) -> Move {
-    if let Some(step) = task.steps.waiting.take() {
-        return end_step(task, cx, *step, Ok(result.unwrap_or_default()));
-    }
-    task.stop_waiting();
-    (task.subtask_group, task.map_cache, task.due) = (None, None, cx.now);
-    match result {
-        Some(result) => complete_stage(task, cx, result),
-        None => go_on(task, cx),
-    }
-    Move::Changed
-}
-
-/// A stage that waited fails. A function is told, and may go on all the same.
-pub(super) fn fail_wait(task: &mut Task, cx: &mut Context, failure: Failure) -> Move {
-    if let Some(step) = task.steps.waiting.take() {
-        return end_step(task, cx, *step, Err(failure.bounded()));
-    }
-    retry::fail(task, cx, failure);
-    Move::Changed
-}
-
-/// The stage is then called again, and finds the outcome among its steps.
-fn end_step(task: &mut Task, cx: &mut Context, step: WaitingStep, outcome: Result<Json, Failure>) -> Move {
-    task.stop_waiting();
-    (task.map_cache, task.due) = (None, cx.now);
-    let reason = format!("its wait at `{}` is over", step.name);
-    match steps::record_wait(task, cx, step, outcome) {
-        Ok(()) if task.pause_requested => {}
-        Ok(()) => task.move_to(cx.now, Status::Idle, reason),
-        Err(failure) => retry::fail(task, cx, failure),
-    }
-    Move::Changed
+/// From now on, nothing happens until one of its waits has ended.
+pub(super) fn block(task: &mut Task, cx: &Context) {
+    task.phase = Phase::Waiting;
+    task.set_status(cx.now, Status::Waiting, Some(format!("for {}", describe::waits(task)).into()));
 }

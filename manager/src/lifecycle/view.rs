@@ -5,9 +5,10 @@ use baton_shared::{
     api::{self, Change, HistoryEntry},
     json::Entries,
     text::cut,
+    wire::HIDDEN,
 };
 
-use super::{HistoryRecord, Rollback, Task, stage};
+use super::{HistoryRecord, Rollback, Task, describe};
 
 impl Task {
     pub fn view(&self) -> api::Task {
@@ -29,6 +30,8 @@ impl Task {
             progress: self.progress.clone(),
             parent_id: self.origin.parent.as_ref().map(|parent| parent.id.clone()),
             waiting_for: self.waiting_for(),
+            waits: describe::open_waits(self),
+            unread_messages: self.mailbox.messages.len() as u32,
             reverted: self.rollback == Rollback::Complete,
             revert_error: self.rollback.error().cloned(),
             created_at: self.times.created,
@@ -66,6 +69,8 @@ impl Task {
             unique_key: spec.unique_key,
             concurrency_key: spec.concurrency_key,
             traceparent: spec.traceparent,
+            linger: spec.linger,
+            cleanup: spec.cleanup,
             failure_retention: spec.failure_retention,
             expires: spec.expires,
             debounce: spec.debounce,
@@ -96,7 +101,12 @@ impl Task {
     }
 
     pub fn waiting_for(&self) -> Option<String> {
-        self.wait().map(|waiting| stage::describe_wait(self, waiting.on))
+        self.is_waiting().then(|| describe::waits(self))
+    }
+
+    /// Whether users are shown this record of it.
+    pub fn shows(&self, step: &api::Step) -> bool {
+        !step.name.ends_with(HIDDEN) && !(step.stage == self.stage && self.steps.forgotten.contains(&step.name))
     }
 
     /// None unless it is on a board.

@@ -12,7 +12,7 @@ use std::{
 use baton_shared::{
     api::Change,
     outage::Outage,
-    streams::{Entry, EntryId, Keep, Link, Outgoing, Result},
+    streams::{EntryId, Keep, Link, Outgoing, Result},
     wire::{self, Changes, Message, StreamName},
 };
 use tokio::{sync::mpsc, task::JoinSet};
@@ -26,6 +26,7 @@ const MONITOR_LENGTH: usize = 10_000;
 /// A manager without the lease is sent changes for this long after it last asked.
 const STANDBY_LIFE: Duration = Duration::from_secs(5);
 const STANDBYS: usize = 64;
+const LARGE_ENTRY: usize = 1 << 20;
 
 pub struct Publisher {
     outputs: Option<mpsc::Sender<Output>>,
@@ -110,12 +111,31 @@ async fn publish(node: Arc<Node>, mut queue: mpsc::Receiver<Output>, events: mps
         }
         // A Redis that is out of memory refuses new entries, and only the rest can make room in it.
         let appended = link.append(&output.entries).await;
+        if appended.is_err() {
+            report_oversized(&node, &mut link, &output.entries, &events).await;
+        }
         match appended.and(acknowledge_and_check(&node, &mut link, output, &events).await) {
             Ok(()) => outage.succeeded(),
             Err(error) => {
                 let _ = events.send(Input::Outage.into()).await;
                 tokio::time::sleep(outage.failed(&error)).await;
             }
+        }
+    }
+}
+
+/// An entry that Redis can never hold would be sent again for ever, and each time cost the others their turn.
+async fn report_oversized(node: &Node, link: &mut Link, entries: &[Outgoing], events: &mpsc::Sender<Batch>) {
+    let large: Vec<_> = entries.iter().filter(|entry| entry.body.len() > LARGE_ENTRY).collect();
+    let Some(most) = (if large.is_empty() { None } else { link.max_memory().await }) else { return };
+    // Redis needs some memory for itself, and a large entry is first tried with one that is somewhat larger.
+    for Outgoing { body, .. } in large.into_iter().filter(|entry| entry.body.len() / 4 * 5 > most) {
+        let cause = format!(
+            "with its steps and results it takes {} bytes to send, and Redis has a maxmemory of {most}. Raise that, and retry it",
+            body.len()
+        );
+        for attempt in own_attempts(body.as_bytes(), &node.settings.reply_to) {
+            let _ = events.send(Input::Oversized(attempt, cause.clone()).into()).await;
         }
     }
 }
@@ -141,14 +161,14 @@ async fn acknowledge_and_check(
 }
 
 /// Other managers may share the stream; their entries are left alone.
-fn own_attempts(entry: &Entry, own: &StreamName) -> Vec<AttemptId> {
+fn own_attempts(body: &[u8], own: &StreamName) -> Vec<AttemptId> {
     let attempt = |message| match message {
-        Ok(Message::RunTask(run) | Message::ResumeTask(run)) if run.reply_to == *own => {
+        Ok(Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run)) if run.reply_to == *own => {
             Some((run.task_id, run.attempt))
         }
         _ => None,
     };
-    wire::decode(&entry.body).into_iter().filter_map(attempt).collect()
+    wire::decode(body).into_iter().filter_map(attempt).collect()
 }
 
 async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {
@@ -160,7 +180,7 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
         let entries = link.range(&stream, after, PAGE).await?;
         for entry in &entries {
             after = entry.id;
-            let attempts = own_attempts(entry, own);
+            let attempts = own_attempts(&entry.body, own);
             // A list is removed whole, and the scheduler sends again those in it that it still wants.
             if attempts.iter().all(|attempt| still_wanted.contains(attempt)) {
                 present.extend(attempts);

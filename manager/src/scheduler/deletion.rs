@@ -9,7 +9,7 @@ use baton_shared::{TaskId, limits};
 
 use super::tasks::Tasks;
 use crate::{
-    lifecycle::{Refusal, Task, control, create},
+    lifecycle::{Gives, Refusal, Task, control, create},
     store::{Lookup, Result, Storage},
 };
 
@@ -22,8 +22,8 @@ pub async fn delete(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<Resu
     let parent = tasks.get(id).and_then(|task| task.origin.parent.clone());
     tasks.load(parent.iter().map(|parent| parent.id.clone()).collect::<Vec<_>>()).await?;
     let waiting_parent = parent.filter(|parent| {
-        let group = tasks.get(&parent.id).filter(|task| !task.is_done()).and_then(|task| task.subtask_group.as_ref());
-        group.is_some_and(|group| group.id == parent.group)
+        let group = tasks.get(&parent.id).filter(|task| !task.is_done()).and_then(|task| task.group(parent.group));
+        group.is_some_and(|group| group.is_awaited || group.gives == Gives::Stage)
     });
     Ok(removable.and_then(|()| match waiting_parent {
         Some(parent) => {
@@ -61,7 +61,9 @@ pub async fn purge(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) -> Res
     let stored =
         tasks.storage().tasks(Lookup::NextTasks(&ids)).await?.into_iter().filter_map(|row| row.row.place.next_task);
     let followed: HashSet<_> = stored.chain(tasks.memory().all().filter_map(Task::next_task).cloned()).collect();
-    let tree = ancestry(tasks, &ids).await?;
+    let mut tree = ancestry(tasks, &ids).await?;
+    // A parent that goes too will not be retried.
+    ids.iter().for_each(|id| tree.get_mut(id).into_iter().for_each(|node| node.kept_groups.clear()));
     ids.retain(|id| !followed.contains(id) && !is_in_live_tree(&tree, id));
     for id in &ids {
         let fingerprint = tasks.get(id).and_then(|task| task.origin.fingerprint.as_deref());
@@ -77,6 +79,9 @@ struct Node {
     is_done: bool,
     parent: Option<TaskId>,
     subtasks_after: Option<i64>,
+    /// The group that it is a member of, and those of its own that a retry of it would go on with.
+    group: Option<i64>,
+    kept_groups: Vec<i64>,
 }
 
 /// The subtasks among these, and all their ancestors.
@@ -86,6 +91,8 @@ async fn ancestry(tasks: &mut Tasks<impl Storage>, ids: &[TaskId]) -> Result<Has
         is_done: task.is_done(),
         parent: task.origin.parent.as_ref().map(|parent| parent.id.clone()),
         subtasks_after: task.subtasks_after,
+        group: task.origin.parent.as_ref().map(|parent| parent.group),
+        kept_groups: task.groups.iter().map(|group| group.id).collect(),
     };
     let is_subtask = |id: &&TaskId| tasks.get(id).is_some_and(|task| task.origin.parent.is_some());
     let (mut tree, mut generation) = (HashMap::new(), ids.iter().filter(is_subtask).cloned().collect::<BTreeSet<_>>());
@@ -103,11 +110,16 @@ async fn ancestry(tasks: &mut Tasks<impl Storage>, ids: &[TaskId]) -> Result<Has
     Ok(tree)
 }
 
-/// Whether it belongs to the present run of an ancestor that is not done.
+/// Whether it belongs to the present run of an ancestor that is not done, or a retry of its parent would need it.
 fn is_in_live_tree(tree: &HashMap<TaskId, Node>, id: &TaskId) -> bool {
     let parent_of = |task: &&Node| {
         let parent = tree.get(task.parent.as_ref()?)?;
         parent.subtasks_after.is_some_and(|first| first < task.seq).then_some(parent)
     };
-    std::iter::successors(tree.get(id), parent_of).take(limits::SUBTASK_DEPTH as usize + 1).any(|task| !task.is_done)
+    let is_kept =
+        |task: &Node| parent_of(&task).zip(task.group).is_some_and(|(parent, id)| parent.kept_groups.contains(&id));
+    tree.get(id).is_some_and(is_kept)
+        || std::iter::successors(tree.get(id), parent_of)
+            .take(limits::SUBTASK_DEPTH as usize + 1)
+            .any(|task| !task.is_done)
 }

@@ -10,12 +10,13 @@ use std::{
 use baton_shared::{
     AppName, Label, Stage, TaskId, Timestamp,
     api::Step,
+    limits,
     streams::{Keep, Outgoing},
 };
 
 use super::{
     Output, effects,
-    executors::Executors,
+    executors::{Executors, inbox_entry},
     rate_keys,
     tasks::{PAGE, Tasks},
 };
@@ -55,6 +56,7 @@ async fn choose_applications(tasks: &mut Tasks<impl Storage>) -> Result<()> {
     let known = methods.filter(|target| match target {
         Target::Method(method) => tasks.routing().knows(method),
         Target::Steps(app) => !tasks.routing().without_steps.contains(app),
+        Target::Waits(app) => !tasks.routing().without_waits.contains(app),
         _ => false,
     });
     let wanted: Vec<_> = known.map(|target| (target.clone(), PAGE)).collect();
@@ -141,6 +143,7 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
     routes.iter_mut().filter(|_| !sent_back.is_empty()).for_each(|(.., ids)| ids.retain(|id| !sent_back.contains(id)));
     let reply_to = tasks.settings().reply_to.clone();
     let ids: Vec<_> = routes.iter().flat_map(|(.., ids)| ids).collect();
+    ids.iter().for_each(|id| check_lingering(tasks, executors, id));
     let mut all_steps = tasks.steps_of_stages(ids.into_iter()).await?;
     for (app, keep, ids) in routes {
         let (stream, takes_trimmed) = (tasks.settings().stream_of(app), executors.take_trimmed(app));
@@ -153,6 +156,8 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
                 continue;
             }
             let Some(steps) = steps_to_send(tasks, &id, &mut all_steps) else { continue };
+            let lingering =
+                tasks.get(&id).and_then(|task| executors.reachable(&task.steps.lingering.as_ref()?.executor));
             let rule =
                 |task: &mut Task, cx: &mut Context| Ok((dispatch::queue(task, cx, &reply_to, steps)?, task.size()));
             let Ok((mut run, size)) = tasks.update(&id, rule) else { continue };
@@ -160,6 +165,10 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
                 tasks.trimmer().trim(&mut run);
             }
             run.commands = Stage::for_executors(&run.commands);
+            if let Some(executor) = lingering {
+                output.entries.extend(inbox_entry(executor, &run.into_message()));
+                continue;
+            }
             let body = run.into_message().encode();
             tasks.note_sent(&id, body.len());
             bodies.push(body);
@@ -168,6 +177,20 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
         output.entries.extend(bodies.map(|body| Outgoing { stream: stream.clone(), body, keep }));
     }
     Ok(())
+}
+
+/// A task goes to the executor where its call lingers only if that is likely to have it still, and has little to be told.
+fn check_lingering(tasks: &mut Tasks<impl Storage>, executors: &Executors, id: &TaskId) {
+    let Some((task, lingering)) = tasks.get(id).and_then(|task| Some((task, task.steps.lingering.as_ref()?))) else {
+        return;
+    };
+    let news = task.steps.all.bytes.saturating_sub(lingering.steps.bytes) + task.size();
+    if executors.reachable(&lingering.executor).is_none()
+        || lingering.until <= tasks.now().wall
+        || news > limits::REQUEST_BYTES / 4
+    {
+        let _ = tasks.update(id, dispatch::forget_lingering);
+    }
 }
 
 /// An entry costs Redis and both its ends about as much as the small task in it. So up to `length` of those share one.
@@ -192,11 +215,12 @@ fn steps_to_send(
     id: &TaskId,
     read: &mut HashMap<TaskId, Vec<Step>>,
 ) -> Option<Vec<Step>> {
-    let Some(task) = tasks.get(id).filter(|task| task.resumes()) else { return Some(Vec::new()) };
+    let Some(task) = tasks.get(id).filter(|task| task.resumes() || task.needs_waits()) else { return Some(Vec::new()) };
     match read.remove(id) {
         // Such an executor has joined since the task took its place in the queue.
-        _ if dispatch::lacks_steps(task, tasks.routing()).is_some() => tasks.review(id),
-        Some(steps) if steps.len() == task.steps.in_stage() as usize => return Some(steps),
+        _ if dispatch::held_for_old_executor(task, tasks.routing()).is_some() => tasks.review(id),
+        _ if !task.resumes() => return Some(Vec::new()),
+        Some(steps) if steps.len() as u32 + task.steps.sent_from().count == task.steps.all.count => return Some(steps),
         Some(_) => drop(tasks.update(id, dispatch::fail_for_missing_steps)),
         None => {}
     }

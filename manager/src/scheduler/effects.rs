@@ -8,7 +8,7 @@ use super::{
     tasks::{PAGE, Tasks},
 };
 use crate::{
-    lifecycle::{self, Effect, Event, PagedWork, Task, dependencies},
+    lifecycle::{self, Effect, Event, PagedWork, Task, dependencies, subtasks},
     store::{Result, Storage},
 };
 
@@ -38,7 +38,12 @@ pub async fn carry_out(tasks: &mut Tasks<impl Storage>) -> Result<()> {
                     let submission = Submission::new(*spec, || tasks.context().new_id());
                     submit::without_reply(tasks, submission, near).await?;
                 }
-                Effect::SubmitSubtask(spec, parent) => submit::subtask_of_step(tasks, spec, parent).await?,
+                Effect::SubmitSubtask { spec, parent, is_first } => {
+                    if is_first {
+                        let _ = tasks.update(&parent.id, |task, cx| subtasks::note_first(task, cx, parent.group));
+                    }
+                    submit::subtask_of_step(tasks, spec, parent).await?
+                }
                 Effect::Tell { from, to, event } => {
                     let is_to_it = |work: &PagedWork| matches!(work, PagedWork::Tell { task, .. } if *task == to);
                     let must_wait = |task: &Task| tasks.left_out(&to).is_some() || task.paged_work.iter().any(is_to_it);

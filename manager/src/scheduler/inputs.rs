@@ -6,7 +6,7 @@ use baton_shared::wire::Message;
 
 use super::{Caller, Input, Request, Scheduler, executors::Arrival, reports, submit};
 use crate::{
-    lifecycle::dispatch::Departure,
+    lifecycle::dispatch::{self, Departure},
     store::{Result, Storage},
 };
 
@@ -36,6 +36,9 @@ impl<S: Storage> Scheduler<S> {
                     self.read_entry(messages).await?;
                 }
                 Input::StreamChecked(findings) => self.lost_tasks.take_findings(tasks, &mut self.liveness, findings),
+                Input::Oversized((id, attempt), cause) => {
+                    let _ = tasks.update(&id, |task, cx| dispatch::fail_oversized(task, cx, attempt, cause));
+                }
                 Input::Outage => self.after_outage(),
             }
         }
@@ -75,6 +78,7 @@ impl<S: Storage> Scheduler<S> {
                 Message::ExecuteStage(begun) => reports::stage_begun(tasks, executors, begun),
                 Message::WriteStage(written) => reports::stage_ended(tasks, executors, *written).await?,
                 Message::WriteStep(written) => reports::step_ended(tasks, executors, *written),
+                Message::WriteWaits(written) => reports::waits_changed(tasks, &written).await?,
                 Message::WriteLog(log) => reports::logged(tasks, *log),
                 Message::Progress(progress) => reports::progress(tasks, executors, progress),
                 Message::ReleaseTask(released) => reports::released(tasks, &released),
@@ -115,5 +119,6 @@ impl<S: Storage> Scheduler<S> {
         self.liveness.give_grace(self.tasks.now().steady);
         self.tasks.context().liveness_is_trusted = false;
         self.lost_tasks.check_everything(&self.tasks, &self.executors);
+        reports::repeat_arrivals(&mut self.tasks);
     }
 }

@@ -123,6 +123,9 @@ impl<S: Storage> Scheduler<S> {
         for order in std::mem::take(&mut tasks.context().stop_orders) {
             self.executors.send_stop(order);
         }
+        for notice in std::mem::take(&mut tasks.context().notices) {
+            self.executors.send_arrivals(notice);
+        }
         let is_flush = tasks.take_flush();
         if is_flush {
             self.executors.confirm(tasks.now().steady);

@@ -3,9 +3,9 @@
 //! Every task in flight is in memory, so a report on any other is out of date and needs no look at SQL.
 
 use baton_shared::{
-    ExecutorId, Failure, Json, TaskId,
+    ExecutorId, Failure, Json, TaskId, limits,
     task::MapParams,
-    wire::{LogLine, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteStage, WriteStep},
+    wire::{LogLine, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteStage, WriteStep, WriteWaits},
 };
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
     tasks::{Cost, ROW_BYTES, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Refusal, StopOrder, Task, report, stop, subtasks},
+    lifecycle::{Context, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
     store::{Result, Storage},
 };
 
@@ -34,6 +34,30 @@ pub fn step_ended(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, wr
     let (id, executor) = (written.task_id.clone(), written.executor_id.clone());
     tasks.budget().spend(Cost::Writes, written.result.text().len());
     let _ = apply(tasks, executors, &id, &executor, |task, cx| report::write_step(task, cx, written));
+}
+
+/// It is committed at once, with the subtasks that it creates.
+pub async fn waits_changed(tasks: &mut Tasks<impl Storage>, written: &WriteWaits) -> Result<()> {
+    let (id, mut checked) = (&written.task_id, Ok(()));
+    if !tasks.get(id).is_some_and(|task| report::is_next(task, written.stage, written.steps, written.number)) {
+        return Ok(());
+    }
+    for wait in written.open.iter().take(limits::OPEN_WAITS + 1) {
+        if checked.is_ok() {
+            checked = check_wait(tasks, id, wait).await?;
+        }
+    }
+    let _ = tasks.update(id, |task, cx| report::write_waits(task, cx, written, checked));
+    Ok(())
+}
+
+/// After Redis may have lost what executors were told.
+pub fn repeat_arrivals(tasks: &mut Tasks<impl Storage>) {
+    let told = tasks.memory().in_flight().filter(|running| running.task.mailbox.last_number > 0);
+    let told = told.filter(|running| running.attempt.owner.is_some()).map(|running| running.task.id.clone());
+    for id in told.collect::<Vec<_>>() {
+        let _ = tasks.update(&id, arrivals::tell_again);
+    }
 }
 
 pub fn logged(tasks: &mut Tasks<impl Storage>, log: WriteLog) {
@@ -72,7 +96,7 @@ pub async fn stage_ended(
     tasks.budget().spend(Cost::Writes, written.result.as_ref().map_or(0, |result| result.text().len()));
     let outcome = apply(tasks, executors, &id, &executor, |task, cx| report::write_stage(task, cx, written, count));
     if outcome == Ok(true) && count > 0 {
-        let parent = tasks.get(&id).and_then(subtasks::as_parent);
+        let parent = tasks.get(&id).and_then(|task| Some(subtasks::as_parent(task, task.stage_group()?)));
         for mut draft in spawned {
             draft.origin.parent.clone_from(&parent);
             tasks.create(draft);
@@ -85,16 +109,19 @@ pub async fn stage_ended(
 async fn check_wait(tasks: &mut Tasks<impl Storage>, id: &TaskId, wait: &StepWait) -> Result<Result<(), Failure>> {
     let refuse =
         |kind, refusal: Refusal| Failure::new(kind, format!("the wait `{}`: {refusal}", wait.name)).permanent();
-    let listed = wait.check().and_then(|()| wait.tasks.as_ref().map(MapParams::read_items).transpose());
-    let subtasks: Vec<Json> = match listed {
-        Ok(listed) => listed.into_iter().flatten().map(Json::from).chain(wait.task.clone()).collect(),
+    if let Err(failure) = wait.check() {
+        return Ok(Err(failure));
+    }
+    let singles = wait.sides().filter_map(|(_, side)| side.task.clone());
+    let subtasks: Vec<Json> = match wait.tasks.as_ref().map(MapParams::read_items).transpose() {
+        Ok(listed) => listed.into_iter().flatten().map(Json::from).chain(singles).collect(),
         Err(error) => return Ok(Err(refuse(Failure::INVALID_STEP, error.into()))),
     };
     if subtasks.is_empty() {
         return Ok(Ok(()));
     }
     tasks.budget().spend(Cost::Writes, subtasks.iter().map(|task| ROW_BYTES + task.text().len()).sum());
-    let checked = submit::check_subtasks(tasks, id, &subtasks).await?;
+    let checked = submit::check_subtasks_of_step(tasks, id, &subtasks).await?;
     Ok(checked.map(drop).map_err(|refusal| refuse(Failure::INVALID_TASK, refusal)))
 }
 

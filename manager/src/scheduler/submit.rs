@@ -1,14 +1,16 @@
 //! Checks new tasks against those that exist, and creates them.
 
-use baton_shared::{AppName, Invalid, Json, Label, Stage, Status, TaskId, TaskSpec, task::BatchSize};
+use baton_shared::{AppName, Invalid, Json, Label, Stage, Status, TaskId, TaskSpec, json, task::BatchSize};
 use foldhash::{HashMap, HashMapExt};
 
 use super::{
-    Submission,
+    Submission, deletion,
     tasks::{Cost, Tasks, find_cycle},
 };
 use crate::{
-    lifecycle::{Context, Origin, Parent, Refusal, SubtaskState, Task, create, debounce, subtasks, unique_key_of},
+    lifecycle::{
+        Context, Origin, Parent, Refusal, SubtaskState, Task, control, create, debounce, subtasks, unique_key_of,
+    },
     store::{Result, Storage},
 };
 
@@ -242,6 +244,34 @@ pub async fn subtask_of_step(tasks: &mut Tasks<impl Storage>, spec: Json, parent
         }
     }
     Ok(())
+}
+
+/// As `check_subtasks`. A function that asks again for a subtask of its own that did not finish, by an id that it chose,
+/// wants that to run again. So the old one is deleted.
+pub async fn check_subtasks_of_step(
+    tasks: &mut Tasks<impl Storage>,
+    parent_id: &TaskId,
+    subtasks: &[Json],
+) -> Result<Result<Checked, Refusal>> {
+    let id_of = |subtask: &Json| json::parse::<TaskId>(json::child(subtask.raw(), "id")?.get()).ok();
+    let ids: Vec<_> = subtasks.iter().filter_map(id_of).collect();
+    tasks.try_load(ids.clone()).await?;
+    for id in ids {
+        if tasks.left_out(&id).is_some_and(|row| matches!(row.status, Status::Failed | Status::Cancelled)) {
+            tasks.load([id.clone()]).await?;
+        }
+        let is_spent = |task: &Task| {
+            let is_awaited =
+                |group| tasks.get(parent_id).and_then(|own| own.group(group)).is_some_and(|it| it.is_awaited);
+            task.origin.parent.as_ref().is_some_and(|parent| parent.id == *parent_id && !is_awaited(parent.group))
+                && task.subtask_state() == SubtaskState::Unfinished
+                && control::check_removable(task).is_ok()
+        };
+        if tasks.get(&id).is_some_and(is_spent) {
+            let _ = deletion::discard(tasks, &id);
+        }
+    }
+    check_subtasks(tasks, parent_id, subtasks).await
 }
 
 /// Checks subtasks of a task that is in memory, and fills them in.

@@ -7,13 +7,13 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 use super::{
     executor::{Executor, Run, SPAWNED},
     functions::{MAP_CONCURRENCY, MAP_ITEMS},
-    step_checks::StepChecks,
+    step_checks::{StepChecks, has_continued},
     storage::Tables,
     timing_checks,
     users::{Users, key_limit},
 };
 use crate::{
-    lifecycle::{PagedWork, Permit, Rollback, SubtaskState, Task},
+    lifecycle::{PagedWork, Permit, Rollback, SubtaskGroup, SubtaskState, Task},
     store::{Counted, GroupError, RowKind, Tally, shared_values::Reference},
 };
 
@@ -63,9 +63,12 @@ impl Checks {
             assert_eq!(owner, executor, "attempt {attempt} of {id} has two owners");
         }
         for (stage, result) in (0..task.stage).zip(&task.results) {
+            // A function that continues as new has a new job, and keeps the results of the stages before it.
+            let of_old_job = before.and_then(|before| self.results.get(&(before.job_id.clone(), stage)));
+            let is_kept = task.origin.has_continued && (of_old_job == Some(result) || has_continued(before, task));
             if let Some(recorded) = self.results.insert((task.job_id.clone(), stage), result.clone()) {
                 assert!(recorded == *result || is_rewound, "the result of stage {stage} of {id} has changed");
-            } else if let Ok(run) = json::parse::<Run>(result.text()) {
+            } else if !is_kept && let Ok(run) = json::parse::<Run>(result.text()) {
                 assert_eq!(
                     (&run.task, &run.job, run.stage),
                     (id, &task.job_id, stage),
@@ -82,6 +85,15 @@ impl Checks {
         }
     }
 
+    fn groups(&self) -> impl Iterator<Item = (&Task, &SubtaskGroup)> {
+        self.tasks.values().flat_map(|task| task.groups.iter().map(move |group| (task, group)))
+    }
+
+    fn members(&self, parent: &Task, group: &SubtaskGroup) -> impl Iterator<Item = &Task> {
+        let is_of_group = |task: &Task| task.origin.parent.as_ref().is_some_and(|of| of.group == group.id);
+        self.tasks.values().filter(move |task| is_child(task, parent) && is_of_group(task))
+    }
+
     /// What is kept as a count agrees with the rows, after every commit.
     fn check_counts(&self, db: &Tables) {
         let rows = self
@@ -89,8 +101,8 @@ impl Checks {
             .values()
             .map(|task| (Counted { app: Label::unchecked(task.app()), status: task.status, seq: task.seq }, 1));
         assert_eq!(Tally::read(&db.tallies).differences(rows), [], "the tally is wrong");
-        for (parent, group) in self.tasks.values().filter_map(|task| Some((task, task.subtask_group.as_ref()?))) {
-            let members = || self.tasks.values().filter(|task| is_child(task, parent) && task.seq > group.id);
+        for (parent, group) in self.groups() {
+            let members = || self.members(parent, group);
             let has_told =
                 members().all(|task| !task.paged_work.iter().any(|work| matches!(work, PagedWork::Tell { .. })));
             let states = [SubtaskState::Open, SubtaskState::Finished, SubtaskState::Unfinished];
@@ -112,13 +124,10 @@ impl Checks {
             open().filter(|task| task.spec.unique_key.is_some()).count() <= 1,
             "two live tasks have one unique key"
         );
-        for parent in open().filter(|task| task.subtask_group.as_ref().is_some_and(|group| group.concurrency.is_some()))
+        for (parent, group) in self.groups().filter(|(parent, group)| !parent.is_done() && group.concurrency.is_some())
         {
-            assert!(
-                open().filter(|task| is_child(task, parent)).count() <= MAP_CONCURRENCY,
-                "{} has too many open",
-                parent.id
-            );
+            let open = self.members(parent, group).filter(|task| !task.is_done()).count();
+            assert!(open <= MAP_CONCURRENCY, "{} has too many open", parent.id);
         }
     }
 
@@ -152,6 +161,7 @@ impl Checks {
                 task.id
             );
             check_reverts(task, record);
+            StepChecks::check_cleanup(db, task, users);
             if task.spec.notify == Some(true) && !users.deleted.contains(&task.id) {
                 self.check_workflow(task, db);
             }
@@ -182,7 +192,8 @@ impl Checks {
             "spawn" => SPAWNED,
             "_MAP_" => MAP_ITEMS,
             "function" if stage.params().text().contains("gather") => MAP_ITEMS,
-            "function" if stage.params().text().contains("call") => 1,
+            "function" if stage.params().text().contains("both") => 2,
+            "function" if ["call", "contest"].iter().any(|action| stage.params().text().contains(action)) => 1,
             _ => 0,
         });
         let (expected, found) =

@@ -6,15 +6,12 @@ use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, TaskId,
     task::Action,
     template::{self, Scope},
-    wire::{Message, Ping, RecordedStep, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage, WriteStep},
+    wire::{Message, Ping, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
 };
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    functions::{self, Next},
-    network::Network,
-};
+use super::network::Network;
 
 pub const PING_MILLIS: u64 = 500;
 pub const SPAWNED: usize = 2;
@@ -33,25 +30,37 @@ pub struct Run {
     /// Its params, if they are a number.
     pub number: Option<usize>,
     /// Makes some results large enough to be stored beside their row.
-    padding: String,
+    pub padding: String,
 }
 
 pub struct Attempt {
     pub task: RunTask,
-    run: Run,
-    ends: u64,
-    is_last: bool,
+    pub run: Run,
+    pub ends: u64,
+    pub is_last: bool,
+    pub wait_reports: u32,
+    /// The number of the last arrival that it has had.
+    pub told: u64,
+}
+
+/// The release that an executor is of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Age {
+    WithoutSteps,
+    OneWaitAtATime,
+    New,
 }
 
 pub struct Executor {
     pub id: ExecutorId,
     pub app: AppName,
     pub frozen_until: u64,
-    /// It is of a release that does not know steps.
-    pub is_old: bool,
+    pub age: Age,
     pub attempts: Vec<Attempt>,
-    slots: usize,
-    waiting: Vec<Message>,
+    /// Each as its last attempt left it.
+    pub lingering: Vec<RunTask>,
+    pub slots: usize,
+    pub waiting: Vec<Message>,
     unconfirmed: VecDeque<(u64, Vec<Message>)>,
     sent: u64,
     confirmed: u64,
@@ -74,7 +83,8 @@ impl Executor {
             id,
             app,
             frozen_until: 0,
-            is_old: false,
+            age: Age::New,
+            lingering: Vec::new(),
             attempts: Vec::new(),
             slots,
             waiting,
@@ -109,18 +119,17 @@ impl Executor {
         while self.attempts.len() < self.slots
             && let Some(mut task) = around.network.tasks.get_mut(&self.stream()).and_then(VecDeque::pop_front)
         {
-            if self.is_old && task.steps.take().is_some_and(|steps| !steps.is_empty()) {
-                continue;
-            }
-            if !self
-                .attempts
-                .iter()
-                .any(|held| (&held.task.task_id, held.task.attempt) == (&task.task_id, task.attempt))
-            {
-                self.begin_stage(task, around);
+            let has_steps = self.age == Age::WithoutSteps && task.steps.take().is_some_and(|steps| !steps.is_empty());
+            let is_understood = !has_steps && (self.age == Age::New || !task.needs_waits);
+            if is_understood && !self.holds(&task) {
+                self.begin_stage(task, 0, around);
             }
         }
         self.flush(around);
+    }
+
+    pub fn holds(&self, task: &RunTask) -> bool {
+        self.attempts.iter().any(|held| (&held.task.task_id, held.task.attempt) == (&task.task_id, task.attempt))
     }
 
     pub fn leave(mut self, around: &mut Around) {
@@ -159,6 +168,10 @@ impl Executor {
                 self.waiting.push(Message::Synced(Synced { executor_id: self.id.clone(), round: sync.round }));
                 self.next_ping = 0;
             }
+            Message::Arrivals(news) => self.take_arrivals(*news),
+            Message::RunTask(task) | Message::ResumeTask(task) | Message::ResumeFunction(task) => {
+                self.go_on_lingering(*task, around)
+            }
             other => panic!("{other:?} is not for an inbox"),
         }
     }
@@ -181,7 +194,8 @@ impl Executor {
             definitions: None,
             takes_trimmed: true,
             takes_lists: false,
-            takes_steps: !self.is_old,
+            takes_steps: self.age != Age::WithoutSteps,
+            takes_waits: self.age == Age::New,
             draining: None,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
@@ -204,7 +218,7 @@ impl Executor {
         );
     }
 
-    fn place(&self, task: &RunTask) -> StageRef {
+    pub fn place(&self, task: &RunTask) -> StageRef {
         StageRef {
             task_id: task.task_id.clone(),
             attempt: task.attempt,
@@ -213,11 +227,11 @@ impl Executor {
         }
     }
 
-    fn release(&mut self, task: &RunTask) {
+    pub fn release(&mut self, task: &RunTask) {
         self.waiting.push(self.place(task).release(false, step_count(task)));
     }
 
-    fn begin_stage(&mut self, mut task: RunTask, around: &mut Around) {
+    pub fn begin_stage(&mut self, mut task: RunTask, wait_reports: u32, around: &mut Around) {
         let (stage, reverts) = (&task.commands[task.stage as usize], task.action == Action::Revert);
         let scope = Scope {
             id: "",
@@ -228,9 +242,9 @@ impl Executor {
             executor: None,
         };
         if !reverts && !stage.applies(&scope).unwrap() {
-            self.write(&mut task, |report| report.skipped = true);
+            self.write(&mut task, wait_reports, |report| report.skipped = true);
             return if task.stage < task.until {
-                self.begin_stage(task, around)
+                self.begin_stage(task, wait_reports, around)
             };
         }
         template::render(&stage.params(), &scope).expect("the values that its templates name");
@@ -252,31 +266,18 @@ impl Executor {
         let ends = if &*stage.method == "hang" && !reverts { u64::MAX } else { around.now + around.random.u64(..400) };
         self.waiting.push(Message::ExecuteStage(self.place(&task)));
         around.record.push(run.clone());
-        self.attempts.push(Attempt { task, run, ends, is_last: false });
+        let told = task.arrivals.last().map_or(0, |last| last.number);
+        self.attempts.push(Attempt { task, run, ends, is_last: false, wait_reports, told });
     }
 
     fn end_stage(&mut self, attempt: Attempt, around: &mut Around) {
-        let Attempt { mut task, run, is_last, .. } = attempt;
+        let Attempt { task, run, .. } = &attempt;
         let method =
             if run.reverts { Label::unchecked("work") } else { task.commands[task.stage as usize].method.clone() };
-        let mut fails = &*method == "fail" || (&*method == "flaky" && around.random.bool());
-        match (&*method == "function").then(|| functions::next(&task)) {
-            Some(Next::Step { .. }) if is_last => return self.release(&task),
-            Some(Next::Step { name, can_fail }) => {
-                let step = Run { step: Some(name.clone()), at: around.now, ..run.clone() };
-                around.record.push(step.clone());
-                fails = can_fail && around.random.bool();
-                if !fails {
-                    self.write_step(&mut task, name, Json::of(&step));
-                    let ends = around.now + around.random.u64(..150);
-                    return self.attempts.push(Attempt { task, run, ends, is_last });
-                }
-            }
-            Some(Next::Wait(wait)) => return self.write(&mut task, |report| report.wait = Some(wait)),
-            Some(Next::Fail(failure)) => return self.write(&mut task, |report| report.error = Some(failure)),
-            Some(Next::Return) | None => {}
-        }
-        self.write(&mut task, |report| match method.as_str() {
+        let fails = &*method == "fail" || (&*method == "flaky" && around.random.bool());
+        let returned = if &*method == "function" { self.go_on_with_function(attempt, around) } else { Some(attempt) };
+        let Some(Attempt { mut task, run, is_last, wait_reports, .. }) = returned else { return };
+        self.write(&mut task, wait_reports, |report| match method.as_str() {
             _ if fails => report.error = Some(Failure::new("simulated", "it failed")),
             "spawn" => {
                 let subtask: Json =
@@ -286,32 +287,22 @@ impl Executor {
             _ => report.result = Some(Json::of(&run)),
         });
         if !fails && &*method != "spawn" && task.stage < task.until {
-            if is_last { self.release(&task) } else { self.begin_stage(task, around) }
+            if is_last { self.release(&task) } else { self.begin_stage(task, wait_reports, around) }
         }
     }
 
-    fn write_step(&mut self, task: &mut RunTask, name: Label, result: Json) {
-        let (StageRef { task_id, attempt, stage, executor_id }, number) = (self.place(task), step_count(task));
-        task.steps.get_or_insert_default().push(RecordedStep {
-            name: name.clone(),
-            result: result.clone(),
-            error: None,
-        });
-        let duration = Default::default();
-        let step = WriteStep { task_id, attempt, stage, executor_id, number, name, result, duration };
-        self.waiting.push(Message::WriteStep(Box::new(step)));
-    }
-
-    fn write(&mut self, task: &mut RunTask, fill: impl FnOnce(&mut WriteStage)) {
-        let mut report = self.place(task).end(step_count(task));
+    pub fn write(&mut self, task: &mut RunTask, wait_reports: u32, fill: impl FnOnce(&mut WriteStage)) {
+        let mut report = WriteStage { wait_reports, ..self.place(task).end(step_count(task)) };
         fill(&mut report);
         task.results.push(report.result.clone().unwrap_or_default());
         task.stage += 1;
         task.steps.iter_mut().for_each(Vec::clear);
+        task.open.iter_mut().for_each(Vec::clear);
+        task.arrivals.retain(|arrival| arrival.is_message);
         self.waiting.push(Message::WriteStage(Box::new(report)));
     }
 }
 
-fn step_count(task: &RunTask) -> u32 {
+pub fn step_count(task: &RunTask) -> u32 {
     task.steps.as_ref().map_or(0, |steps| steps.len() as u32)
 }

@@ -2,6 +2,7 @@
 //!
 //! `SIM_SEED=17` replays one seed and prints each change of status; `SIM_SEEDS=100000` runs more.
 
+mod calls;
 mod checks;
 mod executor;
 mod functions;

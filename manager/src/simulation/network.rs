@@ -49,7 +49,9 @@ impl Network {
             message => {
                 for arrives in self.fates(random, now) {
                     match &message {
-                        Message::RunTask(run) | Message::ResumeTask(run) => {
+                        Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run)
+                            if run.goes_on.is_none() =>
+                        {
                             let stream = self.tasks.entry(entry.stream.to_string()).or_default();
                             stream.insert(
                                 if arrives > now { random.usize(..=stream.len()) } else { stream.len() },

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use baton_shared::{Label, TaskId, api::Step, json};
+use baton_shared::{Label, Status, TaskId, api::Step, json, wire::CANCELLED_STEP};
 
 use super::{
     executor::Run,
+    functions::{CLEANUP, HAD},
     storage::Tables,
     users::{Users, number_of},
 };
@@ -19,6 +20,8 @@ pub struct StepChecks {
     recorded_in: BTreeMap<(Label, u32, Label), u32>,
     undone: BTreeSet<(Label, u32)>,
     messages_seen: BTreeSet<usize>,
+    /// The job, stage and wait that has taken each.
+    taken_by: BTreeMap<usize, (Label, u32, Label)>,
 }
 
 impl StepChecks {
@@ -34,25 +37,76 @@ impl StepChecks {
         let distinct: BTreeSet<_> = messages.iter().copied().collect();
         assert_eq!(distinct.len(), messages.len(), "{id} has a message twice: {messages:?}");
         self.messages_seen.extend(&distinct);
+        self.check_takers(task, &steps);
 
         // With `on_resume: revert`, an interrupted stage is undone and begins anew.
         let is_undone = before.is_some_and(|before| matches!(before.phase, Phase::RevertingInterrupted(_)));
         self.undone.extend(is_undone.then(|| (task.job_id.clone(), task.stage)));
-        let is_same_run = |before: &&Task| before.job_id == task.job_id && !before.steps.are_of_last_run;
+        let is_same_run =
+            |own: &&Task| (own.job_id == task.job_id || has_continued(before, task)) && !own.steps.are_of_last_run;
         let goes_on = before.filter(is_same_run).filter(|_| !users.restarted.contains(id) && !is_undone);
         if let Some(before) = goes_on {
-            assert!(steps.starts_with(&earlier), "a recorded step of {id} has changed");
+            // The failure that a call has ended with is forgotten.
+            let is_kept = |step: &&Step| !(step.name.starts_with("flaky") && step.error.is_some());
+            let is_kept = |step: &&Step| is_kept(step) && (before.job_id == task.job_id || step.stage < before.stage);
+            let is_same = earlier
+                .iter()
+                .filter(is_kept)
+                .zip(steps.iter().filter(is_kept).map(Some).chain([None]))
+                .all(|(a, b)| Some(a) == b);
+            assert!(is_same, "a recorded step of {id} has changed");
             let lost = messages_in(before, &earlier).into_iter().find(|number| !distinct.contains(number));
             assert_eq!(lost, None, "{id} has lost a message");
         }
         for step in steps.iter().filter(|_| !task.steps.are_of_last_run) {
-            if let Ok(run) = json::parse::<Run>(step.result.text())
+            let caught = step
+                .error
+                .as_ref()
+                .and_then(|error| error.details.as_ref())
+                .filter(|_| step.name.starts_with("caught"));
+            if let Ok(run) = json::parse::<Run>(caught.unwrap_or(&step.result).text())
                 && run.task == *id
+                && (run.job == task.job_id || !task.origin.has_continued)
             {
                 let place = (&run.job, run.stage, run.step.as_ref());
                 assert_eq!(place, (&task.job_id, step.stage, Some(&step.name)), "a step of {id} is in the wrong place");
                 self.recorded_in.insert((run.job, run.stage, step.name.clone()), run.attempt);
             }
+        }
+    }
+
+    /// A message goes to one wait, and never to one that has lost its race.
+    fn check_takers(&mut self, task: &Task, steps: &[Step]) {
+        let is_new = |step: &&Step| !task.steps.are_of_last_run && step.stage == task.stage;
+        for (number, step) in steps.iter().filter(is_new).filter_map(|step| Some((number_of(&step.result)?, step))) {
+            let taker = (task.job_id.clone(), step.stage, step.name.clone());
+            assert_eq!(
+                *self.taken_by.entry(number).or_insert(taker.clone()),
+                taker,
+                "message {number} was taken twice"
+            );
+        }
+        let back = task.mailbox.messages.iter().filter_map(number_of).find(|number| self.taken_by.contains_key(number));
+        assert_eq!(back, None, "{} has a message again that it has taken", task.id);
+        let mut races = BTreeSet::new();
+        for step in steps.iter().filter(|step| step.name.starts_with("race")) {
+            assert!(
+                races.insert((step.stage, step.name.trim_end_matches(['a', 'b']))),
+                "a race of {} has two winners",
+                task.id
+            );
+        }
+    }
+
+    /// A function with `cleanup` that was cancelled midway has tidied up, or says why not. No other has begun to.
+    pub fn check_cleanup(db: &Tables, task: &Task, users: &Users) {
+        let steps: Vec<_> = db.steps_of(&task.id).into_iter().filter(|step| step.stage == task.stage).collect();
+        let has = |name: &str| steps.iter().any(|step| step.name.starts_with(name));
+        let is_owed = task.status == Status::Cancelled && task.spec.cleanup.is_some() && !steps.is_empty();
+        if !users.restarted.contains(&task.id) && !task.steps.are_of_last_run {
+            assert_eq!(has(CANCELLED_STEP), is_owed, "the cleanup of {}: {task:?}", task.id);
+            let has_ended = CLEANUP.into_iter().all(has) || task.rollback.error().is_some();
+            assert!(has_ended || !is_owed, "{} has left its cleanup unfinished in silence: {task:?}", task.id);
         }
     }
 
@@ -71,9 +125,15 @@ impl StepChecks {
     }
 }
 
+pub fn has_continued(before: Option<&Task>, task: &Task) -> bool {
+    before.is_some_and(|before| before.job_id != task.job_id && before.spec.commands != task.spec.commands)
+}
+
 /// Those that it has yet to take, and those that this run has taken.
 fn messages_in(task: &Task, steps: &[Step]) -> Vec<usize> {
     let steps = steps.iter().filter(|_| !task.steps.are_of_last_run).map(|step| &step.result);
     let taken = task.results.iter().take(task.stage as usize).chain(steps);
-    task.mailbox.messages.iter().chain(taken).filter_map(number_of).collect()
+    let params = task.spec.commands.iter().filter_map(|stage| stage.params().decode::<Vec<String>>().ok()).flatten();
+    let carried = params.filter_map(|action| action.strip_prefix(HAD)?.parse().ok());
+    task.mailbox.messages.iter().chain(taken).filter_map(number_of).chain(carried).collect()
 }

@@ -130,9 +130,13 @@ impl Users {
             r#""_MAP_","params":{{"items":[1,2,3],"concurrency":{MAP_CONCURRENCY},"commands":[{{"method":"flaky","params":"[kws.n]"}}]}}"#
         );
         let mut fan_out = is_workflow.then(|| {
-            let functions =
-                [r#""function","params":["step","gather","step"]"#, r#""function","params":["call","sleep"]"#];
-            pick(&[&map, r#""spawn""#, r#""work""#, functions[0], functions[1]])
+            let functions = [
+                r#""function","params":["step","gather","step"]"#,
+                r#""function","params":["call","sleep"]"#,
+                r#""function","params":["both","step"]"#,
+                r#""function","params":["contest","race"]"#,
+            ];
+            pick(&[&[&map, r#""spawn""#, r#""work""#][..], &functions].concat())
         });
         let mut stages = Vec::new();
         for _ in 0..pick(&["1", "2", "3", "3"]).parse().unwrap() {
@@ -148,6 +152,9 @@ impl Users {
                 r#""function","params":["step","sleep","message","flaky"],"max_retries":1,"retry_delay":0"#,
                 r#""function","params":["maybe","step","message","maybe"]"#,
                 r#""function","params":["flaky","hurry","step"]"#,
+                r#""function","params":["race","caught","first","race"]"#,
+                r#""function","params":["caught","beside","message","flaky"]"#,
+                r#""function","params":["message","step","again","race","again","flaky"]"#,
             ];
             let odd = [
                 r#""fail""#,
@@ -178,6 +185,8 @@ impl Users {
             pick(&["", "", r#","priority":5"#, r#","group":"g""#, r#","delay":0.5"#, r#","unique_key":"u""#]),
             pick(&["", "", r#","on_resume":"revert""#, r#","max_restarts":0"#, r#","reclaim_delay":0.3"#]),
             pick(&["", "", "", "", &earlier, &follower]),
+            pick(&["", "", r#","linger":0.5"#, r#","linger":5"#]),
+            pick(&["", r#","cleanup":2"#]),
             kws,
             if is_workflow { callbacks } else { pick(&["", r#","restart_policy":"FIRST""#]) },
         ];
@@ -203,7 +212,7 @@ impl Users {
         let action = random.u8(..16);
         self.restarted.extend(matches!(action, 4 | 5 | 7 | 8 | 11).then(|| id.clone()).filter(|_| is_plain));
         match action {
-            0 => vec![command(Command::Cancel)],
+            0 | 13 => vec![command(Command::Cancel)],
             1 | 2 => vec![command(Command::Pause)],
             3 => vec![command(Command::Resume)],
             4 if is_plain => vec![command(Command::Retry)],
@@ -268,19 +277,18 @@ impl Users {
             // Or the owner vanishes, and its claim must lapse.
             return random.bool().then(|| Request::OwnerCall(board(), id, OwnerAction::Consume, call));
         }
-        match (task.status, task.wait().map(|wait| wait.on)) {
-            (Status::Paused, _) => Some(Request::Command(id, Command::Resume)),
+        let sides = || task.open_waits().iter().flat_map(|wait| &wait.sides);
+        let wants_message = sides().any(|side| matches!(side.on, Awaited::Message(_)));
+        let needs_name = task.open_waits().iter().any(|wait| wait.step.is_some());
+        match task.status {
+            Status::Paused => Some(Request::Command(id, Command::Resume)),
             _ if !task.spec.enabled() => {
                 Some(Request::Command(id, Command::Patch(json::parse(r#"{"enabled":true}"#).unwrap())))
             }
-            (_, wait)
-                if wait == Some(Awaited::Message)
-                    || (self.meddle
-                        && !id.starts_with('j')
-                        && task.mailbox.messages.len() < 3
-                        && random.u8(..8) == 0) =>
+            _ if wants_message
+                || (self.meddle && !id.starts_with('j') && task.mailbox.messages.len() < 3 && random.u8(..8) == 0) =>
             {
-                Some(self.message(random, id, task.steps.waiting.is_some()))
+                Some(self.message(random, id, needs_name))
             }
             _ if id.starts_with('j') && !task.is_done() => {
                 let request: ClaimRequest = json::parse(r#"{"owner":"owner","expiry":1}"#).unwrap();
@@ -291,7 +299,7 @@ impl Users {
     }
 }
 
-/// A simulated message is a text that begins with its number.
+/// A simulated message is a text that begins with its number. It may be the value with which a `first` was won.
 pub fn number_of(message: &Json) -> Option<usize> {
-    json::string(message.raw())?.split(' ').next()?.parse().ok()
+    json::string(json::child(message.raw(), "value").unwrap_or(message.raw()))?.split(' ').next()?.parse().ok()
 }

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 
 use super::{
     checks::{Checks, MAX_CONCURRENCY, RATE},
-    executor::{Around, Executor, Run},
+    executor::{Age, Around, Executor, Run},
     network::{MANAGER, Network},
     sql::Sql,
     storage::Memory,
@@ -78,7 +78,7 @@ pub fn run(seed: u64, is_verbose: bool) {
         }
     }
     (world.network.chance, world.danger) = (0.0, 0.0);
-    while let Some(old) = world.executors.iter().position(|executor| executor.is_old) {
+    while let Some(old) = world.executors.iter().position(|executor| executor.age != Age::New) {
         world.replace_executor(old);
     }
     // What the leader has yet to take up could start a task again.
@@ -120,7 +120,10 @@ impl World {
 
     fn start_executor(&mut self, app: &'static str) {
         let mut executor = Executor::new(self.born.len(), app, self.random.usize(1..=3));
-        executor.is_old = self.danger > 0.0 && self.random.u8(..4) == 0;
+        if self.danger > 0.0 {
+            executor.age =
+                self.random.choice([Age::WithoutSteps, Age::OneWaitAtATime, Age::New, Age::New, Age::New]).unwrap();
+        }
         self.executors.push(executor);
         self.born.push(app);
     }

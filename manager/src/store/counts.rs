@@ -81,22 +81,29 @@ impl Session {
     async fn group_errors(&mut self) -> Result<Vec<GroupError>> {
         let tasks = self.all_tasks();
         // A parent that has failed keeps its counts, for a retry.
-        let sql = format!("SELECT id FROM {tasks} WHERE status <> 'FINISHED' AND state LIKE '%\"family\":{{%'");
+        let sql = format!(
+            "SELECT id FROM {tasks} WHERE status <> 'FINISHED' AND (state LIKE '%\"family\":{{%' OR state LIKE '%\"groups\":[%')"
+        );
         let parents = self.query_within(SCAN_TIMEOUT, sql, &[]).await?;
         let members = format!(
             "SELECT count(*) FILTER (WHERE NOT {IS_DONE}), count(*) FILTER (WHERE {IS_DONE} AND status = 'FINISHED'),
                 count(*) FILTER (WHERE {IS_DONE} AND status <> 'FINISHED'), count(*) FILTER (WHERE state LIKE '%{{\"Tell\":%')
-             FROM {tasks} WHERE parent_id = $1 AND seq > $2"
+             FROM {tasks} WHERE parent_id = $1 AND seq > $2 AND options LIKE $3"
         );
         let mut errors = Vec::new();
         for id in parents.iter().map(|row| TaskId::unchecked(&row.text(0))) {
             let row = self.tasks(Lookup::Brief(std::slice::from_ref(&id))).await?.pop();
-            let Some(group) = row.and_then(|row| state::read(&row.row.state).ok()?.subtask_group) else { continue };
-            let counts =
-                self.query_within(SCAN_TIMEOUT, members.as_str(), &[id.as_str().into(), group.id.into()]).await?;
-            // A member that has yet to tell its parent of its end is rightly still counted as it was.
-            let counts = counts.first().filter(|row| row.int(3) == 0).map(|row| [row.int(0), row.int(1), row.int(2)]);
-            errors.extend(counts.and_then(|counts| GroupError::of(&id, &group, counts)));
+            for group in
+                row.and_then(|row| state::read(&row.row.state).ok()).map(|task| task.groups).unwrap_or_default()
+            {
+                let is_member = format!("%\"family\":{},%", group.id);
+                let values = [id.as_str().into(), group.after.into(), is_member.as_str().into()];
+                let counts = self.query_within(SCAN_TIMEOUT, members.as_str(), &values).await?;
+                // A member that has yet to tell its parent of its end is rightly still counted as it was.
+                let counts =
+                    counts.first().filter(|row| row.int(3) == 0).map(|row| [row.int(0), row.int(1), row.int(2)]);
+                errors.extend(counts.and_then(|counts| GroupError::of(&id, &group, counts)));
+            }
         }
         Ok(errors)
     }

@@ -128,7 +128,7 @@ impl Session {
         references.retain(|Reference(slot, ..)| match slot {
             Slot::Commands => true,
             Slot::Kws | Slot::Log(_) => detail == Detail::Whole,
-            Slot::Dep(_) | Slot::Mail(_) | Slot::Subtasks => false,
+            Slot::Dep(_) | Slot::Mail(_) | Slot::Subtasks | Slot::Tasks(_) | Slot::Results(_) => false,
         });
         let slots: HashMap<_, _> = references.iter().map(|Reference(slot, digest, _)| (digest, *slot)).collect();
         values.retain(|digest, _| slots.contains_key(digest));

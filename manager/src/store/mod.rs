@@ -24,6 +24,7 @@ mod set_aside;
 pub mod shared_values;
 mod state;
 mod state_steps;
+mod state_waits;
 mod statement;
 mod steps;
 mod storage;

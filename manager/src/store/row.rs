@@ -110,7 +110,7 @@ struct Options {
 impl TaskRow {
     /// `stored` is the place that its row has, if that is known.
     pub fn of(task: &Task, stored: Option<&Place>, with_result: bool, inline: usize) -> Self {
-        let stopping = task.open_attempt.is_some() && !task.is_running();
+        let stopping = task.open_attempt.is_some() && (!task.is_running() || task.is_cleaning_up());
         let place = Place {
             app_name: task.spec.app_name.clone(),
             shelf: shelf(task.status),

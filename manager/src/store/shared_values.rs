@@ -24,7 +24,10 @@ pub enum Slot {
     Dep(usize),
     Mail(usize),
     Log(usize),
-    /// Those that a step has yet to create.
+    /// Those that the group in this place has yet to create, and the results that it has collected.
+    Tasks(usize),
+    Results(usize),
+    /// As `Tasks(0)`, in format 2.
     Subtasks,
 }
 
@@ -91,8 +94,11 @@ pub fn take_out(task: &mut Task) -> Vec<(Slot, Value)> {
     take_from(&mut task.origin.inputs.deps, Slot::Dep, LEAST_BYTES);
     take_from(task.mailbox.messages.make_contiguous(), Slot::Mail, LEAST_NOTE_BYTES);
     take_from(&mut task.logbook, Slot::Log, LEAST_NOTE_BYTES);
-    if let Some(step) = &mut task.steps.waiting {
-        take_from(std::slice::from_mut(&mut step.tasks), |_| Slot::Subtasks, LEAST_BYTES);
+    for (place, group) in task.groups.iter_mut().enumerate() {
+        let results = group.outcome.iter_mut().flatten().map(|results| (Slot::Results(place), results));
+        let large =
+            results.chain([(Slot::Tasks(place), &mut group.tasks)]).filter(|(_, it)| it.text().len() >= LEAST_BYTES);
+        taken.extend(large.map(|(slot, value)| (slot, Value::Json(take(value)))));
     }
     taken
 }
@@ -104,7 +110,11 @@ pub fn put_back(task: &mut Task, slot: Slot, value: Value) {
         (Slot::Dep(index), Value::Json(json)) => (task.origin.inputs.deps.get_mut(index), json),
         (Slot::Mail(index), Value::Json(json)) => (task.mailbox.messages.get_mut(index), json),
         (Slot::Log(index), Value::Json(json)) => (task.logbook.get_mut(index), json),
-        (Slot::Subtasks, Value::Json(json)) => (task.steps.waiting.as_mut().map(|step| &mut step.tasks), json),
+        (Slot::Subtasks, Value::Json(json)) => (task.groups.first_mut().map(|group| &mut group.tasks), json),
+        (Slot::Tasks(place), Value::Json(json)) => (task.groups.get_mut(place).map(|group| &mut group.tasks), json),
+        (Slot::Results(place), Value::Json(json)) => {
+            (task.groups.get_mut(place).and_then(|group| group.outcome.as_mut()?.as_mut().ok()), json)
+        }
     };
     if let Some(place) = place {
         *place = json;

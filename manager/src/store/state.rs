@@ -6,18 +6,19 @@
 use std::{borrow::Cow, collections::VecDeque};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Status, TaskId, Timestamp, api::Progress, json,
+    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Status, TaskId, Timestamp, api::Progress, json, limits,
     template::Inputs, wire::is_default,
 };
 use serde::{Deserialize, Serialize};
 
 use super::{
     history,
-    state_steps::{StoredGroup, StoredSteps},
+    state_steps::StoredSteps,
+    state_waits::{StoredGroup, StoredStageWait, StoredWait},
 };
 use crate::lifecycle::{
-    Attempt, AttemptState, Awaited, Claim, Event, HistoryRecord, Mailbox, Origin, PagedWork, Parent, Phase, Records,
-    Rollback, StageRetries, SubtaskState, Task, Times, Wait,
+    Attempt, AttemptState, Claim, Cleanup, Event, Gives, HistoryRecord, Mailbox, Members, Origin, PagedWork, Parent,
+    Phase, Records, Rollback, StageRetries, SubtaskState, Task, Times,
 };
 
 pub fn write(task: &Task) -> String {
@@ -71,15 +72,26 @@ struct StoredState<'a> {
     #[serde(rename = "pause", skip_serializing_if = "is_default")]
     pause_requested: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
-    wait: Option<StoredWait>,
+    wait: Option<StoredStageWait>,
+    /// A function's waits, and whether it can do nothing until one of them has ended.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    waits: Vec<StoredWait>,
+    #[serde(skip_serializing_if = "is_default")]
+    blocked: bool,
     #[serde(skip_serializing_if = "is_default")]
     mailbox: Cow<'a, VecDeque<Json>>,
     #[serde(skip_serializing_if = "is_default")]
     mail_names: Cow<'a, VecDeque<Option<Label>>>,
     #[serde(skip_serializing_if = "is_default")]
     mail_keys: Cow<'a, VecDeque<Label>>,
+    /// The number of each message, and then that of the last arrival. It is left out while they count from 1.
+    #[serde(skip_serializing_if = "is_default")]
+    mail_numbers: Vec<u64>,
     #[serde(rename = "family", skip_serializing_if = "Option::is_none")]
-    subtask_group: Option<StoredGroup>,
+    stage_group: Option<StoredGroup>,
+    /// A function's.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<StoredGroup>,
     #[serde(rename = "first_family", skip_serializing_if = "is_default")]
     subtasks_after: Option<i64>,
     #[serde(skip_serializing_if = "is_default")]
@@ -96,6 +108,8 @@ struct StoredState<'a> {
     reverted: bool,
     #[serde(skip_serializing_if = "is_default")]
     revert_error: Option<Cow<'a, Failure>>,
+    #[serde(skip_serializing_if = "is_default", with = "CleanupFormat")]
+    cleanup: Cleanup,
     #[serde(rename = "spared_until", skip_serializing_if = "is_default")]
     keep_until: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
@@ -111,6 +125,8 @@ struct StoredState<'a> {
 
 impl<'a> StoredState<'a> {
     fn of(task: &'a Task) -> Self {
+        let Mailbox { numbers, last_number, .. } = &task.mailbox;
+        let has_gaps = *last_number != numbers.len() as u64;
         Self {
             job: Some(task.job_id.clone()),
             done: task.is_done(),
@@ -131,11 +147,16 @@ impl<'a> StoredState<'a> {
             progress: task.progress.as_ref().map(Cow::Borrowed),
             open_attempt: task.open_attempt.as_ref().map(StoredAttempt::of),
             pause_requested: task.pause_requested,
-            wait: task.wait().map(|Wait { on, limit }| StoredWait { on, limit }),
+            wait: StoredStageWait::of(task),
+            waits: task.waits.iter().filter(|wait| wait.step.is_some()).map(StoredWait::of).collect(),
+            blocked: task.is_waiting() && task.waits.iter().any(|wait| wait.step.is_some()),
             mailbox: Cow::Borrowed(&task.mailbox.messages),
             mail_names: Cow::Borrowed(&task.mailbox.names),
             mail_keys: Cow::Borrowed(&task.mailbox.keys),
-            subtask_group: task.subtask_group.clone().map(StoredGroup),
+            mail_numbers: numbers.iter().chain([last_number]).copied().take_while(|_| has_gaps).collect(),
+            stage_group: task.stage_group().map(StoredGroup::of),
+            groups: task.groups.iter().filter(|group| group.gives != Gives::Stage).map(StoredGroup::of).collect(),
+            cleanup: task.cleanup.clone(),
             subtasks_after: task.subtasks_after,
             blocked_on: Cow::Borrowed(&task.blocked_on),
             has_dependents: task.has_dependents,
@@ -154,11 +175,11 @@ impl<'a> StoredState<'a> {
 
     fn into_task(self) -> Box<Task> {
         let blank = Task::default();
-        let phase = match (self.done, self.ending, self.reverting, self.wait) {
+        let phase = match (self.done, self.ending, self.reverting, self.wait.is_some() || self.blocked) {
             (true, ..) => Phase::Done,
             (_, Some(outcome), reverting, _) => Phase::Ending { outcome, reverting },
             (_, _, Some(stage), _) => Phase::RevertingInterrupted(stage),
-            (.., Some(StoredWait { on, limit })) => Phase::Waiting(Wait { on, limit }),
+            (.., true) => Phase::Waiting,
             _ => Phase::Active,
         };
         let rollback = match self.revert_error {
@@ -166,7 +187,11 @@ impl<'a> StoredState<'a> {
             None if self.reverted => Rollback::Complete,
             None => Rollback::NotStarted,
         };
-        Box::new(Task {
+        let (count, mut numbers) = (self.mailbox.len() as u64, VecDeque::from(self.mail_numbers));
+        if numbers.len() as u64 != count + 1 {
+            numbers = (1..=count).chain([count]).collect();
+        }
+        let mut task = Box::new(Task {
             phase,
             history: self.history.into_owned(),
             times: Times {
@@ -184,7 +209,6 @@ impl<'a> StoredState<'a> {
             progress: self.progress.map(Cow::into_owned),
             retries: self.retries,
             stage_retries: self.stage_retries.map(|(stage, of_task)| StageRetries { stage, of_task }),
-            steps: self.steps.map(StoredSteps::into_steps).unwrap_or_default(),
             retry_pending: self.retry_pending,
             restarts: self.restarts,
             rollback,
@@ -192,7 +216,9 @@ impl<'a> StoredState<'a> {
             open_attempt: self.open_attempt.map(StoredAttempt::into_attempt),
             executor_id: self.executor_id,
             alone: self.alone,
-            subtask_group: self.subtask_group.map(|stored| stored.0),
+            cleanup: self.cleanup,
+            waits: self.waits.into_iter().map(StoredWait::into_wait).filter(|wait| !wait.sides.is_empty()).collect(),
+            groups: self.stage_group.into_iter().chain(self.groups).map(StoredGroup::into_group).collect(),
             subtasks_after: self.subtasks_after,
             blocked_on: self.blocked_on.into_owned(),
             has_dependents: self.has_dependents,
@@ -201,10 +227,15 @@ impl<'a> StoredState<'a> {
                 messages: self.mailbox.into_owned(),
                 names: self.mail_names.into_owned(),
                 keys: self.mail_keys.into_owned(),
+                last_number: numbers.pop_back().unwrap_or_default(),
+                numbers,
             },
             logbook: self.logbook.into_owned(),
             ..blank
-        })
+        });
+        self.wait.into_iter().for_each(|wait| wait.put_into(&mut task));
+        self.steps.into_iter().for_each(|steps| steps.put_into(&mut task));
+        task
     }
 }
 
@@ -221,6 +252,8 @@ struct StoredAttempt<'a> {
     is_superseded: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     claim: Option<StoredClaim>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    wait_reports: u32,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -244,6 +277,7 @@ impl<'a> StoredAttempt<'a> {
             },
             is_superseded: attempt.is_superseded,
             claim: attempt.claim.clone().map(StoredClaim),
+            wait_reports: attempt.wait_reports,
         }
     }
 
@@ -259,15 +293,10 @@ impl<'a> StoredAttempt<'a> {
             },
             is_superseded: self.is_superseded,
             claim: self.claim.map(|stored| stored.0),
+            wait_reports: self.wait_reports,
+            told: 0,
         }
     }
-}
-
-#[derive(Serialize, Deserialize)]
-struct StoredWait {
-    #[serde(with = "AwaitedFormat")]
-    on: Awaited,
-    limit: Option<Timestamp>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -279,12 +308,29 @@ struct StoredWork(#[serde(with = "WorkFormat")] PagedWork);
 // These are stored as they are in memory. If one changes there, its format here stops compiling.
 
 #[derive(Serialize, Deserialize)]
-#[serde(remote = "Awaited")]
-enum AwaitedFormat {
-    Timer(Timestamp),
-    Message,
-    Subtasks,
-    Dependencies,
+#[serde(remote = "Cleanup")]
+enum CleanupFormat {
+    NotStarted,
+    Running { why: String, until: Option<Timestamp> },
+    Over,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Members")]
+struct MembersFormat {
+    after: i64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    group: Option<i64>,
+    #[serde(default = "unbounded", skip_serializing_if = "is_unbounded")]
+    left: u32,
+}
+
+fn unbounded() -> u32 {
+    u32::MAX
+}
+
+fn is_unbounded(left: &u32) -> bool {
+    *left > limits::SUBTASKS as u32
 }
 
 #[derive(Serialize, Deserialize)]
@@ -298,12 +344,8 @@ struct ClaimFormat {
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "PagedWork")]
 enum WorkFormat {
-    CancelSubtasks {
-        after: i64,
-    },
-    RetrySubtasks {
-        after: i64,
-    },
+    CancelSubtasks(#[serde(with = "MembersFormat")] Members),
+    RetrySubtasks(#[serde(with = "MembersFormat")] Members),
     CollectResults,
     TellDependents {
         after: i64,
@@ -349,6 +391,8 @@ pub struct StoredOrigin {
     inputs: Inputs,
     #[serde(skip_serializing_if = "is_default")]
     fingerprint: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    has_continued: bool,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -360,16 +404,16 @@ struct StoredParent {
 }
 
 impl From<Origin> for StoredOrigin {
-    fn from(Origin { parent, inputs, fingerprint }: Origin) -> Self {
+    fn from(Origin { parent, inputs, fingerprint, has_continued }: Origin) -> Self {
         let parent = parent.map(|Parent { id, group, depth }| StoredParent { id, group, depth });
-        Self { parent, inputs, fingerprint }
+        Self { parent, inputs, fingerprint, has_continued }
     }
 }
 
 impl From<StoredOrigin> for Origin {
-    fn from(StoredOrigin { parent, inputs, fingerprint }: StoredOrigin) -> Self {
+    fn from(StoredOrigin { parent, inputs, fingerprint, has_continued }: StoredOrigin) -> Self {
         let parent = parent.map(|StoredParent { id, group, depth }| Parent { id, group, depth });
-        Self { parent, inputs, fingerprint }
+        Self { parent, inputs, fingerprint, has_continued }
     }
 }
 

@@ -1,9 +1,10 @@
-//! The parts of a task's `state` that are about its steps and its subtasks. The rules of `state.rs` hold here too.
+//! The parts of a task's `state` that are about its steps. The rules of `state.rs` hold here too.
 
-use baton_shared::{Json, Label, Timestamp, wire::is_default};
+use baton_shared::{ExecutorId, Json, Label, Timestamp, wire::is_default};
 use serde::{Deserialize, Serialize};
 
-use crate::lifecycle::{FailedWait, StepCount, Steps, SubtaskGroup, WaitingStep};
+use super::state_waits::{StoredGroup, StoredWait};
+use crate::lifecycle::{Awaited, Gives, Lingering, Side, StepCount, Steps, SubtaskGroup, Task, Wait};
 
 /// A number of steps, and their bytes.
 type StoredCount = (u32, usize);
@@ -16,79 +17,102 @@ pub struct StoredSteps {
     before: StoredCount,
     #[serde(skip_serializing_if = "is_default")]
     old: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    waiting: Option<Box<StoredWaiting>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    failed: Option<Box<StoredFailedWait>>,
+    #[serde(skip_serializing_if = "is_default")]
+    needs_waits: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    forgotten: Vec<Label>,
+    #[serde(skip_serializing_if = "is_default")]
+    failed_by: Vec<Label>,
+    #[serde(skip_serializing_if = "is_default")]
+    last_wait: Option<(Label, String)>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    failed_waits: Vec<StoredWait>,
+    #[serde(skip_serializing_if = "is_default")]
+    lingering: Option<(ExecutorId, Timestamp, StoredCount)>,
+    /// These two are only read. Format 2 had one wait at a time, which was the task's own.
+    #[serde(skip_serializing)]
+    waiting: Option<Box<OnlyWait>>,
+    #[serde(skip_serializing)]
+    failed: Option<Box<OnlyFailedWait>>,
 }
 
-#[derive(Serialize, Deserialize)]
-struct StoredFailedWait {
-    step: StoredWaiting,
+#[derive(Deserialize)]
+struct OnlyWait {
+    name: Label,
+    began: Timestamp,
+    message: Option<Label>,
+    #[serde(default)]
+    tasks: Json,
+    #[serde(default)]
+    is_single: bool,
+}
+
+#[derive(Deserialize)]
+struct OnlyFailedWait {
+    step: OnlyWait,
     error_type: String,
-    before: StoredCount,
     group: Option<StoredGroup>,
+}
+
+impl OnlyWait {
+    /// Makes the group its own, and gives a wait for that.
+    fn take(self, group: &mut SubtaskGroup) -> Wait {
+        (group.gives, group.tasks) = (if self.is_single { Gives::One } else { Gives::List }, self.tasks);
+        Wait::new(Some(self.name), self.began, Awaited::Subtasks(group.id), None)
+    }
 }
 
 impl StoredSteps {
     /// None for a task that has never had a step.
     pub fn of(steps: &Steps) -> Option<Self> {
         let stored = |StepCount { count, bytes }| (count, bytes);
-        let failed = |FailedWait { step, error_type, before, group }| {
-            let (step, before, group) = (StoredWaiting(step), stored(before), group.map(StoredGroup));
-            Box::new(StoredFailedWait { step, error_type, before, group })
-        };
         (!is_default(steps)).then(|| Self {
             all: stored(steps.all),
             before: stored(steps.before_stage),
             old: steps.are_of_last_run,
-            waiting: steps.waiting.as_deref().cloned().map(StoredWaiting).map(Box::new),
-            failed: steps.failed_wait.as_deref().cloned().map(failed),
+            needs_waits: steps.needs_waits,
+            forgotten: steps.forgotten.clone(),
+            failed_by: steps.failed_by.clone(),
+            last_wait: steps.last_wait.clone(),
+            failed_waits: steps.failed_waits.iter().map(StoredWait::of).collect(),
+            lingering: steps.lingering.as_ref().map(|it| (it.executor.clone(), it.until, stored(it.steps))),
+            waiting: None,
+            failed: None,
         })
     }
 
-    pub fn into_steps(self) -> Steps {
+    /// The task has its waits and groups by now.
+    pub fn put_into(self, task: &mut Task) {
         let read = |(count, bytes)| StepCount { count, bytes };
-        let failed = |StoredFailedWait { step, error_type, before, group }| {
-            Box::new(FailedWait { step: step.0, error_type, before: read(before), group: group.map(|group| group.0) })
-        };
-        Steps {
+        task.steps = Steps {
             all: read(self.all),
             before_stage: read(self.before),
             are_of_last_run: self.old,
-            waiting: self.waiting.map(|step| Box::new(step.0)),
-            failed_wait: self.failed.map(|wait| failed(*wait)),
+            needs_waits: self.needs_waits,
+            forgotten: self.forgotten,
+            failed_by: self.failed_by,
+            last_wait: self.last_wait,
+            failed_waits: self.failed_waits.into_iter().map(StoredWait::into_wait).collect(),
+            lingering: self
+                .lingering
+                .map(|(executor, until, steps)| Box::new(Lingering { executor, until, steps: read(steps) })),
+        };
+        match (self.waiting, task.groups.first_mut(), task.waits.first_mut()) {
+            (Some(only), Some(group), _) => task.waits = vec![only.take(group)],
+            (Some(only), None, Some(wait)) => {
+                if let Some(Side { on: Awaited::Message(name), .. }) = wait.sides.first_mut() {
+                    *name = only.message;
+                }
+                (wait.step, wait.began) = (Some(only.name), only.began);
+            }
+            _ => {}
+        }
+        if let Some(failed) = self.failed {
+            task.steps.last_wait = Some((failed.step.name.clone(), failed.error_type));
+            if let Some(mut group) = failed.group.map(StoredGroup::into_group) {
+                task.steps.failed_waits.push(failed.step.take(&mut group));
+                task.groups.push(group);
+            }
         }
     }
-}
-
-#[derive(Serialize, Deserialize)]
-struct StoredWaiting(#[serde(with = "WaitingFormat")] WaitingStep);
-
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "WaitingStep")]
-struct WaitingFormat {
-    name: Label,
-    began: Timestamp,
-    #[serde(default, skip_serializing_if = "is_default")]
-    message: Option<Label>,
-    #[serde(default, skip_serializing_if = "Json::is_null")]
-    tasks: Json,
-    #[serde(default, skip_serializing_if = "is_default")]
-    is_single: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct StoredGroup(#[serde(with = "GroupFormat")] pub SubtaskGroup);
-
-#[derive(Serialize, Deserialize)]
-#[serde(remote = "SubtaskGroup")]
-struct GroupFormat {
-    id: i64,
-    stage: u32,
-    total: u32,
-    spawned: u32,
-    open: u32,
-    unfinished: u32,
-    concurrency: Option<u32>,
 }

@@ -91,6 +91,6 @@ impl Session {
         let is_large = task.steps.all.bytes > MIB;
         let _turn = if is_large { self.1.large_reads.clone().acquire_owned().await.ok() } else { None };
         let steps = self.read_steps(&[(task.id.clone(), numbers)], detail).await?;
-        Ok(steps.into_iter().map(|(_, step)| step).collect())
+        Ok(steps.into_iter().map(|(_, step)| step).filter(|step| task.shows(step)).collect())
     }
 }

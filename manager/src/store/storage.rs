@@ -12,7 +12,8 @@ use super::{Block, LogRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRo
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
 
-/// Marks, in the column `queue`, a task that has ended or been taken back while its attempt may still be running.
+/// Marks, in the column `queue`, a task that has ended or been taken back while its attempt may still be running,
+/// as it is while a cancelled function cleans up.
 pub const STOPPING: &str = "!";
 
 /// Each of these is answered from an index, and has a limit or a list of keys. A large row comes as an outline, with its

@@ -28,7 +28,7 @@ pub fn form(task: &Task) -> Markup {
         return html! {};
     }
     let fields = Some(task).filter(|task| task.spec.size() <= MOST_BYTES).map(fields);
-    let has_stopped = matches!(task.status, Status::Failed | Status::Cancelled) && task.ending().is_none();
+    let has_stopped = matches!(task.status, Status::Failed | Status::Cancelled) && !task.is_ending();
     html! {
         details #edit.card open[task.status == Status::Failed] {
             summary { h2 { "Edit" } }

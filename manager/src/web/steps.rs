@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     api::{Api, Outcome},
-    lifecycle::{Task, rewind},
+    lifecycle::{Task, describe, rewind},
     store::Detail,
 };
 
@@ -20,8 +20,9 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
     let (now, count) = (api.now(), task.steps.all.count);
     let until = before.unwrap_or(count).min(count);
     let from = until.saturating_sub(PAGE);
-    let waiting = task.steps.waiting.as_ref().filter(|_| until == count && task.wait().is_some());
-    if count == 0 && waiting.is_none() {
+    let waits =
+        || task.open_waits().iter().filter(|_| until == count).filter_map(|wait| Some((wait.step.as_ref()?, wait)));
+    if count == 0 && waits().next().is_none() {
         return Ok(html! {});
     }
     let steps = api.node.reader().await?.steps_of(task, from..until, Detail::Brief).await?;
@@ -42,9 +43,9 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
             again,
         ]
     };
-    let waiting = waiting.map(|wait| {
-        let reason = text(format!("waiting for {}", task.waiting_for().unwrap_or_default()));
-        [html! { strong { (wait.name) } }, text(task.stage), reason, bar(Status::Waiting, wait.began, now), html! {}]
+    let waiting = waits().take(PAGE as usize).map(|(name, wait)| {
+        let reason = text(format!("waiting for {}", describe::wait(task, wait)));
+        [html! { strong { (name) } }, text(task.stage), reason, bar(Status::Waiting, wait.began, now), html! {}]
     });
     Ok(html! {
         section #steps {
@@ -59,6 +60,19 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
             }
         }
     })
+}
+
+/// The oldest of them.
+pub fn unread_messages(task: &Task) -> Markup {
+    let rows = task.mailbox.after(0).take(PAGE as usize).map(|(_, name, message)| {
+        [html! { strong { (name.map_or("", |name| name.as_str())) } }, html! { code { (cut(message.text(), 300)) } }]
+    });
+    let count = task.mailbox.messages.len();
+    html! {
+        @if count > 0 {
+            section #unread { h2 { "Unread messages (" (count) ")" } (table(["Name", "Message"], rows)) }
+        }
+    }
 }
 
 fn again_button(task: &Task, step: &Step) -> Markup {

@@ -7,7 +7,7 @@ use super::{
     edit, graph,
     page::{Page, Shown},
     records,
-    steps::steps,
+    steps::{steps, unread_messages},
     timeline::timeline,
     tree::relatives,
     wait_reason::why_not_running,
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     api::{Caller, Params, State},
-    lifecycle::{Rollback, Task},
+    lifecycle::{Cleanup, Rollback, Task},
 };
 
 /// Of a long task, only the stages this near the current one are shown with their values.
@@ -32,6 +32,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let graph = api.graph(&caller, task.clone()).await?;
     let holds_up_others =
         graph.nodes.iter().any(|node| node.status == Some(Status::Cancelled) && node.depends_on.contains(&task.id));
+    let has_cleaned_up = task.cleanup == Cleanup::Over;
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
@@ -47,8 +48,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 }
             }
             @if let Some(error) = &task.error { (failure("Error", error)) }
-            @if let Some(error) = task.rollback.error() { (failure("The revert failed", error)) }
-            @if task.rollback == Rollback::Complete { p.why { "Its stages were reverted." } }
+            @if let Some(error) = task.rollback.error() { (failure(if has_cleaned_up { "The cleanup or a revert failed" } else { "The revert failed" }, error)) }
+            @if task.rollback == Rollback::Complete { p.why { @if has_cleaned_up { "It has cleaned up." } @else { "Its stages were reverted." } } }
+            @if task.is_cleaning_up() { p.why { "It is cleaning up." } }
             @if let Some(found) = task.results.last().and_then(Links::of) {
                 section.card { h2 { "Result" } (links(&found)) }
             }
@@ -65,21 +67,21 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             }
             section.card { h2 { "Details" } (details(&task, now)) }
         }
-        div #records { (steps) (runs) }
+        div #records { (steps) (unread_messages(&task)) (runs) }
         (timeline(&task, now))
     };
     Ok(Page::live(&api, &caller, "Tasks", body).titled(&task.id))
 }
 
 fn buttons(task: &Task, holds_up_others: bool) -> Markup {
-    let is_open = !task.is_done() && task.ending().is_none();
-    let is_at_rest = task.ending().is_none() && !matches!(task.status, Status::Executed | Status::Waiting);
+    let is_open = !task.is_done() && !task.is_ending();
+    let is_at_rest = !task.is_ending() && !matches!(task.status, Status::Executed | Status::Waiting);
     if task.stages() == 0 {
         return html! {};
     }
     let actions = [
-        ("retry", "Retry", task.ending().is_none() && matches!(task.status, Status::Failed | Status::Cancelled), None),
-        ("retry_with_dependents", "Retry with dependents", holds_up_others && task.ending().is_none(), None),
+        ("retry", "Retry", !task.is_ending() && matches!(task.status, Status::Failed | Status::Cancelled), None),
+        ("retry_with_dependents", "Retry with dependents", holds_up_others && !task.is_ending(), None),
         ("pause", "Pause", is_open && !task.pause_requested, None),
         ("resume", "Resume", task.pause_requested, None),
         ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
@@ -150,6 +152,8 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Retries", Some(out_of(task.retries, task.max_retries()))),
         ("Restarts", (task.restarts > 0).then(|| text(task.restarts))),
         ("Timeout", Some(text(spec.max_exec_timeout()))),
+        ("Linger", spec.linger.map(text)),
+        ("Cleanup", spec.cleanup.map(text)),
         ("Executor", task.executor_id.as_ref().map(text)),
         ("Run", Some(html! { span.id { (task.job_id) } })),
         ("Unique key", spec.unique_key.as_ref().map(text)),

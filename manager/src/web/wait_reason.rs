@@ -15,7 +15,7 @@ pub fn why_not_running(task: &Task, overview: &Overview, now: Timestamp) -> Opti
     Some(match (line, queued_for) {
         _ if task.is_done() || task.status == Status::Executed => return None,
         _ if task.status == Status::Paused => "Paused, until it is resumed.".to_owned(),
-        _ if task.wait().is_some() => format!("Waiting for {}.", task.waiting_for()?),
+        _ if task.is_waiting() => format!("Waiting for {}.", task.waiting_for()?),
         _ if !task.spec.enabled() && task.ending().is_none() => "Disabled.".to_owned(),
         (Some(Target::Key(key)), _) => {
             format!("Limit reached: the concurrency key “{key}” allows {} at once.", task.spec.concurrency_limit())
@@ -25,7 +25,7 @@ pub fn why_not_running(task: &Task, overview: &Overview, now: Timestamp) -> Opti
             format!("Limit reached: the rate key “{key}” allows {} in {}.", rate.count, rate.per)
         }
         (Some(Target::Method(method)), _) => format!("No executor: none that is alive has the method “{method}”."),
-        (Some(Target::Steps(app)), _) => {
+        (Some(Target::Steps(app) | Target::Waits(app)), _) => {
             format!(
                 "Held: it has steps, and “{app}” has an executor that is too old to know them. Upgrade or stop that."
             )

@@ -9,7 +9,7 @@ pub struct Step {
     pub name: Label,
     pub stage: u32,
     pub result: Json,
-    /// Set for a wait that timed out, or whose subtasks did not all finish.
+    /// Set for a step that failed, and for a wait that timed out or whose subtasks did not all finish.
     pub error: Option<Failure>,
     pub started_at: Timestamp,
     pub finished_at: Timestamp,
@@ -27,6 +27,39 @@ impl Step {
 pub struct Steps {
     /// In the order in which they were recorded.
     pub steps: Vec<Step>,
+}
+
+/// A wait that has not ended.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct OpenWait {
+    /// Null for a stage's own wait.
+    pub name: Option<Label>,
+    pub since: Timestamp,
+    /// The first of these to end, ends it. A timeout is one of them.
+    pub sides: Vec<WaitSide>,
+}
+
+/// One thing that a wait is for.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct WaitSide {
+    /// Set in a `first`.
+    pub name: Option<Label>,
+    pub message: Option<Label>,
+    pub until: Option<Timestamp>,
+    /// How many have not ended.
+    pub subtasks: Option<u32>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct UnreadMessages {
+    /// Oldest first.
+    pub messages: Vec<UnreadMessage>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct UnreadMessage {
+    pub name: Option<Label>,
+    pub message: Json,
 }
 
 /// How to retry. A step or stage that is named is forgotten, with all later ones.

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use super::RateLimit;
+use super::{OpenWait, RateLimit};
 use crate::{
     ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, TaskSpec, TimeInput, Timestamp,
     task::{Debounce, Expiry, OnResume, RestartPolicy},
@@ -34,6 +34,12 @@ pub struct Task {
     pub parent_id: Option<TaskId>,
     /// What a `WAITING` task waits for.
     pub waiting_for: Option<String>,
+    /// In the order in which they were opened. A function that is running can have some too.
+    #[serde(default)]
+    pub waits: Vec<OpenWait>,
+    /// How many messages it has been sent and has not taken.
+    #[serde(default)]
+    pub unread_messages: u32,
     pub reverted: bool,
     pub revert_error: Option<Failure>,
     pub created_at: Timestamp,
@@ -73,6 +79,10 @@ pub struct Task {
     pub concurrency_key: Option<Label>,
     pub concurrency_limit: u32,
     pub traceparent: Option<Label>,
+    #[serde(default)]
+    pub linger: Option<Span>,
+    #[serde(default)]
+    pub cleanup: Option<Span>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure_retention: Option<Span>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -105,6 +105,7 @@ impl Config {
                     "metrics_listen",
                     "otlp_endpoint",
                     "task_logs",
+                    "always_replay",
                 ],
             ),
         };

@@ -318,6 +318,8 @@ pub struct ExecutorSettings {
     pub otlp_endpoint: Option<Secret>,
     /// Whether what handlers log is kept with their tasks.
     pub task_logs: Switch,
+    /// Hand each durable function back after every outcome, to find code that does not replay.
+    pub always_replay: Switch,
 }
 
 impl Default for ExecutorSettings {
@@ -337,6 +339,7 @@ impl Default for ExecutorSettings {
             metrics_listen: Listen::Off,
             otlp_endpoint: None,
             task_logs: Switch(true),
+            always_replay: Switch(false),
         }
     }
 }

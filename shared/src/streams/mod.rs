@@ -180,6 +180,12 @@ impl Link {
         }
     }
 
+    /// The bytes that Redis may use. It is none if it has no such limit, or does not say.
+    pub async fn max_memory(&mut self) -> Option<usize> {
+        let info: ::redis::InfoDict = self.query(::redis::cmd("INFO").arg("memory")).await.ok()?;
+        info.get("maxmemory").filter(|bytes| *bytes > 0)
+    }
+
     /// Runs any Redis command, for diagnosis.
     pub async fn query<T: ::redis::FromRedisValue>(&mut self, command: &::redis::Cmd) -> Result<T> {
         match &mut self.0 {

@@ -133,6 +133,12 @@ task_spec! {
     concurrency_limit: [u32],
     expires: [Expiry],
     debounce: [Debounce],
+    /// How long a function that waits also stays in its process.
+    #[serde(deserialize_with = "crate::time::short")]
+    linger: [Span],
+    /// How long a cancelled function has to tidy up.
+    #[serde(deserialize_with = "crate::time::short")]
+    cleanup: [Span],
     /// The first method, if it is not given.
     rate_key: [Label],
     rate_limit: [RateLimit],

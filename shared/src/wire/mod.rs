@@ -4,6 +4,7 @@ mod decode;
 mod definitions;
 mod logs;
 mod steps;
+mod waits;
 
 use std::sync::Arc;
 
@@ -16,7 +17,8 @@ use serde::{
     ser::SerializeStruct,
 };
 use serde_json::value::RawValue;
-pub use steps::{RecordedStep, StepWait, WriteStep, check_step};
+pub use steps::{CANCELLED_STEP, Forget, HIDDEN, RecordedStep, WriteStep, check_step, is_progress};
+pub use waits::{Arrival, Arrivals, Blocked, GoesOn, Settled, StepWait, Won, WriteWaits, check_open_waits};
 
 use crate::{
     AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Stage, TaskId,
@@ -83,6 +85,9 @@ messages! {
     "run_task" => RunTask(Box<RunTask>),
     /// The same for a stage that has steps. An executor that does not know steps drops it, and so cannot repeat them.
     "resume_task" => ResumeTask(Box<RunTask>),
+    /// The same for one that only an executor with `takes_waits` can go on with.
+    "resume_function" => ResumeFunction(Box<RunTask>),
+    "arrivals" => Arrivals(Box<Arrivals>),
     "stop_task" => StopTask(StopTask),
     "confirm" => Confirm(Confirm),
     "sync" => Sync(Sync),
@@ -91,6 +96,7 @@ messages! {
     "execute_stage" => ExecuteStage(StageRef),
     "write_stage" => WriteStage(Box<WriteStage>),
     "write_step" => WriteStep(Box<WriteStep>),
+    "write_waits" => WriteWaits(Box<WriteWaits>),
     "write_log" => WriteLog(Box<WriteLog>),
     "progress" => Progress(StageProgress),
     /// The executor has let go of an attempt, which would go on at `stage`.
@@ -156,6 +162,21 @@ pub struct RunTask {
     /// Those that the stage `stage` has recorded. It is absent if the manager does not keep steps, and in a revert.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps: Option<Vec<RecordedStep>>,
+    /// The names of that stage's open waits. It is absent if the manager keeps only one wait at a time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub open: Option<Vec<Label>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub arrivals: Vec<Arrival>,
+    /// The function has used more than steps that succeed and one wait at a time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub needs_waits: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub linger: Option<Span>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub goes_on: Option<GoesOn>,
+    /// The task has the field `cleanup`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cleanup: bool,
     /// With `FIRST`, recording a step does not set `retries` back to 0.
     #[serde(default, skip_serializing_if = "is_default")]
     pub restart_policy: RestartPolicy,
@@ -164,7 +185,11 @@ pub struct RunTask {
 impl RunTask {
     pub fn into_message(self) -> Message {
         let has_steps = self.steps.as_ref().is_some_and(|steps| !steps.is_empty());
-        if has_steps { Message::ResumeTask(Box::new(self)) } else { Message::RunTask(Box::new(self)) }
+        match (self.needs_waits, has_steps) {
+            (true, _) => Message::ResumeFunction(Box::new(self)),
+            (_, true) => Message::ResumeTask(Box::new(self)),
+            _ => Message::RunTask(Box::new(self)),
+        }
     }
 
     /// The same for every attempt at a stage within one run.
@@ -247,8 +272,23 @@ impl StageRef {
     /// A report of the stage's end, as yet with no outcome.
     pub fn end(self, steps: u32) -> WriteStage {
         let Self { task_id, attempt, stage, executor_id } = self;
-        let (result, error, skipped, subtasks, wait) = Default::default();
-        WriteStage { task_id, attempt, stage, executor_id, result, error, skipped, subtasks, wait, steps }
+        let (result, error, skipped, subtasks, wait, blocked, continue_as, forget, wait_reports) = Default::default();
+        WriteStage {
+            task_id,
+            attempt,
+            stage,
+            executor_id,
+            result,
+            error,
+            skipped,
+            subtasks,
+            wait,
+            blocked,
+            continue_as,
+            forget,
+            steps,
+            wait_reports,
+        }
     }
 
     pub fn release(self, alone: bool, steps: u32) -> Message {
@@ -257,7 +297,7 @@ impl StageRef {
     }
 }
 
-/// A stage's call has ended: with `error`, with a `wait`, as `skipped`, or else with `result`.
+/// A stage's call has ended: with `error`, `wait`, `blocked` or `continue_as`, as `skipped`, or else with `result`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct WriteStage {
     #[serde(deserialize_with = "decode::name")]
@@ -278,6 +318,17 @@ pub struct WriteStage {
     /// The attempt ends here, and the stage is called again when the wait is over.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wait: Option<Box<StepWait>>,
+    /// The same, with the waits that `write_waits` has opened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<Blocked>,
+    /// The attempt ends here, and the stage begins again as the one stage of this task, which is not yet checked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub continue_as: Option<Json>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forget: Option<Box<Forget>>,
+    /// How many `write_waits` the attempt has sent.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub wait_reports: u32,
     /// How many steps the stage has. If the manager has fewer, this report has overtaken some and must be sent again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub steps: u32,
@@ -340,6 +391,9 @@ pub struct Ping {
     /// It understands `resume_task`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub takes_steps: bool,
+    /// It understands `resume_function` and `arrivals`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub takes_waits: bool,
     /// What this manager's last `drain` said. It is absent if the executor does not know that message.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub draining: Option<bool>,

@@ -1,11 +1,14 @@
-//! The steps and waits of a durable function, as they travel on streams and on a worker's pipes.
-
-use std::num::NonZeroU32;
+//! The steps of a durable function, as they travel on streams and on a worker's pipes.
 
 use serde::{Deserialize, Serialize};
 
-use super::decode;
+use super::{decode, is_default};
 use crate::{ExecutorId, Failure, Invalid, Json, Label, Span, TaskId, limits};
+
+/// The name of the record at which a function that has `cleanup` learns that it is cancelled.
+pub const CANCELLED_STEP: &str = "(cancelled)";
+/// The name of a library's own note ends with this.
+pub const HIDDEN: &str = "(hidden)";
 
 /// What a step gives when the function comes to it again.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -13,7 +16,6 @@ pub struct RecordedStep {
     pub name: Label,
     #[serde(default)]
     pub result: Json,
-    /// Only a wait is recorded with one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Failure>,
 }
@@ -35,58 +37,43 @@ pub struct WriteStep {
     pub result: Json,
     #[serde(default)]
     pub duration: Span,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Failure>,
+    /// It is the outcome of the wait of this name, which is thereby closed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_wait: bool,
+    /// The number of the message that this wait has taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<u64>,
+    /// How many `write_waits` the attempt has sent before it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub wait_reports: u32,
 }
 
-/// What a call waits for: exactly one of `sleep`, `message`, `task` and `tasks`. The outcome is recorded as a step.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct StepWait {
-    pub name: Label,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sleep: Option<Span>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub message: Option<Label>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub timeout: Option<Span>,
-    /// A subtask, not yet checked.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub task: Option<Json>,
-    /// A list of them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub tasks: Option<Json>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub concurrency: Option<NonZeroU32>,
+/// The records by whose errors a call has failed.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Forget {
+    /// These run again in the next try.
+    pub steps: Vec<Label>,
+    /// These begin again if a user retries the task.
+    pub waits: Vec<Label>,
 }
 
-impl StepWait {
-    /// As yet for nothing.
-    pub fn new(name: Label) -> Self {
-        Self { name, sleep: None, message: None, timeout: None, task: None, tasks: None, concurrency: None }
-    }
-
-    pub fn check(&self) -> Result<(), Invalid> {
-        let kinds = [self.sleep.is_some(), self.message.is_some(), self.task.is_some(), self.tasks.is_some()];
-        if kinds.into_iter().filter(|is_given| *is_given).count() != 1 {
-            return Err(Invalid::new("expected exactly one of `sleep`, `message`, `task` and `tasks`"));
-        }
-        if self.timeout.is_some() && self.message.is_none() {
-            return Err(Invalid::at("timeout", "is only for a message"));
-        }
-        self.task
-            .iter()
-            .chain(&self.tasks)
-            .try_for_each(|tasks| tasks.check("the sum of its tasks", limits::TASK_BYTES))
-    }
+/// Whether retries count anew from this record. From a failure they cannot, or the task would never end.
+pub fn is_progress(name: &str, error: Option<&Failure>) -> bool {
+    error.is_none() && !name.ends_with(HIDDEN)
 }
 
 /// Refuses a step that would take its run past a limit. `count` and `bytes` are those of the steps and results so far.
-pub fn check_step(name: &str, result: &Json, count: u32, bytes: usize) -> Result<(), Failure> {
+/// The outcome of a wait can hold many results, and so has no limit of its own.
+pub fn check_step(name: &str, result: &Json, is_wait: bool, count: u32, bytes: usize) -> Result<(), Failure> {
     let refuse = |kind, error: Invalid| Failure::new(kind, format!("the step `{name}`: {error}")).permanent();
     if count >= limits::STEPS {
         let error = Invalid::new(format!("a run cannot have more than the limit of {} steps", limits::STEPS));
         return Err(refuse(Failure::INVALID_STEP, error));
     }
-    let checked = result.check("its result", limits::RESULT_BYTES).and_then(|()| {
+    let checked = if is_wait { Ok(()) } else { result.check("its result", limits::RESULT_BYTES) }.and_then(|()| {
         match bytes + result.text().len() > limits::ALL_RESULTS_BYTES {
             true => Err(Invalid::too_large("the sum of the task's results", limits::ALL_RESULTS_BYTES)),
             false => Ok(()),

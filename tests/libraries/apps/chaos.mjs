@@ -16,3 +16,11 @@ function begin(ctx, how) {
 
 app.task("waits", ({ how, seconds }, ctx) => sleep(1000 * seconds, begin(ctx, how), { signal: ctx.signal }));
 app.task("ignores_cancel", ({ how, seconds }, ctx) => sleep(1000 * seconds, begin(ctx, how)));
+
+const chats = app.task("chats", async ({ how, seconds, heard = [] }, ctx) => {
+  begin(ctx, how);
+  const race = Promise.race([ctx.receive("note"), ctx.sleep("late", "1h")]);
+  const [note] = await Promise.all([race, ctx.step("think", () => sleep(1000 * seconds, null))]);
+  await ctx.sleep("rest", seconds);
+  return heard.length ? [...heard, note] : ctx.continueAsNew(chats.prepare({ how, seconds, heard: [note] }));
+});

@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 
-from baton_tasks import Baton, Context
+from baton_tasks import Baton, Context, message, timer
 
 app = Baton("python")
 record = os.open("calls.txt", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
@@ -32,3 +32,15 @@ def ignores_cancel(ctx: Context, how: str, seconds: float) -> str:
     call = begin(ctx, how)
     time.sleep(seconds)
     return call
+
+
+@app.task
+async def chats(ctx: Context, how: str, seconds: float, heard: tuple[str, ...] = ()) -> list[str]:
+    """Takes a message in a race, beside a step, and another after it has continued as new."""
+    begin(ctx, how)
+    race = ctx.first("turn", note=message("note"), late=timer("1h"))
+    won, _ = await asyncio.gather(race, ctx.step("think", asyncio.sleep, seconds))
+    await ctx.sleep("rest", seconds)
+    if not heard:
+        await ctx.continue_as_new(chats.prepare(how, seconds, (won.value,)))
+    return [*heard, won.value]

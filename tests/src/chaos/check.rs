@@ -82,7 +82,10 @@ fn results<'a>(task: &'a Value, calls: &Calls<'a>) -> Verdict {
 fn ending(task: &Value, kind: Kind, outcome: &Outcome) -> Verdict {
     let expected = match kind {
         Kind::RollsBack => ("FAILED", "planned"),
-        Kind::Depends(other) if outcome.workload.kinds[other] == Kind::RollsBack => ("CANCELLED", "dependency_failed"),
+        Kind::Tidier => ("CANCELLED", "cancelled"),
+        Kind::Depends(other) if matches!(outcome.workload.kinds[other], Kind::RollsBack | Kind::Tidier) => {
+            ("CANCELLED", "dependency_failed")
+        }
         _ => ("FINISHED", ""),
     };
     require((text(&task["status"]), text(&task["error"]["type"])) == expected, || {

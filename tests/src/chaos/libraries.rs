@@ -14,7 +14,7 @@ use super::{
     Breach, Report,
     check::require,
     outcome::{list, text},
-    workload::insist,
+    workload::{insist, send_notes},
 };
 use crate::{Backend, Executor, Manager, PATIENCE, With, World, eventually, eventually_within, repository, stage};
 
@@ -39,6 +39,10 @@ pub async fn run(tasks: usize, seed: u64) -> Report {
         let before = fleet.calls().len();
         report.repeats += insist(std::slice::from_ref(&fleet.manager.api), 0, &batch).await;
         let enough = before + (tasks - first).min(ROUND) / 2;
+        for task in batch.as_array().into_iter().flatten().filter(|task| task["commands"][0]["method"] == "chats") {
+            report.repeats +=
+                send_notes(std::slice::from_ref(&fleet.manager.api), text(&task["id"]), &mut random).await;
+        }
         eventually("many calls have begun", async || fleet.calls().len() >= enough).await;
         let fault = FAULTS[round % FAULTS.len()];
         fleet.inflict(fault, &mut random).await;
@@ -60,11 +64,13 @@ fn build(number: usize, random: &mut Rng) -> Value {
         40 => ("exits", 0.0),
         90 => ("raises", 0.0),
         140 | 141 => ("overruns", 600.0),
+        place if place % 10 == 7 => ("chats", random.f64() / 10.0),
         _ => ("works", 0.02 + random.f64() / 10.0),
     };
-    let method = ["waits", "ignores_cancel"][number / 2 % 2];
+    let method = if how == "chats" { how } else { ["waits", "ignores_cancel"][number / 2 % 2] };
     let stage = stage(method, json!({"how": how, "seconds": seconds}));
     let task = json!({"id": format!("task-{number}"), "app_name": APPS[number % 2], "commands": [stage]});
+    let task = task.with(if how == "chats" && random.bool() { json!({"linger": 5}) } else { json!({}) });
     task.with(json!({"max_restarts": 1_000, "max_exec_timeout": if how == "overruns" { 0.3 } else { 300.0 }}))
 }
 
@@ -89,6 +95,7 @@ fn judge(tasks: &BTreeMap<String, Value>, calls: &[String], report: &mut Report)
                 true
             }
             "exits" => kind == "worker_lost" && message.contains("code 9"),
+            "chats" => task["result"][0] == json!(["one", "two"]) && task["unread_messages"].as_u64().unwrap_or(0) == 0,
             "raises" => kind == "TypeError",
             "overruns" => kind == "timeout",
             _ => {

@@ -29,7 +29,7 @@ type Damage = fn(&mut Outcome);
 async fn each_kind_of_damage_is_found() {
     let sound = play(&Options { tasks: 100, seed: 1, faults: false, keep: None }).await;
     assert!(judge(&sound).passed(), "{}", judge(&sound));
-    let cases: [(Breach, &str, Damage); 17] = [
+    let cases: [(Breach, &str, Damage); 19] = [
         (Breach::Lost, "does not exist", |o| drop(o.tasks.remove("task-0"))),
         (Breach::Lost, "still", |o| task(o, "task-0")["done"] = false.into()),
         (Breach::Result, "no call of stage 2", |o| task(o, "task-0")["result"][2]["attempt"] = 9.into()),
@@ -50,6 +50,8 @@ async fn each_kind_of_damage_is_found() {
             let again = Record { attempt: 99, ..record(o, "task-23", 1, Event::Begin).clone() };
             o.records.push(again);
         }),
+        (Breach::Workflow, "its races gave", |o| task(o, "task-12")["result"][1][1] = "one".into()),
+        (Breach::Workflow, "has not tidied up", |o| o.records.retain(|r| r.action != "step tidied")),
         (Breach::Overlap, "overlapped task-45", |o| record(o, "task-20", 2, Event::End).at += 1_000_000),
         (Breach::Other, "it counts", |o| o.counts["FINISHED"] = 1.into()),
     ];

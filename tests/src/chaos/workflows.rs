@@ -75,6 +75,8 @@ impl<'a> Workflows<'a> {
                 require(*gathered == results, || format!("gather gave {gathered} for {results}"))?;
                 functions::check(task, self.calls)
             }
+            Kind::Racer => functions::check_racer(task, self.calls),
+            Kind::Tidier => functions::check_tidier(task, self.calls),
             Kind::Timer => self.begins_after(task, 2, self.ended(task, 0)? + TIMER.as_millis() as i64 - CLOCK_SLACK),
             Kind::Depends(other) => self.dependency(task, &workload::id(other)),
             Kind::Plain | Kind::Succeeds | Kind::Keyed(_) => Ok(()),

@@ -1,6 +1,6 @@
 //! The tasks, and a client that submits them as a careful one would.
 
-use std::{cell::Cell, time::Duration};
+use std::{cell::Cell, collections::VecDeque, time::Duration};
 
 use fastrand::Rng;
 use serde_json::{Value, json};
@@ -27,6 +27,10 @@ pub enum Kind {
     Timer,
     /// Has steps, waits, messages and subtasks.
     Function,
+    /// A function that races for its messages, and continues as new.
+    Racer,
+    /// A function that is cancelled while it waits, and has `cleanup`.
+    Tidier,
     /// On the task with this number.
     Depends(usize),
     /// Shares this concurrency key, whose limit is 1.
@@ -44,7 +48,7 @@ pub fn id(number: usize) -> String {
 }
 
 impl Workload {
-    /// Seven tasks in every 25 use a workflow or a limit, and two more can be durable functions.
+    /// Seven tasks in every 25 use a workflow or a limit, and four more can be durable functions, of which half linger.
     pub fn new(count: usize, has_functions: bool, random: &mut Rng) -> Self {
         let kind = |number: usize| match number % 25 {
             2 => Kind::Succeeds,
@@ -55,6 +59,8 @@ impl Workload {
             17 => Kind::Depends(number - random.usize(1..=17)),
             20 => Kind::Keyed(number / 200 % KEYS),
             10 | 23 if has_functions => Kind::Function,
+            12 if has_functions => Kind::Racer,
+            24 if has_functions => Kind::Tidier,
             _ => Kind::Plain,
         };
         let kinds: Vec<_> = (0..count).map(kind).collect();
@@ -65,26 +71,57 @@ impl Workload {
     /// Sends batches to either manager, never past `released`, until all are acknowledged. Gives how many requests
     /// had to be repeated.
     pub async fn submit(&self, managers: &[Api], released: &Cell<usize>, mut random: Rng) -> usize {
-        let (mut sent, mut repeats) = (0, 0);
+        let (mut sent, mut repeats, mut to_cancel) = (0, 0, VecDeque::new());
         while sent < self.tasks.len() {
+            while let Some(number) = to_cancel.front()
+                && cancel_if_waiting(&managers[random.usize(..managers.len())], *number).await
+            {
+                to_cancel.pop_front();
+            }
             let batch = &self.tasks[sent..released.get().min(sent + random.usize(1..=100))];
             if batch.is_empty() {
                 sleep(Duration::from_millis(5)).await;
                 continue;
             }
             repeats += insist(managers, random.usize(..managers.len()), &json!(batch)).await;
-            for number in (sent..sent + batch.len()).filter(|number| self.kinds[*number] == Kind::Function) {
-                let path = format!("/v1/tasks/{}/message?name=note", id(number));
-                for note in functions::NOTES {
-                    let request =
-                        |api: &Api| api.request("POST", &path).header("idempotency-key", note).json(json!(note));
-                    repeats += repeat(managers, random.usize(..managers.len()), request).await;
+            for number in sent..sent + batch.len() {
+                match self.kinds[number] {
+                    Kind::Function | Kind::Racer => repeats += send_notes(managers, &id(number), &mut random).await,
+                    Kind::Tidier => to_cancel.push_back(number),
+                    _ => {}
                 }
             }
             sent += batch.len();
         }
+        for number in to_cancel {
+            let cancel = async || cancel_if_waiting(&managers[random.usize(..managers.len())], number).await;
+            eventually_within(4 * PATIENCE, "a function waits, and is cancelled", cancel).await;
+        }
         repeats
     }
+}
+
+/// Sends a task the messages of [`functions::NOTES`]. Gives the number of repeats.
+pub async fn send_notes(managers: &[Api], id: &str, random: &mut Rng) -> usize {
+    let (path, mut repeats) = (format!("/v1/tasks/{id}/message?name=note"), 0);
+    for note in functions::NOTES {
+        let request = |api: &Api| api.request("POST", &path).header("idempotency-key", note).json(json!(note));
+        repeats += repeat(managers, random.usize(..managers.len()), request).await;
+    }
+    repeats
+}
+
+/// Gives whether it is known to be cancelled. A reply may be lost, so a task may be cancelled again while it cleans up.
+async fn cancel_if_waiting(api: &Api, number: usize) -> bool {
+    let path = format!("/v1/tasks/{}", id(number));
+    let cancel = async {
+        let task = api.request("GET", &path).try_send().await.ok()?.json;
+        if task["status"] != "WAITING" {
+            return Some(task["done"] == true);
+        }
+        Some(api.request("POST", &format!("{path}/cancel")).try_send().await.ok()?.status == 200)
+    };
+    timeout(Duration::from_millis(200), cancel).await == Ok(Some(true))
 }
 
 /// Posts to one manager after another until one acknowledges. Gives the number of repeats.
@@ -135,9 +172,14 @@ fn build(number: usize, kind: Kind, random: &mut Rng) -> Value {
             let subtask = |index| hardy([probe(json!({"sleep": "10ms", "given": index}))]);
             stages[1] = functions::function(&stages[1]["params"], (0..SUBTASKS).map(subtask).collect());
         }
+        Kind::Racer => stages[1] = functions::racer(&stages[1]["params"]),
+        Kind::Tidier => (stages[1], fields) = (functions::tidier(&stages[1]["params"]), json!({"cleanup": "1h"})),
         Kind::Timer => stages[1] = stage("_TIMER_", json!({"timer": TIMER.as_secs_f64()})),
         Kind::Depends(other) => (stages[0], fields) = (work("[deps.0]"), json!({"depends_on": [id(other)]})),
         Kind::Keyed(key) => fields = json!({"concurrency_key": format!("key-{key}")}),
+    }
+    if matches!(kind, Kind::Function | Kind::Racer | Kind::Tidier) && (number / 25).is_multiple_of(2) {
+        fields["linger"] = "2s".into();
     }
     if kind == Kind::RollsBack {
         stages[2]["params"]["error"] = json!({"type": "planned"});

@@ -52,6 +52,7 @@ mod routing;
 mod rules_together;
 mod set_aside;
 mod steps;
+mod steps_kept;
 mod steps_shown;
 mod stopping;
 mod subtasks;

@@ -17,6 +17,8 @@ async fn the_dashboard_shows_steps_and_the_wait_and_runs_again_from_a_step() {
     manager.reaches(&manager.submit(order()).await, "WAITING").await;
     browser.open(&format!("{}/tasks/order", manager.url)).await;
     assert_contains(&browser.shows("Waiting for the message `approval`, until").await, "\"charge\"");
+    send(&manager, "order", "stray", json!("<b>hello</b>")).await;
+    assert_contains(&browser.shows("Unread messages (1)").await, "<b>hello</b>");
     send(&manager, "order", "approval", json!({"ok": true})).await;
     assert_contains(&browser.shows("order FINISHED").await, "{\"ok\":true}");
     browser.click("#steps tr:last-child button").await;
@@ -46,9 +48,14 @@ async fn baton_shows_steps_sends_a_message_and_runs_again_from_a_step() {
     assert_contains(&shown, "waiting for the message `approval`");
     let row = shown.lines().find(|line| line.starts_with("charge")).unwrap();
     assert!(row.contains("s ") && row.ends_with("\"charge\""), "{row}");
+    let wait = shown.lines().find(|line| line.starts_with("approval")).unwrap();
+    assert_contains(wait, "the message `approval`, or 20");
 
+    baton("message order --name aproval 7");
     baton("message order --name approval --idempotency-key k true");
     manager.finished("order").await;
+    let shown = baton("get order");
+    assert!(shown.lines().any(|line| line.split_whitespace().eq(["aproval", "7"])), "{shown}");
     baton("retry order --from-step approval");
     manager.reaches("order", "WAITING").await;
     assert_eq!(recorded(&manager, "order").await, json!(["charge"]));

@@ -4,7 +4,7 @@ mod pool;
 mod process;
 mod protocol;
 mod read_ahead;
-mod step_replies;
+mod step_notices;
 mod supervisor;
 mod worker;
 
@@ -20,7 +20,7 @@ use futures_util::future::{BoxFuture, try_join_all};
 pub use pool::Pool;
 use process::Process;
 #[cfg(fuzzing)]
-pub use protocol::WorkerMessage;
+pub use protocol::{CallEvent, WorkerMessage};
 pub use read_ahead::Reservation;
 use tokio::{sync::Notify, task::JoinSet};
 

@@ -176,6 +176,15 @@ impl Pool {
         queues.shared.drain(..count).collect()
     }
 
+    /// How many calls wait that no process has room for.
+    pub(super) fn waiting_for_room(&self) -> usize {
+        let queues = lock(&self.queues);
+        queues
+            .shared
+            .len()
+            .saturating_sub(queues.loads.iter().flatten().map(|load| load.most.saturating_sub(load.open)).sum())
+    }
+
     /// The slot's process takes no more calls.
     pub(super) fn clear_slot(&self, slot: usize) {
         self.note_load(&mut lock(&self.queues), slot, None);

@@ -3,12 +3,12 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use baton_shared::{
-    Failure, Invalid, Json, Span,
+    Failure, Invalid, Json, Label, Span,
     api::LogLevel,
     config::Count,
     json,
     task::Action,
-    wire::{Definitions, RecordedStep},
+    wire::{Definitions, Forget, RecordedStep, StepWait},
 };
 use serde::{
     Deserialize, Deserializer, Serialize,
@@ -18,18 +18,37 @@ use serde_json::value::RawValue;
 
 use crate::{
     Context,
-    context::{Recorded, Suspension, invalid_step},
     methods::Outcome,
+    steps::{Activity, Notice, Suspension, invalid_step},
 };
 
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
+
+/// Those that a worker can send.
+const METHODS: [&str; 16] = [
+    "ready",
+    "cannot_start",
+    "pong",
+    "retire",
+    "progress",
+    "spawn",
+    "child",
+    "warning",
+    "log",
+    "step",
+    "suspend",
+    "wait",
+    "drop",
+    "settled",
+    "continue",
+    "forget",
+];
 
 pub fn cancel(id: u64) -> String {
     format!("{{\"jsonrpc\":\"2.0\",\"method\":\"cancel\",\"params\":{{\"id\":{id}}}}}\n")
 }
 
-/// `sends_logs` is what the worker said when it was ready.
-pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_logs: bool) -> String {
+pub fn request(id: u64, method: &str, params: &Json, context: &Context, ready: &Ready) -> String {
     #[derive(Serialize)]
     struct Request<'a> {
         jsonrpc: &'a str,
@@ -62,6 +81,12 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_lo
         steps: &'a [RecordedStep],
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         logs: bool,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        waits: bool,
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        open: &'a [Label],
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        cleanup: bool,
     }
 
     let call = Call {
@@ -80,30 +105,50 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, sends_lo
         result: context.result(),
         failures: context.failures(),
         steps: &context.step_log().earlier,
-        logs: sends_logs && context.log_buffer().is_some(),
+        logs: ready.logs && context.log_buffer().is_some(),
+        waits: ready.waits && context.step_log().open.is_some(),
+        open: context.step_log().open.as_deref().unwrap_or_default(),
+        cleanup: context.has_cleanup(),
     };
     let request = Request { jsonrpc: "2.0", id, method: "call", params: call };
     on_one_line(json::to_text_of_about(384 + params.text().len(), &request)) + "\n"
 }
 
-/// The reply to `step`.
-pub fn recorded(id: u64, name: &str, outcome: Result<Recorded, Failure>, context: &Context) -> String {
+/// `recorded`, `outcome` or `suspend`.
+pub fn notice(id: u64, notice: Notice, context: &Context) -> String {
     #[derive(Serialize)]
-    struct Reply<'a> {
+    struct Reply {
         id: u64,
-        name: &'a str,
+        name: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        result: Option<Json>,
         #[serde(skip_serializing_if = "Option::is_none")]
         error: Option<Failure>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        attempt: Option<u32>,
         retries: u32,
         last_try: bool,
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         stopping: bool,
     }
 
-    let stopping = outcome.as_ref().is_ok_and(|recorded| recorded.stopping);
+    let (retries, last_try) = (context.retries(), context.last_try());
     let reply =
-        Reply { id, name, error: outcome.err(), retries: context.retries(), last_try: context.last_try(), stopping };
-    format!("{{\"jsonrpc\":\"2.0\",\"method\":\"recorded\",\"params\":{}}}\n", on_one_line(json::to_text(&reply)))
+        |name, stopping| Reply { id, name, result: None, error: None, attempt: None, retries, last_try, stopping };
+    let (method, params) = match notice {
+        Notice::Suspend => ("suspend", format!("{{\"id\":{id}}}")),
+        Notice::Refused(name, failure) => {
+            ("recorded", json::to_text(&Reply { error: Some(failure), ..reply(name, false) }))
+        }
+        Notice::Recorded { step, is_wait: false, stopping } => {
+            ("recorded", json::to_text(&reply(step.name.to_string(), stopping)))
+        }
+        Notice::Recorded { step: RecordedStep { name, result, error }, stopping, .. } => {
+            let (result, attempt) = (error.is_none().then_some(result), Some(context.attempt()));
+            ("outcome", json::to_text(&Reply { result, error, attempt, ..reply(name.to_string(), stopping) }))
+        }
+    };
+    format!("{{\"jsonrpc\":\"2.0\",\"method\":\"{method}\",\"params\":{}}}\n", on_one_line(params))
 }
 
 /// Some line readers, Node's among them, also split at these two, which JSON allows in a string.
@@ -137,8 +182,16 @@ pub enum CallEvent {
     Step {
         name: String,
         result: Json,
+        error: Option<Failure>,
         duration: Duration,
     },
+    Wait(Result<StepWait, Failure>),
+    Drop(Label),
+    Settled {
+        seen: u32,
+        activity: Activity,
+    },
+    Forget(Forget),
     Suspend(Suspension),
 }
 
@@ -150,6 +203,7 @@ pub struct Ready {
     pub cancel: bool,
     pub ping: bool,
     pub steps: bool,
+    pub waits: bool,
     pub logs: bool,
     pub definitions: Definitions,
 }
@@ -225,6 +279,11 @@ impl WorkerMessage {
         };
         let fields = Fields::of(params.as_ref().map(Json::raw));
         let message = || fields.text("message").unwrap_or_default();
+        let wait = || {
+            let name = || Fields::of(fields.raw("wait")).text("name").unwrap_or_default();
+            let read = fields.raw("wait").map(|wait| json::parse::<StepWait>(wait.get())).transpose();
+            read.map_err(|error| invalid_step(format!("the wait `{:.255}`: {}", name(), error.within("wait"))))
+        };
         let note = match method.as_str() {
             "ready" => return ready(&fields, params.as_ref()).map(|ready| Self::Ready(Box::new(ready))),
             "cannot_start" => return Ok(Self::CannotStart(message())),
@@ -240,29 +299,20 @@ impl WorkerMessage {
             "step" => CallEvent::Step {
                 name: fields.text("name").unwrap_or_default(),
                 result: fields.raw("result").map(Json::from).unwrap_or_default(),
+                error: fields.raw("error").map(step_failure),
                 duration: fields.optional::<Span>("duration").unwrap_or_default().get(),
             },
-            "suspend" => CallEvent::Suspend(match fields.raw("wait").map(|wait| json::parse(wait.get())) {
-                Some(Ok(wait)) => Suspension::Wait(wait),
-                Some(Err(error)) => Suspension::Invalid(invalid_step(error.within("wait"))),
-                None => Suspension::HandBack,
-            }),
-            other => {
-                let known = [
-                    "ready",
-                    "cannot_start",
-                    "pong",
-                    "retire",
-                    "progress",
-                    "spawn",
-                    "child",
-                    "warning",
-                    "log",
-                    "step",
-                    "suspend",
-                ];
-                return Err(Invalid::unknown("method", other, &known));
+            "suspend" => {
+                CallEvent::Suspend(wait().map_or_else(Suspension::Invalid, |wait| Suspension::Only(wait.map(Box::new))))
             }
+            "wait" => {
+                CallEvent::Wait(wait().and_then(|wait| wait.ok_or_else(|| invalid_step("params.wait: is missing"))))
+            }
+            "drop" => CallEvent::Drop(fields.required("name")?),
+            "settled" => CallEvent::Settled { seen: fields.required("seen")?, activity: fields.required("state")? },
+            "continue" => CallEvent::Suspend(Suspension::Continue(fields.required("task")?)),
+            "forget" => CallEvent::Forget(params.iter().find_map(|it| it.decode().ok()).unwrap_or_default()),
+            other => return Err(Invalid::unknown("method", other, &METHODS)),
         };
         Ok(Self::About(fields.required("id")?, note))
     }
@@ -275,9 +325,19 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         cancel: fields.optional("cancel") == Some(true),
         ping: fields.optional("ping") == Some(true),
         steps: fields.optional("steps") == Some(true),
+        waits: fields.optional("waits") == Some(true),
         logs: fields.optional("logs") == Some(true),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })
+}
+
+fn step_failure(error: &RawValue) -> Failure {
+    let fields = Fields::of(Some(error));
+    let kind = fields.text("type").unwrap_or_else(|| Failure::ERROR.to_owned());
+    let mut failure = Failure::new(kind, fields.text("message").unwrap_or_default());
+    (failure.details, failure.permanent) =
+        (fields.raw("details").map(Json::from), fields.optional("permanent") == Some(true));
+    failure.bounded()
 }
 
 fn failure(error: &Json) -> Failure {

@@ -6,18 +6,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use baton_shared::{Failure, TaskSpec, limits};
+use baton_shared::{Failure, TaskSpec, limits, wire::RecordedStep};
 use tokio::time::MissedTickBehavior;
 
 use super::{
     pool::{self, CallRequest, Load, Pool},
     process::{Fault, Process},
     protocol::{self, CallEvent, WorkerMessage},
-    step_replies::StepReplies,
+    step_notices::StepNotices,
 };
 use crate::{
-    context::{OutsideCause, invalid_step},
+    context::OutsideCause,
     methods::{Outcome, cancelled, process},
+    steps::{Notice, Suspension, invalid_step},
     warning_limit::WarningLimit,
 };
 
@@ -49,7 +50,9 @@ pub struct Worker {
     /// When the earliest call began that has since been cancelled, and whose processes have not been looked for.
     cancelled_since: Option<Instant>,
     warnings: WarningLimit,
-    step_replies: StepReplies,
+    step_notices: StepNotices,
+    /// It has been given a call that may linger.
+    may_linger: bool,
 }
 
 struct Call {
@@ -62,6 +65,8 @@ struct Call {
     children: Vec<i32>,
     /// How many it has asked to have recorded.
     steps: u32,
+    /// It was lingering, and has been given up.
+    is_leaving: bool,
     /// Set once it has been told to stop.
     give_up_at: Option<Instant>,
 }
@@ -94,7 +99,8 @@ impl Worker {
             is_blocked,
             cancelled_since,
             warnings,
-            step_replies: StepReplies::new(),
+            step_notices: StepNotices::new(),
+            may_linger: false,
         }
     }
 
@@ -124,19 +130,22 @@ impl Worker {
                 (None, _) if self.calls.is_empty() && self.cancelled_since.is_none() => return Ending::Idle,
                 (None, _) => {}
             }
+            if self.may_linger {
+                self.make_room();
+            }
             let is_busy = !self.calls.is_empty() || self.cancelled_since.is_some();
             let outcome = tokio::select! {
                 biased;
                 _ = stops.changed() => self.cancel_stopped(),
                 _ = checks.tick(), if is_busy => self.check().await,
                 () = pool.closing.cancelled() => return Ending::PoolClosed,
-                lines = self.step_replies.next() => {
-                    self.process.send(&lines);
+                notices = self.step_notices.next() => {
+                    notices.into_iter().for_each(|(id, notice)| self.pass_on(id, notice));
                     Ok(())
                 }
                 // Before new calls, so that none goes to a process that is known to be lost.
                 message = self.process.receive() => self.handle_all(message),
-                _ = arrivals.changed(), if has_room => Ok(()),
+                _ = arrivals.changed(), if has_room || self.may_linger => Ok(()),
             };
             if let Err(fault) = outcome {
                 slot.into_iter().for_each(|slot| pool.clear_slot(slot));
@@ -162,23 +171,23 @@ impl Worker {
         if request.context.is_stopped() {
             return;
         }
-        if !self.process.ready.steps && !request.context.step_log().earlier.is_empty() {
-            let message = "the function has recorded steps, and this worker does not know steps; upgrade its library";
+        let (ready, context) = (&self.process.ready, &request.context);
+        if (!ready.steps && !context.step_log().earlier.is_empty()) || (!ready.waits && context.needs_waits()) {
+            let message = "the function has recorded steps, and this worker is too old for them; upgrade its library";
             return drop(request.reply.send(Err(Failure::new(Failure::INVALID_STEP, message))));
         }
         self.sent += 1;
+        self.may_linger |= request.context.may_linger();
         request.context.clock().resume();
         self.process.log_for(self.calls.is_empty().then_some(&request.context));
-        let sends_logs = self.process.ready.logs;
-        let line_end = self.process.send(&protocol::request(
-            self.sent,
-            &request.method,
-            &request.params,
-            &request.context,
-            sends_logs,
-        ));
+        let line =
+            protocol::request(self.sent, &request.method, &request.params, &request.context, &self.process.ready);
+        let line_end = self.process.send(&line);
         let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
-        self.calls.insert(self.sent, Call { request, line_end, began, spawned, children, steps: 0, give_up_at: None });
+        self.calls.insert(
+            self.sent,
+            Call { request, line_end, began, spawned, children, steps: 0, is_leaving: false, give_up_at: None },
+        );
         if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
             self.retire(format!("it has been given its max_calls of {}", self.sent));
         }
@@ -244,6 +253,10 @@ impl Worker {
         // A thread that outlives its call may still report, harmlessly.
         let Some(call) = self.calls.get_mut(&id) else { return };
         let context = &call.request.context;
+        let log = || {
+            self.step_notices.listen(id, context);
+            context.step_log()
+        };
         match note {
             CallEvent::Progress { fraction, message } => context.progress(fraction, message),
             CallEvent::Spawn(task) if call.spawned.is_ok() => {
@@ -258,15 +271,22 @@ impl Worker {
             }
             // Its replies must not pile up without limit, if it goes on asking and never reads them.
             CallEvent::Step { .. } if call.steps >= 2 * limits::STEPS => {}
-            CallEvent::Step { name, result, duration } => {
+            CallEvent::Step { mut name, result, error, duration } => {
                 call.steps += 1;
-                let label = name.parse().map_err(|error| invalid_step(format!("the step {name:.60?}: {error}")));
-                let reply = self.step_replies.to(id, name, context.clone());
-                match label {
-                    Ok(name) => context.step_log().add(name, result, duration, reply),
-                    Err(failure) => reply.send(Err(failure)),
+                match name.parse() {
+                    Ok(name) => log().add(RecordedStep { name, result, error }, duration),
+                    Err(error) => {
+                        let failure = invalid_step(format!("the step {name:.60?}: {error}"));
+                        name.truncate(name.floor_char_boundary(4 * limits::NAME_BYTES));
+                        log().tell(Notice::Refused(name, failure));
+                    }
                 }
             }
+            CallEvent::Wait(Ok(wait)) => log().open_wait(wait),
+            CallEvent::Wait(Err(failure)) => log().suspend(Suspension::Invalid(failure)),
+            CallEvent::Drop(name) => log().drop_wait(&name),
+            CallEvent::Settled { seen, activity } => log().settle(seen, activity),
+            CallEvent::Forget(forget) => log().forget(forget),
             CallEvent::Log(level, message) => context.log(level, message),
             CallEvent::Suspend(suspension) => context.step_log().suspend(suspension),
             CallEvent::Warning(message) => {
@@ -275,6 +295,25 @@ impl Worker {
                     .warn(format_args!("the handler `{method}` of task {task_id}: {:.2000}", message.trim_end()));
             }
         }
+    }
+
+    fn pass_on(&mut self, id: u64, notice: Notice) {
+        let is_known = self.process.ready.waits || !matches!(notice, Notice::Suspend);
+        if let Some(call) = self.calls.get(&id).filter(|_| is_known) {
+            self.process.send(&protocol::notice(id, notice, &call.request.context));
+        }
+    }
+
+    /// Gives up as many lingering calls as there are calls that no process has room for, oldest first. A process that is
+    /// being replaced gives up all.
+    fn make_room(&mut self) {
+        let wanted = if self.retirement.is_some() { usize::MAX } else { self.pool.waiting_for_room() };
+        if wanted == 0 {
+            return;
+        }
+        let leaving = self.calls.values().filter(|call| call.is_leaving).count();
+        let lingering = self.calls.values_mut().filter(|call| call.request.context.want_place());
+        lingering.take(wanted.saturating_sub(leaving)).for_each(|call| call.is_leaving = true);
     }
 
     fn cancel_stopped(&mut self) -> Result<(), Fault> {

@@ -6,6 +6,7 @@ mod queue;
 mod records;
 mod size;
 mod steps;
+mod waits;
 
 use std::{borrow::Cow, collections::VecDeque, sync::LazyLock, time::Duration};
 
@@ -21,6 +22,7 @@ pub use parts::*;
 pub use queue::{Queue, Target};
 pub use records::*;
 pub use steps::*;
+pub use waits::*;
 
 #[derive(Debug, Clone)]
 pub struct Task {
@@ -63,6 +65,7 @@ pub struct Task {
     /// How many executors have died while running it.
     pub restarts: u32,
     pub rollback: Rollback,
+    pub cleanup: Cleanup,
 
     // Its attempts.
     /// The number of the latest.
@@ -85,8 +88,10 @@ pub struct Task {
     pub permit: Permit,
 
     // Other tasks, and the outside.
+    /// Those that are open, oldest first. Once it has ended, those that a retry would go on with.
+    pub waits: Vec<Wait>,
     /// The subtasks that it waits for, or would wait for again on a retry.
-    pub subtask_group: Option<SubtaskGroup>,
+    pub groups: Vec<SubtaskGroup>,
     /// Its subtasks with a higher `seq` belong to the run whose results are shown.
     pub subtasks_after: Option<i64>,
     /// Indexes into `depends_on` of the tasks that have yet to finish.
@@ -97,9 +102,8 @@ pub struct Task {
     /// For a job on a board.
     pub logbook: Vec<Json>,
 
-    // These two are never stored.
+    /// It is never stored.
     pub unsaved: Unsaved,
-    pub map_cache: Option<Box<MapCache>>,
 }
 
 /// What a task is doing. A run goes from `Active` to `Ending` and then `Done`, and can wait or be interrupted on the way.
@@ -107,8 +111,8 @@ pub struct Task {
 pub enum Phase {
     /// Its next stage is running, or is to run when it is due and there is room.
     Active,
-    /// For a timer, a message, its subtasks or its dependencies. It holds no executor.
-    Waiting(Wait),
+    /// Nothing can go on until one of its waits has ended. It holds no executor.
+    Waiting,
     /// It has `on_resume: revert` and lost its executor in this stage, which is reverted and then runs again.
     RevertingInterrupted(u32),
     /// It will be done with this outcome, once its subtasks have stopped and its stages have been reverted. The
@@ -163,7 +167,9 @@ impl Default for Task {
             queue: None,
             wake_at: None,
             permit: Permit::None,
-            subtask_group: None,
+            cleanup: Cleanup::NotStarted,
+            waits: Vec::new(),
+            groups: Vec::new(),
             subtasks_after: None,
             blocked_on: Vec::new(),
             has_dependents: false,
@@ -171,7 +177,6 @@ impl Default for Task {
             mailbox: Mailbox::default(),
             logbook: Vec::new(),
             unsaved: Unsaved::default(),
-            map_cache: None,
         }
     }
 }
@@ -201,8 +206,47 @@ impl Task {
         }
     }
 
-    pub fn wait(&self) -> Option<Wait> {
-        if let Phase::Waiting(wait) = self.phase { Some(wait) } else { None }
+    pub fn is_waiting(&self) -> bool {
+        self.phase == Phase::Waiting
+    }
+
+    /// Whether a stage or a function has begun to wait, and not just the task for its dependencies.
+    pub fn waits_in_stage(&self) -> bool {
+        self.is_waiting() && !self.waits.iter().any(|wait| wait.is_for(&Awaited::Dependencies))
+    }
+
+    pub fn open_waits(&self) -> &[Wait] {
+        if self.is_done() || self.ending().is_some() { &[] } else { &self.waits }
+    }
+
+    pub fn is_cleaning_up(&self) -> bool {
+        matches!(self.cleanup, Cleanup::Running { .. })
+    }
+
+    /// It is on its way to its end, perhaps by a cleanup.
+    pub fn is_ending(&self) -> bool {
+        self.ending().is_some() || self.is_cleaning_up()
+    }
+
+    pub fn group(&self, id: i64) -> Option<&SubtaskGroup> {
+        self.groups.iter().find(|group| group.id == id)
+    }
+
+    pub(super) fn group_mut(&mut self, id: i64) -> Option<&mut SubtaskGroup> {
+        self.groups.iter_mut().find(|group| group.id == id)
+    }
+
+    /// The subtasks that a stage has spawned, or that a `_MAP_` has.
+    pub fn stage_group(&self) -> Option<&SubtaskGroup> {
+        self.groups.first().filter(|group| group.gives == Gives::Stage)
+    }
+
+    pub fn has_open_subtasks(&self) -> bool {
+        self.groups.iter().any(|group| group.open > 0)
+    }
+
+    pub fn caches(&self) -> impl Iterator<Item = &GroupCache> {
+        self.groups.iter().filter_map(|group| group.cache.as_deref())
     }
 
     /// The name that it is counted and listed under. It is empty until the task is routed.
@@ -221,7 +265,7 @@ impl Task {
 
     /// The stage that a failure now would be of. One that has spawned subtasks is complete, but still answers for them.
     pub fn failing_stage(&self) -> u32 {
-        self.subtask_group.as_ref().map_or(self.next_stage(), |group| group.stage)
+        self.stage_group().map_or(self.next_stage(), |group| group.stage)
     }
 
     /// That of its present stage, or else its own.
@@ -237,6 +281,11 @@ impl Task {
     /// Whether its next attempt goes on from steps that have been recorded.
     pub fn resumes(&self) -> bool {
         self.steps.in_stage() > 0 && self.reverting().is_none()
+    }
+
+    /// Whether its next attempt is only for an executor that takes many waits.
+    pub fn needs_waits(&self) -> bool {
+        self.steps.needs_waits && self.reverting().is_none()
     }
 
     pub fn app_of(&self, stage: u32) -> Option<&AppName> {
@@ -379,8 +428,11 @@ impl Task {
         Scope { id: &self.id, job_id: &self.job_id, kws: self.spec.kws.as_ref(), results, inputs, executor: None }
     }
 
-    /// Also adds an entry to its history.
+    /// Also adds an entry to its history. A task that is cleaning up stays `CANCELLED`, whatever it does.
     pub(super) fn set_status(&mut self, now: Timestamp, status: Status, reason: Option<Cow<'static, str>>) {
+        if self.is_cleaning_up() {
+            return;
+        }
         let executor =
             self.executor_id.clone().filter(|_| status == Status::Executed || self.status == Status::Executed);
         if self.history.len() >= limits::HISTORY {
@@ -399,10 +451,13 @@ impl Task {
         }
     }
 
+    /// A stage's own wait goes, and a function's stay open.
     pub(super) fn stop_waiting(&mut self) {
-        if let Phase::Waiting(_) = self.phase {
+        if self.is_waiting() {
             self.phase = Phase::Active;
         }
+        self.waits.retain(|wait| wait.step.is_some());
+        self.groups.iter_mut().filter(|group| group.gives == Gives::Stage).for_each(|group| group.is_awaited = false);
     }
 
     /// Settles how the run ends. `ending::next_move` takes it from there.
@@ -410,7 +465,7 @@ impl Task {
         self.exit_code = Some(failure.as_ref().map_or(0, Failure::exit_code));
         self.error = failure.map(Failure::bounded);
         self.phase = Phase::Ending { outcome, reverting: None };
-        (self.pause_requested, self.retry_pending, self.map_cache) = (false, false, None);
+        (self.pause_requested, self.retry_pending, self.steps.lingering) = (false, false, None);
     }
 
     /// A new `job_id` gives it new idempotency keys.
@@ -429,7 +484,7 @@ impl Task {
     /// Whether it is enabled, due and free of its last attempt. If it only has to wait, it is woken in time.
     pub(super) fn may_start(&mut self, now: Timestamp) -> bool {
         // A task that is ending could neither be cancelled nor deleted while it waited to be enabled.
-        let is_held = !self.spec.enabled() && self.ending().is_none();
+        let is_held = !self.spec.enabled() && self.ending().is_none() && !self.is_cleaning_up();
         if is_held || self.open_attempt.is_some() || !self.paged_work.is_empty() {
             return false;
         }

@@ -1,12 +1,10 @@
 //! The values that a task is made of. `store/state.rs` has the stored form of each.
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
 
-use baton_shared::{
-    AppName, ExecutorId, Failure, Json, Label, Span, Stage, Status, TaskId, Timestamp, api::Step, template::Inputs,
-};
+use baton_shared::{AppName, ExecutorId, Failure, Label, Span, Status, TaskId, Timestamp, api::Step, template::Inputs};
 
-use super::{EndedRun, LogReport};
+use super::{EndedRun, LogReport, Members};
 
 /// Where a task came from. It seldom changes.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -16,6 +14,8 @@ pub struct Origin {
     pub inputs: Inputs,
     /// A hash of the task as it was submitted, if its user chose its id. It tells a repeat from another task.
     pub fingerprint: Option<String>,
+    /// Its function has continued as new, so its stages are no longer those that were submitted.
+    pub has_continued: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -108,17 +108,6 @@ pub struct Unsaved {
     pub runs: Vec<EndedRun>,
 }
 
-/// What a `_MAP_` stage, or a step that waits for subtasks, keeps at hand between cycles. It can be worked out again.
-#[derive(Debug, Clone, Default)]
-pub struct MapCache {
-    pub items: Vec<Json>,
-    /// About how much memory those take.
-    pub bytes: usize,
-    pub commands: Arc<[Stage]>,
-    /// The subtasks' last results so far, their size, and the `seq` of the last.
-    pub collected: (Vec<Json>, usize, i64),
-}
-
 /// One dispatch of a task to an application's executors, or one claim of a job.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Attempt {
@@ -132,6 +121,31 @@ pub struct Attempt {
     pub is_superseded: bool,
     /// For a job on a board.
     pub claim: Option<Claim>,
+    /// How many `write_waits` it has sent.
+    pub wait_reports: u32,
+    /// The number of the last arrival that its executor has been sent. It is not stored: a new leader sends all again.
+    pub told: u64,
+}
+
+impl Attempt {
+    /// One that nobody has begun.
+    pub fn new(app: AppName, until: u32) -> Self {
+        let state = AttemptState::Live;
+        Self { app, until, owner: None, state, is_superseded: false, claim: None, wait_reports: 0, told: 0 }
+    }
+}
+
+/// Where a task stands with its field `cleanup`.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub enum Cleanup {
+    #[default]
+    NotStarted,
+    /// It is cancelled for this reason, and its function is called again. Its time counts from when that begins.
+    Running {
+        why: String,
+        until: Option<Timestamp>,
+    },
+    Over,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -151,38 +165,6 @@ pub struct Claim {
     pub renewals: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Wait {
-    pub on: Awaited,
-    /// When the wait fails with a timeout.
-    pub limit: Option<Timestamp>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Awaited {
-    Timer(Timestamp),
-    Message,
-    Subtasks,
-    Dependencies,
-}
-
-/// The subtasks of one stage, as counts.
-#[derive(Debug, Clone, PartialEq)]
-pub struct SubtaskGroup {
-    /// Lower than the `seq` of each member, and higher than that of any earlier subtask.
-    pub id: i64,
-    pub stage: u32,
-    pub total: u32,
-    /// A `_MAP_` creates its subtasks bit by bit.
-    pub spawned: u32,
-    /// Created, and not done.
-    pub open: u32,
-    /// Done, and not `FINISHED`.
-    pub unfinished: u32,
-    /// Set only for a `_MAP_` or a step, whose subtasks' results are collected.
-    pub concurrency: Option<u32>,
-}
-
 /// How a task counts for its parent.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum SubtaskState {
@@ -196,13 +178,9 @@ pub enum SubtaskState {
 /// last task that has been dealt with.
 #[derive(Debug, Clone, PartialEq)]
 pub enum PagedWork {
-    CancelSubtasks {
-        after: i64,
-    },
-    RetrySubtasks {
-        after: i64,
-    },
-    /// Of the subtasks of a `_MAP_` or a step.
+    CancelSubtasks(Members),
+    RetrySubtasks(Members),
+    /// Of the group that ended first, among those that have no outcome yet.
     CollectResults,
     /// The run ended with `status`.
     TellDependents {

@@ -26,6 +26,8 @@ pub enum Target {
     Method(Label),
     /// The departure of this application's last executor that does not know steps.
     Steps(AppName),
+    /// The same for one that takes only one wait at a time.
+    Waits(AppName),
 }
 
 /// No name holds a control character.
@@ -53,6 +55,7 @@ impl fmt::Display for Target {
             Self::Rate(key) => write!(f, "r{key}"),
             Self::Method(method) => write!(f, "m{method}"),
             Self::Steps(app) => write!(f, "s{app}"),
+            Self::Waits(app) => write!(f, "w{app}"),
         }
     }
 }
@@ -75,6 +78,7 @@ impl FromStr for Queue {
             ("r", key) => Target::Rate(Label::unchecked(key)),
             ("m", method) => Target::Method(Label::unchecked(method)),
             ("s", app) => Target::Steps(AppName::unchecked(app)),
+            ("w", app) => Target::Waits(AppName::unchecked(app)),
             _ => return Err(()),
         };
         let (rank, share) = rest.split_at_checked(8).ok_or(())?;

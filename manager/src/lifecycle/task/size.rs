@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use baton_shared::{Json, Stage, text::cut};
 
-use super::{Rollback, Task};
+use super::{Rollback, SubtaskGroup, Task};
 
 /// A brief task is cut down if it is larger than this.
 const BRIEF_BYTES: usize = 16 * 1024;
@@ -20,7 +20,7 @@ impl Task {
         let errors =
             self.error.iter().chain(self.rollback.error()).map(|error| error.message.len() + bytes(&error.details));
         let notes = bytes(&self.mailbox.messages) + bytes(&self.logbook);
-        let subtasks = bytes(self.steps.waiting.as_ref().map(|step| &step.tasks));
+        let subtasks = self.groups.iter().map(SubtaskGroup::size).sum::<usize>();
         self.spec.size()
             + bytes(&self.results)
             + bytes(&inputs.item)
@@ -42,7 +42,7 @@ impl Task {
         let values: usize = values.map(|value| of_others(value.text().len(), value.clones())).sum();
         let stages =
             of_others(self.spec.commands.iter().map(Stage::size).sum(), Arc::strong_count(&self.spec.commands));
-        let cache = self.map_cache.as_ref().map_or(0, |cache| cache.bytes + cache.collected.1);
+        let cache = self.caches().map(|cache| cache.bytes + cache.collected.bytes).sum::<usize>();
         self.size() + cache - values - if self.is_of_map() { stages } else { 0 }
     }
 
@@ -56,7 +56,8 @@ impl Task {
         (spec.kws, spec.meta, spec.on_success, spec.on_failure) = (None, None, None, None);
         spec.description = spec.description.as_deref().map(|text| cut(text, 1_000));
         spec.depends_on.iter_mut().for_each(|ids| ids.truncate(100));
-        (self.origin.inputs.item, self.origin.inputs.deps, self.mailbox, self.logbook) = Default::default();
+        (self.origin.inputs.item, self.origin.inputs.deps, self.logbook) = Default::default();
+        self.mailbox.messages.iter_mut().for_each(|message| *message = Json::null());
         let revert_error = if let Rollback::Failed(error) = &mut self.rollback { Some(error) } else { None };
         self.error.iter_mut().chain(revert_error).for_each(|error| error.details = None);
     }

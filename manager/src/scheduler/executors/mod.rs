@@ -9,7 +9,7 @@ use std::{
 use baton_shared::{
     AppName, ExecutorId, Label, Span, Timestamp, json,
     streams::{Keep, Outgoing},
-    wire::{Confirm, Drain, Message, Ping, Sequence, StopTask, StreamName, Sync},
+    wire::{Arrivals, Confirm, Drain, Message, Ping, Sequence, StopTask, StreamName, Sync},
 };
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        Refusal, Routing, StopOrder,
+        Notice, Refusal, Routing, StopOrder,
         dispatch::{self, Departure},
     },
     store::Storage,
@@ -80,6 +80,8 @@ pub struct Profile {
     pub takes_lists: bool,
     #[serde(default)]
     pub takes_steps: bool,
+    #[serde(default)]
+    pub takes_waits: bool,
     /// Whether a user has drained it. It is none if it cannot be.
     #[serde(default)]
     pub draining: Option<bool>,
@@ -127,6 +129,7 @@ impl Executors {
             takes_trimmed,
             takes_lists: ping.takes_lists,
             takes_steps: ping.takes_steps,
+            takes_waits: ping.takes_waits,
             // A manager that has expelled it learns again from the ping.
             draining: known.and_then(|profile| profile.draining).or(ping.draining),
             missing_stream,
@@ -181,6 +184,7 @@ impl Executors {
                 takes_trimmed: false,
                 takes_lists: false,
                 takes_steps: false,
+                takes_waits: false,
                 draining: None,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
@@ -235,12 +239,13 @@ impl Executors {
     }
 
     fn count_slots_and_methods(&mut self, tasks: &mut Tasks<impl Storage>) {
-        let Routing { advertised, without_steps, .. } = &mut tasks.context().routing;
+        let Routing { advertised, without_steps, without_waits, .. } = &mut tasks.context().routing;
         self.slots.clear();
         self.untrimmed.clear();
         self.list_lengths.clear();
         advertised.clear();
         without_steps.clear();
+        without_waits.clear();
         for profile in self.members.values().map(|member| &member.profile).filter(|profile| profile.slots > 0) {
             let total = self.slots.entry(profile.app_name.clone()).or_default();
             *total = total.saturating_add(profile.slots);
@@ -249,6 +254,7 @@ impl Executors {
             *length = (*length).min(if profile.takes_lists { profile.slots / LISTS_IN_SLOTS } else { 1 });
             *count += 1;
             without_steps.extend((!profile.takes_steps).then(|| profile.app_name.clone()));
+            without_waits.extend((!profile.takes_waits).then(|| profile.app_name.clone()));
             for method in &profile.methods {
                 advertised.entry(method.clone()).or_default().insert(profile.app_name.clone());
             }
@@ -333,6 +339,18 @@ impl Executors {
         self.outgoing.extend(self.profile(&executor).and_then(|profile| inbox_entry(profile, &stop)));
     }
 
+    pub fn send_arrivals(&mut self, Notice { executor, task_id, attempt, after, arrivals }: Notice) {
+        let arrivals = Arrivals { task_id, attempt, reply_to: self.settings.reply_to.clone(), after, arrivals };
+        let to = self.profile(&executor).filter(|profile| profile.takes_waits);
+        self.outgoing.extend(to.and_then(|profile| inbox_entry(profile, &Message::Arrivals(Box::new(arrivals)))));
+    }
+
+    /// The executor, if it is taking tasks and can be sent one in its inbox.
+    pub fn reachable(&self, id: &ExecutorId) -> Option<&Profile> {
+        self.profile(id)
+            .filter(|profile| profile.slots > 0 && profile.draining != Some(true) && profile.inbox.is_some())
+    }
+
     pub fn drain(&mut self, tasks: &mut Tasks<impl Storage>, id: &ExecutorId, draining: bool) -> Result<(), Refusal> {
         let member = self.members.get_mut(id).ok_or_else(|| Refusal::no_executor(id))?;
         let too_old =
@@ -378,6 +396,6 @@ impl Executors {
 }
 
 /// An entry for the executor's inbox, if it has one.
-fn inbox_entry(to: &Profile, message: &Message) -> Option<Outgoing> {
+pub fn inbox_entry(to: &Profile, message: &Message) -> Option<Outgoing> {
     Some(Outgoing { stream: to.inbox.as_deref()?.into(), body: message.encode(), keep: Keep::Inbox(INBOX_LENGTH) })
 }

@@ -37,6 +37,8 @@ pub enum Input {
     Entry(Receipt, Vec<Message>),
     /// The outcome of a [`StreamCheck`].
     StreamChecked(Findings),
+    /// Redis cannot hold this attempt, for this cause.
+    Oversized(AttemptId, String),
     /// Redis has failed a call or lost its data.
     Outage,
 }

@@ -73,7 +73,7 @@ fn app_stats(
             let methods = queues.targets_from(Target::Method(Label::unchecked("")));
             methods.take_while(|target| matches!(target, Target::Method(_))).cloned().collect()
         }
-        false => vec![Target::App(name.clone()), Target::Steps(name.clone())],
+        false => vec![Target::App(name.clone()), Target::Steps(name.clone()), Target::Waits(name.clone())],
     };
     let counts = tasks.tally().counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default();
     let counts: BTreeMap<_, _> = Status::ALL.into_iter().zip(counts.map(|count| count.max(0).unsigned_abs())).collect();
@@ -90,7 +90,7 @@ fn app_stats(
         oldest_due: oldest_due.filter(|due| *due <= tasks.now().wall),
         limits: app.map(|app| app.limits().clone()).unwrap_or_default(),
         warning: executors.warning(name).or_else(|| {
-            let held = queues.waiting(&Target::Steps(name.clone()));
+            let held = queues.waiting(&Target::Steps(name.clone())) + queues.waiting(&Target::Waits(name.clone()));
             (held > 0)
                 .then(|| format!("{held} tasks with steps wait until every executor of `{name}` has been upgraded"))
         }),

@@ -104,7 +104,14 @@ impl<S: Storage> Tasks<S> {
         id: &TaskId,
         rule: impl FnOnce(&mut Task, &mut Context) -> Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        self.memory.update(id, true, |task| lifecycle::apply(task, &mut self.context, rule))
+        let asked = |cx: &Context| cx.effects.len() + cx.notices.len();
+        let before = asked(&self.context);
+        let outcome = self.memory.update(id, true, |task| lifecycle::apply(task, &mut self.context, rule));
+        // What others are told of a change must not outlast it.
+        if asked(&self.context) > before {
+            self.review(id);
+        }
+        outcome
     }
 
     /// Applies the rules to a task to which nothing has happened but time, or a change around it.

@@ -16,8 +16,8 @@ impl<S: Storage> Tasks<S> {
         let mut wanted = Vec::new();
         for task in ids.filter_map(|id| self.memory.get(id)).filter(|task| task.resumes()) {
             if self.budget.has_room(Cost::Steps) {
-                self.budget.spend(Cost::Steps, task.steps.all.cost().saturating_sub(task.steps.before_stage.cost()));
-                wanted.push((task.id.clone(), task.steps.before_stage.count));
+                self.budget.spend(Cost::Steps, task.steps.all.cost().saturating_sub(task.steps.sent_from().cost()));
+                wanted.push((task.id.clone(), task.steps.sent_from().count));
             }
         }
         self.read_steps(wanted).await

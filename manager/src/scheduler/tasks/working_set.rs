@@ -350,8 +350,8 @@ impl WorkingSet {
                 let (bytes, is_live) = (task.footprint(), !task.is_done() || !task.paged_work.is_empty());
                 let has_room = self.kept_bytes == 0 || self.kept_bytes + bytes <= KEPT_BYTES;
                 // A `_MAP_` that is collecting its results would have to start again.
-                let is_collecting = task.map_cache.as_ref().is_some_and(|cache| cache.collected.2 > 0);
-                let is_worth_it = task.map_cache.is_some() || bytes > SMALL_ROW;
+                let is_collecting = task.caches().any(|cache| cache.collected.after > 0);
+                let is_worth_it = task.caches().next().is_some() || bytes > SMALL_ROW;
                 let is_kept = task.queue.is_none() && is_live && (is_collecting || (is_worth_it && has_room));
                 entry.kept_bytes = if is_kept { bytes } else { 0 };
                 self.kept_bytes += entry.kept_bytes;

@@ -1,18 +1,20 @@
 //! An executor for tests. Its method `probe` follows a [`Script`], and records each call in a file.
 //!
-//! Its method `function` is a durable function, made of [`Part`]s.
+//! Its method `function` is a durable function, made of [`Part`]s, and `interpret` runs the programs of the scenarios.
 //!
 //! `PROBE_METHODS=a,b` registers the same handler under more names.
 
+mod interpret;
+
 use std::{fs::File, io::Write, path::Path, time::Duration};
 
-use baton_executor::{Action, Context, Executor, Failure, Json};
+use baton_executor::{Action, Context, Executor, Failure, Json, Side, TaskSpec};
 use baton_shared::{Span, Timestamp};
 use baton_tests::{
     probe::{self, Event, RECORD, Record, Script},
     probe_function::Part,
 };
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::{BoxFuture, select_all, try_join_all};
 use rustix::process::{Signal, getpid, kill_process};
 use serde_json::{Value, json};
 
@@ -26,7 +28,7 @@ async fn main() -> anyhow::Result<()> {
     for name in more.split_terminator(',').chain(["probe"]).map(str::to_owned) {
         executor = executor.method(name.clone(), move |params, stage| call(name.clone(), params, stage));
     }
-    executor.method("function", function).run().await
+    executor.method("function", function).method("interpret", interpret::interpret).run().await
 }
 
 async fn call(method: String, params: Json, stage: Context) -> Result<Json, Failure> {
@@ -42,6 +44,13 @@ fn function(parts: Vec<Part>, stage: Context) -> BoxFuture<'static, Result<Vec<J
     Box::pin(async move {
         let mut results = Vec::new();
         for part in parts {
+            if let Some(more) = &part.again {
+                let params = [&[Json::of(&json!({"give": results}))], &more[..]].concat();
+                let stage_of_next = json!({"method": "function", "params": params, "templates": false});
+                return stage
+                    .continue_as_new(&TaskSpec::parse(&json!({"commands": [stage_of_next]}).to_string())?)
+                    .await;
+            }
             results.push(do_part(part, &stage).await?);
         }
         Ok(results)
@@ -63,6 +72,14 @@ async fn do_part(part: Part, stage: &Context) -> Result<Json, Failure> {
         Part { catch: Some(catch), .. } => {
             let outcome = function(vec![*catch], stage.clone()).await;
             Ok(outcome.map_or_else(|failure| Json::string(&failure.kind), |mut results| results.remove(0)))
+        }
+        Part { give: Some(value), .. } => Ok(value),
+        Part { first: Some(name), time, .. } => {
+            stage.first(&name, &[("message", Side::Message(&name)), ("late", Side::Timer(time.get()))]).await?.value()
+        }
+        Part { race, .. } if !race.is_empty() => {
+            let (outcome, index, _) = select_all(race.into_iter().map(|parts| function(parts, stage.clone()))).await;
+            Ok(Json::of(&(index, outcome?)))
         }
         Part { together, .. } => {
             Ok(Json::of(&try_join_all(together.into_iter().map(|parts| function(parts, stage.clone()))).await?))
