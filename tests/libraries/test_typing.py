@@ -10,9 +10,10 @@ PYTHON = """
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing_extensions import assert_type
-from baton_tasks import AsyncContext, Baton, Context, Handle
+from baton_tasks import AsyncContext, Baton, Context, Handle, Message, TaskFailed, Timer
 
 app = Baton("shop")
+due, ping = Message("due", date), Message("ping")
 
 @app.task(max_retries=5, retry_on=(ConnectionError,))
 async def fetch(url: str) -> bytes: raise NotImplementedError
@@ -49,6 +50,18 @@ async def checkout(ctx: AsyncContext, order: int) -> str:
     await ctx.step("a", stock)  # wrong
     await ctx.call("a", fetch)  # wrong
     ctx.sleep("a", "1h")  # wrong
+    assert_type(await ctx.receive(due, timeout="1h"), date)
+    assert_type(await ctx.using(max_retries=5, timeout="30s", retry_on=OSError).step("a", price, "tea"), Decimal)
+    assert_type(await ctx.gather("a", [fetch.prepare("a")], return_exceptions=True), list[bytes | TaskFailed])
+    assert_type((await ctx.first("a", due=due, late=Timer("1h"), got=fetch.prepare("a"))).name, str)
+    assert_type(ctx.patched("v2"), bool)
+    await ctx.using(max_retries=5).step("a", price, 5)  # wrong
+    ctx.using(priority=1)  # wrong
+    await ctx.first("a", late="1h")  # wrong
+    if order:
+        await ctx.continue_as_new(fetch.prepare("a"))
+    if order > 1:
+        return ctx.continue_as_new(fetch.prepare("a"))
     return ""
 
 @app.task
@@ -72,6 +85,14 @@ async def main() -> None:
     assert_type(app.enqueue_all(report.prepare(date.today()) for _ in "ab")[0].result(), Decimal)
     assert_type(nightly.handle("id").result(), None)
     loose.enqueue(1, 2)
+    handle = fetch.using(linger="1m", cleanup=30).enqueue("a")
+    handle.send(due, date.today())
+    handle.send(ping)
+    handle.send("any", 5)
+    handle.send(due, "today")  # wrong
+    handle.send(due)  # wrong
+    await handle.asend(due, 5)  # wrong
+    app.testing(clock="fast")  # wrong
     fetch.enqueue(1)  # wrong
     fetch.using(priority=3).enqueue()  # wrong
     fetch.using(priorty=3)  # wrong

@@ -8,6 +8,7 @@ from baton_tasks._errors import Permanent
 LONGEST_NAME = 255
 # Control characters, and the lone surrogates that UTF-8 cannot hold.
 FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+USUAL = re.compile(r"[ -'*-~]{1,255}")
 
 #: It ends the name of a record that the API does not show.
 HIDDEN = "(hidden)"
@@ -34,6 +35,8 @@ def fault(name: object) -> str | None:
 
 
 def checked_name(name: str) -> str:
+    if type(name) is str and USUAL.fullmatch(name):
+        return name
     if cause := fault(name):
         raise misuse(f"a step's name {cause}")
     if name.endswith((HIDDEN, PATCHED)) or name == CANCELLED:

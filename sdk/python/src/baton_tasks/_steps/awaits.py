@@ -56,7 +56,7 @@ def awaits_only_its_call(
     if is_ours(waiter) or type(waiter).__name__ == "_GatheringFuture":
         return are_ours([waiter])
     last = frames[-1]
-    if last.f_code.co_name == "__aexit__" and type(last.f_locals.get("self")).__name__ == "TaskGroup":
+    if last.f_code.co_name in ("__aexit__", "_aexit") and type(last.f_locals.get("self")).__name__ == "TaskGroup":
         return True
     if module_of(last) == "asyncio.tasks" and (variable := JOINS.get(last.f_code.co_name)):
         awaited = last.f_locals.get(variable, ())

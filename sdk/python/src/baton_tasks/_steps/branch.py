@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 #: In a path, it stands for a branch that nothing tells from its siblings.
 UNKNOWN = "?"
@@ -50,7 +50,7 @@ class Branch:
         return "/".join(reversed([each._part for each in self.line]))
 
 
-class Step(NamedTuple):
+class Step(Protocol):
     """One that runs in this call."""
 
     name: str

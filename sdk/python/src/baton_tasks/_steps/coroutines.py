@@ -10,7 +10,6 @@ import contextlib
 import itertools
 import sys
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextvars import Context
 from types import FrameType
@@ -41,10 +40,12 @@ class Coroutines:
         self._call_soon: Callable[..., asyncio.Handle] = vars(loop)["_baton_call_soon"]
         self.tasks: dict[Task, Branch] = {first: branch}
         #: The code that runs now is not a reaction to an outcome, so it may run at another point in a replay.
-        self.is_late = False
+        self.is_late = True
+        #: Until there is a second task or something to decide, this one's callbacks are left as they are.
+        self.only: Task | None = first
         #: Callbacks are numbered, and the loop runs them in order.
         self._last_scheduled = self._last_run = 0
-        self._on_their_way: deque[None] = deque()
+        self._on_their_way: list[None] = []
         #: Those that may be doing outside work: each that has run since it was last found not to be.
         self._suspects: dict[Task, None] = {first: None}
         self.thread_jobs: set[asyncio.Future[Any]] = set()
@@ -52,8 +53,12 @@ class Coroutines:
         self._timers: dict[asyncio.TimerHandle, bool] = {}
         self._purge_at = 16
         self._shuffled: tuple[object, Branch, dict[int, int]] | None = None
-        # It stands for the callback that is running now, and for those that are waiting already.
-        self.schedule(int, (), None)
+
+    def begin_counting(self, is_late: bool = False) -> None:
+        if self.only:
+            self.only, self.is_late = None, is_late
+            # It stands for the callback that is running now, and for those that are waiting already.
+            self.schedule(int, (), None)
 
     @property
     def is_ready(self) -> bool:
@@ -62,6 +67,10 @@ class Coroutines:
 
     def schedule(self, callback: Any, args: tuple[Any, ...], context: Context | None) -> asyncio.Handle:
         task = getattr(callback, "__self__", None)
+        if self.only:
+            if task is self.only:
+                return self._call_soon(callback, *args, context=context)
+            self.begin_counting(is_late=asyncio.current_task(self.loop) is not self.only)
         if not isinstance(task, asyncio.Task) or getattr(callback, "__name__", None) == "cancel":
             task = None
         elif task not in self.tasks:
@@ -93,6 +102,7 @@ class Coroutines:
                 self._owner.check()
 
     def adopt(self, task: Task) -> Branch:
+        self.begin_counting()
         current = asyncio.current_task(self.loop)
         parent = self.tasks.get(current, self._top) if current else self._top
         coroutine = task.get_coro()
@@ -129,7 +139,7 @@ class Coroutines:
             self.loop.call_soon_threadsafe(arrive, context=Context())
 
     def _resolve(self, future: asyncio.Future[None]) -> None:
-        was_late, self.is_late = self.is_late, False
+        was_late, self.is_late = self.is_late, bool(self.only)
         resolve(future)
         self.is_late = was_late
 
@@ -205,7 +215,7 @@ def resolve(future: asyncio.Future[None]) -> None:
         future.set_result(None)
 
 
-def follow(loop: asyncio.AbstractEventLoop, find: Callable[[Context | None], Coroutines | None]) -> None:
+def follow(loop: asyncio.AbstractEventLoop, find: Callable[[Any, Context | None], Coroutines | None]) -> None:
     """Wraps three methods of this one loop. `find` gives the call that a context belongs to, outside its steps."""
     if "_baton_call_soon" in vars(loop):
         return
@@ -213,18 +223,18 @@ def follow(loop: asyncio.AbstractEventLoop, find: Callable[[Context | None], Cor
     plain_soon, plain_at, plain_in_executor = plain
 
     def call_soon(callback: Any, *args: Any, context: Context | None = None) -> Any:
-        if followed := find(context):
+        if followed := find(loop, context):
             return followed.schedule(callback, args, context)
         return plain_soon(callback, *args, context=context)
 
     def call_at(when: float, callback: Any, *args: Any, context: Context | None = None) -> Any:
-        if followed := find(context):
+        if followed := find(loop, context):
             return followed.note_timer(plain_at, when, callback, args, context)
         return plain_at(when, callback, *args, context=context)
 
     def run_in_executor(executor: Any, func: Any, *args: Any) -> Any:
         job = plain_in_executor(executor, func, *args)
-        if followed := find(None):
+        if followed := find(loop, None):
             followed.note_thread_job(job)
         return job
 

@@ -79,7 +79,7 @@ class Writer:
                 return {kind.__name__: [self.value(each, depth + 1) for each in value]}
             if kind is dict:
                 return {"dict": [[self.value(each, depth + 1) for each in pair] for pair in value.items()]}
-            if isinstance(value, enum.Enum) and value.name in kind.__members__:
+            if isinstance(value, enum.Enum) and value.name in type(value).__members__:
                 return {"enum": [name_of(kind), value.name]}
             if isinstance(value, BaseException):
                 return {"error": self.error(value, depth + 4)}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import functools
 import math
 import threading
 import time
@@ -44,6 +43,8 @@ class Family:
     thread: int | None = None
     task: asyncio.Task[Any] | None = None
     is_closed = False
+    #: What the handler's only task awaits, once its step is recorded.
+    to_wake: asyncio.Future[None] | None = None
     _busy_threads = 0
     _is_settling = _is_asked_again = False
     _alarm = math.inf
@@ -51,11 +52,7 @@ class Family:
 
     def __init__(self, lock: threading.RLock, package: str, tasks: Iterable[Any]) -> None:
         """`tasks` are those that the call has started on the shared loop."""
-        self.lock, self.package, self._tasks = lock, package, tasks
-
-    @functools.cached_property
-    def root(self) -> Branch:
-        return Branch()
+        self.lock, self.package, self._tasks, self.root = lock, package, tasks, Branch()
 
     def close(self) -> None:
         self.is_closed, self.listener, self.task, self.loops = True, None, None, Family.loops
@@ -69,12 +66,17 @@ class Family:
             count += len(each.tasks)
         return count <= 1
 
-    def follow_this_loop(self, is_from_the_start: bool = False) -> Coroutines:
+    def only_task(self) -> Coroutines | None:
+        """Set if this code runs in the handler's own task, and that has started no other branch."""
+        followed = self.loops.get(asyncio._get_running_loop())  # type: ignore[arg-type]
+        return followed if followed and followed.only and self.threads is None else None
+
+    def follow_this_loop(self) -> Coroutines:
         """Tasks that have begun already cannot be told apart."""
         loop = asyncio.get_running_loop()
         if followed := self.loops.get(loop):
             return followed
-        follow(loop, functools.partial(find, loop))
+        follow(loop, find)
         with self.lock:
             if self.task and self.task.get_loop() is loop:
                 first, branch, others = self.task, self.root, list(self._tasks)
@@ -84,18 +86,21 @@ class Family:
                 branch = self.this_strand().branch.child("loop")
                 self._with_threads().with_loop.add(threading.get_ident())
             followed = Coroutines(self, loop, first, branch)
-            followed.is_late = not is_from_the_start
+            if self.threads is not None:
+                followed.begin_counting()
             for task in others:
                 if task is not first and not task.done():
                     followed.tasks[task] = branch.child(UNKNOWN)
                     followed.suspect(task)
+                    followed.begin_counting(is_late=True)
             self.loops = {**self.loops, loop: followed}
         return followed
 
     def this_task(self) -> tuple[Branch, Coroutines | None]:
         if self.is_closed:
             return self.root, None
-        followed, task = self.follow_this_loop(), asyncio.current_task()
+        loop = asyncio.get_running_loop()
+        followed, task = self.loops.get(loop) or self.follow_this_loop(), asyncio.current_task(loop)
         if task is None:
             return self.root, followed
         return followed.tasks.get(task) or followed.adopt(task), followed
@@ -148,7 +153,7 @@ class Family:
 
     def look(self) -> None:
         """Something has changed. From any thread."""
-        if not self.listener or self.listener.is_idle:
+        if not self.to_wake and (not self.listener or self.listener.is_idle):
             return
         self._poll = SHORTEST_POLL
         self._go_and_check()
@@ -169,6 +174,12 @@ class Family:
         return next(iter(self.loops), None)
 
     def check(self) -> None:
+        if sleeper := self.to_wake:
+            self.to_wake = None
+            if followed := self.loops.get(sleeper.get_loop()):
+                followed.wake(sleeper)
+            if not followed or followed.only:
+                return
         with self.lock:
             if self._is_settling:
                 # A test's executor answers at once.
@@ -185,6 +196,8 @@ class Family:
 
     def _has_settled(self) -> bool:
         for loop, followed in self.loops.items():
+            if followed.only and loop is asyncio._get_running_loop() and self.listener and not self.listener.is_idle:
+                followed.begin_counting(is_late=True)
             if followed.is_ready:
                 return False
             if not followed.tasks and self.threads is not None:

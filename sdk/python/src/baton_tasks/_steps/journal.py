@@ -16,7 +16,7 @@ from baton_tasks._steps.blame import Blame
 from baton_tasks._steps.branch import STEP, Branch
 from baton_tasks._steps.family import Family
 from baton_tasks._steps.host import Host
-from baton_tasks._steps.replay import Replay
+from baton_tasks._steps.replay import MOST_STEPS, Replay
 from baton_tasks._steps.sleepers import SleepingThread
 
 # A thread or a coroutine that is given the signal so often is catching it in a loop.
@@ -67,6 +67,30 @@ class Journal(Replay):
                 self.blame.go_on()
                 self.names.take(claim)
             return claim
+
+    def take_straight(self, name: str) -> Claim | None:
+        """For a step of the handler's only branch. None if it must go the usual way."""
+        if not self.is_straight or self.has_ended or self._is_shut or self._lost:
+            return None
+        with self.family.lock:
+            if STEP.get():
+                self.check_not_nested(name)
+            if not self._has_asked:
+                self._check_may_ask(name)
+            self.host.check_can_ask(name, False)
+            claim = Claim(checked_name(name), self.family.root, False)
+            self.blame.go_on()
+            self.names.take_first_hand(claim)
+            return claim
+
+    def begin_straight(self, ask: Ask) -> bool:
+        """False if it must go the usual way after all."""
+        with self.family.lock:
+            if not self.is_straight or self._live or self._count >= MOST_STEPS or self.has_ended or self._is_shut:
+                return False
+            self._live[ask], self._count, self._running = None, self._count + 1, self._running + 1
+            ask.has_begun = ask.branch.in_baton = True
+            return True
 
     def _check_may_ask(self, name: str) -> None:
         if self.has_ended:
@@ -142,7 +166,7 @@ class Journal(Replay):
         with self.family.lock:
             if self.is_over:
                 return self._signal(ask.branch)
-            name, records = ask.name, self.records
+            name, records, self.is_straight = ask.name, self.records, False
             self._live[ask], ask.branch.in_baton = None, True
             if self.is_cancelled and not ask.branch.knows_of_cancel:
                 self._tell_of_cancel(ask)
@@ -245,7 +269,8 @@ class Journal(Replay):
     def leave(self) -> None:
         with self.family.lock:
             self._running -= 1
-        self.family.look()
+        if not self.is_straight:
+            self.family.look()
 
     # The call's end
 
@@ -256,7 +281,7 @@ class Journal(Replay):
     def end(self) -> None:
         """The handler has ended. Nothing more begins, but a step that is running can still be recorded."""
         with self.family.lock:
-            self.has_ended, self.family.listener = True, None
+            self.has_ended, self.family.listener, self.is_straight = True, None, False
             for ask in list(self._live):
                 if not ask.has_begun or ask.verdict is Word.BEGIN:
                     self._finish(ask, asyncio.CancelledError())
@@ -280,7 +305,8 @@ class Journal(Replay):
         """The call is cancelled or answered, so nothing more is recorded."""
         with self.family.lock:
             self._is_shut, self.family.listener = True, None
-            self._finish_all(asyncio.CancelledError)
+            if self._live:
+                self._finish_all(asyncio.CancelledError)
 
 
 def too_late() -> Permanent:

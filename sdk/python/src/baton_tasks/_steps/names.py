@@ -5,7 +5,6 @@ by a hidden record, since branches need not ask in the same order each time. So 
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable
 
 from baton_tasks._json import encode
@@ -28,7 +27,7 @@ class Names:
         self._taken: set[str] = set()
         #: The last number that was added to each name.
         self._numbers: dict[str, int] = {}
-        self._uses: Counter[tuple[str, Branch]] = Counter()
+        self._uses: dict[tuple[str, Branch], int] = {}
         self._owners: dict[str, Branch] = {}
         self._unknown_users: dict[str, Branch] = {}
         #: By given name: the bindings of earlier calls that nobody has claimed yet.
@@ -44,7 +43,7 @@ class Names:
 
     def take(self, claim: Claim) -> None:
         given, branch = claim.given, claim.branch
-        claim.nth = self._uses[given, branch] = self._uses[given, branch] + 1
+        claim.nth = self._uses[given, branch] = self._uses.get((given, branch), 0) + 1
         if branch.parent and UNKNOWN in branch.path:
             claim.is_late = True
             if self._unknown_users.setdefault(given, branch) is not branch:
@@ -66,6 +65,19 @@ class Names:
         else:
             self._number(claim)
 
+    def take_first_hand(self, claim: Claim) -> None:
+        """For the only branch that there has been, in a call that has nothing to replay."""
+        given, branch = claim.given, claim.branch
+        claim.nth = self._uses[given, branch] = self._uses.get((given, branch), 0) + 1
+        self._owners[given], claim.name = branch, self._take_lowest(given)
+
+    def _take_lowest(self, given: str) -> str:
+        name = self._lowest_free(given)
+        if len(name) * 4 > LONGEST_NAME and (cause := fault(name)):
+            raise misuse(f"a step's name {cause}")
+        self._taken.add(name)
+        return name
+
     def _lowest_free(self, given: str) -> str:
         number = self._numbers.get(given, 1)
         while (name := given if number == 1 else f"{given}#{number}") in self._taken or name in self._reserved:
@@ -74,11 +86,8 @@ class Names:
         return name
 
     def _number(self, claim: Claim, is_of_an_earlier_call: bool = False) -> None:
-        given, name = claim.given, self._lowest_free(claim.given)
-        if len(name) * 4 > LONGEST_NAME and (cause := fault(name)):
-            raise misuse(f"a step's name {cause}")
-        self._taken.add(name)
-        claim.name = name
+        given = claim.given
+        name = claim.name = self._take_lowest(given)
         is_known = is_of_an_earlier_call or self._has_begun(name)
         if given not in self._owners and (is_known or not claim.is_late):
             self._owners[given] = claim.branch

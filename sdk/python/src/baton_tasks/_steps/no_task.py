@@ -71,6 +71,7 @@ class Unwatched(Family):
 class Unrecorded(Journal):
     def __init__(self, call: Mapping[str, Any]) -> None:
         super().__init__(call, NoTask(call["method"]), Unwatched(threading.RLock(), "", ()))
+        self.is_straight = False
 
     def ask(self, ask: Ask) -> Verdict:
         if ask.work is None:

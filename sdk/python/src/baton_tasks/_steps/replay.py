@@ -5,6 +5,7 @@ The family's lock guards all of it, and nothing here blocks.
 
 from __future__ import annotations
 
+import asyncio
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -32,6 +33,8 @@ class Replay:
         recorded = call.get("steps", ())
         self.records = Records(recorded, call.get("open", ()))
         self.names = Names(self.records, self.note)
+        #: There has been one branch, which has had only steps, and nothing to replay. So there is nothing to decide.
+        self.is_straight = not recorded and not call.get("open")
         self._seen = self._count = len(recorded)
         #: All that have not had their last verdict.
         self._live: dict[Ask, None] = {}
@@ -58,6 +61,8 @@ class Replay:
 
     @property
     def is_idle(self) -> bool:
+        if self.is_straight:
+            return True
         if self._to_begin or self._open or self._to_drop or self._to_cancel or self._last or self._is_unwinding:
             return False
         return self.records.earliest_wanted is None and not self.names.undecided
@@ -84,7 +89,8 @@ class Replay:
             if method == "recorded" and name not in self._unanswered:
                 return
             self.host.heard(params)
-            self._is_stopping |= bool(params.get("stopping"))
+            if params.get("stopping"):
+                self._is_stopping, self.is_straight = True, False
             self._seen += not refusal
             entry = self._unanswered.pop(name) if method == "recorded" else params
             self._open.discard(name)
@@ -104,6 +110,14 @@ class Replay:
             self.suspend(Suspension(error))
 
     def _on_record(self, name: str, entry: Entry) -> None:
+        if self.is_straight and (ask := self._by_record.pop(name, None)):
+            del self._live[ask]
+            if not isinstance(sleeper := ask.sleeper, asyncio.Future):
+                return ask.give(entry)
+            # All calls on a loop are woken together, by their families.
+            ask.verdict, ask.sleeper, ask.branch.in_baton = entry, None, False
+            self.family.to_wake = sleeper
+            return
         self.records.add(entry)
         if name in self._by_record:
             self.records.want(name)
@@ -112,6 +126,7 @@ class Replay:
 
     def suspend(self, suspension: Suspension) -> None:
         if not self.suspension:
+            self.is_straight = False
             self.suspension, self._suspended_at, self._is_unwinding = suspension, time.monotonic(), True
             self._finish_all(Suspended)
 

@@ -21,9 +21,21 @@ if TYPE_CHECKING:
 MOST_REMEMBERED = 4_096
 #: By a function's module, name and annotation. A lambda or an inner function is a new object each time.
 BY_FUNCTION: dict[tuple[Any, ...], ResultCodec] = {}
+#: The same, and quicker, for the functions that a module defines once.
+OF_MODULES: dict[FunctionType, ResultCodec] = {}
 
 
 def of_function(name: str, function: Any) -> ResultCodec:
+    if type(function) is not FunctionType or "<locals>" in function.__qualname__:
+        return of_callable(name, function)
+    if not (codec := OF_MODULES.get(function)):
+        if len(OF_MODULES) >= MOST_REMEMBERED:
+            OF_MODULES.clear()
+        codec = OF_MODULES[function] = of_callable(name, function)
+    return codec
+
+
+def of_callable(name: str, function: Any) -> ResultCodec:
     if not callable(function):
         if inspect.iscoroutine(function):
             function.close()

@@ -10,11 +10,12 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from types import FunctionType
 from typing import Any
 
 from baton_tasks._errors import Suspended
 from baton_tasks._steps.asks import Ask, Claim, Entry, Verdict, Word
-from baton_tasks._steps.branch import STEP, Step
+from baton_tasks._steps.branch import STEP
 from baton_tasks._steps.journal import Journal
 from baton_tasks._steps.sleepers import SleepingThread
 from baton_tasks._steps.step import Program, Work
@@ -59,7 +60,7 @@ def entry_of(verdict: Verdict) -> Entry:
 
 def perform(journal: Journal, ask: Ask) -> None:
     work: Work = ask.work
-    work.began, token = time.monotonic(), STEP.set(Step(work.name, journal.key))
+    work.began, token = time.monotonic(), STEP.set(work)
     try:
         if work.policy.timeout is None:
             result = work.call()
@@ -136,6 +137,8 @@ async def in_task(journal: Journal, program: Program) -> Any:
             return end.value
         journal.check_not_nested(ask.claim.given)
         ask.branch, ask.coroutines = journal.family.this_task()
+        if ask.coroutines:
+            ask.coroutines.begin_counting()
         verdict = journal.ask(ask)
         entry = verdict if type(verdict) is dict else await aanswer(journal, ask, verdict)
 
@@ -178,7 +181,7 @@ async def sleep(journal: Journal, ask: Ask, sleeper: asyncio.Future[None]) -> No
 async def start(journal: Journal, ask: Ask) -> asyncio.Task[None] | None:
     """Beside other branches a step has a task of its own, so that its branch is cancelled just as in a replay."""
     work: Work = ask.work
-    token = STEP.set(Step(work.name, journal.key))
+    token = STEP.set(work)
     try:
         if not (is_async(work.function) and journal.family.is_alone()):
             task = asyncio.get_running_loop().create_task(aperform(journal, ask, is_inline=False))
@@ -236,6 +239,8 @@ def on_thread(journal: Journal, ask: Ask) -> Any:
 def is_async(function: Any) -> bool:
     while isinstance(function, functools.partial):
         function = function.func
+    if type(function) is FunctionType:
+        return bool(function.__code__.co_flags & inspect.CO_COROUTINE)
     return (
         inspect.iscoroutinefunction(function)
         or inspect.iscoroutinefunction(type(function).__call__)

@@ -55,6 +55,9 @@ class Policy(NamedTuple):
         return self._replace(**read)
 
 
+NO_OPTIONS = Policy()
+
+
 def read_option(name: str, value: Any) -> Any:
     if name == "max_retries":
         if type(value) is not int or value < 0:
@@ -75,7 +78,7 @@ class Work:
         self, journal: Journal, name: str, function: Any, call: Callable[[], Any], codec: ResultCodec, policy: Policy
     ) -> None:
         self.journal, self.name, self.function, self.call = journal, name, function, call
-        self._codec, self.policy = codec, policy
+        self._codec, self.policy, self.call_key = codec, policy, journal.key
         self.number = 1
         self.began = 0.0
 
@@ -132,6 +135,11 @@ def step(journal: Journal, claim: Claim, policy: Policy, function: Any, args: An
         if entry["name"] == name:
             break
         work.number += 1
+    return outcome_of(journal, entry, codec)
+
+
+def outcome_of(journal: Journal, entry: Entry, codec: ResultCodec) -> Any:
+    name = entry["name"]
     if "value" in entry:
         return entry["value"]
     if entry.get("error"):

@@ -148,7 +148,7 @@ class Threads:
         has_timeout = values.get("timeout") is not None
         if in_futures:
             variables = caller.f_locals
-            futures = list(variables.get("pending") or variables.get("fs") or [variables.get("self")])
+            futures: list[Any] = list(variables.get("pending") or variables.get("fs") or [variables.get("self")])
             are_ours = all(each in self._handles or each._state == "FINISHED" for each in futures)
             return Block(waiter, has_timeout) if are_ours else None
         line = {each for each in strand.branch.line if each.has_children}

@@ -19,7 +19,7 @@ from baton_tasks._steps import waits
 from baton_tasks._steps.branch import STEP, Step
 from baton_tasks._steps.journal import Journal
 from baton_tasks._steps.no_task import Unrecorded
-from baton_tasks._steps.step import Policy, StepOptions
+from baton_tasks._steps.step import NO_OPTIONS, StepOptions
 from baton_tasks._steps.waits import Period, Side, Won
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.durable import Async, AsyncStepper, Stepper, await_, receiving, wait
@@ -40,7 +40,7 @@ def no_steps() -> NoReturn:
 class BaseContext:
     """All that `Context` and `AsyncContext` have in common."""
 
-    _policy = Policy()
+    _policy = NO_OPTIONS
     #: It gives the params with what validation has added to them.
     _defaults: Callable[[], bytes | None] | None = None
 

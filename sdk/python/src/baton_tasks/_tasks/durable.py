@@ -6,15 +6,16 @@
 from __future__ import annotations
 
 import asyncio
+import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar, overload
 
 from baton_tasks._client.message import Message
 from baton_tasks._names import misuse
-from baton_tasks._steps import run, waits
+from baton_tasks._steps import run, straight, waits
 from baton_tasks._steps.asks import Claim
 from baton_tasks._steps.journal import Journal
-from baton_tasks._steps.step import Policy, step
+from baton_tasks._steps.step import NO_OPTIONS, Policy, step
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -67,6 +68,10 @@ class Stepper:
     def step(self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Calls a plain or async function and records its outcome, or gives the one that this name has recorded."""
         journal = self._journal()
+        family = journal.family
+        is_plain = self._policy is NO_OPTIONS and family.threads is None and family.thread == threading.get_ident()
+        if is_plain and (claim := journal.take_straight(name)):
+            return straight.in_thread(journal, claim, function, args, kwargs)
         return run.in_thread(journal, step(journal, take(journal, name, False), self._policy, function, args, kwargs))
 
 
@@ -89,4 +94,6 @@ class AsyncStepper:
         A plain function runs on a thread.
         """
         journal = self._journal()
+        if self._policy is NO_OPTIONS and journal.family.only_task() and (claim := journal.take_straight(name)):
+            return straight.in_task(journal, claim, function, args, kwargs)
         return run.in_task(journal, step(journal, atake(journal, name, False), self._policy, function, args, kwargs))

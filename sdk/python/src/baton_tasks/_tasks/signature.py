@@ -143,7 +143,8 @@ class Signature:
             rest = {name: params[name] for name in params if name not in codec.names and name not in added}
             if rest and not self._rest:
                 raise ValueError(f"there is no parameter `{next(iter(rest)):.100}`")
-            note = next((each for each in fields.get("steps", ()) if each["name"] == HIDDEN), None)
+            steps = fields.get("steps")
+            note = next((each for each in steps if each["name"] == HIDDEN), None) if steps else None
             if note and note.get("result"):
                 line = codec.with_defaults(line, note["result"])
             named, rest = codec.decode_params(line, rest)

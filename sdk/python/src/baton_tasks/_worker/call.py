@@ -193,7 +193,7 @@ class Call:
         return nesting.within(around, self._invoke_and_wait)
 
     def _invoke_and_wait(self) -> Any:
-        if self._recorder and django.is_in_use():
+        if self._recorder and (self._has_django or (self._is_test and django.is_in_use())):
             self._outer_blocks = django.atomic_blocks()
         try:
             result = self._invoke()
@@ -233,7 +233,7 @@ class Call:
     async def _cancellable(self, awaitable: Any) -> Any:
         self._family.task = self._running = asyncio.current_task()
         if self._recorder and (self._method.takes_async_context or self._is_test):
-            self._family.follow_this_loop(is_from_the_start=True)
+            self._family.follow_this_loop()
         if self.context.cancelled and self._running:
             self._running.cancel()
         error = None

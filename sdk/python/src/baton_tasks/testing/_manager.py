@@ -19,6 +19,8 @@ from baton_tasks.testing._task import Enqueued, Json, Letter, Phase, Run
 from baton_tasks.testing._waits import Waits, backoff
 
 MOST_UNREAD = 10_000
+#: The options that a subtask takes from its parent, unless it has its own.
+INHERITED = ("priority", "retention", "failure_retention", "group", "user_id", "traceparent")
 #: The options that `continue_as_new` takes from its task.
 RENEWED = (
     *("max_retries", "retry_delay", "max_exec_timeout", "max_restarts", "linger", "cleanup", "priority"),
@@ -48,7 +50,7 @@ class Manager:
         return [self.add_subtask(parent, fields) if parent else self._add(fields) for fields in tasks]
 
     def add_subtask(self, parent: Enqueued, fields: Json) -> Enqueued:
-        subtask = self._add(dict(fields))
+        subtask = self._add({name: parent.options[name] for name in INHERITED if name in parent.options} | fields)
         subtask._parent = subtask._parent or parent
         parent.subtasks.append(subtask)
         return subtask

@@ -53,6 +53,17 @@ def expecting(what: str, fits: Callable[[Any], object]) -> Check:
     return check
 
 
+def whole(kind: str, least: int, limit: int) -> Check:
+    """In the manager's words."""
+
+    def check(value: Any) -> None:
+        expecting("a whole number", is_a(int))(value)
+        if not least <= value < limit:
+            raise ValueError(f"invalid value: integer `{value}`, expected {kind}")
+
+    return check
+
+
 def is_count(value: Any) -> bool:
     return type(value) is int and value >= 1
 
@@ -76,8 +87,8 @@ def is_short(value: Any) -> bool:
 
 #: By the names of the options that each is for.
 CHECKS: dict[str, Check] = {
-    "priority": expecting("a whole number", is_a(int)),
-    "max_retries max_restarts": expecting("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
+    "priority": whole("i32", -(2**31), 2**31),
+    "max_retries max_restarts": whole("u32", 0, 2**32),
     "concurrency_limit": expecting("a whole number, 1 or more", is_count),
     "delay retention failure_retention": seconds,
     "retry_delay max_exec_timeout reclaim_delay linger cleanup": short,

@@ -48,7 +48,7 @@ def view(task: Enqueued, clock: Clock) -> Json:
         "executor_id": "test" if task.attempt else None,
         "parent_id": task._parent and task._parent.id,
         "progress": task._progress,
-        "exit_code": {"FINISHED": 0, "FAILED": 1}.get(task.status),
+        "exit_code": exit_code(task),
         "restarts": 0,
         "reverted": False,
         "revert_error": None,
@@ -58,6 +58,12 @@ def view(task: Enqueued, clock: Clock) -> Json:
         "next_run": clock.show(task.due),
     }
     return copy.deepcopy(options | state)
+
+
+def exit_code(task: Enqueued) -> int | None:
+    if task.status == "FAILED" and task.error:
+        return 130 if task.error["type"] in ("timeout", "cancelled") else 1
+    return {"FINISHED": 0, "CANCELLED": 130}.get(task.status)
 
 
 def side_view(side: Side, clock: Clock) -> Json:
