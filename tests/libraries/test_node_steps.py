@@ -166,8 +166,8 @@ def test_what_a_step_logs_is_in_the_tasks_log(project):
     handle = project.enqueue("logging")
     handle.result(PATIENCE)
     until(lambda: len(handle.logs()) >= 3)
-    inside, still, unlisted = [(entry["level"], entry["message"]) for entry in handle.logs()]
-    assert (inside, still) == (("info", "inside"), ("warning", "still inside")) and "app.errors(Odd)" in unlisted[1]
+    inside, still, after = [(entry["level"], entry["message"]) for entry in handle.logs()]
+    assert (inside, still) == (("info", "inside"), ("warning", "still inside")) and after[1] == "after the wait"
 
 
 def test_the_first_wait_of_a_task_that_has_had_only_steps_costs_no_retry_and_repeats_no_step(project):

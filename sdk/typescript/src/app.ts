@@ -104,20 +104,6 @@ export class Baton {
     this.#registry.middleware.push(wrap);
   }
 
-  /**
-   * Lists error classes that a handler tells apart with `instanceof` after a step has thrown them. A step's error is
-   * rebuilt from its record, perhaps in another process, and JavaScript cannot find a class by its name.
-   */
-  errors(...classes: ErrorClass[]): void {
-    if (!isClassList(classes)) throw new TypeError("expected error classes, as in app.errors(Declined)");
-    const known = this.#registry.errorClasses;
-    for (const each of classes) {
-      const twin = known.find(({ name }) => name === each.name);
-      if (!twin) known.push(each);
-      else if (twin !== each) throw new TypeError(`there is already another error class \`${each.name}\``);
-    }
-  }
-
   /** Until the test is closed, keeps what is enqueued in `test.enqueued`, and runs it on `test.run()`, with no server. */
   testing(options: TestOptions = {}): Test {
     const outer = this.#outlet.test;

@@ -3,13 +3,16 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Failure, Permanent, TimeoutError } from "baton-tasks";
-import { Call } from "../dist/worker/call.js";
+import { rebuild } from "../dist/steps/failures.js";
 import { begin } from "./flow.mjs";
 
 class Declined extends Error {
   constructor({ code }) {
     super(`declined with ${code}`, { cause: new RangeError("over the limit") });
     this.code = code;
+  }
+  isFinal() {
+    return this.code === 43;
   }
 }
 class Stolen extends Declined {}
@@ -18,20 +21,19 @@ class Unlisted extends Error {
   socket = new Map();
 }
 
-/** What the handler catches in the first call, which must be what it catches in a replay. */
+/** What the handler catches in a replay. In the first call it is the very thing that was thrown. */
 async function caught(thrown) {
   const seen = [];
-  const { app, handle } = await begin(async (ctx) => {
+  const { handle } = await begin(async (ctx) => {
     await ctx.step("a", () => Promise.reject(thrown)).catch((error) => seen.push(error));
     await ctx.sleep("nap", 1);
   });
-  app.errors(Declined);
   await handle.result();
-  assert.deepEqual(seen, [seen[0], seen[0]]);
+  assert.equal(seen[0], thrown);
   return seen[1];
 }
 
-test("a built-in, a listed and one of Baton's own errors come back with their class and fields", async () => {
+test("a built-in, an application's and one of Baton's own errors come back with their class and fields", async () => {
   for (const thrown of [
     new Error("plain"),
     new TypeError("fetch failed", { cause: Object.assign(new Error("refused"), { code: "ECONNREFUSED" }) }),
@@ -50,25 +52,41 @@ test("a built-in, a listed and one of Baton's own errors come back with their cl
   assert.equal((await caught(AbortSignal.abort().reason)).name, "AbortError");
 });
 
-test("a class that is not listed is its nearest listed one, or a Failure, in the first call too", async () => {
-  assert.equal((await caught(new Stolen({ code: 43 }))).constructor, Declined);
-  const error = await caught(new Unlisted("down"));
-  assert.deepEqual(
-    [error.constructor, error.type, error.name, error.message, error.status, error.socket],
-    [Failure, "Unlisted", "Unlisted", "down", 503, undefined],
-  );
+test("what a record cannot hold fails the replay that reads it, and the rest of it is there", async () => {
+  const request = {};
+  request.itself = request;
+  const error = await caught(Object.assign(new Unlisted("down"), { response: { status: 404, request } }));
+  assert.deepEqual([error.constructor, error.status, error.response.status], [Unlisted, 503, 404]);
+  assert.throws(() => error.socket, { type: "invalid_step", message: /`socket` of the error of the step `a`/ });
+  assert.match(JSON.stringify(error), /404/);
 });
 
-test("a replay that no longer knows the class fails, and takes no other branch", async () => {
-  const handler = (_, ctx) => ctx.step("a", assert.fail).catch(() => "another branch");
-  const registry = { tasks: new Map([["flow", { handler }]]), middleware: [], errorClasses: [] };
-  const { app, handle } = await begin((ctx) => ctx.step("a", () => Promise.reject(new Declined({}))).catch(() => {}));
-  app.errors(Declined);
+test("a process in which the class was never thrown tells it by instanceof", async () => {
+  const { handle } = await begin((ctx) =>
+    ctx.step("a", () => Promise.reject(new Stolen({ code: 43 }))).catch(() => {}),
+  );
   await handle.result();
-  const fields = { method: "flow", action: "run", waits: true, steps: await handle.steps() };
-  const { message, data } = await new Call(registry, fields, assert.fail, assert.fail).run();
-  assert.deepEqual([data.type, data.permanent], ["invalid_step", true]);
-  assert.match(message, /threw a Declined/);
+  // With other names, it is what another process would have recorded of classes that this one has not met.
+  const text = JSON.stringify((await handle.steps())[0].error)
+    .replaceAll("Stolen", "Lost")
+    .replaceAll("Declined", "Card");
+  const fresh = () => rebuild("a", JSON.parse(text));
+  class Card extends Error {
+    isFinal() {
+      return this.code === 43;
+    }
+  }
+  class Lost extends Card {}
+  assert.deepEqual(
+    [Lost, Card, Error, Stolen, Declined, TypeError, Failure].map((kind) => fresh() instanceof kind),
+    [true, true, true, false, false, false, false],
+  );
+  for (const kind of [Card, Lost]) {
+    const error = fresh();
+    assert.throws(() => error.isFinal(), { type: "invalid_step" });
+    assert.ok(error instanceof kind && error.isFinal() && error instanceof Lost && error.constructor === Lost);
+  }
+  assert.ok(![null, 1, {}, new Error(), Object.create(null)].some((value) => value instanceof Card));
 });
 
 test("an error that is thrown on fails the task as the step's own would, after a replay too", async () => {

@@ -9,7 +9,6 @@ import { z } from "zod";
 export const app = new baton.Baton("shop");
 
 class Declined extends Error {}
-app.errors?.(Declined);
 
 const SCHEMAS = { bool: z.boolean(), stamped: z.object({ id: z.string().default(() => randomUUID()) }) };
 

@@ -157,7 +157,7 @@ app.task("logging", async (_, ctx) => {
     console.warn("still inside");
   });
   await ctx.sleep("nap", 0);
-  await ctx.step("b", () => Promise.reject(new (class Odd extends Error {})())).catch(() => {});
+  await ctx.step("b", () => console.log("after the wait"));
 });
 
 app.task("seldom", async ({ waits }, ctx) => {

@@ -186,7 +186,7 @@ async fn executors_are_listed_with_what_they_offer_and_run() {
     assert_fields(&listed, json!({"id": executor.id().await, "app_name": APP, "slots": 4, "ping_interval": 0.3}));
     assert_fields(
         &listed,
-        json!({"methods": ["echo", "fail", "function", "probe", "sleep"], "version": baton_shared::VERSION}),
+        json!({"methods": ["echo", "fail", "function", "interpret", "probe", "sleep"], "version": baton_shared::VERSION}),
     );
 }
 

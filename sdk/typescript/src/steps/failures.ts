@@ -1,33 +1,33 @@
-/** What a step has thrown, as a record and back. The first call is given what a replay will be, so both take one branch. */
+/** What a step has thrown, as a record and back. A replay reads the same of it as the first call did, or fails. */
 import { isNativeError } from "node:util/types";
-import { attempt, type CallError, describe } from "../describe.js";
-import {
-  BatonError,
-  type ErrorClass,
-  Failure,
-  Permanent,
-  Refused,
-  TaskFailed,
-  TimeoutError,
-  Unreachable,
-} from "../errors.js";
+import { attempt, type CallError } from "../describe.js";
+import { Failure } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import type { RecordedError } from "../views.js";
+import { classOf, prototypeFor, type RecordedClass, refuseReading } from "./classes.js";
 import { invalidStep } from "./names.js";
 
 /** For all the messages and fields of an error and its causes, besides the record's own message and traceback. */
 const MOST_CHARACTERS = 32_000;
 const MOST_ERRORS = 10;
+const MOST_FIELDS = 200;
+/** Of objects that JSON cannot hold whole, such as the `response` of an HTTP client's error. */
+const MOST_LEVELS = 2;
 
-/** A value that was thrown. An error has a `name`, and a `class` unless none of its classes is known. */
-interface Thrown {
+/** A value that was thrown. An error has a `name`. */
+interface Thrown extends Fields {
   value?: unknown;
-  class?: string;
+  class?: RecordedClass;
   name?: string;
   message?: string;
-  fields?: Record<string, unknown>;
   cause?: Thrown;
   errors?: Thrown[];
+}
+
+interface Fields {
+  fields?: Record<string, unknown>;
+  /** Those that are not whole, each with what there is of it. */
+  partial?: Record<string, Fields | null>;
 }
 
 interface Details {
@@ -37,120 +37,104 @@ interface Details {
   retry_after?: number | string;
 }
 
-const BUILT_IN = new Map<string, ErrorClass>(
-  Object.entries({
-    ...{ Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError, AggregateError, DOMException },
-    ...{ Failure, Permanent, BatonError, Refused, Unreachable, TimeoutError, TaskFailed },
-  }),
-);
-const OF_APPLICATION = "app:";
+interface Room {
+  characters: number;
+  errors: number;
+  fields: number;
+}
 
-/** How each error that was made from a record ends a call, if the handler throws it on. */
+/** How each error of a step ends a call, if the handler throws it on. */
 const endings = new WeakMap<object, CallError>();
-/** The names of the classes that a warning has been given for. */
-const warnedOf = new Set<string>();
 
 export const endingOf = (error: unknown) => endings.get(error as object);
 
-export class Failures {
-  readonly #classes: readonly ErrorClass[];
-  readonly #warn: (message: string) => void;
+/** `ending` is how it would end the call. */
+export function record(error: unknown, ending: CallError): RecordedError {
+  const { message, data, trace } = ending;
+  if (typeof error === "object" && error) endings.set(error, ending);
+  const traceback = trace ?? (data.details as Details).traceback;
+  const thrown = attempt(() => pack(error, { characters: MOST_CHARACTERS, errors: MOST_ERRORS, fields: MOST_FIELDS }));
+  const details: Details = { traceback, thrown, permanent: data.permanent, retry_after: data.retry_after };
+  return { type: data.type, message, details };
+}
 
-  /** `classes` are the application's that can be rebuilt. Of two with one name, the first counts. */
-  constructor(classes: readonly ErrorClass[], warn: (message: string) => void) {
-    this.#classes = classes;
-    this.#warn = warn;
+/** It throws if the record is not whole. */
+export function rebuild(step: string, { type, message, details }: RecordedError): unknown {
+  if (typeof details === "string") {
+    throw invalidStep(`the error of the step \`${step}\` was not kept whole: ${details}`);
   }
+  const { thrown = { name: type }, traceback, permanent, retry_after } = (details ?? {}) as Details;
+  const error = unpack(step, { message, ...thrown }, type);
+  if (typeof error !== "object" || !error) return error;
+  if (traceback && thrown.name !== undefined) define(error, "stack", traceback);
+  const own = error instanceof Failure ? attempt(() => error.details) : undefined;
+  endings.set(error, { code: 1, message, data: { type, details: own ?? { traceback }, permanent, retry_after } });
+  return error;
+}
 
-  /** `ending` is how it would end the call. */
-  record(error: unknown, { message, data, trace }: CallError): RecordedError {
-    const traceback = trace ?? (data.details as Details).traceback;
-    const thrown = attempt(() => this.#pack(error, { characters: MOST_CHARACTERS, errors: MOST_ERRORS }));
-    const details: Details = { traceback, thrown, permanent: data.permanent, retry_after: data.retry_after };
-    return { type: data.type, message, details };
-  }
+/** It is undefined if JSON cannot hold the value, or there is no room for it. */
+function fitted(value: unknown, left: Room): unknown {
+  const text = attempt(() => stringify(value));
+  if (value === undefined || text === undefined || text.length > left.characters) return undefined;
+  left.characters -= text.length;
+  return parse(text);
+}
 
-  /** `ending` is given in the call in which the step ran. It throws if the class is not known any more. */
-  rebuild(step: string, { type, message, details }: RecordedError, ending?: CallError): unknown {
-    if (typeof details === "string")
-      throw invalidStep(`the error of the step \`${step}\` was not kept whole: ${details}`);
-    const { thrown = { name: type }, traceback, permanent, retry_after } = (details ?? {}) as Details;
-    const error = this.#unpack(step, { message, ...thrown }, type);
-    if (typeof error !== "object" || !error) return error;
-    if (traceback && thrown.name !== undefined) define(error, "stack", traceback);
-    const own = error instanceof Failure ? error.details : undefined;
-    const data = { type, details: own ?? { traceback }, permanent, retry_after };
-    endings.set(error, ending ?? { code: 1, message, data });
-    return error;
+function pack(error: unknown, left: Room): Thrown {
+  left.errors--;
+  if (!(error instanceof Error || isNativeError(error))) return { value: fitted(error, left) };
+  const message = fitted(String(error.message).slice(0, MOST_CHARACTERS / 2), left) as string | undefined;
+  const names = Object.keys(error).filter((name) => !["name", "message", "stack", "cause"].includes(name));
+  const [name, kind] = [String(error.name).slice(0, 255), fitted(classOf(error), left) as RecordedClass | undefined];
+  const thrown: Thrown = { class: kind, name, message, ...packFields(error, names, left, MOST_LEVELS) };
+  if (error.cause !== undefined && left.errors > 0) thrown.cause = pack(error.cause, left);
+  if (error instanceof AggregateError) {
+    thrown.errors = error.errors.flatMap((each) => (left.errors > 0 ? [pack(each, left)] : []));
   }
+  return thrown;
+}
 
-  #pack(error: unknown, left: { characters: number; errors: number }): Thrown {
-    const fitted = (value: unknown) => {
-      const text = attempt(() => stringify(value));
-      if (value === undefined || text === undefined || text.length > left.characters) return undefined;
-      left.characters -= text.length;
-      return parse(text);
-    };
-    left.errors--;
-    if (!(error instanceof Error || isNativeError(error))) return { value: fitted(error) };
-    const message = fitted(String(error.message).slice(0, MOST_CHARACTERS / 2)) as string | undefined;
-    const thrown: Thrown = { class: this.#classOf(error), name: String(error.name).slice(0, 255), message };
-    if (!thrown.class && error.name === "Error") thrown.name = describe(error).data.type;
-    const names = Object.keys(error).filter((name) => !["name", "message", "stack", "cause"].includes(name));
-    const fields = names.slice(0, 100).map((name) => [name.slice(0, 255), fitted(Reflect.get(error, name))]);
-    thrown.fields = Object.fromEntries(fields.filter(([, value]) => value !== undefined));
-    if (error.cause !== undefined && left.errors > 0) thrown.cause = this.#pack(error.cause, left);
-    if (error instanceof AggregateError) {
-      thrown.errors = error.errors.flatMap((each) => (left.errors > 0 ? [this.#pack(each, left)] : []));
-    }
-    return thrown;
-  }
+function packFields(holder: object, names: string[], left: Room, levels: number): Fields {
+  const taken = names.filter((name) => name.length < 64 && left.fields-- > 0);
+  const values = taken.map((name): [string, unknown] => [name, attempt(() => Reflect.get(holder, name))]);
+  const all = values.filter(([, value]) => value !== undefined).map(([name, value]) => ({ name, value }));
+  const copies = all.map((each) => ({ ...each, copy: fitted(each.value, left) }));
+  const inPart = (value: unknown) =>
+    levels > 0 && typeof value === "object" && value && Object.getPrototypeOf(value) === Object.prototype
+      ? packFields(value, Object.keys(value), left, levels - 1)
+      : null;
+  const [whole, others] = [
+    copies.filter(({ copy }) => copy !== undefined),
+    copies.filter(({ copy }) => copy === undefined),
+  ];
+  return {
+    fields: Object.fromEntries(whole.map(({ name, copy }) => [name, copy])),
+    partial: others.length ? Object.fromEntries(others.map(({ name, value }) => [name, inPart(value)])) : undefined,
+  };
+}
 
-  /** The nearest of its classes that any process can find by name. */
-  #classOf(error: Error): string | undefined {
-    const own = Object.getPrototypeOf(error);
-    for (let prototype = own; prototype; prototype = Object.getPrototypeOf(prototype)) {
-      const name = String(prototype.constructor?.name);
-      const known = [OF_APPLICATION + name, name].find((each) => this.#find(each)?.prototype === prototype);
-      if (!known) continue;
-      if (prototype === own) return known;
-      const given = known === "Error" ? undefined : known;
-      this.#warnOf(String(own.constructor?.name), given ? name : "Failure");
-      return given;
-    }
-    // It is of another realm, as Node's own errors are under Jest.
-    return BUILT_IN.has(error.name) ? error.name : undefined;
-  }
+function unpack(step: string, thrown: Thrown, type = thrown.name): unknown {
+  const { name, message = "", cause, errors } = thrown;
+  if (name === undefined) return thrown.value;
+  if (thrown.class?.names[0] === "DOMException") return new DOMException(message, name);
+  const error = thrown.class ? new Error(message) : new Failure(message, { type });
+  // Its constructor could want any arguments.
+  if (thrown.class) Object.setPrototypeOf(error, prototypeFor(step, thrown.class));
+  unpackFields(step, error, thrown);
+  if (attempt(() => error.name) !== name) define(error, "name", name);
+  if (cause) define(error, "cause", unpack(step, cause));
+  const members = errors?.map((each) => unpack(step, each));
+  if (members) define(error, "errors", members);
+  return error;
+}
 
-  #warnOf(name: string, standIn: string): void {
-    if (warnedOf.has(name) || warnedOf.size >= 1_000) return;
-    warnedOf.add(name);
-    this.#warn(`a step's ${name} reaches the handler as a ${standIn}. To keep its class, add app.errors(${name})`);
+function unpackFields(step: string, holder: object, { fields = {}, partial = {} }: Fields): object {
+  for (const [name, value] of Object.entries(fields)) define(holder, name, value, true);
+  for (const [name, part] of Object.entries(partial)) {
+    if (part) define(holder, name, unpackFields(step, {}, part), true);
+    else refuseReading(step, holder, name);
   }
-
-  #find(name: string): ErrorClass | undefined {
-    return BUILT_IN.get(name) ?? this.#classes.find((each) => OF_APPLICATION + each.name === name);
-  }
-
-  #unpack(step: string, thrown: Thrown, type = thrown.name): unknown {
-    const { name, message = "", fields = {}, cause, errors } = thrown;
-    if (name === undefined) return thrown.value;
-    if (thrown.class === "DOMException") return new DOMException(message, name);
-    const error = thrown.class ? new Error(message) : new Failure(message, { type });
-    if (thrown.class) {
-      const found = this.#find(thrown.class);
-      const lost = thrown.class.replace(OF_APPLICATION, "");
-      if (!found) throw invalidStep(`the step \`${step}\` threw a ${lost}, which app.errors does not list any more`);
-      // Its constructor could want any arguments.
-      Object.setPrototypeOf(error, found.prototype);
-    }
-    for (const [field, value] of Object.entries(fields)) define(error, field, value, true);
-    if (error.name !== name) define(error, "name", name);
-    if (cause) define(error, "cause", this.#unpack(step, cause));
-    const members = errors?.map((each) => this.#unpack(step, each));
-    if (members) define(error, "errors", members);
-    return error;
-  }
+  return holder;
 }
 
 function define(holder: object, name: string, value: unknown, enumerable = false): void {

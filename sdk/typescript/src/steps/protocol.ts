@@ -47,8 +47,6 @@ export interface Host extends Running {
   };
   /** There is none for a function that is called with no task. */
   readonly send: Send | undefined;
-  /** Those of the application that a recorded failure can be thrown as. */
-  readonly errorClasses: readonly ErrorClass[];
   /** Before that, only middleware has run. */
   readonly hasHandlerBegun: boolean;
   /** The task's own. */

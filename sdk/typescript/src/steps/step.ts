@@ -1,13 +1,13 @@
 /** One step, with its tries: replays those that are recorded, and runs the next. */
 import { AsyncResource } from "node:async_hooks";
-import { type CallError, describe } from "../describe.js";
+import { describe } from "../describe.js";
 import { seconds } from "../durations.js";
 import { type ErrorClass, isClassList, TimeoutError } from "../errors.js";
 import { encodeResult, parse, stringify } from "../json.js";
 import { running } from "../running.js";
 import type { StepOptions } from "../tasks/context.js";
 import type { RecordedError } from "../views.js";
-import { Failures } from "./failures.js";
+import { rebuild, record } from "./failures.js";
 import type { Ask } from "./journal.js";
 import { checked, invalidStep } from "./names.js";
 import type { Recorded } from "./protocol.js";
@@ -63,8 +63,8 @@ export class Step implements Ask {
   #hasBegun = false;
   /** The handler's async context, for a try that begins later. */
   #context: AsyncResource | undefined;
-  /** How the error of the last try would end the call, if that try ran in this call. */
-  #ending: CallError | undefined;
+  /** What the last try threw, if it ran in this call. */
+  #failed: { thrown: unknown } | undefined;
 
   constructor(shared: Shared, request: Request, name: string, policy: Policy, work: () => unknown) {
     this.name = this.#own = name;
@@ -145,20 +145,14 @@ export class Step implements Ask {
   #throw(recorded: RecordedError): void {
     const { blame, journal } = this.#shared;
     try {
-      const error = this.#failures.rebuild(this.#own, recorded, this.#ending);
-      blame.stepThrew(this.#own, error, this.#ending !== undefined || !journal.records.hasMoreToCome);
-      if (this.#ending) this.#request.reject(error);
+      const error = this.#failed ? this.#failed.thrown : rebuild(this.#own, recorded);
+      blame.stepThrew(this.#own, error, this.#failed !== undefined || !journal.records.hasMoreToCome);
+      if (this.#failed) this.#request.reject(error);
       else this.#request.rejectQuietly(error);
-    } catch (unknownClass) {
-      this.#shared.refuse(unknownClass as Error);
+    } catch (notWhole) {
+      this.#shared.refuse(notWhole as Error);
       this.#shared.raise(this.#request);
     }
-  }
-
-  get #failures(): Failures {
-    const { host } = this.#shared;
-    const classes = [...(this.#policy.retryOn ?? []), ...(host.retryOn ?? []), ...host.errorClasses];
-    return new Failures(classes, (message) => host.warn(message));
   }
 
   #run(): void {
@@ -216,9 +210,10 @@ export class Step implements Ask {
       journal.abort(this, thrown);
       return;
     }
-    this.#ending = describe(thrown, host.retryOn);
-    if (type) this.#ending.data.type = type;
-    const text = stringify(this.#failures.record(thrown, this.#ending));
+    this.#failed = { thrown };
+    const ending = describe(thrown, host.retryOn);
+    if (type) ending.data.type = type;
+    const text = stringify(record(thrown, ending));
     const [name, fields] = [isLast ? this.#own : this.#tryName, `"error":${text},${duration}`];
     if (isLast && isRetried) journal.note(this.#tryName, fields);
     if (isLast) blame.stepFailed(name);

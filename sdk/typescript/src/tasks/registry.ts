@@ -23,7 +23,6 @@ export class Registry {
   readonly lifespans: Lifespan[] = [];
   readonly middleware: Middleware[] = [];
   /** Those that `app.errors` has been given. */
-  readonly errorClasses: ErrorClass[] = [];
 
   constructor(readonly appName: string) {}
 

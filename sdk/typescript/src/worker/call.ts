@@ -59,10 +59,6 @@ export class Call implements Host {
     this.context = new CallContext(fields, this);
   }
 
-  get errorClasses(): readonly ErrorClass[] {
-    return this.#registry.errorClasses;
-  }
-
   get retryOn(): readonly ErrorClass[] | undefined {
     return this.#definition?.retryOn;
   }

@@ -23,7 +23,6 @@ export function detached(call: CallFields): CallContext {
     isStopping: false,
     hasHandlerBegun: true,
     send: undefined,
-    errorClasses: [],
     retryOn: undefined,
     warn: nothing,
     fail: nothing,
