@@ -6,7 +6,7 @@ import shutil
 import sqlite3
 import urllib.error
 import urllib.request
-from contextlib import closing
+from contextlib import closing, suppress
 from types import SimpleNamespace
 
 import psycopg
@@ -74,10 +74,12 @@ class Deployment:
 
     def check_results(self):
         ending = {id: case.result for id, case in self.functions() if case.result}
-        for id in ending:
-            until(lambda id=id: self.lets_subtasks_end(id))
+        # What has not ended shows in the comparison.
+        with suppress(AssertionError):
+            for id in ending:
+                until(lambda id=id: self.lets_subtasks_end(id))
         tasks = {id: self.call("GET", f"tasks/{id}") for id in ending}
-        assert {id: task["error"] or task["result"][0] for id, task in tasks.items()} == ending
+        assert {id: outcome(task) for id, task in tasks.items()} == ending
 
     def lets_subtasks_end(self, id):
         for subtask in cases.subtasks(self.call, id):
@@ -96,6 +98,10 @@ class Deployment:
 @pytest.fixture
 def deployment(project):
     return Deployment(project)
+
+
+def outcome(task):
+    return task["result"][0] if task["result"] else [task[name] for name in ("status", "error", "waiting_for")]
 
 
 def as_far_as(old, new):

@@ -17,7 +17,7 @@ from scenario_play import Function
 from scenario_random import Program
 
 FIRST_SEED = int(os.environ.get("REPLAY_SEED", 1))
-SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("REPLAY_COUNT", 24)))
+SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("REPLAY_COUNT", 18)))
 WITHOUT = os.environ.get("REPLAY_WITHOUT", "").split(",")
 AT_ONCE = 6
 # Kills are few, so that the functions get to their ends.

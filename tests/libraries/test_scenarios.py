@@ -114,8 +114,8 @@ GOOD_DURATIONS = {
     "1month": 2_630_016, "5M": 13_150_080, "1y": 31_557_600, "100years": 3_155_760_000,
 }
 BAD_DURATIONS = [
-    -1, 4_000_000_000, "", " ", "-1", "-5m", "soon", "5 parsecs", "m", "5S", "1H", "1h 30", "1h, 30m", "1h and 5m", "1:30",
-    "PT1H", ".5h", "1.h", "1.5ns", "0.0001h", "1e3s", "1_000", "0x10", "inf", "NaN", "٥s", "101years",
+    -1, 4_000_000_000, "", " ", "-1", "-5m", "soon", "5 parsecs", "m", "5S", "1H", "1h 30", "1h, 30m", "1h and 5m",
+    "1:30", "PT1H", ".5h", "1.h", "1.5ns", "0.0001h", "1e3s", "1_000", "0x10", "inf", "NaN", "٥s", "101years",
     "99999999999999999999s", "a very long time, longer than the forty characters that are quoted",
 ]
 # fmt: on
