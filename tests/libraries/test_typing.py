@@ -61,7 +61,7 @@ async def checkout(ctx: AsyncContext, order: int) -> str:
     if order:
         await ctx.continue_as_new(fetch.prepare("a"))
     if order > 1:
-        return ctx.continue_as_new(fetch.prepare("a"))
+        return await ctx.continue_as_new(fetch.prepare("a"))
     return ""
 
 @app.task

@@ -119,8 +119,7 @@ class BaseContext:
         """True, unless this run went past this place under code that did not have it. It is not awaited."""
         return self._journal().patched(name)
 
-    def continue_as_new(self, task: Prepared[Any]) -> NoReturn:
-        """Ends this run, and begins `task` under the same id, with no steps and with the unread messages."""
+    def _continue(self, task: Prepared[Any]) -> NoReturn:
         self._journal().continue_as_new(waits.checked("continue_as_new", task)._as_json())
         raise Suspended
 
@@ -191,6 +190,10 @@ class Context(BaseContext, Stepper):
         won: Won = wait(self._journal(), name, waits.First(sides))
         return won
 
+    def continue_as_new(self, task: Prepared[Any]) -> NoReturn:
+        """Ends this run, and begins `task` under the same id, with no steps and with the unread messages."""
+        self._continue(task)
+
 
 class AsyncContext(BaseContext, AsyncStepper):
     """The `Context` of an async handler that has steps or waits.
@@ -255,6 +258,13 @@ class AsyncContext(BaseContext, AsyncStepper):
         Of the others, a message stays unread, a timer is dropped, and a subtask is cancelled.
         """
         return await_(self._journal(), name, waits.First(sides))
+
+    def continue_as_new(self, task: Prepared[Any]) -> Async[NoReturn]:
+        """Ends this run, and begins `task` under the same id, with no steps and with the unread messages.
+
+        It does so even if it is not awaited.
+        """
+        self._continue(task)
 
 
 #: That of the call which this code runs in.
