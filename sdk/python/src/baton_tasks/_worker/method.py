@@ -1,6 +1,5 @@
 """What a call runs: a task of a `Baton`, or a method of a `Worker`."""
 
-import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -36,7 +35,7 @@ class TaskMethod:
         self.is_async, self.retry_on = isinstance(definition, AsyncTaskFunction), definition.retry_on
         self.package = str(getattr(definition.function, "__module__", "")).partition(".")[0]
 
-    @functools.cached_property
+    @property
     def takes_async_context(self) -> bool:
         return self._signature.context_class is AsyncContext
 
