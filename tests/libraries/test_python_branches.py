@@ -130,6 +130,27 @@ def test_outside_work_that_only_one_call_has_swaps_nothing(app, test, slow_call)
     assert it.enqueue().result() == ["ann", "bob"]
 
 
+def test_a_step_that_was_cut_short_keeps_its_key_when_other_branches_share_its_name(app, test):
+    keys = {}
+
+    @app.task(max_retries=1)
+    async def it(ctx: AsyncContext):
+        async def work(customer):
+            keys.setdefault(customer, set()).add(ctx.idempotency_key)
+            await asyncio.sleep(3600 if customer == "ann" and ctx.attempt == 1 else 0)
+
+        async def charge(customer):
+            if customer == "cy":
+                await ctx.step("lookup", asyncio.sleep, 0)
+                assert ctx.attempt > 1 or await ctx.step("last", asyncio.sleep, 0.05)
+            await ctx.step("charge", work, customer)
+
+        await asyncio.gather(*map(charge, ["ann", "bob", "cy"]))
+
+    it.enqueue().result()
+    assert [len(each) for each in keys.values()] == [1] * 3 and len(set.union(*keys.values())) == 3
+
+
 def test_a_branch_whose_function_is_renamed_keeps_its_steps(app, test):
     ran = []
 

@@ -56,10 +56,9 @@ class Names:
         if bindings and (name := bindings.pop((branch.path, claim.nth), None)):
             claim.name = name
             return
-        waiting = self.undecided.get(given, ())
         # After a change of code, one of the bindings may be meant.
-        may_be_bound = bindings and (owner or not self._has_begun(self._lowest_free(given)))
-        is_unsure = claim.is_late or may_be_bound or any(each.branch is branch for each in waiting)
+        may_be_bound = bindings and (owner or given in self._reserved)
+        is_unsure = claim.is_late or may_be_bound or given in self.undecided
         if owner is not branch and is_unsure and self._records.are_to_come:
             self.undecided.setdefault(given, []).append(claim)
         else:
