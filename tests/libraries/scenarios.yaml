@@ -104,6 +104,15 @@
   result: [[[[1, [1]]], [[0, [2]]], [[1, [3]]]]]
   unread: 0
 
+- name: a step that has begun and lost keeps its number
+  not_in: [threads, node]
+  program:
+    - race: [[{step: a, tag: loser, ms: 300}], [{step: b}, {step: a, tag: winner}]]
+    - {sleep: rest, for: 0.01}
+    - {step: a, tag: later}
+  result: [[1, [b, winner]], null, later]
+  steps: [b, a#2, rest, a#3]
+
 - name: a step wins a race in every call
   program: [{race: [[{step: slow, ms: 300}], [{step: quick}]]}, {sleep: rest, for: 0.01}, {sleep: rest, for: 0.01}]
   result: [[1, [quick]], null, null]

@@ -161,6 +161,8 @@ def test_a_pause_in_a_step_holds_back_the_next_one_only_until_the_task_is_resume
     handle = project.enqueue("asking")
     notes(project, handle, 1)
     act(project, handle, "pause")
+    # The executor has heard of the pause by the time that it has run a later task.
+    project.result("pid")
     let_through(project, handle, "first")
     assert notes(project, handle, 2) == ["first", "finally"]
     reaches(handle, "PAUSED")

@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 
-from baton_tasks import Baton, Context, message, timer
+from baton_tasks import AsyncContext, Baton, Context, Message, Timer
 
 app = Baton("python")
 record = os.open("calls.txt", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
@@ -35,10 +35,10 @@ def ignores_cancel(ctx: Context, how: str, seconds: float) -> str:
 
 
 @app.task
-async def chats(ctx: Context, how: str, seconds: float, heard: tuple[str, ...] = ()) -> list[str]:
+async def chats(ctx: AsyncContext, how: str, seconds: float, heard: tuple[str, ...] = ()) -> list[str]:
     """Takes a message in a race, beside a step, and another after it has continued as new."""
     begin(ctx, how)
-    race = ctx.first("turn", note=message("note"), late=timer("1h"))
+    race = ctx.first("turn", note=Message("note"), late=Timer("1h"))
     won, _ = await asyncio.gather(race, ctx.step("think", asyncio.sleep, seconds))
     await ctx.sleep("rest", seconds)
     if not heard:

@@ -48,8 +48,9 @@ pub fn id(number: usize) -> String {
 }
 
 impl Workload {
-    /// Seven tasks in every 25 use a workflow or a limit, and four more can be durable functions, of which half linger.
-    pub fn new(count: usize, has_functions: bool, random: &mut Rng) -> Self {
+    /// Seven tasks in every 25 use a workflow or a limit, and two more are durable functions. With `is_new`, two more use
+    /// what the last release lacks, and half of the functions linger.
+    pub fn new(count: usize, is_new: bool, random: &mut Rng) -> Self {
         let kind = |number: usize| match number % 25 {
             2 => Kind::Succeeds,
             5 => Kind::RollsBack,
@@ -58,13 +59,13 @@ impl Workload {
             14 => Kind::Timer,
             17 => Kind::Depends(number - random.usize(1..=17)),
             20 => Kind::Keyed(number / 200 % KEYS),
-            10 | 23 if has_functions => Kind::Function,
-            12 if has_functions => Kind::Racer,
-            24 if has_functions => Kind::Tidier,
+            10 | 23 => Kind::Function,
+            12 if is_new => Kind::Racer,
+            24 if is_new => Kind::Tidier,
             _ => Kind::Plain,
         };
         let kinds: Vec<_> = (0..count).map(kind).collect();
-        let tasks = kinds.iter().enumerate().map(|(number, kind)| build(number, *kind, random)).collect();
+        let tasks = kinds.iter().enumerate().map(|(number, kind)| build(number, *kind, is_new, random)).collect();
         Self { kinds, tasks }
     }
 
@@ -148,7 +149,7 @@ fn hardy(stages: impl IntoIterator<Item = Value>) -> Value {
     task(stages).with(json!({"max_restarts": 1_000}))
 }
 
-fn build(number: usize, kind: Kind, random: &mut Rng) -> Value {
+fn build(number: usize, kind: Kind, may_linger: bool, random: &mut Rng) -> Value {
     let mut work = |given: &str| probe(json!({"sleep": format!("{}ms", random.u32(..20)), "given": given}));
     let mut stages = [work("[id]"), work("[0]"), work("[1]")];
     let mut fields = json!({});
@@ -178,7 +179,7 @@ fn build(number: usize, kind: Kind, random: &mut Rng) -> Value {
         Kind::Depends(other) => (stages[0], fields) = (work("[deps.0]"), json!({"depends_on": [id(other)]})),
         Kind::Keyed(key) => fields = json!({"concurrency_key": format!("key-{key}")}),
     }
-    if matches!(kind, Kind::Function | Kind::Racer | Kind::Tidier) && (number / 25).is_multiple_of(2) {
+    if may_linger && matches!(kind, Kind::Function | Kind::Racer | Kind::Tidier) && (number / 25).is_multiple_of(2) {
         fields["linger"] = "2s".into();
     }
     if kind == Kind::RollsBack {
