@@ -106,7 +106,8 @@ impl Task {
 
     /// Whether users are shown this record of it.
     pub fn shows(&self, step: &api::Step) -> bool {
-        !step.name.ends_with(HIDDEN) && !(step.stage == self.stage && self.steps.forgotten.contains(&step.name))
+        let is_forgotten = step.stage == self.stage && self.steps.forgotten.contains(&step.name);
+        !is_forgotten && !step.name.ends_with(HIDDEN)
     }
 
     /// None unless it is on a board.
