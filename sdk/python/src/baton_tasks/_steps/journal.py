@@ -245,7 +245,8 @@ class Journal(Replay):
         with self.family.lock:
             last = entries[-1][0]
             if self.has_ended and "error" in last:
-                return self.refuse(ask, last["raised"])
+                # A try that was to be followed by another is not the step's failure, which its branch might act on.
+                return self.refuse(ask, last["raised"] if last["name"] == ask.claim.name else asyncio.CancelledError())
             if self._is_shut or self.suspension:
                 return None
             ask.name = last["name"]
