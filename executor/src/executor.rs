@@ -125,9 +125,13 @@ impl Executor {
         let shutdown = Shutdown { stop: shutdown.stop.child_token(), hurry: shutdown.hurry.child_token() };
         let _on_drop = (shutdown.stop.clone().drop_guard(), shutdown.hurry.clone().drop_guard());
         let work = async move {
+            streams.check_setup(&config.env).await?;
             let metrics = metrics_server::bind(&settings.metrics_listen).await?;
             let started = shutdown.stop.run_until_cancelled(Pools::start(&settings, &mut methods)).await;
             let Some((pools, supervisors)) = started.transpose()? else { return Ok(()) };
+            if let Some((settings, grace)) = config.executor.as_mut().zip(pools.shutdown_grace) {
+                settings.suggest_shutdown_grace(grace);
+            }
             if let Some(then) = self.when_ready {
                 then(pools.definitions.as_ref().and_then(|definitions| definitions.app_name.as_ref()), &mut config);
             }

@@ -73,6 +73,8 @@ impl TestStage {
             retries: 0,
             max_retries: 0,
             alone: false,
+            neighbours: 0,
+            holds_key: false,
             steps: None,
             open: None,
             arrivals: Vec::new(),

@@ -43,6 +43,7 @@ async fn run(args: OptionalConfig) -> anyhow::Result<()> {
     daemon::init_logs(args.log_format, "info");
     let config = args.load(Role::Manager)?;
     let streams = Streams::redis(&config.redis)?;
+    streams.check_setup(&config.env).await?;
     let manager = Manager::new(config).start(streams, shutdown.clone()).await?;
     // Whatever is not committed is read again by the next manager, so a second signal need wait for nothing.
     shutdown.hurry.run_until_cancelled(manager.wait()).await.unwrap_or(Ok(()))

@@ -84,6 +84,9 @@ pub async fn run(
         never = forward_progress => never,
     };
     if !matches!(ending, Ending::Returned(_) | Ending::Lingers) {
+        if matches!(ending, Ending::TimedOut) {
+            context.note_timeout();
+        }
         context.cancel();
         let hurried = async {
             hurry.cancelled().await;

@@ -20,7 +20,7 @@ use baton_shared::{
     limits, lock,
     task::Action,
     template::{self, Scope},
-    wire::{Forget, Message, RecordedStep, RunTask, StageProgress, StageRef, WriteStage},
+    wire::{Forget, Message, RecordedStep, ReleaseTask, RunTask, StageProgress, StageRef, WriteStage},
 };
 use futures_util::future::join_all;
 use tokio::sync::OwnedSemaphorePermit;
@@ -64,8 +64,9 @@ struct Attempt {
     slot: Option<OwnedSemaphorePermit>,
     /// If set, dropping the attempt sends `release_task`.
     released: bool,
-    /// Sets `alone` in that message.
-    should_run_alone: bool,
+    /// These set `alone` with `neighbours`, and `uncalled`, in that message.
+    next_neighbours: Option<u32>,
+    is_uncalled: bool,
 }
 
 struct Call {
@@ -105,7 +106,8 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         task: Arc::new(task),
         slot,
         released: false,
-        should_run_alone: false,
+        next_neighbours: None,
+        is_uncalled: false,
     };
     if let Some(first) = attempt.begin_next_stage() {
         // It is large, and Tokio would copy it several times.
@@ -318,7 +320,12 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         if self.released {
-            self.manager.reporter.send(&self.stage_ref().release(self.should_run_alone, self.step_count));
+            self.manager.reporter.send(&Message::ReleaseTask(ReleaseTask {
+                alone: self.next_neighbours.is_some(),
+                neighbours: self.next_neighbours.unwrap_or(0),
+                uncalled: self.is_uncalled,
+                ..self.stage_ref().hand_back(self.step_count)
+            }));
         }
         lock(&self.lingering).take().into_iter().for_each(OpenCall::give_up);
         self.manager.running.end(&self.task.task_id, &self.stop_signal);

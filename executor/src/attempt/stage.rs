@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Context,
     context::{CallSetup, OutsideCause},
-    methods::{Method, OpenCall},
+    methods::{Method, OpenCall, neighbours_after},
     steps::{Suspension, invalid_step},
     telemetry::{StageOutcome, spans::Open},
 };
@@ -40,6 +40,7 @@ impl Attempt {
     /// Runs the stage once Redis has the entry `seq`, reports its end, and says whether another follows.
     pub(super) async fn execute(&mut self, call: Call, seq: u64) -> bool {
         if !self.may_begin(seq).await {
+            self.is_uncalled = true;
             self.release();
             return false;
         }
@@ -93,8 +94,12 @@ impl Attempt {
             (None, Ending::Returned(Err(failure)))
                 if self.has_outside_cause(&*call.method, context, &failure).await =>
             {
-                self.should_run_alone = context.outside_cause() == Some(OutsideCause::SharedProcess);
-                Verdict::HandedBack
+                self.hand_back(context)
+            }
+            (None, Ending::TimedOut)
+                if matches!(context.outside_cause(), Some(OutsideCause::Blocked(_) | OutsideCause::NeverRead)) =>
+            {
+                self.hand_back(context)
             }
             (None, Ending::Returned(outcome)) => Verdict::Ended(outcome.and_then(|result| self.within_limits(result))),
             (None, Ending::TimedOut) => {
@@ -106,9 +111,18 @@ impl Attempt {
             }
             (None, Ending::NoWorkerFree) => {
                 self.reservation.iter().for_each(|reservation| reservation.found_no_worker());
+                self.is_uncalled = context.clock().read().is_waiting;
                 Verdict::HandedBack
             }
         }
+    }
+
+    fn hand_back(&mut self, context: &Context) -> Verdict {
+        if let Some(OutsideCause::SharedProcess(calls) | OutsideCause::Blocked(calls)) = context.outside_cause() {
+            self.next_neighbours = Some(neighbours_after(calls));
+        }
+        self.is_uncalled = context.outside_cause() == Some(OutsideCause::NeverRead);
+        Verdict::HandedBack
     }
 
     /// A new call, or the one that lingers, with the steps that it has missed.
@@ -130,7 +144,12 @@ impl Attempt {
             keeps_log: self.state.settings.task_logs.0,
             test_steps: None,
         });
-        OpenCall::new(call.method.clone(), call.params.clone(), context)
+        let mut open = OpenCall::new(call.method.clone(), call.params.clone(), context);
+        // Its pool answers once the handler has stopped, or else once its process has been killed.
+        if self.task.holds_key && call.method.pool().is_some() {
+            open.stop_within = Duration::MAX;
+        }
+        open
     }
 
     /// Sees the call to its end, reports its steps and progress, and counts the time that it took.
@@ -180,7 +199,7 @@ impl Attempt {
     /// Whether the stage is to be handed back in place of failing.
     async fn has_outside_cause(&self, method: &dyn Method, context: &Context, failure: &Failure) -> bool {
         match context.outside_cause() {
-            Some(OutsideCause::SharedProcess) => true,
+            Some(OutsideCause::SharedProcess(_) | OutsideCause::Blocked(_) | OutsideCause::NeverRead) => true,
             Some(OutsideCause::Signal) => {
                 tokio::time::timeout(SIGNAL_SPREAD, self.state.shutdown.stop.cancelled()).await.is_ok()
             }

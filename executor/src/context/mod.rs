@@ -40,8 +40,12 @@ pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
 /// Why a call's failure may not be its own fault.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum OutsideCause {
-    /// Its process died with other calls open.
-    SharedProcess,
+    /// Its process died with so many calls open.
+    SharedProcess(u32),
+    /// Its process had so many calls open, and was killed since one of them kept all from going on.
+    Blocked(u32),
+    /// It was sent to a process that was blocked, and that never read it.
+    NeverRead,
     /// Its process was ended by a signal that may be on its way to the executor too.
     Signal,
 }
@@ -66,6 +70,7 @@ struct Inner {
     cancel: CancellationToken,
     watched: AtomicBool,
     outside_cause: OnceLock<OutsideCause>,
+    has_timed_out: AtomicBool,
     progress: Mutex<Option<Progress>>,
     progress_made: Notify,
     /// With their total size.
@@ -229,6 +234,7 @@ impl Context {
             cancel: CancellationToken::new(),
             watched: AtomicBool::new(false),
             outside_cause: OnceLock::new(),
+            has_timed_out: AtomicBool::new(false),
             progress: Mutex::default(),
             progress_made: Notify::new(),
             subtasks: Mutex::default(),
@@ -309,6 +315,23 @@ impl Context {
 
     pub(crate) fn must_be_alone(&self) -> bool {
         self.0.task.alone
+    }
+
+    /// With `must_be_alone`, how many calls its process may have in all.
+    pub(crate) fn most_in_process(&self) -> usize {
+        self.0.task.neighbours as usize + 1
+    }
+
+    pub(crate) fn holds_key(&self) -> bool {
+        self.0.task.holds_key
+    }
+
+    pub(crate) fn note_timeout(&self) {
+        self.0.has_timed_out.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn has_timed_out(&self) -> bool {
+        self.0.has_timed_out.load(Ordering::Relaxed)
     }
 
     pub(crate) fn set_outside_cause(&self, outside_cause: OutsideCause) {

@@ -75,6 +75,7 @@ async fn ping(
         takes_steps: true,
         takes_waits: true,
         draining: Some(*manager.is_draining.borrow()),
+        host: crate::state::host(),
     };
     let id = send(manager, link, &Message::Ping(Box::new(ping))).await?;
     link.remove(&manager.reporter.stream, previous.replace(id).as_slice()).await

@@ -21,13 +21,14 @@ use crate::{
 
 /// It is short, because a dead connection is noticed only after this wait has passed.
 const WAIT: Duration = Duration::from_secs(1);
+const QUIET_WAIT: Duration = Duration::from_secs(5);
 
 pub async fn read(state: Arc<State>) {
     let mut link = state.streams.link();
     let mut outage = Outage::new("read the inbox");
     let mut bad_entries = WarningLimit::default();
     loop {
-        match link.drain(&state.inbox, WAIT).await {
+        match link.drain(&state.inbox, if state.is_quiet() { QUIET_WAIT } else { WAIT }).await {
             Ok(entries) => {
                 outage.succeeded();
                 for message in entries.iter().flat_map(|entry| wire::decode(&entry.body)) {

@@ -19,6 +19,7 @@ use crate::{
 
 /// A read from Redis is never given up half way, so this is also how long leaving or a `sync` can wait for one.
 const WAIT: Duration = Duration::from_millis(500);
+const QUIET_WAIT: Duration = Duration::from_millis(1_500);
 /// Lists can bring more tasks than there is room for. Those wait this long for it, and are then handed back.
 const ROOM_WAIT: Duration = Duration::from_secs(2);
 
@@ -31,8 +32,9 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
     let mut list_length = 1;
     while let Some(mut count) = stop.run_until_cancelled(room(&state, &listener)).await {
         listener.mark_read();
+        let wait = if state.is_quiet() { QUIET_WAIT } else { WAIT };
         let outcome = tokio::select! {
-            outcome = link.take(&listener.consumer, 1.max(count / list_length), WAIT) => outcome,
+            outcome = link.take(&listener.consumer, 1.max(count / list_length), wait) => outcome,
             () = stop.cancelled(), if state.streams.is_in_process() => Ok(Vec::new()),
         };
         let lists: Vec<_> = outcome.iter().flatten().map(|entry| wire::decode(&entry.body)).collect();

@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 #[cfg(fuzzing)]
 pub use workers::{CallEvent, WorkerMessage};
-pub use workers::{Pool, Pools, Reservation};
+pub use workers::{Pool, Pools, Reservation, neighbours_after};
 
 use crate::{
     Context,

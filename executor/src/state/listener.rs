@@ -42,6 +42,10 @@ impl Listener {
         self.reads.send_modify(|reads| *reads += 1);
     }
 
+    pub fn is_in_use(&self) -> bool {
+        self.free.available_permits() < self.slots as usize
+    }
+
     pub async fn wait_for_slot(&self) {
         drop(self.free.acquire().await);
     }

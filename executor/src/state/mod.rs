@@ -9,7 +9,7 @@ mod reporter;
 mod running;
 
 use std::{
-    sync::{Arc, OnceLock, atomic::AtomicU64},
+    sync::{Arc, Mutex, OnceLock, atomic::AtomicU64},
     time::{Duration, Instant},
 };
 
@@ -18,6 +18,7 @@ use baton_shared::{
     AppName, ExecutorId, Json, Label,
     config::{Config, ExecutorSettings, Listen, ListenerSettings},
     daemon::Shutdown,
+    lock,
     streams::{Consumer, Streams},
     wire::StreamName,
 };
@@ -36,6 +37,8 @@ use crate::{
     methods::{Methods, Pools},
     telemetry::{metrics::Metrics, spans::Exporter},
 };
+
+const QUIET_AFTER: Duration = Duration::from_secs(5);
 
 /// What the other parts tell the thread that sends pings, and hear from it.
 #[derive(Default)]
@@ -62,6 +65,7 @@ pub struct State {
     pub streams: Streams,
     pub shutdown: Shutdown,
     stopping_since: OnceLock<Instant>,
+    busy_at: Mutex<Instant>,
     pub listeners: Vec<Arc<Listener>>,
     pub heartbeat: Heartbeat,
     pub managers: Managers,
@@ -113,6 +117,7 @@ impl State {
             streams,
             shutdown,
             stopping_since: OnceLock::new(),
+            busy_at: Mutex::new(Instant::now()),
             listeners,
             heartbeat: Heartbeat::default(),
             lingering: Arc::default(),
@@ -125,6 +130,15 @@ impl State {
         self.pools.only_pool.as_ref().map_or(slots, |pool| slots.min(pool.capacity()))
     }
 
+    /// Whether it has had no task for a while. Its reads then wait longer, since some Redis services charge for each.
+    pub fn is_quiet(&self) -> bool {
+        let mut busy_at = lock(&self.busy_at);
+        if self.listeners.iter().any(|listener| listener.is_in_use()) {
+            *busy_at = Instant::now();
+        }
+        busy_at.elapsed() > QUIET_AFTER
+    }
+
     pub fn note_stop(&self) {
         self.stopping_since.get_or_init(Instant::now);
     }
@@ -135,10 +149,14 @@ impl State {
     }
 }
 
+pub fn host() -> Option<Label> {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
+    host.ok()?.trim().parse().ok()
+}
+
 /// Host, process and a random part, kept short because every entry of a task's history has it.
 fn new_id() -> ExecutorId {
-    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
-    let host = host.unwrap_or_else(|_| "executor".to_owned());
+    let host = host().unwrap_or_else(|| Label::unchecked("executor"));
     let host: String = host.chars().take_while(|c| c.is_ascii_alphanumeric() || *c == '-').take(12).collect();
     let random = uuid::Uuid::new_v4().as_fields().0;
     ExecutorId::unchecked(format!("{host}-{}-{random:08x}", std::process::id()).trim_start_matches('-'))

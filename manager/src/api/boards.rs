@@ -105,13 +105,14 @@ pub async fn claim(api: State, caller: Caller, params: Params, body: Body) -> Ou
         (params.path("board")?, params.path("id")?, body.fields()?);
     check_expiry(request.expiry)?;
     let (holds, expiry) = (request.hold, request.expiry.unwrap_or(DEFAULT_EXPIRY).get());
+    let owner_extends = request.owner_extends;
     let (job, _, claim) = api.job_call(Request::Claim(board.clone(), id.clone(), request)).await?;
     let claimed = Claimed { claim: claim.ok_or(Refusal::Stale)?.to_string(), job };
     if !holds {
         return ok(&claimed);
     }
     let (changes, claim, renew_at) = (api.node.events.subscribe(), claimed.claim.clone(), Instant::now() + expiry / 3);
-    let hold = Hold { api: api.0, access: caller.0, board, id, claim, expiry, renew_at, changes };
+    let hold = Hold { api: api.0, access: caller.0, board, id, claim, expiry, owner_extends, renew_at, changes };
     let beats = stream::unfold(hold, async |mut hold| hold.beat().await.then(|| ("\n".to_owned(), hold)));
     let lines = stream::iter([json::to_text(&claimed) + "\n"]).chain(beats).map(Ok::<_, Infallible>);
     Ok(([(header::CONTENT_TYPE, "application/json")], axum::body::Body::from_stream(lines)).into_response())
@@ -125,6 +126,7 @@ struct Hold {
     id: TaskId,
     claim: String,
     expiry: Duration,
+    owner_extends: bool,
     renew_at: Instant,
     changes: Subscription,
 }
@@ -142,6 +144,9 @@ impl Hold {
     /// Waits a moment, and gives whether the claim still holds.
     async fn beat(&mut self) -> bool {
         let changed = self.changes.until(|change| change.task_id == self.id);
+        if self.owner_extends {
+            self.renew_at = Instant::now() + 2 * BEAT;
+        }
         let has_changed = tokio::select! {
             changed = timeout_at(self.renew_at.min(Instant::now() + BEAT), changed) => changed.is_ok(),
             () = self.api.closing(&self.access) => return false,

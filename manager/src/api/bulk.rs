@@ -1,8 +1,15 @@
 //! One action on all tasks that match a filter, a batch in each commit.
 
-use std::time::Duration;
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
-use baton_shared::api::{Bulk, BulkAction, BulkOutcome};
+use baton_shared::{
+    TaskId,
+    api::{Bulk, BulkAction, BulkOutcome},
+    limits,
+};
 use tokio::time::Instant;
 
 use super::{
@@ -13,7 +20,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        Task,
+        Parent, Task,
         control::{self, Command},
     },
     scheduler::Request,
@@ -74,13 +81,51 @@ impl Api {
             progress.matched += tasks.len() as u64;
             (progress.newest, progress.next) = (progress.newest.or(tasks.first().map(|task| task.seq)), found.next);
             if !dry_run {
-                progress.changed +=
-                    self.node.count(&Vec::from_iter(tasks.iter().map(|task| task.id.clone())), request).await?;
+                let is_passed_down = matches!(command, Some(Command::Cancel | Command::Retry));
+                let left = self.left_to_ancestors(if is_passed_down { &tasks } else { &[] }, &filter, allows).await?;
+                let ids: Vec<_> = tasks.iter().map(|task| task.id.clone()).filter(|id| !left.contains(id)).collect();
+                progress.changed += left.len() as u64 + self.node.count(&ids, request).await?;
+                // A task that depends on another is newer, and was refused if its batch came first.
+                if matches!(command, Some(Command::Retry)) {
+                    let roots = tasks.iter().filter(|task| !left.contains(&task.id)).map(|task| task.id.clone());
+                    let roots = self.node.reader().await?.with_dependents(&Vec::from_iter(roots)).await?;
+                    progress.changed += self.retry_dependents(roots, |task| filter.fits(task)).await?;
+                }
             }
             if progress.next.is_none() || Instant::now() >= deadline || self.node.shutdown.stop.is_cancelled() {
                 return Ok(progress);
             }
         }
+    }
+
+    /// Those of `tasks` that the action will reach by way of an ancestor, which is older and so comes later. A subtask
+    /// that was cancelled first would let its parent go on, and one that was retried first would ignore its `concurrency`.
+    async fn left_to_ancestors(
+        &self,
+        tasks: &[&Task],
+        filter: &Filter,
+        allows: impl Fn(&&Task) -> bool,
+    ) -> Outcome<HashSet<TaskId>> {
+        let mut left = HashSet::new();
+        let mut open: Vec<_> = tasks.iter().filter_map(|task| Some((&task.id, task.origin.parent.clone()?))).collect();
+        for _ in 0..limits::SUBTASK_DEPTH {
+            if open.is_empty() {
+                break;
+            }
+            let ids: HashSet<_> = open.iter().map(|(_, parent)| parent.id.clone()).collect();
+            let found = self.node.reader().await?.brief_tasks(&Vec::from_iter(ids)).await?;
+            let parents: HashMap<_, _> = found.iter().filter(&allows).map(|task| (&task.id, task)).collect();
+            let go_up = |(id, link): (_, Parent)| {
+                let parent = parents.get(&link.id).filter(|parent| parent.group(link.group).is_some())?;
+                if filter.fits(parent) {
+                    left.insert(TaskId::clone(id));
+                    return None;
+                }
+                Some((id, parent.origin.parent.clone()?))
+            };
+            open = open.into_iter().filter_map(go_up).collect();
+        }
+        Ok(left)
     }
 }
 

@@ -69,9 +69,9 @@ impl Api {
         Ok(Graph { nodes: in_order(nodes), is_cut })
     }
 
-    /// Retries the tasks that were cancelled because this one did not finish, and those after them. Gives how many.
-    pub(super) async fn retry_dependents(&self, access: &Access, root: TaskId) -> Outcome<u64> {
-        let (mut count, mut to_follow) = (0, VecDeque::from([(root, 0)]));
+    /// Retries the `chosen` tasks that were cancelled because these did not finish, and those after them. Gives how many.
+    pub(super) async fn retry_dependents(&self, roots: Vec<TaskId>, chosen: impl Fn(&Task) -> bool) -> Outcome<u64> {
+        let (mut count, mut to_follow) = (0, VecDeque::from_iter(roots.into_iter().map(|root| (root, 0))));
         while let Some((id, after)) = to_follow.pop_front() {
             let links = self.node.reader().await?.dependents(&id, after, MOST_NEIGHBOURS).await?;
             if let Some((last, _)) = links.get(MOST_NEIGHBOURS - 1) {
@@ -79,9 +79,7 @@ impl Api {
             }
             let ids: Vec<_> = links.into_iter().map(|(_, id)| id).collect();
             let mut tasks = self.node.reader().await?.brief_tasks(&ids).await?;
-            tasks.retain(|task| {
-                task.status == Status::Cancelled && was_cancelled_by_one(task) && access.sees(task.app())
-            });
+            tasks.retain(|task| task.status == Status::Cancelled && was_cancelled_by_one(task) && chosen(task));
             let ids: Vec<_> = tasks.into_iter().map(|task| task.id).collect();
             let revived = self.node.count(&ids, |ids| Request::CommandAll(ids, Command::Retry)).await?;
             count += revived;

@@ -29,8 +29,11 @@ impl Problem {
 }
 
 pub fn reply(status: StatusCode, body: &impl Serialize) -> Response {
-    (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))], json::to_text(body))
-        .into_response()
+    with_json(status, json::to_text(body).into())
+}
+
+pub fn with_json(status: StatusCode, text: axum::body::Bytes) -> Response {
+    (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))], text).into_response()
 }
 
 pub fn ok(body: &impl Serialize) -> Outcome {

@@ -15,7 +15,10 @@ use super::{
     problem::{Outcome, Problem, created},
     reach,
 };
-use crate::scheduler::{Reply, Request, Submission};
+use crate::{
+    runtime::Shown,
+    scheduler::{Reply, Request, Submission},
+};
 
 /// A larger batch is read on another thread, so that it holds up no other request.
 const READ_IN_PLACE: usize = 256 * 1024;
@@ -61,20 +64,21 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
         reach::check(&api, &caller, std::slice::from_ref(&submission)).await?;
         let id = submission.id.clone();
         let sent = (!caller.has(TokenScope::Read)).then(|| submission.spec.clone());
-        let waiter = (!wait.is_zero()).then(|| api.node.events.watch(&id));
+        let waiter = (!wait.is_zero()).then(|| api.node.waiters.add(&id));
         let (task, is_new) = api.task_call(Request::Submit(Box::new(submission))).await?;
         drop((text, room));
         caller.check(task.app_name.as_deref().unwrap_or_default())?;
-        let task = match waiter {
-            None => task.into(),
-            Some(waiter) if task.id == id => api.until_done(waiter, task, wait, &caller).await?,
+        let shown = match waiter {
+            None => Shown::new(task),
+            Some(waiter) if task.id == id => api.until_done(waiter, Shown::new(task), wait, &caller).await?,
             // Its unique key made it another task.
             Some(_) => api.wait_for(&task.id, wait, &caller).await?,
         };
+        let task = &shown.task;
         return match sent {
-            Some(_) if task.id != id => created(is_new, &outline::of_other(&task)),
-            Some(sent) if sent.kind.is_some() => created(is_new, &outline::of_own(&task, sent)),
-            _ => created(is_new, &task),
+            Some(_) if task.id != id => created(is_new, &outline::of_other(task)),
+            Some(sent) if sent.kind.is_some() => created(is_new, &outline::of_own(task, sent)),
+            _ => created(is_new, task),
         };
     }
     if !wait.is_zero() {

@@ -17,18 +17,18 @@ use super::{
     access::{Access, Caller},
     extract::{Body, Params},
     finding::detail,
-    problem::{Outcome, Problem, ok},
+    problem::{Outcome, Problem, ok, with_json},
     reach,
 };
 use crate::{
     lifecycle::{Refusal, Task, control::Command},
-    runtime::{ENDED, Waiter},
+    runtime::{ENDED, Shown, Waiter},
     scheduler::{Reply, Request},
     store::{Detail, Filter},
 };
 
-/// A waiter looks at SQL this often, in case it was not told: after a takeover, say.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// A wait that runs out shows the task as it was at most this long ago, so that many can share one read.
+const FRESH_FOR: Duration = Duration::from_secs(1);
 
 impl Api {
     pub async fn task(&self, id: &TaskId) -> Outcome<Task> {
@@ -65,48 +65,52 @@ impl Api {
         };
         // The task itself may have been retried before, without them.
         let may_go_on = retried.as_ref().err().is_none_or(|problem| problem.status == StatusCode::CONFLICT);
-        if dependents && may_go_on && self.retry_dependents(access, id.clone()).await? > 0 && retried.is_err() {
+        let is_seen = |task: &Task| access.sees(task.app());
+        if dependents && may_go_on && self.retry_dependents(vec![id.clone()], is_seen).await? > 0 && retried.is_err() {
             return Ok(self.task(&id).await?.view());
         }
         retried
     }
 
-    pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<api::Task>> {
-        let waiter = self.node.events.watch(id);
-        self.until_done(waiter, self.task(id).await?.view(), wait, access).await
+    pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<Shown>> {
+        let waiter = self.node.waiters.add(id);
+        let first = waiter.read(&self.node, Instant::now()).await?;
+        self.until_done(waiter, first, wait, access).await
     }
 
-    /// `waiter` was made before `task` was read, so its end cannot fall between the two.
+    /// `waiter` was made before `shown` was read, so its end cannot fall between the two.
     pub async fn until_done(
         &self,
         mut waiter: Waiter<'_>,
-        mut task: api::Task,
+        mut shown: Arc<Shown>,
         wait: Duration,
         access: &Access,
-    ) -> Outcome<Arc<api::Task>> {
-        let deadline = Instant::now() + wait;
-        while !task.done && Instant::now() < deadline {
-            let ended = tokio::time::timeout_at(deadline.min(Instant::now() + LOOK_EVERY), waiter.ended());
-            let ended = tokio::select! {
-                ended = ended => ended,
+    ) -> Outcome<Arc<Shown>> {
+        let (mut read_at, deadline) = (Instant::now(), Instant::now() + wait);
+        while !shown.task.done && Instant::now() < deadline {
+            let woken = tokio::select! {
+                woken = tokio::time::timeout_at(deadline, waiter.woken()) => woken,
                 () = self.closing(access) => break,
             };
-            match ended {
+            let since = match woken {
                 Ok(Some(ended)) => return Ok(ended),
-                // The task is stored, and a caller that got an error now might submit it again.
-                _ => match self.task(&task.id).await {
-                    Ok(newer) => task = newer.view(),
-                    Err(problem) if problem.status == StatusCode::NOT_FOUND => return Err(problem),
-                    Err(_) => {}
-                },
+                Ok(None) => Instant::now(),
+                Err(_) => read_at.max(Instant::now() - FRESH_FOR),
+            };
+            read_at = Instant::now();
+            // The task is stored, and a caller that got an error now might submit it again.
+            match waiter.read(&self.node, since).await {
+                Ok(newer) => shown = newer,
+                Err(refusal @ Refusal::NotFound(_)) => return Err(refusal.into()),
+                Err(_) => {}
             }
         }
-        Ok(Arc::new(task))
+        Ok(shown)
     }
 }
 
 pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
-    ok(&api.wait_for(&params.path("id")?, params.wait()?, &caller).await?)
+    Ok(with_json(StatusCode::OK, api.wait_for(&params.path("id")?, params.wait()?, &caller).await?.json()))
 }
 
 pub async fn patch(api: State, caller: Caller, params: Params, body: Body) -> Outcome {

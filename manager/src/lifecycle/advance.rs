@@ -125,14 +125,7 @@ fn join_queue(task: &mut Task, cx: &mut Context, is_past_rate: bool) -> Move {
         task.queue = Some(Queue { target, priority: task.spec.priority(), share: None });
         return Move::NeedsExecutor;
     }
-    task.queue = match task.rate().filter(|_| !is_past_rate) {
-        Some((key, _)) => {
-            // Each application has a share, so that the tasks of one that cannot start hold up no others.
-            let share = task.app_of(task.next_stage()).map(|app| Label::unchecked(app));
-            Some(Queue { target: Target::Rate(key), priority: task.spec.priority(), share })
-        }
-        None => task.queue_after_rate(),
-    };
+    task.queue = task.rate_queue().filter(|_| !is_past_rate).or_else(|| task.queue_after_rate());
     Move::NeedsExecutor
 }
 
@@ -143,17 +136,18 @@ fn method_to_route(task: &Task) -> Label {
 }
 
 fn await_route(task: &mut Task, cx: &mut Context, method: Label) -> Move {
-    let timeout = task.spec.max_exec_timeout();
-    let deadline = task.due + timeout.get();
-    if deadline <= cx.now && cx.liveness_is_trusted {
-        if task.reverting().is_none() {
-            retry::begin_try(task);
+    if let Some(timeout) = task.spec.queue_timeout() {
+        let deadline = task.due + timeout.get();
+        if deadline <= cx.now && cx.liveness_is_trusted {
+            if task.reverting().is_none() {
+                retry::begin_try(task);
+            }
+            let message = format!("no executor with the method `{method}` appeared within {timeout}");
+            retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
+            return Move::Changed;
         }
-        let message = format!("no executor with the method `{method}` appeared within {timeout}");
-        retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));
-        return Move::Changed;
+        task.wake(if deadline > cx.now { deadline } else { cx.now + Duration::from_millis(500) });
     }
-    task.wake(if deadline > cx.now { deadline } else { cx.now + Duration::from_millis(500) });
     task.queue = Some(Queue { target: Target::Method(method), priority: task.spec.priority(), share: None });
     Move::NeedsExecutor
 }

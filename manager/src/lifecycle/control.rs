@@ -66,6 +66,14 @@ impl Command {
         }
     }
 
+    /// Whether it must know that no executor has begun the task, since it would otherwise run it twice.
+    pub fn replaces_work(&self) -> bool {
+        match self {
+            Self::Patch(patch) => edit::changes_work(patch),
+            other => matches!(other, Self::Reset),
+        }
+    }
+
     /// Whether it would make this task live again, if the task is done.
     pub fn revives(&self, task: &Task) -> bool {
         let Self::Patch(patch) = self else { return matches!(self, Self::Retry | Self::Reset) };
@@ -169,6 +177,12 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         create::new_run(task, cx, cx.now, "retried by a user, from the start since it was reverted");
         return Ok(());
     }
+    // A schedule that was cancelled between two runs has none to go on with.
+    let is_between_runs = task.status == Status::Cancelled && !task.has_begun() && task.times.finished < Some(task.due);
+    if let Some(next) = create::next_by_cron(&task.spec, cx.now).filter(|_| is_between_runs) {
+        create::new_run(task, cx, next, "retried by a user");
+        return Ok(());
+    }
     wait::forget_failed(task);
     (task.phase, task.retry_pending, task.restarts) = (Phase::Active, true, 0);
     (task.due, task.times.keep_until) = (cx.now, None);
@@ -176,10 +190,10 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+pub fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     allow(task, !is_busy(task), "a task that is running must be cancelled before it is reset")?;
     check_runnable(task)?;
-    create::new_run(task, cx, cx.now, "reset by a user");
+    create::new_run(task, cx, create::next_by_cron(&task.spec, cx.now).unwrap_or(cx.now), "reset by a user");
     // An approval of the last run is none of this one.
     task.mailbox = Default::default();
     // Dependents that have yet to be told of its last end still need its result.
@@ -274,10 +288,11 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     set!(reclaim_delay, concurrency_limit);
     spec.retention = patch.retention.unwrap_or(spec.retention);
     let edited = edit::set_values(&mut spec, &patch);
+    let changes_work = edit::changes_work(&patch);
     if !edited.is_empty() {
         allow(
             task,
-            !is_busy(task),
+            !changes_work || !is_busy(task),
             "a task that is running must be paused or cancelled before its values are changed",
         )?;
         edit::check(task, &spec)?;
@@ -304,7 +319,7 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     let is_turned_on = spec.enabled() && !task.spec.enabled();
     task.spec = spec;
     if !edited.is_empty() {
-        edit::record(task, cx, &edited);
+        edit::record(task, cx, &edited, changes_work);
     }
     if is_turned_on {
         if !timed {

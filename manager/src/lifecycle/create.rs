@@ -1,6 +1,6 @@
 //! New tasks, and new runs of old ones.
 
-use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json};
+use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json, task::QueueTimeout};
 use sha2::{Digest, Sha256};
 
 use super::{Cleanup, Context, Permit, Phase, Refusal, Task, debounce, steps, stop};
@@ -114,6 +114,8 @@ pub fn is_repeat(stored: &Task, fingerprint: &str, spec: &TaskSpec) -> bool {
 pub fn fingerprint(spec: &TaskSpec) -> String {
     let mut spec = spec.clone();
     (spec.id, spec.traceparent) = (None, None);
+    // Libraries add this to each task, and earlier ones did not. It is the same task with either.
+    spec.queue_timeout.take_if(|timeout| *timeout == QueueTimeout::Never);
     digest(&Json::of(&spec).canonical())
 }
 

@@ -1,6 +1,6 @@
 //! A task that waits for quiet, and takes the place of those that are submitted meanwhile.
 
-use baton_shared::{TaskSpec, Timestamp};
+use baton_shared::{TaskSpec, TimeInput, Timestamp, task::Expiry};
 
 use super::{Context, Refusal, Task};
 
@@ -21,12 +21,17 @@ pub fn check_replacement(waiting: &TaskSpec, newer: &TaskSpec) -> Result<(), Ref
 }
 
 pub fn take_values(waiting: &mut TaskSpec, newer: &TaskSpec) {
-    (waiting.commands, waiting.kws) = (newer.commands.clone(), newer.kws.clone());
+    (waiting.commands, waiting.kws, waiting.expires) = (newer.commands.clone(), newer.kws.clone(), newer.expires);
 }
 
 pub fn replace(task: &mut Task, cx: &mut Context, newer: &TaskSpec) -> Result<(), Refusal> {
     check_replacement(&task.spec, newer)?;
     take_values(&mut task.spec, newer);
+    // Each submission has its own expiry, which counts from when it was made.
+    task.spec.expires = newer.expires.map(|expiry| match expiry {
+        Expiry::After(span) => Expiry::At(TimeInput::Exact(cx.now + span.get())),
+        Expiry::At(time) => Expiry::At(TimeInput::Exact(time.resolve(&newer.zone().unwrap_or_default()))),
+    });
     (task.due, task.unsaved.definition) = (due(task, cx.now), true);
     Ok(())
 }

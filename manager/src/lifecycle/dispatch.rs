@@ -103,6 +103,8 @@ pub fn queue(
         retries: task.retries,
         max_retries: task.max_retries(),
         alone: task.alone,
+        neighbours: if task.alone { task.neighbours } else { 0 },
+        holds_key: task.permit == Permit::Held,
         steps: (action == Action::Run).then(|| steps.collect()),
         open: Some(task.open_waits().iter().filter_map(|wait| wait.step.clone()).collect()),
         arrivals,
@@ -203,7 +205,10 @@ pub fn time_out(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     let timeout = task.spec.max_exec_timeout();
     let message = match &attempt.owner {
         Some(_) => format!("it ran for longer than its max_exec_timeout of {timeout}"),
-        None => format!("the application `{}` had no live executor for {timeout}", attempt.app),
+        None => {
+            let waited = task.spec.queue_timeout().unwrap_or(timeout);
+            format!("the application `{}` had no live executor for {waited}", attempt.app)
+        }
     };
     stop::stop_attempt(task, cx);
     retry::fail(task, cx, Failure::new(Failure::TIMEOUT, message));

@@ -2,7 +2,7 @@
 
 use baton_shared::{Invalid, Status, TaskSpec, api::TaskPatch, limits};
 
-use super::{Context, Refusal, Task, stop};
+use super::{Context, Refusal, Task};
 
 /// Puts the patch's values into `spec`, and gives the names of those that it has.
 pub(super) fn set_values(spec: &mut TaskSpec, patch: &TaskPatch) -> Vec<&'static str> {
@@ -37,11 +37,19 @@ pub(super) fn check(task: &Task, new: &TaskSpec) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// `task.spec` has its new values by now. An attempt that is queued has the old ones.
-pub(super) fn record(task: &mut Task, cx: &mut Context, names: &[&str]) {
-    stop::stop_attempt(task, cx);
-    task.steps.lingering = None;
-    task.stages_begun = task.stages_begun.min(task.stages());
-    let status = if task.status == Status::Queued { Status::Idle } else { task.status };
-    task.set_status(cx.now, status, Some(format!("a user changed its {}", names.join(" and ")).into()));
+/// Whether the patch changes what an executor is sent.
+pub(super) fn changes_work(patch: &TaskPatch) -> bool {
+    patch.commands.is_some() || patch.kws.is_some()
+}
+
+/// `task.spec` has its new values by now.
+pub(super) fn record(task: &mut Task, cx: &mut Context, names: &[&str], changes_work: bool) {
+    if changes_work {
+        task.steps.lingering = None;
+        task.stages_begun = task.stages_begun.min(task.stages());
+    }
+    // Another entry with one of these statuses would read as another attempt.
+    if !task.is_running() {
+        task.set_status(cx.now, task.status, Some(format!("a user changed its {}", names.join(" and ")).into()));
+    }
 }

@@ -112,6 +112,7 @@ struct Ended<'a> {
 fn with_parent(callback: &TaskSpec, parent: &Ended, of: &TaskSpec) -> Box<TaskSpec> {
     let mut spec = Box::new(callback.clone());
     spec.kws = Some(spec.kws.take().unwrap_or_default().merged(&Json::of(&Entries(vec![("parent", parent)]))));
+    spec.queue_timeout = spec.queue_timeout.or(of.queue_timeout);
     spec.traceparent = spec.traceparent.take().or_else(|| of.traceparent.clone());
     spec
 }

@@ -10,12 +10,27 @@ pub(super) fn deadline(task: &Task) -> Option<Timestamp> {
     match (expiry, &task.spec.cron) {
         // One that is held waits for its next time anyway.
         (Expiry::After(span), Some(_)) => (task.spec.enabled() && !task.pause_requested).then(|| task.due + span.get()),
-        _ if task.times.finished.is_some() || task.history.iter().any(|record| record.status == Status::Executed) => {
-            None
-        }
+        _ if task.times.finished.is_some() || task.origin.has_continued || has_ever_run(task) => None,
         (Expiry::After(span), None) => Some(task.times.created + span.get()),
         (Expiry::At(time), _) => Some(time.resolve(&task.spec.zone().unwrap_or_default())),
     }
+}
+
+/// An attempt that is handed back before its method is called leaves the task `IDLE` at the same stage.
+fn has_ever_run(task: &Task) -> bool {
+    let mut records = task.history.iter().peekable();
+    while let Some(record) = records.next() {
+        let is_undone = records.peek().is_some_and(|next| (next.status, next.stage) == (Status::Idle, 0));
+        if record.status == Status::Executed && !is_undone {
+            return true;
+        }
+    }
+    false
+}
+
+/// Whether it is to be cancelled if it does not begin in time.
+pub fn may_expire(task: &Task) -> bool {
+    deadline(task).is_some()
 }
 
 pub(super) fn has_passed(task: &Task, cx: &Context) -> bool {

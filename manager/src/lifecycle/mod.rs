@@ -41,7 +41,7 @@ pub mod dispatch;
 mod edit;
 mod ending;
 mod evaluation;
-mod expiry;
+pub mod expiry;
 mod refusal;
 pub mod report;
 mod retry;
@@ -67,8 +67,12 @@ pub fn apply<T>(
     cx: &mut Context,
     rule: impl FnOnce(&mut Task, &mut Context) -> Result<T, Refusal>,
 ) -> Result<T, Refusal> {
-    let before = task.subtask_state();
-    let outcome = rule(task, cx)?;
+    let (before, due) = (task.subtask_state(), task.due);
+    // A task that is ready stays so, even if the clock has stepped back.
+    if task.queue.is_some() {
+        task.due = due.min(cx.now);
+    }
+    let outcome = rule(task, cx).inspect_err(|_| task.due = due)?;
     advance::advance(task, cx);
     subtasks::tell_parent(task, cx, before, task.subtask_state());
     Ok(outcome)

@@ -12,7 +12,7 @@ use baton_shared::{
 };
 
 use super::{
-    AttemptState, Cleanup, Context, Lingering, LogReport, Refusal, Task, cleanup, continuing,
+    Attempt, AttemptState, Cleanup, Context, Lingering, LogReport, Refusal, Task, cleanup, continuing,
     dispatch::{self, Departure},
     ending, retry,
     stage::{self, check_result, go_on, record},
@@ -63,6 +63,9 @@ fn awaits_last_reports(task: &Task, stage: u32) -> bool {
 pub fn execute_stage(task: &mut Task, cx: &mut Context, report: &StageRef) -> Result<(), Refusal> {
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
     if (wanted && task.reverting().is_none()) || awaits_last_reports(task, report.stage) {
+        if let Some(attempt) = task.open_attempt.as_mut().filter(|_| task.stages_begun <= report.stage) {
+            attempt.first_to_begin = Some(report.stage);
+        }
         task.stages_begun = task.stages_begun.max(report.stage.saturating_add(1)).min(task.stages());
     }
     Ok(())
@@ -254,7 +257,19 @@ pub fn release(task: &mut Task, cx: &mut Context, report: &ReleaseTask) -> Resul
     {
         return Err(Refusal::Stale);
     }
-    task.alone |= report.alone;
+    if report.alone {
+        (task.alone, task.neighbours) = (true, report.neighbours);
+    }
+    let is_untouched = |attempt: &Attempt| report.uncalled && attempt.first_to_begin == Some(report.stage);
+    // Then there is nothing to revert, and it may still expire.
+    if task.is_running() && task.open_attempt.as_ref().is_some_and(is_untouched) {
+        task.stages_begun = report.stage;
+        if report.stage == 0 && !task.pause_requested {
+            task.open_attempt = None;
+            task.move_to(cx.now, Status::Idle, "its executor handed it back before it had begun");
+            return Ok(());
+        }
+    }
     match task.owner() {
         Some(_) => dispatch::lose_owner(task, cx, Departure::Left),
         None => dispatch::requeue_lost(task, cx),

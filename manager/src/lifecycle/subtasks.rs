@@ -33,6 +33,7 @@ pub fn as_parent(task: &Task, group: &SubtaskGroup) -> Parent {
 /// Gives a subtask what it takes from its parent unless it says otherwise.
 pub fn inherit(subtask: &mut TaskSpec, parent: &TaskSpec) {
     subtask.priority = subtask.priority.or(parent.priority);
+    subtask.queue_timeout = subtask.queue_timeout.or(parent.queue_timeout);
     subtask.retention = subtask.retention.or(parent.retention);
     subtask.failure_retention = subtask.failure_retention.or(parent.failure_retention);
     subtask.group = subtask.group.take().or_else(|| parent.group.clone());

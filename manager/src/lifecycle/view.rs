@@ -69,6 +69,7 @@ impl Task {
             unique_key: spec.unique_key,
             concurrency_key: spec.concurrency_key,
             traceparent: spec.traceparent,
+            queue_timeout: spec.queue_timeout,
             linger: spec.linger,
             cleanup: spec.cleanup,
             failure_retention: spec.failure_retention,

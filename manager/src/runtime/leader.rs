@@ -218,8 +218,8 @@ impl Leader<'_> {
     }
 
     async fn cycle(&mut self) -> Result<()> {
-        let (events, mut inputs) = (&self.node.events, std::mem::take(&mut self.inputs));
-        let output = self.scheduler.cycle(&mut inputs, self.node.clocks.read(), &|id| events.is_watched(id)).await?;
+        let (waiters, mut inputs) = (&self.node.waiters, std::mem::take(&mut self.inputs));
+        let output = self.scheduler.cycle(&mut inputs, self.node.clocks.read(), &|id| waiters.wait_for(id)).await?;
         (self.tasks, self.messages) = (0, 0);
         // Each cycle takes at least one input, so the listeners get their room back in the end.
         if !inputs.iter().any(|input| matches!(input, Input::Entry(..))) {

@@ -22,6 +22,9 @@ const WAIT: Duration = Duration::from_millis(500);
 /// Entries can be left pending by a lost reply or acknowledgement, or by a manager that did not yet know it was
 /// deposed. One that is pending at two checks in a row is read again.
 const CHECK_EVERY: Duration = Duration::from_secs(2);
+/// The same two for a stream that is quiet, since some Redis services charge for each command.
+const QUIET_WAIT: Duration = Duration::from_millis(2_500);
+const QUIET_CHECK_EVERY: Duration = Duration::from_secs(10);
 
 /// The entries that have been read and not yet applied take no more than this, or are one batch.
 pub const ROOM_BYTES: usize = 16 << 20;
@@ -54,6 +57,8 @@ struct Listener {
     /// What was pending at the last check; with none, all that is pending is to be read.
     pending: Option<HashSet<EntryId>>,
     checked: Instant,
+    /// When a read last found nothing.
+    empty_at: Option<Instant>,
     complained: Option<Instant>,
 }
 
@@ -69,6 +74,7 @@ pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Batch>, 
         events,
         pending: None,
         checked: Instant::now(),
+        empty_at: None,
         complained: None,
     };
     let mut outage = Outage::new("read from Redis");
@@ -90,10 +96,15 @@ pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Batch>, 
 
 impl Listener {
     async fn read(&mut self) -> streams::Result<()> {
-        if self.pending.is_none() || self.checked.elapsed() >= CHECK_EVERY {
+        let is_quiet = self.empty_at.is_some_and(|at| at.elapsed() < 2 * QUIET_WAIT);
+        let (wait, check_every) = if is_quiet { (QUIET_WAIT, QUIET_CHECK_EVERY) } else { (WAIT, CHECK_EVERY) };
+        if self.pending.is_none() || self.checked.elapsed() >= check_every {
             return self.read_pending().await;
         }
-        let entries = self.link.read(&self.source.consumer, self.count, WAIT).await?;
+        let entries = self.link.read(&self.source.consumer, self.count, wait).await?;
+        if entries.is_empty() {
+            self.empty_at = Some(Instant::now());
+        }
         self.adjust_count(&entries);
         self.deliver(entries, false).await;
         Ok(())

@@ -10,6 +10,7 @@ mod publisher;
 mod retention;
 mod searches;
 mod standby;
+mod waiters;
 mod webhooks;
 mod writer;
 
@@ -28,9 +29,10 @@ use baton_shared::{
     wire::StreamName,
 };
 pub use clock::Clocks;
-pub use event_feed::{EventFeed, Subscription, Waiter};
+pub use event_feed::{EventFeed, Subscription};
 pub use retention::ENDED;
 use tokio::sync::{Notify, mpsc, oneshot};
+pub use waiters::{Shown, Waiter};
 pub use webhooks::Webhook;
 
 use crate::{
@@ -69,6 +71,7 @@ pub struct Node {
     pub streams: Streams,
     pub clocks: Clocks,
     pub events: EventFeed,
+    pub waiters: waiters::Waiters,
     pub shutdown: Shutdown,
     pub health: Health,
     pub metrics: Metrics,
@@ -108,7 +111,7 @@ impl Node {
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
         let (calls, inbox) = mpsc::channel(CALLS);
-        let (clocks, events, health, metrics, notified, activity, searches) = Default::default();
+        let (clocks, events, waiters, health, metrics, notified, activity, searches) = Default::default();
         (
             Arc::new(Self {
                 settings,
@@ -122,6 +125,7 @@ impl Node {
                 streams,
                 clocks,
                 events,
+                waiters,
                 shutdown,
                 health,
                 metrics,
@@ -170,6 +174,7 @@ pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Res
     let (holder, mut outage) = (lease_holder::name(), Outage::new("use the database"));
     let (mut standby, mut last_error) = (None::<standby::Standby>, None::<Refusal>);
     let mut pause = Duration::ZERO;
+    let _checks = tokio::task::JoinSet::from_iter([waiters::check_on_all(node.clone())]);
     loop {
         let rest = tokio::time::sleep(pause);
         let try_for_lease = async {

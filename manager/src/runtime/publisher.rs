@@ -171,6 +171,16 @@ fn own_attempts(body: &[u8], own: &StreamName) -> Vec<AttemptId> {
     wire::decode(body).into_iter().filter_map(attempt).collect()
 }
 
+fn still_wanted_in(body: &[u8], wanted: &HashSet<AttemptId>) -> Vec<String> {
+    let is_wanted = |message: &Message| match message {
+        Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run) => {
+            wanted.contains(&(run.task_id.clone(), run.attempt))
+        }
+        _ => false,
+    };
+    wire::decode(body).into_iter().flatten().filter(is_wanted).map(|message| message.encode()).collect()
+}
+
 async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {
     let StreamCheck { app, stream, round, still_wanted, consumers } = check;
     link.trim_delivered(&stream).await?;
@@ -181,11 +191,10 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
         for entry in &entries {
             after = entry.id;
             let attempts = own_attempts(&entry.body, own);
-            // A list is removed whole, and the scheduler sends again those in it that it still wants.
             if attempts.iter().all(|attempt| still_wanted.contains(attempt)) {
                 present.extend(attempts);
             } else {
-                unwanted.push((entry.id, attempts));
+                unwanted.push((entry.id, attempts, still_wanted_in(&entry.body, &still_wanted)));
             }
         }
         if entries.len() < PAGE {
@@ -194,9 +203,17 @@ async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> 
     }
     let mut withdrawn = HashSet::new();
     if !unwanted.is_empty() {
-        link.remove(&stream, &unwanted.iter().map(|(id, _)| *id).collect::<Vec<_>>()).await?;
-        let delivered = link.trim_delivered(&stream).await?;
-        withdrawn.extend(unwanted.into_iter().filter(|(id, _)| *id > delivered).flat_map(|(_, attempts)| attempts));
+        link.remove(&stream, &unwanted.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
+        let (delivered, mut rest) = (link.trim_delivered(&stream).await?, Vec::new());
+        // A list can only be removed whole. If nobody has read it, what is still wanted of it goes back.
+        for (_, attempts, bodies) in unwanted.into_iter().filter(|(id, ..)| *id > delivered) {
+            for attempt in attempts {
+                if still_wanted.contains(&attempt) { &mut present } else { &mut withdrawn }.insert(attempt);
+            }
+            let entry = |body| Outgoing { stream: stream.clone(), body, keep: Keep::UntilHandled };
+            rest.extend(bodies.into_iter().map(entry));
+        }
+        link.append(&rest).await?;
     }
     if let Some(live) = consumers {
         link.forget_consumers(&stream, &|name| live.iter().all(|id| id.as_str() != name)).await?;

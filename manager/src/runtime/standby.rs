@@ -117,7 +117,7 @@ async fn relay(node: Arc<Node>, inbox: Label) {
             position = Some((batch.epoch, batch.after.saturating_add(batch.changes.len() as u64)));
             node.events.skip(batch.after.saturating_sub(expected));
             node.events.publish(&batch.changes);
-            node.events.ended(Vec::new(), &batch.changes);
+            node.waiters.ended(Vec::new(), &batch.changes);
         }
     }
 }

@@ -157,7 +157,7 @@ pub async fn run(node: Arc<Node>, mut cycles: mpsc::Receiver<Cycle>, mut publish
             },
         };
         let replies = std::mem::take(&mut output.replies);
-        node.events.ended(std::mem::take(&mut output.ended), &output.changes);
+        node.waiters.ended(std::mem::take(&mut output.ended), &output.changes);
         node.events.publish(&output.changes);
         node.metrics.record(&output);
         node.activity.add(std::mem::take(&mut output.activity));

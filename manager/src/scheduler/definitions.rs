@@ -116,6 +116,7 @@ fn cron_tasks(sender: &AppName, definitions: &Definitions, embedded: bool) -> Re
     let task = |method: &Label| {
         let (mut spec, id) = (definitions.cron_task(method), format!("cron:{app}:{method}").parse::<TaskId>()?);
         (spec.id, spec.app_name) = (Some(id.clone()), Some(app.clone()));
+        spec.queue_timeout.get_or_insert(baton_shared::task::QueueTimeout::Never);
         Ok(Submission::new(spec, || id))
     };
     definitions.schedules.keys().map(task).collect()

@@ -21,7 +21,7 @@ use super::{
     tasks::{PAGE, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Permit, Target, Task, dispatch, trim::SENT_WHOLE},
+    lifecycle::{Context, Permit, Target, Task, dispatch, expiry, trim::SENT_WHOLE},
     store::{Result, Storage},
 };
 
@@ -35,7 +35,7 @@ pub async fn queue_ready_tasks(
     tasks.budget().renew();
     choose_applications(tasks).await?;
     tasks.budget().renew();
-    rate_keys::let_tasks_through(tasks).await?;
+    rate_keys::let_tasks_through(tasks, executors).await?;
     tasks.budget().renew();
     call_next_for_keys(tasks).await?;
     tasks.budget().renew();
@@ -171,7 +171,9 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
             }
             let body = run.into_message().encode();
             tasks.note_sent(&id, body.len());
-            bodies.push(body);
+            // An executor may hold the end of a list for a while, where it could not be taken back as it expires.
+            let may_share = body.len() <= SMALL_MESSAGE && !tasks.get(&id).is_some_and(expiry::may_expire);
+            bodies.push((body, may_share));
         }
         let bodies = in_lists(bodies, executors.list_length(app, tasks.app(app).ended_in_a_tick()));
         output.entries.extend(bodies.map(|body| Outgoing { stream: stream.clone(), body, keep }));
@@ -194,17 +196,18 @@ fn check_lingering(tasks: &mut Tasks<impl Storage>, executors: &Executors, id: &
 }
 
 /// An entry costs Redis and both its ends about as much as the small task in it. So up to `length` of those share one.
-fn in_lists(bodies: Vec<String>, length: usize) -> impl Iterator<Item = String> {
-    let is_small = |body: &String| body.len() <= SMALL_MESSAGE;
+fn in_lists(bodies: Vec<(String, bool)>, length: usize) -> impl Iterator<Item = String> {
+    let may_share = |(_, may): &(String, bool)| *may;
     let mut bodies = bodies.into_iter().peekable();
     std::iter::from_fn(move || {
-        let first = bodies.next()?;
-        if length == 1 || !is_small(&first) || !bodies.peek().is_some_and(is_small) {
+        let (first, is_shared) = bodies.next()?;
+        if length == 1 || !is_shared || !bodies.peek().is_some_and(may_share) {
             return Some(first);
         }
         let mut list = String::with_capacity(length * (first.len() + 16));
         list.extend(["[", &first]);
-        std::iter::from_fn(|| bodies.next_if(is_small)).take(length - 1).for_each(|body| list.extend([",", &body]));
+        let others = std::iter::from_fn(|| bodies.next_if(may_share)).take(length - 1);
+        others.for_each(|(body, _)| list.extend([",", &body]));
         Some(list + "]")
     })
 }
@@ -280,11 +283,15 @@ pub fn recall(tasks: &mut Tasks<impl Storage>, app: &AppName, count: usize, age:
 mod tests {
     use super::*;
 
+    fn shared(bodies: &[String]) -> Vec<(String, bool)> {
+        bodies.iter().map(|body| (body.clone(), body.len() <= SMALL_MESSAGE)).collect()
+    }
+
     #[test]
     fn small_messages_share_entries_and_all_keep_their_order() {
         let large = "9".repeat(SMALL_MESSAGE + 1);
         let bodies = ["1", "2", "3", "4", &large, "5", "6", &large].map(str::to_owned).to_vec();
-        assert_eq!(Vec::from_iter(in_lists(bodies.clone(), 3)), ["[1,2,3]", "4", &large, "[5,6]", &large]);
-        assert_eq!(Vec::from_iter(in_lists(bodies.clone(), 1)), bodies);
+        assert_eq!(Vec::from_iter(in_lists(shared(&bodies), 3)), ["[1,2,3]", "4", &large, "[5,6]", &large]);
+        assert_eq!(Vec::from_iter(in_lists(shared(&bodies), 1)), bodies);
     }
 }

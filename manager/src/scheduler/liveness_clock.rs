@@ -3,6 +3,9 @@
 //!
 //! Four times a second the manager writes a tick to its own stream, with the time in it. When it reads that tick back,
 //! it has also read all that executors wrote before then, and the clock moves up to that time.
+//!
+//! While nothing is in flight and no executor is late, there is nothing to judge. Ticks then stay in the manager, since
+//! some Redis services charge for each command.
 
 use std::time::Duration;
 
@@ -36,6 +39,11 @@ impl LivenessClock {
 
     pub fn next_tick(&self) -> Duration {
         self.next_tick
+    }
+
+    /// Whether the tick before this one has come back, and no outage is in doubt.
+    pub fn is_up_to_date(&self, tick: &Tick) -> bool {
+        self.is_trusted() && tick.sent < self.returned + 2 * TICK.as_millis() as u64
     }
 
     pub fn send_tick_if_due(&mut self, steady: Duration) -> Option<Tick> {

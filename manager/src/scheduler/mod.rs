@@ -73,6 +73,7 @@ impl<S: Storage> Scheduler<S> {
             timeouts::fail_overdue_tasks(tasks, &self.executors, now);
         }
         self.lost_tasks.send_again(tasks, &self.executors, &self.liveness);
+        self.requests.serve_held(tasks, &mut self.executors).await?;
         self.on_tick();
 
         // 3. Return cron tasks whose run has ended to IDLE. `lifecycle/cron.rs` does so in the change that ends the
@@ -108,7 +109,13 @@ impl<S: Storage> Scheduler<S> {
     /// The upkeep that is done four times a second.
     fn on_tick(&mut self) {
         let Some(tick) = self.liveness.send_tick_if_due(self.tasks.now().steady) else { return };
-        self.output.publish(self.settings.reply_to.clone(), &Message::Tick(tick), Keep::UntilHandled);
+        let is_idle = self.tasks.memory().in_flight().all(|running| running.attempt.claim.is_some())
+            && self.executors.are_all_on_time(self.tasks.now().liveness);
+        if is_idle && self.liveness.is_up_to_date(&tick) {
+            self.liveness.tick_returned(&tick);
+        } else {
+            self.output.publish(self.settings.reply_to.clone(), &Message::Tick(tick), Keep::UntilHandled);
+        }
         self.tasks.on_tick();
         timeouts::end_lapsed_claims(&mut self.tasks);
         dispatch::recall_tasks_over_window(&mut self.tasks, &self.executors);

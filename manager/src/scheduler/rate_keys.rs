@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use baton_shared::TaskId;
 
-use super::tasks::{PAGE, Tasks};
+use super::{
+    executors::Executors,
+    tasks::{PAGE, Tasks},
+};
 use crate::{
-    lifecycle::{Target, dispatch},
+    lifecycle::{Permit, Target, Task, dispatch},
     store::{Result, Storage},
 };
 
-pub async fn let_tasks_through(tasks: &mut Tasks<impl Storage>) -> Result<()> {
+pub async fn let_tasks_through(tasks: &mut Tasks<impl Storage>, executors: &Executors) -> Result<()> {
     let now = tasks.now().wall;
     let mut wanted = Vec::new();
     for (key, room) in tasks.rate_keys().take_due(now, 4 * PAGE) {
@@ -21,19 +24,41 @@ pub async fn let_tasks_through(tasks: &mut Tasks<impl Storage>) -> Result<()> {
             _ => wanted.push((Target::Rate(key), room.clamp(1, PAGE))),
         }
     }
-    for ((target, _), (ids, _)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+    for ((target, _), (ids, is_cut)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
         let Target::Rate(key) = target else { continue };
-        let is_full = !ids.iter().all(|id| {
-            let limit = tasks.get(id).and_then(|task| task.spec.rate_limit);
-            let passes = limit.is_none_or(|limit| tasks.rate_keys().let_through(key, limit, now));
-            passes && tasks.update(id, dispatch::pass_rate_key).is_ok()
-        });
+        let mut is_full = ids.is_empty() && !is_cut;
+        for (place, id) in ids.iter().enumerate() {
+            let Some(task) = tasks.get(id) else { continue };
+            let blocked_in = task.queue.clone().filter(|_| is_blocked(tasks, executors, task));
+            let passes = match (task.spec.rate_limit, blocked_in) {
+                (None, _) => true,
+                (Some(limit), Some(queue)) if tasks.rate_keys().let_blocked_through(&queue, limit, now) => true,
+                (Some(_), Some(_)) => continue,
+                (Some(limit), None) => tasks.rate_keys().let_through(key, limit, now),
+            };
+            is_full = !passes || tasks.update(id, dispatch::pass_rate_key).is_err();
+            if is_full {
+                tasks.give_turns_back(&ids[place..]);
+                break;
+            }
+        }
         match tasks.memory().queues().waiting(target) > 0 {
             true if !is_full => tasks.rate_keys().check_now(key),
             is_wanted => tasks.rate_keys().rest(key, now, is_wanted),
         }
     }
     Ok(())
+}
+
+/// Whether it could not start now even with room in its rate.
+fn is_blocked(tasks: &Tasks<impl Storage>, executors: &Executors, task: &Task) -> bool {
+    let memory = tasks.memory();
+    let is_stopped = |app| executors.slots(app) == 0 || memory.apps().get(app).is_some_and(|app| app.limits().paused);
+    let is_taken = |key: &baton_shared::Label| {
+        let ahead = memory.permits_held(key) as usize + memory.queues().waiting(&Target::Key(key.clone()));
+        task.permit == Permit::None && ahead >= task.spec.concurrency_limit() as usize
+    };
+    task.app_of(task.next_stage()).is_some_and(is_stopped) || task.spec.concurrency_key.as_ref().is_some_and(is_taken)
 }
 
 /// If the task's key has no room, the task goes back to its queue.

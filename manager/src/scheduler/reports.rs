@@ -14,7 +14,7 @@ use super::{
     tasks::{Cost, ROW_BYTES, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
+    lifecycle::{Context, Permit, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
     store::{Result, Storage},
 };
 
@@ -127,7 +127,7 @@ async fn check_wait(tasks: &mut Tasks<impl Storage>, id: &TaskId, wait: &StepWai
 
 /// Answers an executor that says it is running an attempt.
 pub fn stop_if_unwanted(
-    tasks: &Tasks<impl Storage>,
+    tasks: &mut Tasks<impl Storage>,
     executors: &mut Executors,
     executor: &ExecutorId,
     task_id: TaskId,
@@ -137,6 +137,10 @@ pub fn stop_if_unwanted(
         Some(task) => stop::wants_stop(task),
         None => Some(false),
     };
+    let holds_key = |task: &Task| task.permit == Permit::Held && report::may_report(task, attempt, executor);
+    if after_stage == Some(false) && tasks.get(&task_id).is_some_and(holds_key) {
+        tasks.note_still_running(&task_id);
+    }
     if let Some(after_stage) = after_stage {
         executors.send_stop(StopOrder { executor: executor.clone(), task_id, attempt, after_stage });
     }

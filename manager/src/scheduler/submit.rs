@@ -91,8 +91,9 @@ pub async fn keep_rejected(
 pub async fn create_or_redefine(tasks: &mut Tasks<impl Storage>, task: Submission) -> Result<()> {
     let Some(stored) = tasks.get(&task.id) else { return without_reply(tasks, task, None).await };
     let Submission { id, fingerprint, mut spec } = task;
-    if stored.origin.fingerprint != fingerprint {
-        let checked = match tasks.apply_defaults(&mut spec) {
+    let filled_in = tasks.apply_defaults(&mut spec);
+    if stored.origin.fingerprint != fingerprint || stored.spec.queue_timeout != spec.queue_timeout {
+        let checked = match filled_in {
             Ok(()) => tasks.check_key_is_free(&id, spec.unique_key.clone()).await?,
             Err(error) => Err(error.into()),
         };
@@ -125,7 +126,16 @@ async fn check_and_create(
     batch: Vec<Submission>,
     place: Place,
 ) -> Result<Result<(Vec<TaskId>, bool), Refusal>> {
-    Ok(check(tasks, batch, place).await?.map(|checked| checked.create(tasks, None)))
+    let schedules: Vec<_> = batch.iter().filter(|task| task.spec.cron.is_some()).map(|task| task.id.clone()).collect();
+    let created = check(tasks, batch, place).await?.map(|checked| checked.create(tasks, None));
+    // Whoever submits a schedule again wants it to run.
+    for id in schedules.into_iter().filter(|_| created.is_ok()) {
+        tasks.load([id.clone()]).await?;
+        if tasks.get(&id).is_some_and(|task| task.is_done() && task.status == Status::Cancelled) {
+            let _ = tasks.revive(&id, control::reset).await?;
+        }
+    }
+    Ok(created)
 }
 
 /// Changes nothing, so that a batch is all or nothing.

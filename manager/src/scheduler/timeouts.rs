@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        AttemptState, Context, Refusal, Task,
+        AttemptState, Context, Permit, Refusal, Task,
         dispatch::{self, Departure},
     },
     store::Storage,
@@ -44,9 +44,15 @@ fn deadline(InFlight { task, attempt, since, .. }: &InFlight, executors: &Execut
         (AttemptState::Live, Some(_)) => Some((since + timeout + TIMEOUT_GRACE, dispatch::time_out)),
         // A queued task is only waiting its turn for as long as its application has an executor.
         (AttemptState::Live, None) => {
-            Some((since.max(executors.last_served(&attempt.app)) + timeout, dispatch::time_out))
+            let unserved_since = since.max(executors.last_served(&attempt.app));
+            Some((unserved_since + task.spec.queue_timeout()?.get(), dispatch::time_out))
         }
-        (_, Some(_)) => Some((since + STOP_TIMEOUT, give_up_on_owner)),
+        // For one that holds a key, each ping that still lists it begins this time again.
+        (_, Some(owner)) => {
+            let pings = executors.profile(owner).filter(|_| task.permit == Permit::Held);
+            let next_ping = pings.map_or(Duration::ZERO, |profile| profile.interval.get());
+            Some((since + STOP_TIMEOUT + next_ping, give_up_on_owner))
+        }
         (_, None) => None,
     }
 }

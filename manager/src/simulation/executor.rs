@@ -6,7 +6,7 @@ use baton_shared::{
     AppName, ExecutorId, Failure, Json, Label, TaskId,
     task::Action,
     template::{self, Scope},
-    wire::{Message, Ping, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
+    wire::{Message, Ping, ReleaseTask, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
 };
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
@@ -121,7 +121,15 @@ impl Executor {
         {
             let has_steps = self.age == Age::WithoutSteps && task.steps.take().is_some_and(|steps| !steps.is_empty());
             let is_understood = !has_steps && (self.age == Age::New || !task.needs_waits);
-            if is_understood && !self.holds(&task) {
+            if !is_understood || self.holds(&task) {
+                continue;
+            }
+            if self.age == Age::New && task.task_id.starts_with('e') && around.random.bool() {
+                // It has read ahead, and finds no worker process free.
+                self.waiting.push(Message::ExecuteStage(self.place(&task)));
+                self.waiting
+                    .push(Message::ReleaseTask(ReleaseTask { uncalled: true, ..self.place(&task).hand_back(0) }));
+            } else {
                 self.begin_stage(task, 0, around);
             }
         }
@@ -197,6 +205,7 @@ impl Executor {
             takes_steps: self.age != Age::WithoutSteps,
             takes_waits: self.age == Age::New,
             draining: None,
+            host: None,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }

@@ -44,22 +44,22 @@ impl Network {
     }
 
     pub fn publish(&mut self, random: &mut Rng, now: u64, entry: &Outgoing) {
-        match wire::decode(entry.body.as_bytes()).pop().unwrap().unwrap() {
-            message if &*entry.stream == MANAGER => self.report(random, now, vec![message]),
-            message => {
-                for arrives in self.fates(random, now) {
-                    match &message {
-                        Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run)
-                            if run.goes_on.is_none() =>
-                        {
-                            let stream = self.tasks.entry(entry.stream.to_string()).or_default();
-                            stream.insert(
-                                if arrives > now { random.usize(..=stream.len()) } else { stream.len() },
-                                (**run).clone(),
-                            );
-                        }
-                        _ => self.inboxes.push((arrives, entry.stream.to_string(), message.clone())),
+        let messages: Vec<_> = wire::decode(entry.body.as_bytes()).into_iter().map(Result::unwrap).collect();
+        if &*entry.stream == MANAGER {
+            return self.report(random, now, messages);
+        }
+        // The tasks of a list share their fate.
+        for arrives in self.fates(random, now) {
+            for message in &messages {
+                match message {
+                    Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run)
+                        if run.goes_on.is_none() =>
+                    {
+                        let stream = self.tasks.entry(entry.stream.to_string()).or_default();
+                        let place = if arrives > now { random.usize(..=stream.len()) } else { stream.len() };
+                        stream.insert(place, (**run).clone());
                     }
+                    _ => self.inboxes.push((arrives, entry.stream.to_string(), message.clone())),
                 }
             }
         }

@@ -18,6 +18,7 @@ use crate::{
 pub const DEBOUNCE_MILLIS: u64 = 500;
 pub const MAX_WAIT_MILLIS: u64 = 1_200;
 pub const EXPIRY_MILLIS: u64 = 600;
+pub const DEBOUNCED_EXPIRY_MILLIS: u64 = 1_000;
 /// Starts in a second, for each rate key.
 pub const KEY_RATE: usize = 2;
 /// A debounced submission is sent under its number and this.
@@ -86,6 +87,7 @@ impl Users {
             Reply::Task(task, _) if task.id.starts_with('e') => {}
             Reply::Task(task, _) if number > 0 => drop(self.delivered.insert(number, task.id)),
             Reply::Task(task, _) => self.acknowledged.extend([task.id]),
+            Reply::Ids(ids, _) => self.acknowledged.extend(ids),
             Reply::Job(job, _, claim) => {
                 self.claims.extend(claim.map(|claim| (job.id.clone(), claim)));
                 self.acknowledged.insert(job.id);
@@ -104,7 +106,9 @@ impl Users {
                 self.debounced.push(Debounced { key, at: now, taken_by: None });
                 let debounce =
                     format!(r#"{{"key":"{key}","period":"{DEBOUNCE_MILLIS}ms","max_wait":"{MAX_WAIT_MILLIS}ms"}}"#);
-                format!(r#""id":"d{id}","app_name":"a","debounce":{debounce}"#)
+                let expires =
+                    if random.bool() { format!(r#","expires":"{DEBOUNCED_EXPIRY_MILLIS}ms""#) } else { String::new() };
+                format!(r#""id":"d{id}","app_name":"a","debounce":{debounce}{expires}"#)
             }
             app => format!(r#""id":"e{id}","app_name":"{app}","expires":"{EXPIRY_MILLIS}ms""#),
         };
@@ -187,6 +191,7 @@ impl Users {
             pick(&["", "", "", "", &earlier, &follower]),
             pick(&["", "", r#","linger":0.5"#, r#","linger":5"#]),
             pick(&["", r#","cleanup":2"#]),
+            pick(&["", r#","queue_timeout":"never""#]),
             kws,
             if is_workflow { callbacks } else { pick(&["", r#","restart_policy":"FIRST""#]) },
         ];
@@ -194,7 +199,20 @@ impl Users {
         let id = reused.map_or_else(new_id, |id| id.to_string());
         let text =
             format!(r#"{{"id":"{id}","max_exec_timeout":2,"commands":[{}]{}}}"#, stages.join(","), fields.concat());
+        if id.starts_with('w') && random.bool() {
+            // As a library sends it: in a list, with an id that it has generated.
+            let task = Submission::with_generated_id(TaskSpec::parse(&text).unwrap(), || unreachable!());
+            return Request::SubmitAll(vec![task.clone(), task]);
+        }
         submission(&text)
+    }
+
+    /// Changes the values of a task that may just have begun. That must not make it run twice.
+    pub fn edit_queued(random: &mut Rng, tasks: &BTreeMap<TaskId, Task>) -> Option<Request> {
+        let queued = tasks.values().filter(|task| task.status == Status::Queued && task.id.starts_with(['t', 'w']));
+        let id = random.choice(queued.collect::<Vec<_>>())?.id.clone();
+        let patch = random.choice([r#"{"meta":"edited"}"#, r#"{"kws":{"n":2}}"#])?;
+        Some(Request::Command(id, Command::Patch(json::parse(patch).unwrap())))
     }
 
     pub fn interfere(&mut self, random: &mut Rng, tasks: &BTreeMap<TaskId, Task>) -> Vec<Request> {
@@ -212,7 +230,11 @@ impl Users {
         let action = random.u8(..16);
         self.restarted.extend(matches!(action, 4 | 5 | 7 | 8 | 11).then(|| id.clone()).filter(|_| is_plain));
         match action {
-            0 | 13 => vec![command(Command::Cancel)],
+            0 => vec![command(Command::Cancel)],
+            13 => vec![Request::CommandAll(
+                random.choose_multiple(self.acknowledged.iter().filter(|id| id.starts_with(['t', 'w'])).cloned(), 2),
+                Command::Cancel,
+            )],
             1 | 2 => vec![command(Command::Pause)],
             3 => vec![command(Command::Resume)],
             4 if is_plain => vec![command(Command::Retry)],

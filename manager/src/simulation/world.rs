@@ -12,7 +12,7 @@ use super::{
     network::{MANAGER, Network},
     sql::Sql,
     storage::Memory,
-    timing_checks::EPOCH_MILLIS,
+    timing_checks::{EPOCH_MILLIS, StartChecks},
     users::Users,
 };
 use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
@@ -65,6 +65,7 @@ pub fn run(seed: u64, is_verbose: bool) {
     if !is_calm {
         (world.network.chance, world.danger) = (world.random.f64() * 0.15, world.random.f64() * 0.04);
     }
+    let mut starts = StartChecks::default();
     while world.now < STORM_MILLIS {
         let submitted = (world.random.u8(..5) == 0).then(|| world.users.submit(&mut world.random));
         let timed = (world.random.u8(..6) == 0).then(|| world.users.submit_timed(&mut world.random, world.now));
@@ -72,9 +73,18 @@ pub fn run(seed: u64, is_verbose: bool) {
             (world.random.u8(..3) == 0).then(|| world.users.interfere(&mut world.random, &world.checks.tasks));
         world.break_things();
         world.refuse_rows();
-        world.step(submitted.into_iter().chain(timed).chain(interfered.into_iter().flatten()).collect());
+        let edited = (world.random.u8(..4) == 0).then(|| Users::edit_queued(&mut world.random, &world.checks.tasks));
+        world.step(
+            submitted
+                .into_iter()
+                .chain(edited.flatten())
+                .chain(timed)
+                .chain(interfered.into_iter().flatten())
+                .collect(),
+        );
         if is_calm {
             world.checks.check_running(&world.executors);
+            starts.check(&world.checks.tasks, &world.executors, world.now);
         }
     }
     (world.network.chance, world.danger) = (0.0, 0.0);
@@ -98,6 +108,9 @@ pub fn run(seed: u64, is_verbose: bool) {
         let unpause = Request::PutApp(AppName::unchecked("a"), Default::default());
         let requests = (world.random.u8(..8) == 0).then_some(unpause);
         world.step(requests.into_iter().collect());
+        if is_calm {
+            starts.check(&world.checks.tasks, &world.executors, world.now);
+        }
     }
     world.write_all_back();
     world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users, &world.record);

@@ -6,7 +6,7 @@ use baton_shared::{AppName, Label, TaskId, api::Range, limits::MIB};
 
 use super::{
     Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
-    session::Value,
+    session::{Row, Value},
     shared_values::{self, Reference, Slot},
 };
 use crate::lifecycle::{Target, Task};
@@ -36,6 +36,10 @@ fn next_chunk(rows: &mut impl Iterator<Item = StoredRow>, size: impl Fn(&StoredR
     chunk
 }
 
+fn first_column(rows: Vec<Row>) -> Vec<TaskId> {
+    rows.iter().map(|row| TaskId::unchecked(&row.text(0))).collect()
+}
+
 impl Session {
     pub async fn task(&mut self, id: &TaskId) -> Result<Option<Task>> {
         self.task_with(Detail::Whole, id).await
@@ -50,6 +54,20 @@ impl Session {
     pub async fn brief_tasks(&mut self, ids: &[TaskId]) -> Result<Vec<Task>> {
         let rows = self.tasks(Lookup::Ids(ids)).await?;
         Ok(self.complete(rows, Detail::Brief).await?.0)
+    }
+
+    /// Those of these that other tasks wait for, or were cancelled for.
+    pub async fn with_dependents(&mut self, ids: &[TaskId]) -> Result<Vec<TaskId>> {
+        let sql = "SELECT task_id FROM baton_dependents WHERE task_id = {0} LIMIT 1";
+        Ok(first_column(self.query_each(sql, &[Value::texts(ids.iter().map(TaskId::as_str))]).await?))
+    }
+
+    /// Those of these that exist and have not ended.
+    pub async fn still_open(&mut self, ids: &[TaskId]) -> Result<Vec<TaskId>> {
+        let sql = format!("SELECT id, status FROM {} WHERE id {} AND id IS NOT NULL", self.all_tasks(), self.among(1));
+        let mut rows = self.query(sql, &[Value::texts(ids.iter().map(TaskId::as_str))]).await?;
+        rows.retain(|row| !matches!(row.maybe_text(1), Some("FINISHED" | "FAILED" | "CANCELLED")));
+        Ok(first_column(rows))
     }
 
     /// The applications that have the most tasks, or lately had any.

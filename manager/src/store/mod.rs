@@ -76,6 +76,8 @@ impl Warning {
     }
 }
 
+const ID_IS_TAKEN: &str = "another row of `tasks` has the id";
+
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 impl From<sqlx::Error> for StoreError {
@@ -91,7 +93,10 @@ impl From<sqlx::Error> for StoreError {
         if let Some(cause) = error.as_database_error()
             && cause.code().is_some_and(|code| may_be_a_row(&code))
         {
-            return Self::Rejected(cause.message().to_owned());
+            // PostgreSQL's messages are in the server's language, and SQLite names no constraint.
+            let is_of_id = cause.constraint() == Some("tasks_pkey") || cause.message().ends_with(": tasks.id");
+            let is_taken = cause.is_unique_violation() && is_of_id;
+            return Self::Rejected(if is_taken { ID_IS_TAKEN } else { cause.message() }.to_owned());
         }
         Self::Unavailable(match error.as_database_error() {
             Some(cause) if cause.code().as_deref() == Some(SQLITE_BUSY) => {

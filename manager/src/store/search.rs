@@ -31,6 +31,18 @@ pub struct Filter {
     pub conditions: Conditions,
 }
 
+impl Filter {
+    /// For a task that was read without its large values.
+    pub fn fits(&self, task: &Task) -> bool {
+        let parent = task.origin.parent.as_ref().map(|parent| &parent.id);
+        (self.statuses.is_empty() || self.statuses.contains(&task.status))
+            && self.apps.as_ref().is_none_or(|apps| apps.iter().any(|app| app.as_str() == task.app()))
+            && self.group.as_ref().is_none_or(|group| task.spec.group.as_ref() == Some(group))
+            && self.parent.as_ref().is_none_or(|id| parent == Some(id))
+            && self.conditions.hold_for(task, false)
+    }
+}
+
 /// How much one call is to do.
 #[derive(Clone, Copy)]
 pub struct PageSize {

@@ -56,6 +56,8 @@ struct StoredState<'a> {
     restarts: u32,
     #[serde(skip_serializing_if = "is_default")]
     alone: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    neighbours: u32,
     /// In milliseconds since 1970, like the next two.
     #[serde(rename = "made")]
     created: i64,
@@ -140,6 +142,7 @@ impl<'a> StoredState<'a> {
             retry_pending: task.retry_pending,
             restarts: task.restarts,
             alone: task.alone,
+            neighbours: if task.alone { task.neighbours } else { 0 },
             created: task.times.created.millis(),
             queued: task.times.queued.map(Timestamp::millis),
             finished: task.times.finished.map(Timestamp::millis),
@@ -216,6 +219,7 @@ impl<'a> StoredState<'a> {
             open_attempt: self.open_attempt.map(StoredAttempt::into_attempt),
             executor_id: self.executor_id,
             alone: self.alone,
+            neighbours: self.neighbours,
             cleanup: self.cleanup,
             waits: self.waits.into_iter().map(StoredWait::into_wait).filter(|wait| !wait.sides.is_empty()).collect(),
             groups: self.stage_group.into_iter().chain(self.groups).map(StoredGroup::into_group).collect(),
@@ -295,6 +299,7 @@ impl<'a> StoredAttempt<'a> {
             claim: self.claim.map(|stored| stored.0),
             wait_reports: self.wait_reports,
             told: 0,
+            first_to_begin: None,
         }
     }
 }

@@ -23,7 +23,7 @@ impl Session {
         let mut routes = self.routes(rows()).await?;
         match self.run(epoch, SHORT_WAIT, statements(commit, &notes, &routes)).await {
             // An application has just inserted a row with a new task's id. The leader must start over, and read it.
-            Err(StoreError::Rejected(cause)) if cause.contains("\"tasks_pkey\"") || cause.ends_with(": tasks.id") => {
+            Err(StoreError::Rejected(cause)) if cause == super::ID_IS_TAKEN => {
                 return Err(StoreError::Unavailable(cause));
             }
             // Finding the row at fault would hold up the loop, so all go aside, and the others soon come back.

@@ -84,7 +84,10 @@ fn buttons(task: &Task, holds_up_others: bool) -> Markup {
         ("retry_with_dependents", "Retry with dependents", holds_up_others && !task.is_ending(), None),
         ("pause", "Pause", is_open && !task.pause_requested, None),
         ("resume", "Resume", task.pause_requested, None),
-        ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
+        match task.spec.cron {
+            Some(_) => ("reset", "Restart the schedule", is_at_rest, Some("Run it again from its next time?")),
+            None => ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
+        },
         ("cancel", "Cancel", is_open, Some("Cancel this task and its subtasks?")),
     ];
     html! {
@@ -152,6 +155,7 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Retries", Some(out_of(task.retries, task.max_retries()))),
         ("Restarts", (task.restarts > 0).then(|| text(task.restarts))),
         ("Timeout", Some(text(spec.max_exec_timeout()))),
+        ("Queue timeout", spec.queue_timeout.map(text)),
         ("Linger", spec.linger.map(text)),
         ("Cleanup", spec.cleanup.map(text)),
         ("Executor", task.executor_id.as_ref().map(text)),

@@ -50,6 +50,9 @@ pub struct ClaimRequest {
     /// Keep the response open, and the claim with it.
     #[serde(default)]
     pub hold: bool,
+    /// With `hold`: the owner calls `extend` itself, so the claim also lapses if it vanishes with its connection open.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub owner_extends: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

@@ -21,6 +21,9 @@ pub struct Executor {
     /// It finishes what it has, and takes no more.
     #[serde(default)]
     pub draining: bool,
+    /// The name of its machine.
+    #[serde(default)]
+    pub host: Option<Label>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

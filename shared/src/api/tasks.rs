@@ -79,6 +79,8 @@ pub struct Task {
     pub concurrency_key: Option<Label>,
     pub concurrency_limit: u32,
     pub traceparent: Option<Label>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queue_timeout: Option<crate::task::QueueTimeout>,
     #[serde(default)]
     pub linger: Option<Span>,
     #[serde(default)]

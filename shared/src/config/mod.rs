@@ -111,11 +111,14 @@ impl Config {
         };
         let settings: Vec<_> = settings.iter().map(|name| format!("{name}: '[{name}:null]'")).collect();
         let text = format!("- {{cls: {cls}, settings: {{{}}}}}", settings.join(", "));
-        services::read(&text, Reading::default(), Some(role), set, &|name| std::env::var(name).ok()).map_err(|error| {
+        let config = services::read(&text, Reading::default(), Some(role), set, &|name| std::env::var(name).ok());
+        let config = config.map_err(|error| {
             // There is no file for its line and path to point into.
             let setting = error.place.rsplit_once("settings.").map_or(error.place.as_str(), |(_, name)| name);
             Invalid::at(setting, &error.cause)
-        })
+        })?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(config)
     }
 
     pub fn parse(

@@ -23,8 +23,10 @@ const CLASSES: [&str; 8] = [
 ];
 
 /// Settings that fall back on a variable: the service, the setting and the variable.
-const FALLBACKS: [(&str, &str, &str); 6] = [
+const FALLBACKS: [(&str, &str, &str); 8] = [
     ("RedisTransportService", "url", "redis_url"),
+    ("RedisTransportService", "cluster", "redis_cluster"),
+    ("RedisTransportService", "ca_file", "redis_ca_file"),
     ("DatabaseService", "url", "database_url"),
     ("HttpService", "listen", "http_listen"),
     ("HttpService", "token", "token"),
@@ -44,7 +46,8 @@ pub(super) fn read(
         return Err(Invalid::new("is empty; a config is a list of services such as `- cls: TaskManager`"));
     }
     // Several documents add up to one config, so the variables of all come before the services of any.
-    let mut variables = Variables { set, environment, file: HashMap::new(), expanded: Default::default() };
+    let (expanded, read) = Default::default();
+    let mut variables = Variables { set, environment, file: HashMap::new(), expanded, read };
     variables.file.insert("main_env".into(), Node::Text("dev".into()));
     for root in &documents {
         read_variables(root, &mut variables).map_err(|error| document::locate(Some(root), 0, error))?;
@@ -79,7 +82,7 @@ pub(super) fn read(
     if config.turned_off.contains(&"HttpService") {
         config.http.listen = Listen::Off;
     }
-    Ok(Config { warnings: reading.warnings(), ..config })
+    Ok(Config { warnings: [reading.warnings(), variables.unread()].concat(), ..config })
 }
 
 /// The one program that uses this service, if it is not both.
@@ -170,7 +173,10 @@ fn configure(config: &mut Config, cls: &str, mut settings: Vec<Member>, variable
         "RedisTransportService" => config.redis = decode::<super::RedisSettings>(settings)?.checked()?,
         "DatabaseService" => config.database = decode(settings)?,
         "HttpService" => config.http = decode::<super::HttpSettings>(settings)?.checked(),
-        "TaskExecutor" => config.executor = Some(decode::<super::ExecutorSettings>(settings)?.checked()?),
+        "TaskExecutor" => {
+            let has_grace = settings.iter().any(|member| member.key == "shutdown_grace");
+            config.executor = Some(super::ExecutorSettings { has_grace, ..decode(settings)? }.checked()?);
+        }
         "TaskManager" => config.manager = Some(decode::<super::ManagerSettings>(settings)?.checked()?),
         "NotificationService" => config.notifications = Some(decode(settings)?),
         "RedisListener" => {

@@ -302,6 +302,9 @@ pub struct ExecutorSettings {
     pub ping_interval: Span,
     #[serde(deserialize_with = "crate::time::short")]
     pub shutdown_grace: Span,
+    /// The config has given `shutdown_grace`.
+    #[serde(skip)]
+    pub(super) has_grace: bool,
     pub methods: BTreeMap<String, MethodConfig>,
     pub workers: Workers,
     /// How long a worker's call has to end, once it has been told to.
@@ -330,6 +333,7 @@ impl Default for ExecutorSettings {
             concurrency: None,
             ping_interval: Span::seconds(5),
             shutdown_grace: Span::seconds(20),
+            has_grace: false,
             methods: BTreeMap::new(),
             workers: Workers::default(),
             cancel_grace: Span::seconds(5),
@@ -345,6 +349,13 @@ impl Default for ExecutorSettings {
 }
 
 impl ExecutorSettings {
+    /// Takes the `shutdown_grace` that a worker asks for, unless the user has set one.
+    pub fn suggest_shutdown_grace(&mut self, grace: Span) {
+        if !self.has_grace && self.shutdown_grace == Self::default().shutdown_grace {
+            self.shutdown_grace = grace;
+        }
+    }
+
     pub(super) fn checked(self) -> Result<Self, Invalid> {
         self.otlp_endpoint.iter().try_for_each(Secret::check_http).map_err(|error| error.within("otlp_endpoint"))?;
         at_least("ping_interval", self.ping_interval, Duration::from_millis(10)).map(|()| self)

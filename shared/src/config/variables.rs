@@ -1,6 +1,9 @@
 //! `[name]` and `[name:default]` in a config file.
 
-use std::{cell::Cell, collections::HashMap};
+use std::{
+    cell::{Cell, RefCell},
+    collections::{BTreeSet, HashMap},
+};
 
 use crate::{Invalid, Json, document::Node, json, limits};
 
@@ -11,6 +14,8 @@ pub(super) struct Variables<'a> {
     pub file: HashMap<String, Node>,
     /// Bytes put in so far. Variables that name each other can multiply as YAML aliases do.
     pub expanded: Cell<usize>,
+    /// The names that have been asked for.
+    pub read: RefCell<BTreeSet<String>>,
 }
 
 fn reference(text: &str) -> Option<(&str, Option<&str>)> {
@@ -22,9 +27,20 @@ fn reference(text: &str) -> Option<(&str, Option<&str>)> {
 
 impl Variables<'_> {
     pub fn get(&self, name: &str) -> Option<Node> {
+        self.read.borrow_mut().insert(name.to_owned());
         let set = self.set.iter().rfind(|(key, _)| key == name).map(|(_, value)| value.clone());
         let outside = set.or_else(|| (self.environment)(&format!("BATON_{}", name.to_uppercase())));
         outside.map(Node::Text).or_else(|| self.file.get(name).cloned())
+    }
+
+    /// A warning for each `--set` that has had no effect. Its value may be a secret.
+    pub fn unread(&self) -> Vec<Invalid> {
+        let read = self.read.borrow();
+        let known = Vec::from_iter(read.iter().map(String::as_str)).join(", ");
+        // `baton worker` passes these two on to its handlers.
+        let unread = self.set.iter().filter(|(name, _)| !read.contains(name) && !["url", "token"].contains(&&**name));
+        let cause = format!("nothing reads this variable. These are read: {known}. Other settings need a config file");
+        unread.map(|(name, _)| Invalid::at(format!("--set {name:.100}"), &cause)).collect()
     }
 
     fn count(&self, value: &Json) -> Result<(), Invalid> {

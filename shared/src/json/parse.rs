@@ -38,10 +38,28 @@ fn explain(error: &serde_json::Error) -> Invalid {
             return Invalid::unknown(if what == "field" { what } else { "value" }, name, &known);
         }
     }
+    if let Some((found, kind)) = message.rsplit_once(", expected ")
+        && let Some(wanted) = what_to_write(kind)
+    {
+        let found = found.split_once(": ").map_or(found, |(_, found)| found).replace("floating point", "the decimal");
+        return Invalid::new(format!("expected {wanted}, with no quotes, and found {found:.300}"));
+    }
     let message = message
         .split_once("expected struct ")
         .map_or(message.to_owned(), |(head, _)| format!("{head}expected an object"));
     Invalid::new(format!("{message:.400}"))
+}
+
+/// In place of serde's name for a type.
+fn what_to_write(kind: &str) -> Option<&'static str> {
+    Some(match kind {
+        "a boolean" => "true or false",
+        "u32" | "u64" | "usize" => "a whole number from 0 to 2147483647",
+        "a nonzero u32" => "a whole number from 1 to 2147483647",
+        "i32" | "i64" => "a whole number from -2147483648 to 2147483647",
+        "f64" => "a number",
+        _ => return None,
+    })
 }
 
 /// Hands `read` the text of a string, number or boolean. A number keeps the digits it was written with.

@@ -95,6 +95,13 @@ impl Streams {
         connect::Target::new(settings).map(|target| Self(Backend::Redis(Arc::new(target))))
     }
 
+    /// Fails if Redis answers, and shows that these settings can never work. One that is away is no failure.
+    pub async fn check_setup(&self, env: &str) -> Result<()> {
+        let Backend::Redis(target) = &self.0 else { return Ok(()) };
+        let mut link = redis::RedisLink::new(target.clone());
+        tokio::time::timeout(CONNECT_TIMEOUT, link.check_setup(env)).await.unwrap_or(Ok(()))
+    }
+
     pub fn in_process() -> Self {
         Self(Backend::Memory(Arc::default()))
     }

@@ -16,12 +16,18 @@ pub(super) fn read(place: &str, url: &Secret) -> Result<ConnectionInfo, Invalid>
     let asks_for_tls = |(name, value): (&str, &str)| {
         (name.starts_with("ssl") || name.starts_with("tls")) && !["false", "0", "no", "none"].contains(&value)
     };
-    let has_tls_option = Url::parse(&full.to_lowercase())
-        .is_ok_and(|url| url.query_pairs().any(|(name, value)| asks_for_tls((&name, &value))));
-    if has_tls_option && matches!(server.addr(), ConnectionAddr::Tcp(..)) {
-        return Err(Invalid::at(place, "has an option for TLS, which Baton does not read; use rediss:// for TLS"));
+    let options: Vec<(String, String)> =
+        Url::parse(&full.to_lowercase()).map(|url| url.query_pairs().into_owned().collect()).unwrap_or_default();
+    let is_unchecked = |(name, value): &(String, String)| name == "ssl_cert_reqs" && value.ends_with("none");
+    match server.addr().clone() {
+        ConnectionAddr::Tcp(..) if options.iter().any(|(name, value)| asks_for_tls((name, value))) => {
+            Err(Invalid::at(place, "has an option for TLS, which Baton does not read; use rediss:// for TLS"))
+        }
+        ConnectionAddr::TcpTls { host, port, tls_params, .. } if options.iter().any(is_unchecked) => {
+            Ok(server.set_addr(ConnectionAddr::TcpTls { host, port, insecure: true, tls_params }))
+        }
+        _ => Ok(server),
     }
-    Ok(server)
 }
 
 /// Another server, reached with the same user, password and TLS as `login`.

@@ -11,7 +11,7 @@ pub use check::{check_stages, split_batch};
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 pub use size::BatchSize;
 pub use stage::{MapParams, Revert, RevertCall, Stage, TimerParams};
-pub use timing::{Debounce, Expiry};
+pub use timing::{Debounce, Expiry, QueueTimeout};
 use utoipa::ToSchema;
 
 use crate::{AppName, Invalid, Json, Label, Span, TaskId, TimeInput, api::RateLimit, cron, json, limits};
@@ -102,6 +102,8 @@ task_spec! {
     timezone: [String],
     #[serde(deserialize_with = "crate::time::short")]
     max_exec_timeout: [Span],
+    /// It is `max_exec_timeout`, if it is not given.
+    queue_timeout: [QueueTimeout],
     max_retries: [u32],
     #[serde(deserialize_with = "crate::time::short")]
     retry_delay: [Span],
@@ -175,6 +177,15 @@ impl TaskSpec {
 
     pub fn max_exec_timeout(&self) -> Span {
         self.max_exec_timeout.unwrap_or(Span::seconds(300))
+    }
+
+    /// None if it waits for as long as it takes.
+    pub fn queue_timeout(&self) -> Option<Span> {
+        match self.queue_timeout {
+            Some(QueueTimeout::Never) => None,
+            Some(QueueTimeout::After(span)) => Some(span),
+            None => Some(self.max_exec_timeout()),
+        }
     }
 
     pub fn max_retries(&self) -> u32 {

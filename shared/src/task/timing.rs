@@ -1,6 +1,8 @@
 //! The fields that say when a task may run, apart from its schedule.
 
-use serde::{Deserialize, Deserializer, Serialize, de::Error};
+use std::fmt;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 use utoipa::{
     PartialSchema, ToSchema,
     openapi::{RefOr, Schema},
@@ -42,6 +44,51 @@ impl ToSchema for Expiry {}
 impl PartialSchema for Expiry {
     fn schema() -> RefOr<Schema> {
         time::number_or_text("A duration, or a time. A number is seconds, or from 1000000000 on UNIX seconds.")
+    }
+}
+
+/// How long a task may wait while its application has no live executor.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum QueueTimeout {
+    After(Span),
+    Never,
+}
+
+impl fmt::Display for QueueTimeout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::After(span) => span.fmt(f),
+            Self::Never => f.write_str("never"),
+        }
+    }
+}
+
+impl Serialize for QueueTimeout {
+    fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::After(span) => span.serialize(output),
+            Self::Never => output.serialize_str("never"),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for QueueTimeout {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let read = |text: &str| match text.parse::<Span>() {
+            _ if text.trim().eq_ignore_ascii_case("never") => Ok(Self::Never),
+            _ if time::has_capital_m(text) => Err("its M would be months; write `m` for minutes".to_owned()),
+            Ok(span) if span.get().is_zero() => Err("must be more than 0; for no limit, write `never`".to_owned()),
+            Ok(span) => Ok(Self::After(span)),
+            Err(_) => Err(format!("`{text:.40}` is neither a duration such as 10m, nor `never`")),
+        };
+        json::with_scalar(input, "a duration or `never`", |text| read(text).map_err(D::Error::custom))
+    }
+}
+
+impl ToSchema for QueueTimeout {}
+impl PartialSchema for QueueTimeout {
+    fn schema() -> RefOr<Schema> {
+        time::number_or_text("A duration, or `never`. A number is seconds.")
     }
 }
 

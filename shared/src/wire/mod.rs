@@ -156,9 +156,15 @@ pub struct RunTask {
     pub retries: u32,
     #[serde(default, skip_serializing_if = "is_default")]
     pub max_retries: u32,
-    /// Run the stage in a worker process that has no other call. The manager does not time this attempt.
+    /// Run the stage apart from the usual worker processes. The manager does not time this attempt.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alone: bool,
+    /// With `alone`: how many other such calls may share its process.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub neighbours: u32,
+    /// It holds a concurrency key, so the attempt is not over until its handler has stopped.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub holds_key: bool,
     /// Those that the stage `stage` has recorded. It is absent if the manager does not keep steps, and in a revert.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps: Option<Vec<RecordedStep>>,
@@ -263,6 +269,12 @@ pub struct ReleaseTask {
     /// Its worker process died with several calls open, so the next attempt is to have `alone`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub alone: bool,
+    /// For the same field of that attempt.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub neighbours: u32,
+    /// The stage was reported as begun, but its method was never called.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub uncalled: bool,
     /// As in [`WriteStage`].
     #[serde(default, skip_serializing_if = "is_default")]
     pub steps: u32,
@@ -292,8 +304,13 @@ impl StageRef {
     }
 
     pub fn release(self, alone: bool, steps: u32) -> Message {
+        Message::ReleaseTask(ReleaseTask { alone, ..self.hand_back(steps) })
+    }
+
+    /// A report that it is handed back, as yet with no cause.
+    pub fn hand_back(self, steps: u32) -> ReleaseTask {
         let Self { task_id, attempt, stage, executor_id } = self;
-        Message::ReleaseTask(ReleaseTask { task_id, attempt, stage, executor_id, alone, steps })
+        ReleaseTask { task_id, attempt, stage, executor_id, alone: false, neighbours: 0, uncalled: false, steps }
     }
 }
 
@@ -397,6 +414,9 @@ pub struct Ping {
     /// What this manager's last `drain` said. It is absent if the executor does not know that message.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub draining: Option<bool>,
+    /// The name of its machine.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<Label>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -50,6 +50,12 @@ async fn a_cluster_is_used_with_the_documented_rights_and_outlives_the_node_in_t
     all_finish(&world, &manager, &load(&manager, 10).await).await;
     assert_eq!(primary.query::<Vec<redis::Value>>(&["ACL", "LOG"]), [], "a command was denied");
 
+    // A replica has no key of its own, as another primary would lack most.
+    let node = format!("redis://baton:{PASSWORD}@{}", replica.port.address());
+    let mut unaware = world.executor("other").set("redis_url", &node).spawn();
+    assert_contains(&unaware.refused().await, "BATON_REDIS_CLUSTER=true");
+    world.executor("other").set("redis_url", &node).env("BATON_REDIS_CLUSTER", "true").join(&manager).await;
+
     primary.kill();
     replica.query::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
     all_finish(&world, &manager, &load(&manager, 10).await).await;

@@ -70,10 +70,13 @@ async fn redis_over_tls_is_trusted_only_with_its_authority() {
     [&manager.process, &executor].into_iter().for_each(assert_keeps_secret);
 
     for settings in [json!({"url": url}), json!({"url": url, "ca_file": theirs.path("ca.crt")})] {
-        let doubter = world.executor(APP).service("RedisTransportService", settings).spawn();
-        doubter.logged("certificate").await;
+        let mut doubter = world.executor(APP).service("RedisTransportService", settings).spawn();
+        assert_contains(&doubter.refused().await, "BATON_REDIS_CA_FILE");
         assert_keeps_secret(&doubter);
     }
+    let authority = ours.path("ca.crt");
+    world.executor("trusting").set("redis_url", &format!("{url}?ssl_cert_reqs=none")).join(&manager).await;
+    world.executor("told").set("redis_url", &url).env("BATON_REDIS_CA_FILE", &authority).join(&manager).await;
 }
 
 #[tokio::test]

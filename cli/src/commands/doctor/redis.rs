@@ -19,7 +19,11 @@ type Row = HashMap<String, Value>;
 pub async fn check(config: &Config, findings: &mut Findings) {
     let fix = "see that it is running, and correct RedisTransportService.url or the variable redis_url";
     let outcome = match Streams::redis(&config.redis) {
-        Ok(streams) => ask(config, &mut streams.link(), findings).await.map_err(|error| error.to_string()),
+        Ok(streams) => {
+            let asked =
+                async { streams.check_setup(&config.env).await.and(ask(config, &mut streams.link(), findings).await) };
+            asked.await.map_err(|error| error.to_string())
+        }
         Err(error) => Err(error.to_string()),
     };
     outcome.unwrap_or_else(|error| findings.fault("redis", error, fix));

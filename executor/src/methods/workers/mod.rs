@@ -12,7 +12,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
 use baton_shared::{
-    Json, Label,
+    Json, Label, Span,
     config::{ExecutorSettings, Secret},
     wire::Definitions,
 };
@@ -27,8 +27,13 @@ use tokio::{sync::Notify, task::JoinSet};
 use super::{Method, Methods, Outcome, process::KILL_WITHIN};
 use crate::Context;
 
-/// For each pool, how many calls can run alone at once. Each takes a further process, and its memory.
-const ALONE_AT_ONCE: usize = 4;
+/// For each pool, how many further processes may look for the call that has killed one. Each takes its memory.
+const SPARE_PROCESSES: u32 = 8;
+
+/// The calls of a process that has died are shared out among the spare ones, and so on, until the guilty one is alone.
+pub fn neighbours_after(calls: u32) -> u32 {
+    calls.div_ceil(SPARE_PROCESSES).saturating_sub(1)
+}
 
 struct WorkerMethod {
     name: Label,
@@ -61,6 +66,8 @@ pub struct Pools {
     pub only_pool: Option<Arc<Pool>>,
     /// What their code defines, if any of them names its application.
     pub definitions: Option<Definitions>,
+    /// The longest that any of them asks for.
+    pub shutdown_grace: Option<Span>,
     /// A pool may have room that it lacked.
     room_changed: Arc<Notify>,
 }
@@ -85,11 +92,12 @@ impl Pools {
                 let method = WorkerMethod { name: Label::unchecked(name), pool: pool.clone() };
                 methods.add(name, Arc::new(method)).map_err(|error| refuse(format!("{error:#}")))?;
             }
+            pools.shutdown_grace = pools.shutdown_grace.max(ready.shutdown_grace);
             pools.define(ready.definitions).map_err(|error| refuse(error.to_string()))?;
             for (slot, process) in started.into_iter().enumerate() {
                 supervisors.spawn(supervisor::run(pool.clone(), slot, process));
             }
-            for _ in 0..if pool.needs_own_process(true) { ALONE_AT_ONCE } else { 0 } {
+            for _ in 0..if pool.needs_own_process(true) { SPARE_PROCESSES } else { 0 } {
                 supervisors.spawn(supervisor::run_alone(pool.clone()));
             }
             pools.only_pool = is_only.then(|| pool.clone());

@@ -46,7 +46,7 @@ pub struct Pool {
 /// Neither queue is longer than the executor has slots.
 struct Queues {
     shared: VecDeque<CallRequest>,
-    /// Calls that need a process to themselves.
+    /// Calls that need one of the spare processes.
     alone: VecDeque<CallRequest>,
     /// For each slot; none while it has no process that takes calls.
     loads: Vec<Option<Load>>,
@@ -156,8 +156,8 @@ impl Pool {
             self.arrived_alone.notify_one();
         } else {
             add(&mut queues.shared, request);
-            self.arrivals.send_replace(());
         }
+        self.arrivals.send_replace(());
     }
 
     /// Gives a slot's process its share of the waiting calls: enough to bring it level with the others that have room,
@@ -211,6 +211,12 @@ impl Pool {
     fn update_capacity(&self, queues: &Queues) {
         let in_slots: usize = queues.loads.iter().flatten().map(|load| load.most).sum();
         self.read_ahead.set_capacity((in_slots + queues.in_retired).min(self.capacity() as usize));
+    }
+
+    /// The first of those that need a spare process, and may share one that has `open` calls.
+    pub(super) fn take_alone(&self, open: usize) -> Option<CallRequest> {
+        let alone = &mut lock(&self.queues).alone;
+        alone.remove(alone.iter().position(|request| request.context.most_in_process() > open)?)
     }
 
     pub(super) async fn next_alone(&self) -> CallRequest {

@@ -40,6 +40,10 @@ pub enum Fault {
     LineTooLong,
     Silent,
     Stopped,
+    /// A call could not be stopped, since one of several keeps all from going on.
+    Blocked,
+    /// Its only call has run past the limit that it gave itself.
+    PastLimit,
 }
 
 pub struct Process {
@@ -230,12 +234,15 @@ impl Process {
             }
             Fault::Silent => format!("listed no methods within {} seconds", READY_WITHIN.as_secs()),
             Fault::Stopped => "was killed to stop its stage".to_owned(),
+            Fault::Blocked => "was killed, since a handler was blocking it".to_owned(),
+            Fault::PastLimit => "was killed, since its handler ran past its time limit".to_owned(),
         };
         let errors = self.log.tail.trim();
         let colon = if errors.is_empty() { "" } else { "; its last output:\n" };
         let message = format!("{} {what}{colon}{errors}", self.name);
         let failure = match fault {
             Fault::LineTooLong => Failure::new(Failure::RESULT_TOO_LARGE, message).permanent(),
+            Fault::PastLimit => Failure::new(Failure::TIMEOUT, message).permanent(),
             _ => Failure::new(Failure::WORKER_LOST, message)
                 .details(Entries(vec![("exit_code", status.and_then(|s| s.code()))])),
         };

@@ -25,7 +25,7 @@ use crate::{
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
 
 /// Those that a worker can send.
-const METHODS: [&str; 16] = [
+const METHODS: [&str; 17] = [
     "ready",
     "cannot_start",
     "pong",
@@ -42,6 +42,7 @@ const METHODS: [&str; 16] = [
     "settled",
     "continue",
     "forget",
+    "limit",
 ];
 
 pub fn cancel(id: u64) -> String {
@@ -162,7 +163,8 @@ pub enum WorkerMessage {
     /// Something about the call with this id.
     About(u64, CallEvent),
     Answer(u64, Outcome),
-    Pong,
+    /// With the id of the call that keeps its other calls from going on, if one does.
+    Pong(Option<u64>),
     /// It wants no more calls.
     Retire,
     /// A line that was not meant for the executor, such as a logger's.
@@ -192,6 +194,8 @@ pub enum CallEvent {
         activity: Activity,
     },
     Forget(Forget),
+    /// The call will have ended within this time, or with none that no longer holds.
+    Limit(Option<Span>),
     Suspend(Suspension),
 }
 
@@ -205,6 +209,7 @@ pub struct Ready {
     pub steps: bool,
     pub waits: bool,
     pub logs: bool,
+    pub shutdown_grace: Option<Span>,
     pub definitions: Definitions,
 }
 
@@ -287,7 +292,7 @@ impl WorkerMessage {
         let note = match method.as_str() {
             "ready" => return ready(&fields, params.as_ref()).map(|ready| Self::Ready(Box::new(ready))),
             "cannot_start" => return Ok(Self::CannotStart(message())),
-            "pong" => return Ok(Self::Pong),
+            "pong" => return Ok(Self::Pong(fields.optional("blocked_by"))),
             "retire" => return Ok(Self::Retire),
             "progress" => {
                 CallEvent::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() }
@@ -311,6 +316,7 @@ impl WorkerMessage {
             "drop" => CallEvent::Drop(fields.required("name")?),
             "settled" => CallEvent::Settled { seen: fields.required("seen")?, activity: fields.required("state")? },
             "continue" => CallEvent::Suspend(Suspension::Continue(fields.required("task")?)),
+            "limit" => CallEvent::Limit(fields.optional("seconds")),
             "forget" => CallEvent::Forget(params.iter().find_map(|it| it.decode().ok()).unwrap_or_default()),
             other => return Err(Invalid::unknown("method", other, &METHODS)),
         };
@@ -327,6 +333,7 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         steps: fields.optional("steps") == Some(true),
         waits: fields.optional("waits") == Some(true),
         logs: fields.optional("logs") == Some(true),
+        shutdown_grace: fields.optional("shutdown_grace"),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })
 }

@@ -17,8 +17,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A process that ends sooner, having begun no call, counts as one that could not start.
 const SETTLED: Duration = Duration::from_secs(10);
-/// For each slot, how many replaced processes may still be finishing their calls. Then the next waits for one to end.
-const MOST_RETIRED: usize = 4;
+/// For each slot, how many processes that were replaced for their size may still be finishing their calls. Then the next
+/// waits for one to end. Others are bounded by the slot's calls at once, since each has at least one.
+const MOST_TOO_LARGE: usize = 4;
 /// How long a process for calls that run alone is kept after its last.
 const KEEP_IDLE: Duration = Duration::from_secs(2);
 
@@ -34,6 +35,7 @@ pub async fn run(pool: Arc<Pool>, slot: usize, first: Process) {
         pool.clear_slot(slot);
         let has_worked = worker.has_begun || worker.has_calls();
         pause = if has_worked || born.elapsed() > SETTLED { Duration::ZERO } else { longer(pause) };
+        let most_retired = MOST_TOO_LARGE.max(if worker.is_too_large { 0 } else { pool.concurrency as usize });
         match ending {
             Ending::Lost(why) => tracing::warn!(pool = pool.index, "replacing a worker: {why}"),
             Ending::Retired(why) => {
@@ -46,7 +48,7 @@ pub async fn run(pool: Arc<Pool>, slot: usize, first: Process) {
             }
         }
         while retired.try_join_next().is_some() {}
-        if retired.len() > MOST_RETIRED {
+        if retired.len() > most_retired {
             retired.join_next().await;
         }
         next = replace(&pool, &mut pause).await;
@@ -84,7 +86,7 @@ async fn finish(mut worker: Worker) -> Option<Worker> {
     None
 }
 
-/// Gives each call that must run alone a process with no other, which it starts when there is such a call.
+/// Starts a spare process when a call needs one.
 pub async fn run_alone(pool: Arc<Pool>) {
     let (mut idle, mut pause) = (None::<Worker>, Duration::ZERO);
     loop {
@@ -98,6 +100,7 @@ pub async fn run_alone(pool: Arc<Pool>) {
                         None => return,
                     },
                 };
+                worker.is_spare = true;
                 worker.begin(request);
                 idle = finish(worker).await;
                 // In case it died before it had read the call, which then comes straight back.

@@ -74,8 +74,10 @@ pub struct Task {
     pub open_attempt: Option<Attempt>,
     /// Who ran it last.
     pub executor_id: Option<ExecutorId>,
-    /// Its worker process died with several calls open, so its stage is to run in one that has no other.
+    /// Its worker process died with several calls open, so its stage is to run apart from the usual ones.
     pub alone: bool,
+    /// How many other such calls may then share its process.
+    pub neighbours: u32,
 
     // How the scheduler finds it again.
     /// It does not start before this.
@@ -163,6 +165,7 @@ impl Default for Task {
             open_attempt: None,
             executor_id: None,
             alone: false,
+            neighbours: 0,
             due: Timestamp::default(),
             queue: None,
             wake_at: None,
@@ -301,6 +304,11 @@ impl Task {
         self.open_attempt.as_ref().is_some_and(|attempt| attempt.state == AttemptState::Live)
     }
 
+    /// It has been sent out and nobody has reported on it. So an executor may have begun it, or may not.
+    pub fn may_have_begun(&self) -> bool {
+        self.open_attempt.as_ref().is_some_and(|it| it.owner.is_none() && it.state != AttemptState::Stopping)
+    }
+
     /// Its running attempt has done nothing that would be repeated, missed or left unreverted if it were forgotten.
     pub fn has_only_begun(&self) -> bool {
         let has_news = !self.unsaved.steps.is_empty() || !self.unsaved.logs.is_empty() || self.progress.is_some();
@@ -356,11 +364,23 @@ impl Task {
     /// Where it waits once its rate key has let it through: for its concurrency key, and then for its application.
     pub(super) fn queue_after_rate(&self) -> Option<Queue> {
         self.key_queue().filter(|_| self.permit == Permit::None).or_else(|| {
-            // A fan-out is a share of its own, so that it does not hold up tasks that come after it.
-            let parent = || self.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id));
-            let (app, share) = (self.app_of(self.next_stage())?.clone(), self.spec.group.clone().or_else(parent));
-            Some(Queue { target: Target::App(app), priority: self.spec.priority(), share })
+            let app = self.app_of(self.next_stage())?.clone();
+            Some(Queue { target: Target::App(app), priority: self.spec.priority(), share: self.share() })
         })
+    }
+
+    /// A fan-out is a share of its own, so that it does not hold up tasks that come after it.
+    fn share(&self) -> Option<Label> {
+        self.spec.group.clone().or_else(|| self.origin.parent.as_ref().map(|parent| Label::unchecked(&parent.id)))
+    }
+
+    /// Where it waits for its rate key. Tasks that could be held up by different things take turns there.
+    pub fn rate_queue(&self) -> Option<Queue> {
+        let (key, share) = (self.rate()?.0, self.share());
+        let parts =
+            [self.app_of(self.next_stage()).map(|app| &**app), share.as_deref(), self.spec.concurrency_key.as_deref()];
+        let share = Label::unchecked(parts.map(Option::unwrap_or_default).join(" ").trim_end());
+        Some(Queue { target: Target::Rate(key), priority: self.spec.priority(), share: Some(share) })
     }
 
     /// The task that this one may yet start.

@@ -125,13 +125,25 @@ pub struct Attempt {
     pub wait_reports: u32,
     /// The number of the last arrival that its executor has been sent. It is not stored: a new leader sends all again.
     pub told: u64,
+    /// The stage that it has been the first to begin. It is not stored, so a new leader takes that stage to have run.
+    pub first_to_begin: Option<u32>,
 }
 
 impl Attempt {
     /// One that nobody has begun.
     pub fn new(app: AppName, until: u32) -> Self {
-        let state = AttemptState::Live;
-        Self { app, until, owner: None, state, is_superseded: false, claim: None, wait_reports: 0, told: 0 }
+        let (state, first_to_begin) = (AttemptState::Live, None);
+        Self {
+            app,
+            until,
+            owner: None,
+            state,
+            is_superseded: false,
+            claim: None,
+            wait_reports: 0,
+            told: 0,
+            first_to_begin,
+        }
     }
 }
 

@@ -46,7 +46,7 @@ pub struct Executors {
     untrimmed: BTreeSet<AppName>,
     /// For each application, the most tasks in one entry that suits all its executors, and how many those are.
     list_lengths: BTreeMap<AppName, (u32, u32)>,
-    /// When each application last had a slot, on the liveness clock.
+    /// When each application last had a live executor, on the liveness clock.
     last_served: BTreeMap<AppName, Duration>,
     /// Applications that have lost an executor, whose streams are to be checked.
     departures: BTreeSet<AppName>,
@@ -85,6 +85,8 @@ pub struct Profile {
     /// Whether a user has drained it. It is none if it cannot be.
     #[serde(default)]
     pub draining: Option<bool>,
+    #[serde(default)]
+    pub host: Option<Label>,
     /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
     #[serde(rename = "unread")]
     pub missing_stream: Option<StreamName>,
@@ -132,6 +134,7 @@ impl Executors {
             takes_waits: ping.takes_waits,
             // A manager that has expelled it learns again from the ping.
             draining: known.and_then(|profile| profile.draining).or(ping.draining),
+            host: ping.host,
             missing_stream,
         };
         let is_obeyed = profile.draining == ping.draining;
@@ -186,11 +189,18 @@ impl Executors {
                 takes_steps: false,
                 takes_waits: false,
                 draining: None,
+                host: None,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
             };
             self.add(tasks, id.clone(), profile);
         }
+    }
+
+    /// Whether none is half way to being expelled.
+    pub fn are_all_on_time(&self, now: Duration) -> bool {
+        let pings = self.settings.manager.suspend_after_pings.get();
+        self.members.values().all(|member| now < member.last_ping.liveness + member.profile.interval.get() * pings / 2)
     }
 
     /// Expels those that have missed `suspend_after_pings` pings. `now` is on the liveness clock.
@@ -235,7 +245,9 @@ impl Executors {
     }
 
     fn note_apps_with_executors(&mut self, now: Duration) {
-        self.last_served.extend(self.slots.keys().map(|app| (app.clone(), now)));
+        let draining = self.members.values().map(|member| &member.profile).filter(|it| it.draining == Some(true));
+        let apps = self.slots.keys().chain(draining.map(|profile| &profile.app_name));
+        self.last_served.extend(apps.map(|app| (app.clone(), now)));
     }
 
     fn count_slots_and_methods(&mut self, tasks: &mut Tasks<impl Storage>) {
@@ -257,6 +269,12 @@ impl Executors {
             without_waits.extend((!profile.takes_waits).then(|| profile.app_name.clone()));
             for method in &profile.methods {
                 advertised.entry(method.clone()).or_default().insert(profile.app_name.clone());
+            }
+        }
+        // One that is draining is alive, so a task for a method that only it has waits for its application.
+        for profile in self.members.values().map(|member| &member.profile).filter(|it| it.draining == Some(true)) {
+            for method in &profile.methods {
+                advertised.entry(method.clone()).or_insert_with(|| [profile.app_name.clone()].into());
             }
         }
     }

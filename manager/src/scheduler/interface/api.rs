@@ -68,6 +68,15 @@ pub enum Request {
 }
 
 impl Request {
+    /// The task whose present attempt it would replace with another.
+    pub fn replaces_work_of(&self) -> Option<&TaskId> {
+        match self {
+            Self::Command(id, command) if command.replaces_work() => Some(id),
+            Self::Rewind(id, _) => Some(id),
+            _ => None,
+        }
+    }
+
     /// The one existing task that it is about.
     pub fn subject(&self) -> Option<&TaskId> {
         match self {

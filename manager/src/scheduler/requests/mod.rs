@@ -18,6 +18,7 @@ use crate::{
     lifecycle::{
         Context, Refusal, SubtaskState, Task, board,
         control::{self, Command},
+        dispatch::recall,
         rewind::rewind,
     },
     store::{Lookup, Result, Storage},
@@ -25,10 +26,15 @@ use crate::{
 
 /// How many forwarded requests one cycle serves.
 const FORWARDED_BATCH: usize = 256;
+/// How long a request waits to learn whether its task has begun.
+const HOLD_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Requests {
     answers: Vec<(Caller, Result<Answer, Refusal>)>,
+    /// Those whose tasks are being taken back from executors, each with when it is given up. Their callers are waiting,
+    /// which bounds them.
+    held: Vec<(Caller, Request, Duration)>,
     /// Another manager may have left a request in SQL.
     may_have_forwarded: bool,
     /// See `Miscounts::after`.
@@ -51,9 +57,39 @@ impl Requests {
         caller: Caller,
         request: Request,
     ) -> Result<()> {
+        let deadline = tasks.now().steady + HOLD_FOR;
+        self.serve_by(tasks, executors, caller, request, deadline).await
+    }
+
+    /// It must come between the reports of a cycle and its dispatch, which would send their tasks out again.
+    pub async fn serve_held(&mut self, tasks: &mut Tasks<impl Storage>, executors: &mut Executors) -> Result<()> {
+        for (caller, request, deadline) in std::mem::take(&mut self.held) {
+            self.serve_by(tasks, executors, caller, request, deadline).await?;
+        }
+        Ok(())
+    }
+
+    async fn serve_by(
+        &mut self,
+        tasks: &mut Tasks<impl Storage>,
+        executors: &mut Executors,
+        caller: Caller,
+        request: Request,
+        deadline: Duration,
+    ) -> Result<()> {
         // So that the request sees the whole outcome of the reports before it.
         effects::carry_out(tasks).await?;
         tasks.load(request.subject().cloned()).await?;
+        if let Some(id) = request.replaces_work_of().filter(|id| tasks.get(id).is_some_and(Task::may_have_begun)) {
+            let _ = tasks.update(id, |task, cx| recall(task, cx, "taken back, for a user to change it"));
+            if tasks.now().steady < deadline {
+                self.held.push((caller, request, deadline));
+            } else {
+                let cause = "nothing was changed, since an executor that may have begun the task does not answer";
+                self.answers.push((caller, Err(Refusal::Unavailable(cause.to_owned()))));
+            }
+            return Ok(());
+        }
         let answer = answer(tasks, executors, &mut self.last_mending, request).await?;
         if let (Caller::Remote(_), Ok(Answer::Task(id, _))) = (&caller, &answer) {
             let size = tasks.get(id).map_or(0, Task::size);
@@ -71,7 +107,9 @@ impl Requests {
         if !std::mem::take(&mut self.may_have_forwarded) {
             return Ok(());
         }
-        let requests = tasks.storage().requests(FORWARDED_BATCH).await?;
+        let mut requests = tasks.storage().requests(FORWARDED_BATCH).await?;
+        let is_held = |id: &String| self.held.iter().any(|(held, ..)| matches!(held, Caller::Remote(it) if it == id));
+        requests.retain(|(id, _)| !is_held(id));
         // There may be more than there was room to read, or than there is room to serve.
         if !requests.is_empty() {
             self.may_have_forwarded = true;

@@ -47,6 +47,7 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
             ping_age: tasks.now().steady.saturating_sub(last_ping.steady).into(),
             joined_at: profile.joined_at,
             draining: profile.draining == Some(true),
+            host: profile.host,
         });
     }
     overview

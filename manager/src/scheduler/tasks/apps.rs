@@ -21,6 +21,8 @@ pub struct App {
     in_flight: u32,
     /// Of those, how many no executor has begun.
     queued: u32,
+    /// And how many run apart from the usual worker processes, and so take none of the window.
+    apart: u32,
     /// The memory that they take, here and in Redis.
     bytes: usize,
     stored: Stored,
@@ -76,7 +78,8 @@ impl App {
         std::mem::take(&mut self.is_dirty).then_some(&self.stored)
     }
 
-    pub(super) fn count_attempt(&mut self, is_begun: bool, change: i32) {
+    pub(super) fn count_attempt(&mut self, is_begun: bool, is_apart: bool, change: i32) {
+        self.apart = self.apart.saturating_add_signed(if is_apart { change } else { 0 });
         self.in_flight = self.in_flight.saturating_add_signed(change);
         self.queued = self.queued.saturating_add_signed(if is_begun { 0 } else { change });
     }
@@ -114,7 +117,8 @@ impl App {
     /// How many more may be queued now; and when to ask again, if it is the rate limit that binds.
     pub fn room(&mut self, slots: u32, now: Timestamp) -> (u32, Option<Duration>) {
         let limits = &self.stored.limits;
-        let most = if limits.paused { 0 } else { self.window(slots).min(limits.max_concurrency.unwrap_or(u32::MAX)) };
+        let window = self.window(slots).saturating_add(self.apart);
+        let most = if limits.paused { 0 } else { window.min(limits.max_concurrency.unwrap_or(u32::MAX)) };
         let room = most.saturating_sub(self.in_flight);
         let Some(rate) = limits.rate_limit else { return (room, None) };
         // A queued task may start at any moment, so it counts as if it just had.

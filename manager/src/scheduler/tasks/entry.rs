@@ -128,6 +128,7 @@ pub(super) struct IndexedAttempt {
     pub seq: i64,
     pub number: u32,
     pub is_begun: bool,
+    pub is_apart: bool,
     pub state: AttemptState,
     /// Of its claim, or by its steps.
     pub renewals: u64,
@@ -147,6 +148,7 @@ impl Indexed {
                 seq: task.seq,
                 number: task.attempt,
                 is_begun: attempt.owner.is_some(),
+                is_apart: task.alone && attempt.owner.is_some(),
                 state: attempt.state,
                 renewals: attempt.claim.as_ref().map_or(task.steps.all.count.into(), |claim| claim.renewals),
                 rate: task.rate(),

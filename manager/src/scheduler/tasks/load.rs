@@ -138,8 +138,7 @@ impl<S: Storage> Tasks<S> {
     /// For each target, its next `count` ready tasks, and whether the budget has cut them short. One query loads all
     /// that are not in memory.
     pub async fn next_in_line(&mut self, wanted: &[(Target, usize)]) -> Result<Vec<(Vec<TaskId>, bool)>> {
-        let plans: Vec<Plan> =
-            wanted.iter().map(|(target, count)| self.memory.queues_mut().plan(target, *count)).collect();
+        let plans: Vec<Plan> = wanted.iter().map(|(target, count)| self.memory.plan(target, *count)).collect();
         let (queues, mut reads) = self.memory.queues().reads(plans.iter());
         let mut cuts = HashMap::new();
         if !reads.is_empty() {

@@ -179,6 +179,20 @@ impl<S: Storage> Tasks<S> {
         self.memory.note_sent(id, bytes);
     }
 
+    /// These were next in line, and stay so.
+    pub fn give_turns_back(&mut self, ids: &[TaskId]) {
+        for id in ids.iter().rev() {
+            let queue = self.get(id).and_then(|task| task.queue.clone());
+            queue.iter().for_each(|queue| self.memory.queues_mut().give_turn_back(queue));
+        }
+    }
+
+    /// Its attempt has been told to stop, and has not yet.
+    pub fn note_still_running(&mut self, id: &TaskId) {
+        let now = self.now();
+        self.memory.entry_mut(id).into_iter().for_each(|entry| entry.since = now);
+    }
+
     pub fn mark_missing(&mut self, id: &TaskId, missing: Missing) {
         self.memory.mark_missing(id, missing);
     }

@@ -5,6 +5,8 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use baton_shared::{Label, Timestamp, api::RateLimit};
 use serde::{Deserialize, Serialize};
 
+use crate::lifecycle::{Queue, Target};
+
 /// Starts are remembered in about this many groups.
 const GROUPS: u32 = 32;
 
@@ -24,6 +26,10 @@ impl Starts {
 
     /// How many still count. The others are forgotten.
     pub fn count(&mut self, now: Timestamp, limit: RateLimit) -> u32 {
+        // After the clock has stepped back, they count as if they had just been.
+        for (first, last, _) in self.0.iter_mut().filter(|(_, last, _)| *last > now.millis()) {
+            (*first, *last) = (now.millis(), now.millis());
+        }
         self.0.retain(|(_, last, _)| ends_at(*last, limit) > now);
         self.0.iter().fold(0, |sum: u32, (.., count)| sum.saturating_add(*count))
     }
@@ -50,6 +56,7 @@ pub struct RateKeys {
     /// When each is to be looked at again.
     checks: BTreeSet<(Timestamp, Label)>,
     unsaved: BTreeSet<Label>,
+    last_look: Timestamp,
 }
 
 #[derive(Default)]
@@ -59,6 +66,8 @@ struct Key {
     queued: u32,
     /// When tasks were let through to their application's queue. It keeps the rest from crowding in there.
     let_through: Starts,
+    /// The same for tasks that cannot start anyway, by their share. They take no other share's turn.
+    blocked: HashMap<Option<Label>, Starts>,
     check_at: Option<Timestamp>,
 }
 
@@ -92,6 +101,29 @@ impl RateKeys {
         has_room
     }
 
+    /// As `let_through`, for a task that something else holds up. Each share lets those go at the key's rate, so that
+    /// few have to come back when they could start.
+    pub fn let_blocked_through(&mut self, queue: &Queue, limit: RateLimit, now: Timestamp) -> bool {
+        let Target::Rate(name) = &queue.target else { return false };
+        let key = self.key(name);
+        key.stored.limit = Some(limit);
+        let passed = key.blocked.entry(queue.share.clone()).or_default();
+        let has_room = passed.count(now, limit) < limit.count;
+        if has_room {
+            passed.add(now, limit);
+        }
+        has_room
+    }
+
+    /// Whether this queue has let through all the blocked tasks that it may for now.
+    pub(super) fn must_pass_over(&mut self, queue: &Queue, now: Timestamp) -> bool {
+        let Target::Rate(name) = &queue.target else { return false };
+        let Some(Key { stored: Stored { limit: Some(limit), .. }, blocked, .. }) = self.keys.get_mut(name) else {
+            return false;
+        };
+        blocked.get_mut(&queue.share).is_some_and(|passed| passed.count(now, *limit) >= limit.count)
+    }
+
     /// Whether a task may be sent to an executor now. If not, it must go back to the key's queue.
     pub fn may_send(&mut self, name: &Label, limit: RateLimit, now: Timestamp) -> bool {
         let key = self.key(name);
@@ -104,6 +136,9 @@ impl RateKeys {
 
     /// Some of the keys whose time has come, each with how many tasks it seems to have room for.
     pub fn take_due(&mut self, now: Timestamp, most: usize) -> Vec<(Label, usize)> {
+        if std::mem::replace(&mut self.last_look, now) > now {
+            Vec::from_iter(self.keys.keys().cloned()).iter().for_each(|name| self.check_now(name));
+        }
         let mut due = Vec::new();
         while due.len() < most
             && self.next_check().is_some_and(|at| at <= now)
@@ -129,7 +164,9 @@ impl RateKeys {
         let key = self.key(name);
         let next = key.stored.limit.and_then(|limit| {
             key.room(now, limit);
-            [&key.stored.starts, &key.let_through].into_iter().filter_map(|starts| starts.next_end(limit)).min()
+            key.blocked.retain(|_, passed| passed.count(now, limit) > 0);
+            let all = [&key.stored.starts, &key.let_through].into_iter().chain(key.blocked.values());
+            all.filter_map(|starts| starts.next_end(limit)).min()
         });
         match next {
             Some(at) => self.check_at(name, at),

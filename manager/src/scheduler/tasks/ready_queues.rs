@@ -20,20 +20,20 @@ pub struct ReadyQueues {
     queues: foldhash::HashMap<Queue, QueueState>,
     /// For each target, its queues in the order in which they are served.
     targets: BTreeMap<Target, TargetQueues>,
-    turns: u64,
+    turns: i64,
     /// Those from which this cycle has loaded tasks.
     read: HashSet<Queue>,
 }
 
 #[derive(Default)]
 struct TargetQueues {
-    order: BTreeMap<(Reverse<i32>, u64), Queue>,
+    order: BTreeMap<(Reverse<i32>, i64), Queue>,
     waiting: usize,
 }
 
 struct QueueState {
     length: usize,
-    turn: u64,
+    turn: i64,
     /// No member that is only in SQL comes before this.
     start: Position,
     /// The members that are in memory.
@@ -134,7 +134,7 @@ impl ReadyQueues {
     }
 
     /// Shares out `room`: the highest priority first, and within it each queue in turn.
-    pub fn plan(&mut self, target: &Target, mut room: usize) -> Plan {
+    pub fn plan(&mut self, target: &Target, mut room: usize, mut pass_over: impl FnMut(&Queue) -> bool) -> Plan {
         let Some(target_queues) = self.targets.get_mut(target) else { return Plan::new() };
         if matches!(target, Target::Key(_)) {
             // The first of each may be the only one that can start.
@@ -150,6 +150,10 @@ impl ReadyQueues {
             && let Some(((priority, _), queue)) = target_queues.order.pop_first()
             && let Some(state) = self.queues.get_mut(&queue)
         {
+            if pass_over(&queue) {
+                spent.push(((priority, state.turn), queue));
+                continue;
+            }
             let taken = planned.entry(queue.clone()).or_default();
             let alone = target_queues.order.first_key_value().is_none_or(|((next, _), _)| *next != priority);
             let count = if alone { room.min(state.length - *taken) } else { 1 };
@@ -165,6 +169,18 @@ impl ReadyQueues {
         }
         target_queues.order.extend(spent);
         plan
+    }
+
+    /// For a queue whose planned task could not be taken after all.
+    pub fn give_turn_back(&mut self, queue: &Queue) {
+        let (Some(state), Some(TargetQueues { order, .. })) =
+            (self.queues.get_mut(queue), self.targets.get_mut(&queue.target))
+        else {
+            return;
+        };
+        self.turns += 1;
+        order.remove(&(Reverse(queue.priority), std::mem::replace(&mut state.turn, -self.turns)));
+        order.insert((Reverse(queue.priority), state.turn), queue.clone());
     }
 
     /// What to read so that the first members of each planned queue are in memory.
@@ -225,7 +241,7 @@ mod tests {
             let queue = Queue { target: target.clone(), priority, share: group.parse().ok() };
             queues.join(&queue, (0, seq), &format!("{group}{seq}").parse().unwrap());
         }
-        let plan = queues.plan(&target, 7);
+        let plan = queues.plan(&target, 7, |_| false);
         let order: Vec<_> = queues.members(&plan, &HashMap::new()).0.iter().map(ToString::to_string).collect();
         assert_eq!(order, ["c6", "a0", "b4", "a1", "b5", "a2", "a3"]);
     }

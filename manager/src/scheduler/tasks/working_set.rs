@@ -17,7 +17,7 @@ use super::{
     entry::{Deleted, Dirty, Entry, InFlight, Indexed, IndexedAttempt, Missing, Moment, Saved, position},
     permits::Permits,
     rates::RateKeys,
-    ready_queues::ReadyQueues,
+    ready_queues::{Plan, ReadyQueues},
 };
 use crate::{
     lifecycle::{AttemptState, Queue, Refusal, Target, Task},
@@ -92,6 +92,10 @@ impl WorkingSet {
 
     pub fn queues(&self) -> &ReadyQueues {
         &self.queues
+    }
+
+    pub fn permits_held(&self, key: &Label) -> u32 {
+        self.permits.held(key)
     }
 
     pub fn in_flight_bytes(&self) -> usize {
@@ -278,7 +282,7 @@ impl WorkingSet {
 
     fn count_attempt(&mut self, id: &TaskId, attempt: Option<&IndexedAttempt>, change: i32) {
         let Some(attempt) = attempt else { return };
-        self.app(&attempt.app).count_attempt(attempt.is_begun, change);
+        self.app(&attempt.app).count_attempt(attempt.is_begun, attempt.is_apart, change);
         if let Some((key, _)) = attempt.rate.as_ref().filter(|_| !attempt.is_begun) {
             self.rate_keys.count_queued(key, change);
         }
@@ -415,6 +419,10 @@ impl WorkingSet {
 
     pub(super) fn queues_mut(&mut self) -> &mut ReadyQueues {
         &mut self.queues
+    }
+
+    pub(super) fn plan(&mut self, target: &Target, room: usize) -> Plan {
+        self.queues.plan(target, room, |queue| self.rate_keys.must_pass_over(queue, self.now.wall))
     }
 
     pub(super) fn permits(&mut self) -> &mut Permits {

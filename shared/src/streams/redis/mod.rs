@@ -47,6 +47,25 @@ impl RedisLink {
         StreamError(format!("{}: {cause}", self.target.name))
     }
 
+    /// Fails only for what no waiting would mend.
+    pub async fn check_setup(&mut self, env: &str) -> Result<()> {
+        // A node of a cluster has only some of the keys.
+        let mut commands = pipe();
+        for number in 0..if self.target.is_cluster() { 1 } else { 8 } {
+            commands.cmd("EXISTS").arg(format!("{env}.check.{number}"));
+        }
+        let Err(error) = self.run(&commands, Duration::ZERO).await else { return Ok(()) };
+        let advice = if error.code() == Some("MOVED") {
+            "it is a node of a Redis Cluster; set BATON_REDIS_CLUSTER=true, or `cluster: true` in RedisTransportService"
+        } else if error.to_string().contains("invalid peer certificate") {
+            "give the certificate of its authority in BATON_REDIS_CA_FILE, or as `ca_file` in RedisTransportService. \
+             To accept any certificate, add ?ssl_cert_reqs=none to the URL"
+        } else {
+            return Ok(());
+        };
+        Err(self.error(format!("{error}; {advice}")))
+    }
+
     async fn take_connection(&mut self) -> RedisResult<Connection> {
         match self.connection.take() {
             Some(connection) => Ok(connection),

@@ -1,4 +1,6 @@
-//! One worker process and the calls that are open in it: begins them, cancels them, and settles them if it dies.
+//! One worker process and the calls that are open in it: begins them, and passes on what is said about them.
+
+mod limits;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,7 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use baton_shared::{Failure, TaskSpec, limits, wire::RecordedStep};
+use baton_shared::{
+    Failure, TaskSpec,
+    limits::{NAME_BYTES, STEPS},
+    wire::RecordedStep,
+};
 use tokio::time::MissedTickBehavior;
 
 use super::{
@@ -16,16 +22,13 @@ use super::{
     step_notices::StepNotices,
 };
 use crate::{
-    context::OutsideCause,
-    methods::{Outcome, cancelled, process},
+    methods::Outcome,
     steps::{Notice, Suspension, invalid_step},
     warning_limit::WarningLimit,
 };
 
 /// How often its deadlines, its memory and its silence are looked at, while it has calls.
 const CHECK_EVERY: Duration = Duration::from_millis(100);
-/// A worker that leaves a ping unanswered for this long is blocked.
-const BLOCKED_AFTER: Duration = Duration::from_secs(1);
 /// For a worker whose input has been closed, unless it has a longer `cancel_grace`.
 const EXIT_WITHIN: Duration = Duration::from_secs(1);
 /// Of those that one call has started, the newest so many are remembered.
@@ -46,7 +49,13 @@ pub struct Worker {
     /// Once it has left its slot: how many open calls the pool has been told that it has.
     counted_as_retired: Option<usize>,
     pinged_at: Option<Instant>,
-    is_blocked: bool,
+    /// It has left a ping unanswered for long.
+    is_silent: bool,
+    /// It answers, but says that this call keeps others from going on.
+    blocked_by: Option<u64>,
+    /// It takes only calls that must run apart from the usual ones.
+    pub is_spare: bool,
+    pub is_too_large: bool,
     /// When the earliest call began that has since been cancelled, and whose processes have not been looked for.
     cancelled_since: Option<Instant>,
     warnings: WarningLimit,
@@ -69,6 +78,8 @@ struct Call {
     is_leaving: bool,
     /// Set once it has been told to stop.
     give_up_at: Option<Instant>,
+    /// It has said that it will have ended by then.
+    ends_by: Option<Instant>,
 }
 
 /// Why [`Worker::serve`] has returned.
@@ -85,7 +96,7 @@ pub enum Ending {
 impl Worker {
     pub fn new(pool: Arc<Pool>, process: Process) -> Self {
         let (calls, abandoned, retirement, pinged_at, cancelled_since, warnings) = Default::default();
-        let (sent, has_begun, is_blocked) = (0, false, false);
+        let (sent, has_begun) = (0, false);
         Self {
             pool,
             process,
@@ -96,7 +107,10 @@ impl Worker {
             retirement,
             counted_as_retired: None,
             pinged_at,
-            is_blocked,
+            is_silent: false,
+            blocked_by: None,
+            is_spare: false,
+            is_too_large: false,
             cancelled_since,
             warnings,
             step_notices: StepNotices::new(),
@@ -128,6 +142,10 @@ impl Worker {
                     }
                 }
                 (None, _) if self.calls.is_empty() && self.cancelled_since.is_none() => return Ending::Idle,
+                (None, None) if self.is_spare => {
+                    arrivals.mark_unchanged();
+                    has_room = self.take_more_suspects();
+                }
                 (None, _) => {}
             }
             if self.may_linger {
@@ -154,6 +172,19 @@ impl Worker {
         }
     }
 
+    /// Gives whether it has room for more.
+    fn take_more_suspects(&mut self) -> bool {
+        let allowed = self.calls.values().map(|call| call.request.context.most_in_process());
+        let mut most = allowed.fold(self.load().most, usize::min);
+        while self.calls.len() < most
+            && let Some(request) = self.pool.take_alone(self.calls.len())
+        {
+            most = most.min(request.context.most_in_process());
+            self.begin(request);
+        }
+        self.calls.len() < most
+    }
+
     fn count_as_retired(&mut self, open: usize) {
         if let Some(counted) = self.counted_as_retired.as_mut().filter(|counted| **counted != open) {
             self.pool.note_retired_calls(std::mem::replace(counted, open), open);
@@ -164,7 +195,9 @@ impl Worker {
         let (open, config) = (self.calls.len(), &self.pool.config);
         let most = pool::concurrency_of(config, &self.process.ready).min(self.pool.concurrency) as usize;
         let left = config.max_calls.map_or(u64::MAX, |most| u64::from(most.get()).saturating_sub(self.sent));
-        Load { open, most: if self.is_blocked { open } else { most.min(open.saturating_add(left as usize)) } }
+        // If it is the only process, the calls that it can still run are better off there.
+        let is_blocked = self.is_silent || (self.blocked_by.is_some() && self.pool.size > 1);
+        Load { open, most: if is_blocked { open } else { most.min(open.saturating_add(left as usize)) } }
     }
 
     pub fn begin(&mut self, request: CallRequest) {
@@ -184,10 +217,9 @@ impl Worker {
             protocol::request(self.sent, &request.method, &request.params, &request.context, &self.process.ready);
         let line_end = self.process.send(&line);
         let (began, spawned, children) = (Instant::now(), Ok(()), Vec::new());
-        self.calls.insert(
-            self.sent,
-            Call { request, line_end, began, spawned, children, steps: 0, is_leaving: false, give_up_at: None },
-        );
+        let (steps, is_leaving, give_up_at, ends_by) = Default::default();
+        let call = Call { request, line_end, began, spawned, children, steps, is_leaving, give_up_at, ends_by };
+        self.calls.insert(self.sent, call);
         if self.pool.config.max_calls.is_some_and(|most| self.sent >= most.get().into()) {
             self.retire(format!("it has been given its max_calls of {}", self.sent));
         }
@@ -220,7 +252,9 @@ impl Worker {
         match message {
             WorkerMessage::Answer(id, outcome) => return self.answer(id, outcome),
             WorkerMessage::About(id, note) => self.note(id, note),
-            WorkerMessage::Pong => (self.pinged_at, self.is_blocked) = (None, false),
+            WorkerMessage::Pong(blocked_by) => {
+                (self.pinged_at, self.is_silent, self.blocked_by) = (None, false, blocked_by)
+            }
             WorkerMessage::Retire => self.retire("it asked to be".to_owned()),
             WorkerMessage::Other => {}
             WorkerMessage::Ready(_) | WorkerMessage::CannotStart(_) => {
@@ -237,6 +271,7 @@ impl Worker {
         };
         let now = Instant::now();
         (self.has_begun, self.pinged_at) = (true, self.pinged_at.map(|_| now));
+        self.blocked_by.take_if(|culprit| *culprit == id || self.calls.is_empty());
         self.process.log_for(None);
         self.pool.read_ahead.call_took(now - call.began);
         if outcome.is_err() && !call.children.is_empty() {
@@ -265,19 +300,21 @@ impl Worker {
                     TaskSpec::parse_unchecked(task.text()).map_err(refuse).and_then(|task| context.spawn(task));
             }
             CallEvent::Spawn(_) => {}
+            // Word of it has crossed the cancellation.
+            CallEvent::Child(id) if call.give_up_at.is_some() => self.process.tree().kill_children(vec![id]),
             CallEvent::Child(id) => {
                 call.children.drain(..call.children.len().saturating_sub(MOST_CHILDREN - 1));
                 call.children.push(id);
             }
             // Its replies must not pile up without limit, if it goes on asking and never reads them.
-            CallEvent::Step { .. } if call.steps >= 2 * limits::STEPS => {}
+            CallEvent::Step { .. } if call.steps >= 2 * STEPS => {}
             CallEvent::Step { mut name, result, error, duration } => {
                 call.steps += 1;
                 match name.parse() {
                     Ok(name) => log().add(RecordedStep { name, result, error }, duration),
                     Err(error) => {
                         let failure = invalid_step(format!("the step {name:.60?}: {error}"));
-                        name.truncate(name.floor_char_boundary(4 * limits::NAME_BYTES));
+                        name.truncate(name.floor_char_boundary(4 * NAME_BYTES));
                         log().tell(Notice::Refused(name, failure));
                     }
                 }
@@ -286,6 +323,7 @@ impl Worker {
             CallEvent::Wait(Err(failure)) => log().suspend(Suspension::Invalid(failure)),
             CallEvent::Drop(name) => log().drop_wait(&name),
             CallEvent::Settled { seen, activity } => log().settle(seen, activity),
+            CallEvent::Limit(time) => call.ends_by = time.and_then(|time| Instant::now().checked_add(time.get())),
             CallEvent::Forget(forget) => log().forget(forget),
             CallEvent::Log(level, message) => context.log(level, message),
             CallEvent::Suspend(suspension) => context.step_log().suspend(suspension),
@@ -314,101 +352,6 @@ impl Worker {
         let leaving = self.calls.values().filter(|call| call.is_leaving).count();
         let lingering = self.calls.values_mut().filter(|call| call.request.context.want_place());
         lingering.take(wanted.saturating_sub(leaving)).for_each(|call| call.is_leaving = true);
-    }
-
-    fn cancel_stopped(&mut self) -> Result<(), Fault> {
-        for (id, call) in &mut self.calls {
-            if call.give_up_at.is_none() && call.request.context.is_stopped() {
-                call.give_up_at = Some(Instant::now() + self.pool.cancel_grace);
-                if self.process.ready.cancel {
-                    self.process.send(&protocol::cancel(*id));
-                }
-                if !call.children.is_empty() {
-                    self.process.tree().kill_children(std::mem::take(&mut call.children));
-                }
-            }
-        }
-        self.abandon_overdue()
-    }
-
-    /// A call that will not stop ends only with its process. So that is killed, as soon as no other call needs it.
-    fn abandon_overdue(&mut self) -> Result<(), Fault> {
-        let now = Instant::now();
-        let is_overdue = |call: &Call| call.give_up_at.is_some_and(|at| at <= now);
-        if !self.calls.is_empty() && self.calls.values().all(is_overdue) {
-            return Err(Fault::Stopped);
-        }
-        for (id, call) in self.calls.extract_if(.., |_, call| is_overdue(call)).collect::<Vec<_>>() {
-            self.abandoned.insert(id);
-            let (method, task_id) = (&call.request.method, call.request.context.task_id());
-            tracing::warn!(%task_id, %method, "a handler has gone on past its cancel_grace");
-            self.retire(format!("the handler `{method}` did not stop when it was told to"));
-        }
-        Ok(())
-    }
-
-    async fn check(&mut self) -> Result<(), Fault> {
-        self.check_memory();
-        self.check_silence();
-        if let Some(since) = self.cancelled_since.take()
-            && self.process.tree().has_member_younger_than(since.elapsed()).await
-        {
-            self.retire("a call that was cancelled may have left a process running".to_owned());
-        }
-        self.abandon_overdue()
-    }
-
-    fn check_memory(&mut self) {
-        // One that is too large before its first call would be replaced for ever.
-        let Some(most) = self.pool.config.max_memory.filter(|_| self.sent > 0) else { return };
-        if let Some(held) = process::resident_bytes(self.process.tree().leader).filter(|held| *held > most.bytes()) {
-            self.retire(format!("it holds {} MB, which is past its max_memory", held / 1_000_000));
-        }
-    }
-
-    fn check_silence(&mut self) {
-        match self.pinged_at {
-            None if self.process.ready.ping => {
-                self.process.send(protocol::PING);
-                self.pinged_at = Some(Instant::now());
-            }
-            Some(at) if !self.is_blocked && at.elapsed() > BLOCKED_AFTER => {
-                self.is_blocked = true;
-                let read = self.process.bytes_read();
-                let begun = self.calls.values().filter(|call| call.line_end <= read);
-                let by_method: BTreeMap<_, _> =
-                    begun.map(|call| (&call.request.method, call.request.context.task_id())).collect();
-                let names: Vec<_> =
-                    by_method.iter().take(10).map(|(method, id)| format!("`{method}` (task {id})")).collect();
-                self.warnings.warn(format_args!(
-                    "a worker has been silent for a second, since a handler is blocking its event loop or holding the GIL. \
-                     It gets no new calls meanwhile. It is running {}",
-                    names.join(", ")
-                ));
-            }
-            _ => {}
-        }
-    }
-
-    /// Kills the process, settles its open calls, and says what became of it.
-    async fn kill(&mut self, fault: Fault) -> String {
-        let (failure, status) = self.process.kill(fault).await;
-        self.count_as_retired(0);
-        let read = self.process.bytes_read();
-        let (begun, unread): (Vec<_>, Vec<_>) =
-            std::mem::take(&mut self.calls).into_values().partition(|call| call.line_end <= read);
-        unread.into_iter().rev().for_each(|call| self.pool.put_back(call.request));
-        self.has_begun |= !begun.is_empty();
-        let outside_cause = match begun.len() + self.abandoned.len() {
-            2.. => Some(OutsideCause::SharedProcess),
-            _ => status.is_some_and(process::was_asked_to_stop).then_some(OutsideCause::Signal),
-        };
-        for Call { request, began, .. } in begun {
-            self.pool.read_ahead.call_took(began.elapsed());
-            outside_cause.into_iter().for_each(|outside_cause| request.context.set_outside_cause(outside_cause));
-            drop(request.reply.send(Err(if request.context.is_stopped() { cancelled() } else { failure.clone() })));
-        }
-        failure.message
     }
 
     pub async fn close(mut self) {
