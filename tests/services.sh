@@ -73,6 +73,8 @@ make_venv() {
 }
 
 need_python_tools() {
+    # tests/versions brings an environment of its own.
+    if [[ ${BATON_TEST_TOOLS:-} ]]; then PATH=$BATON_TEST_TOOLS/bin:$PATH && return; fi
     local venv=$services_cache/python wanted
     wanted=$(dirname "${BASH_SOURCE[0]}")/requirements.txt
     if ! cmp -s "$wanted" "$venv/requirements.txt" || ! "$venv/bin/pip" --version &>/dev/null; then
@@ -99,7 +101,7 @@ need_node_tools() {
         npm install "${install[@]}" --no-package-lock --prefix "$services_cache/pyright-$pyright" "pyright@$pyright" >&2
     fi
     PATH=$library/node_modules/.bin:$services_cache/pyright-$pyright/node_modules/.bin:$PATH
-    tsc --project "$library"
+    npm run --silent --prefix "$library" build
 }
 
 # PostgreSQL refuses to run as root.

@@ -22,6 +22,7 @@ REPOSITORY = Path(__file__).resolve().parents[2]
 PROGRAMS = Path(os.environ["BATON_PROGRAMS"])
 # It only matters when a test is about to fail.
 PATIENCE = 60
+NODE_PACKAGES = "zod pg pg-promise postgres drizzle-orm kysely knex sequelize typeorm server-only esbuild"
 
 
 def until(check):
@@ -84,7 +85,7 @@ class Project(ExitStack):
         shutil.copytree(Path(__file__).with_name("apps"), directory, dirs_exist_ok=True)
         (directory / "node_modules").mkdir()
         library = REPOSITORY / "sdk/typescript"
-        packages = {name: library / "node_modules" / name for name in ("zod", "pg")}
+        packages = {name: library / "node_modules" / name for name in NODE_PACKAGES.split()}
         for name, place in {"baton-tasks": library, **packages}.items():
             (directory / "node_modules" / name).symlink_to(place)
         self.environment = {

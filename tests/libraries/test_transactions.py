@@ -63,6 +63,24 @@ async def by_async_sqlalchemy(url, same, commits):
     return handle
 
 
+async def by_raw_cursor(url, same, commits):
+    connection = psycopg.connect(url, cursor_factory=psycopg.RawCursor)
+    with connection, connection.transaction(force_rollback=not commits):
+        return same.using(connection=connection).enqueue(value="100% [0] \0")
+
+
+async def by_binds(url, same, commits):
+    address = url.replace("postgres:", "postgresql+psycopg:")
+    one, other = (sqlalchemy.create_engine(address, poolclass=sqlalchemy.NullPool) for _ in range(2))
+    orders, users = (sqlalchemy.Table(name, sqlalchemy.MetaData()) for name in ("orders", "users"))
+    with Session(binds={orders: one, users: other}) as session, pytest.raises(TypeError, match="several databases"):
+        same.using(connection=session).enqueue(value=1)
+    with Session(binds={orders: one, users: one}) as session:
+        handle = same.using(connection=session).enqueue(value="100% [0] \0")
+        session.commit() if commits else session.rollback()
+    return handle
+
+
 async def by_django(url, same, commits):
     import django
     from django.conf import settings
@@ -83,9 +101,19 @@ async def by_django(url, same, commits):
     return await asyncio.to_thread(view)
 
 
-@pytest.mark.parametrize(
-    "by", [by_psycopg, by_async_psycopg, by_asyncpg, by_sqlalchemy, by_async_sqlalchemy, by_django]
-)
+WAYS = [
+    by_psycopg,
+    by_async_psycopg,
+    by_raw_cursor,
+    by_asyncpg,
+    by_sqlalchemy,
+    by_async_sqlalchemy,
+    by_binds,
+    by_django,
+]
+
+
+@pytest.mark.parametrize("by", WAYS)
 def test_a_task_exists_only_if_its_transaction_commits(shop, by):
     same = shop.app.remote("same")
     rolled_back, committed = (asyncio.run(by(shop.database_url, same, commits)) for commits in (False, True))
@@ -93,9 +121,7 @@ def test_a_task_exists_only_if_its_transaction_commits(shop, by):
     assert shop.api(f"tasks/{rolled_back.id}") is None
 
 
-@pytest.mark.parametrize(
-    "by", [by_psycopg, by_async_psycopg, by_asyncpg, by_sqlalchemy, by_async_sqlalchemy, by_django]
-)
+@pytest.mark.parametrize("by", WAYS)
 def test_an_id_can_be_used_again_only_for_the_same_task(shop, by):
     repeated, taken = (shop.app.remote("same").using(id=str(uuid.uuid4())) for _ in range(2))
     for _ in range(2):
@@ -163,3 +189,20 @@ def test_every_option_works_in_a_transaction(project, database):
     assert [failure(each)["error"]["message"].partition(":")[0] for each in bad] == ["type", "depends_on", "task.delay"]
     kept = database.execute("SELECT count(*) FROM tasks WHERE task IS NOT NULL").fetchone()
     assert kept == (4,), "only what was not valid stays in the column"
+
+
+@pytest.mark.parametrize(
+    "library", ["pg", "postgres", "pgPromise", "drizzle", "drizzleOnPostgres", "kysely", "knex", "sequelize", "typeorm"]
+)
+def test_each_library_of_node_enqueues_in_its_transaction_and_its_pool_is_refused(shop, library):
+    rolled_back, committed = shop.run("node", "transactions.mjs", library).split()[-2:]
+    assert shop.app.remote("same").handle(committed).result(PATIENCE) == "100% $1 ? :a \0 '"
+    assert shop.api(f"tasks/{rolled_back}") is None
+
+
+def test_a_cancelled_schedule_is_not_taken_for_stored(shop):
+    schedule = shop.app.remote("pid").using(id="yearly", cron="@yearly")
+    schedule.enqueue().cancel()
+    with psycopg.connect(shop.database_url) as connection, pytest.raises(Refused, match="is cancelled"):
+        schedule.using(connection=connection).enqueue()
+    assert schedule.enqueue().get()["status"] == "IDLE"

@@ -96,25 +96,29 @@ def test_a_call_that_will_not_stop_is_killed_once_the_others_have_ended(project,
 
 def test_a_task_that_kills_its_process_fails_alone(project, target):
     project.dev(target)
-    others = waiting(project, 10)
+    others = waiting(project, 5)
     killer = project.enqueue("die", {"max_retries": 1, "retry_delay": 0})
     project.noted("died")
-    # Four of them wait alone, and the pool goes on meanwhile.
-    alone = [line.split()[0] for line in project.noted("began", 14)[10:]]
+    # They wait alone, and the pool goes on meanwhile.
+    alone = [line.split()[0] for line in project.noted("began", 10)[5:]]
     assert len(set(alone)) == len(alone) and project.result("pid") not in map(int, alone)
     finish(project, others)
     ended = failure(killer)
     assert (ended["error"]["type"], ended["retries"]) == ("worker_lost", 1)
-    assert len(project.notes("began")) == 20 and len(project.notes("died")) == 3
+    assert len(project.notes("began")) == 10 and len(project.notes("died")) == 3
     assert "runs again alone" in str(project.api(f"tasks/{others[0].id}/history"))
 
 
 def test_waiting_for_a_process_of_its_own_does_not_time_a_task_out(project, target):
-    project.dev(target)
-    first = waiting(project, 4, priority=1)
+    project.dev(target, "--concurrency", 8)
+    first = waiting(project, 7, priority=1)
+    failure(project.enqueue("die"))
+    project.noted("began", 14)
+    # This one takes the last of the spare processes.
+    first += waiting(project, 1, priority=1)
     (short,) = waiting(project, 1, gate="early", max_exec_timeout=3)
     project.enqueue("die")
-    project.noted("began", 9)
+    project.noted("began", 17)
     project.write("early")
     project.api("tasks?wait=60s", {"commands": [{"method": "_TIMER_", "params": {"timer": 5}}]})
     finish(project, [*first, short])

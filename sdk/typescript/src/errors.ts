@@ -63,7 +63,8 @@ export class Failure extends Error {
 
   constructor(message: string, options: FailureOptions = {}) {
     super(message, options);
-    this.name = new.target.name;
+    // A minifier renames classes.
+    this.name = new.target === Failure ? "Failure" : new.target === Permanent ? "Permanent" : new.target.name;
     this.type = options.type ?? this.name;
     this.details = options.details;
     this.retryAfter = options.retryAfter;

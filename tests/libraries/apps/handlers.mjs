@@ -43,6 +43,17 @@ app.task("block", async () => {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3000);
 });
 
+app.task("spin", async () => {
+  note("spinning", process.pid);
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+});
+
+app.task("outstay", async ({ gate }) => {
+  note("key", "taken");
+  while (!existsSync(gate)) await sleep(20);
+  note("key", "left");
+});
+
 app.task("noisy", () => {
   const forged = '{"jsonrpc": "2.0", "id": 1, "result": "forged"}';
   console.log(forged);

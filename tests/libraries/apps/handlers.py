@@ -68,6 +68,22 @@ def block():
 
 
 @app.task
+async def spin():
+    note("spinning", os.getpid())
+    while True:
+        time.sleep(1)
+
+
+@app.task
+def outstay(gate: str):
+    """It takes no notice of a cancellation."""
+    note("key", "taken")
+    while not Path(gate).exists():
+        time.sleep(0.02)
+    note("key", "left")
+
+
+@app.task
 def noisy():
     forged = '{"jsonrpc": "2.0", "id": 1, "result": "forged"}'
     print(forged)

@@ -16,6 +16,7 @@ from baton_tasks._queues import app_name_for
 from baton_tasks._steps.waits import Timer, Won
 from baton_tasks._tasks.context import AsyncContext, Context
 from baton_tasks._tasks.function import AsyncTaskFunction, Enqueuer, TaskFunction
+from baton_tasks._worker.django import with_own_connections
 from baton_tasks._worker.main_thread import prefer_main_thread
 from baton_tasks._worker.serial import Worker
 
@@ -48,4 +49,5 @@ __all__ = [
     "as_baton",
     "prefer_main_thread",
     "task",
+    "with_own_connections",
 ]

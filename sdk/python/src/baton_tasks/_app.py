@@ -17,6 +17,7 @@ from baton_tasks._client.handle import Handle
 from baton_tasks._client.options import Policy, to_fields, with_zones
 from baton_tasks._client.outlet import Outlet
 from baton_tasks._client.prepared import Prepared
+from baton_tasks._durations import Duration, seconds
 from baton_tasks._tasks.context import AsyncContext, Context
 from baton_tasks._tasks.function import AsyncTaskFunction, Definition, Enqueuer, TaskFunction
 from baton_tasks._tasks.registry import Registry, Wrapper
@@ -71,6 +72,7 @@ class Baton:
 
     `url` and `token` default to BATON_URL and BATON_TOKEN. A manager that is away is tried again for `retry_for`
     seconds. `schema` is the manager's PostgreSQL schema, for tasks that are enqueued in a transaction.
+    `shutdown_grace` is how long running tasks get after SIGTERM, unless the worker is given that setting.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Baton:
         token: str | None = None,
         retry_for: float = 30,
         schema: str | None = None,
+        shutdown_grace: Duration | None = None,
     ) -> None:
         if not re.fullmatch(r"[A-Za-z0-9_-]{1,255}", name):
             raise ValueError(f"an application's name has only letters, digits, `_` and `-`, which {name!r} does not")
@@ -88,7 +91,7 @@ class Baton:
             raise ValueError(f"a schema's name has only letters, digits, `_` and `-`, which {schema!r} does not")
         self.name = name
         self._outlet = Outlet(url, token, schema, retry_for)
-        self._registry = Registry(name)
+        self._registry = Registry(name, None if shutdown_grace is None else seconds(shutdown_grace))
 
     @overload
     def task(self, function: TakesAnything[P, Async[R]], /) -> AsyncTaskFunction[P, R]: ...

@@ -26,6 +26,10 @@ class Unreachable(BatonError):
     """The request may or may not have been carried out. Submitting a task that has an `id` is safe to repeat."""
 
 
+class Silent(Unreachable, TimeoutError):
+    """The manager has not answered in time."""
+
+
 class TaskFailed(BatonError):
     """The task failed or was cancelled. `task` is the task as the API shows it, and `type` that of its error."""
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
 from baton_tasks._exceptions import traceback_of
-from baton_tasks._worker import django, leftovers, logs, watch
+from baton_tasks._worker import django, greenlets, leftovers, logs, watch
 from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.pipes import Pipes
 from baton_tasks._worker.server import Server
@@ -30,17 +30,24 @@ def main() -> None:
         )
     # First of all, since imports print and read too.
     pipes, target = Pipes(), sys.argv.pop()
-    loop, server = leftovers.new_loop(), None
+    server = None
     try:
-        # What an import binds to the event loop is bound to the one that handlers run on.
-        asyncio.set_event_loop(loop)
+        if sys.version_info >= (3, 14):
+            # Earlier versions make one when an import asks for it.
+            asyncio.set_event_loop(asyncio.new_event_loop())
         # Before the application can say `from os import system`.
         watch.threads_and_children()
         logs.install()
         app = load(target)
         logs.note_own(each.function for each in app._registry.tasks.values())
-        if loop.is_closed():
-            loop = leftovers.new_loop()
+        # Only now, since the application may have chosen a kind of loop, or patched what loops and threads are made of.
+        loop = leftovers.applications_loop()
+        if greenlets.are_in_use():
+            # There, since gevent ties it to the thread that makes it.
+            loop = greenlets.run_in_a_real_thread(leftovers.new_loop)
+        elif not app._registry.has_async_code:
+            # Its plain handlers may run that one themselves.
+            MAIN.own_loop, loop = loop, leftovers.new_loop()
         asyncio.set_event_loop(loop)
         server = Server(app._registry, pipes, loop, int(os.environ.get("BATON_CONCURRENCY") or DEFAULT_CONCURRENCY))
         run(loop, server)
@@ -72,8 +79,12 @@ def run(loop: asyncio.AbstractEventLoop, server: Server) -> None:
         finally:
             MAIN.close()
 
-    MAIN.loop = loop
-    turn(lambda: serving.done() or MAIN.is_wanted)
+    if greenlets.are_in_use():
+        server.retire_on_signals()
+        greenlets.run_in_a_real_thread(turn_elsewhere)
+    else:
+        MAIN.loop = loop
+        turn(lambda: serving.done() or MAIN.is_wanted)
     if not serving.done():
         threading.Thread(target=turn_elsewhere, name="baton-loop").start()
         MAIN.serve()

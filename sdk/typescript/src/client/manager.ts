@@ -1,16 +1,19 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { Refused, Unreachable } from "../errors.js";
+import { Refused, TimeoutError, Unreachable } from "../errors.js";
 import { say } from "../running.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
 import type { Backend } from "./backend.js";
 import { Http } from "./http.js";
+import { LONGEST_TIMER, Turns } from "./turns.js";
 
 /** What the manager takes in one request, less a margin for the commas. */
 const MOST_TASKS = 10_000;
 const MOST_BYTES = 60 << 20;
 /** Waits take turns on this many connections, so ten thousand of them need no more. */
 const WAITS_AT_ONCE = 64;
+/** Past a caller's timeout, the manager has this long to answer. */
+const ANSWER_GRACE_MS = 750;
 /** The manager need not look for other tasks with these ids. */
 const GENERATED_IDS = { "baton-generated-ids": "true" };
 
@@ -45,8 +48,8 @@ export class Manager implements Backend {
   readonly #retryFor: number;
   #waiting: Submission[] = [];
   #isSending = false;
-  #waits = 0;
-  readonly #turns: (() => void)[] = [];
+  readonly #turns = new Turns(WAITS_AT_ONCE);
+  readonly #lastLooks = new Turns(8);
 
   constructor(url: string | undefined, token: string | undefined, retryFor: number) {
     this.#http = new Http(url, token);
@@ -76,7 +79,7 @@ export class Manager implements Backend {
       try {
         const body = `[${batch.flatMap((each) => each.tasks).join(",")}]`;
         const headers = batch.some((each) => each.hasGivenIds) ? undefined : GENERATED_IDS;
-        const { ids } = (await this.#http.request("POST", "", body, headers)) as { ids: string[] };
+        const { ids } = (await this.#http.request("POST", "", body, { headers })) as { ids: string[] };
         for (const each of batch) each.resolve(ids.splice(0, each.tasks.length));
         return;
       } catch (error) {
@@ -94,20 +97,36 @@ export class Manager implements Backend {
     }
   }
 
+  /** A `wait` is also a deadline, soon after which it throws `TimeoutError` if the manager is silent. */
   async get(id: string, wait: number): Promise<TaskView> {
-    if (++this.#waits > WAITS_AT_ONCE) await new Promise<void>((resolve) => this.#turns.push(resolve));
+    const deadline = performance.now() + 1000 * wait;
+    const release = await this.#turn(wait);
+    const signal = wait && wait < LONGEST_TIMER ? stopAt(deadline + ANSWER_GRACE_MS) : undefined;
     try {
-      const turn = Math.min(wait, this.#turns.length ? 0.05 : 1);
-      return (await this.#repeat("GET", `${path(id)}?wait=${turn.toFixed(3)}`, wait || Infinity)) as TaskView;
+      const left = Math.max(deadline - performance.now(), 0) / 1000;
+      const turn = Math.min(left, this.#turns.size ? 0.05 : 1);
+      const ask = () =>
+        this.#http.request("GET", `${path(id)}?wait=${turn.toFixed(3)}`, undefined, { wait: turn, signal });
+      return (await this.#retry(ask, wait || Infinity, signal && deadline)) as TaskView;
+    } catch (cause) {
+      if (!signal?.aborted) throw cause;
+      throw new TimeoutError(`the manager has not said in time whether task ${id} is done`, { cause });
     } finally {
-      this.#waits--;
-      this.#turns.shift()?.();
+      signal?.stop();
+      release();
     }
+  }
+
+  /** Waits for one of the connections. A wait whose time runs out first only looks, and has a few others for that. */
+  async #turn(wait: number): Promise<() => void> {
+    if (await this.#turns.take(wait || Infinity)) return () => this.#turns.release();
+    await this.#lastLooks.take(Infinity);
+    return () => this.#lastLooks.release();
   }
 
   async cancel(id: string): Promise<boolean> {
     try {
-      await this.#repeat("POST", `${path(id)}/cancel`, Infinity);
+      await this.#repeat("POST", `${path(id)}/cancel`);
       return true;
     } catch (error) {
       if (error instanceof Refused && error.status === 409) return false;
@@ -116,24 +135,29 @@ export class Manager implements Backend {
   }
 
   async send(id: string, name: string, message: string, key: string): Promise<void> {
-    await this.#repeat("POST", `${path(id)}/message?name=${encodeURIComponent(name)}`, Infinity, message, key);
+    await this.#repeat("POST", `${path(id)}/message?name=${encodeURIComponent(name)}`, message, key);
   }
 
   async steps(id: string): Promise<StepView[]> {
-    return ((await this.#repeat("GET", `${path(id)}/steps`, Infinity)) as { steps: StepView[] }).steps;
+    return ((await this.#repeat("GET", `${path(id)}/steps`)) as { steps: StepView[] }).steps;
   }
 
   async logs(id: string): Promise<LogEntry[]> {
-    return ((await this.#repeat("GET", `${path(id)}/logs`, Infinity)) as { logs: LogEntry[] }).logs;
+    return ((await this.#repeat("GET", `${path(id)}/logs`)) as { logs: LogEntry[] }).logs;
   }
 
-  async #repeat(method: string, rest: string, seconds: number, body?: string, key?: string): Promise<unknown> {
+  #repeat(method: string, rest: string, body?: string, key?: string): Promise<unknown> {
+    const headers = key ? { "idempotency-key": key } : undefined;
+    return this.#retry(() => this.#http.request(method, rest, body, { headers }), Infinity);
+  }
+
+  async #retry(request: () => Promise<unknown>, seconds: number, latest = Infinity): Promise<unknown> {
     let deadline: number | undefined;
     for (let tries = 0; ; tries++) {
       try {
-        return await this.#http.request(method, rest, body, key ? { "idempotency-key": key } : undefined);
+        return await request();
       } catch (error) {
-        deadline ??= performance.now() + 1000 * Math.min(seconds, this.#retryFor);
+        deadline ??= Math.min(performance.now() + 1000 * Math.min(seconds, this.#retryFor), latest);
         if (!(error instanceof Unreachable) || performance.now() >= deadline) throw error;
         await this.#pause(tries, error);
       }
@@ -149,3 +173,10 @@ export class Manager implements Backend {
 }
 
 const path = (id: string) => `/${encodeURIComponent(id)}`;
+
+/** It gives even a time that has passed a moment, for one request. */
+function stopAt(time: number): AbortSignal & { stop(): void } {
+  const controller = new AbortController();
+  const timer = setTimeout(() => controller.abort(), Math.max(time - performance.now(), ANSWER_GRACE_MS / 3));
+  return Object.assign(controller.signal, { stop: () => clearTimeout(timer) });
+}

@@ -2,11 +2,9 @@
 import { isDeepStrictEqual } from "node:util";
 import { Refused } from "../errors.js";
 import { parse } from "../json.js";
+import { type Connection, type Query, queryOn } from "./databases.js";
 
-/** A client of the package `pg`. */
-export interface Connection {
-  query(text: string, values: unknown[]): Promise<unknown>;
-}
+export type { Connection };
 
 export interface Row {
   id: string;
@@ -22,31 +20,35 @@ interface StoredRow {
   task: string | null;
   app_name: string | null;
   commands: string;
+  status: string;
+  cron: string | null;
 }
 
 export async function insert(connection: Connection, schema: string | undefined, rows: Row[]): Promise<string[]> {
-  if (typeof connection.query !== "function" || "totalCount" in connection) {
-    throw new TypeError("`connection` must be a client of `pg`; a pool would commit outside the transaction");
-  }
+  const query = queryOn(connection);
   const table = schema ? `"${schema.replaceAll('"', '""')}".tasks` : "tasks";
   const named = rows.filter((row) => row.hasGivenId);
   // First, so that a list that is refused leaves none of its tasks in the transaction.
-  await refuseTakenIds(connection, table, named);
-  const sql = `INSERT INTO ${table} (id, task) SELECT * FROM unnest($1::text[], $2::text[]) ON CONFLICT (id) DO NOTHING`;
-  const ids = rows.map((row) => row.id);
-  const { rowCount } = (await connection.query(sql, [ids, rows.map((row) => row.text)])) as { rowCount: number };
+  await refuseTakenIds(query, table, named);
+  // As JSON, since libraries differ in how they send an array.
+  const given = "SELECT * FROM json_to_recordset($1::text::json) AS given (id text, task text)";
+  const values = JSON.stringify(rows.map(({ id, text }) => ({ id, task: text })));
+  await query(`INSERT INTO ${table} (id, task) ${given} ON CONFLICT (id) DO NOTHING`, values);
   // Another transaction may have taken an id meanwhile.
-  if (rowCount < rows.length) await refuseTakenIds(connection, table, named);
-  return ids;
+  await refuseTakenIds(query, table, named);
+  return rows.map((row) => row.id);
 }
 
 /** By a query and not by a constraint, whose error would abort the caller's transaction. */
-async function refuseTakenIds(connection: Connection, table: string, rows: Row[]): Promise<void> {
+async function refuseTakenIds(query: Query, table: string, rows: Row[]): Promise<void> {
   if (!rows.length) return;
-  const sql = `SELECT id, task, app_name, commands FROM ${table} WHERE id = ANY($1::text[])`;
-  const stored = (await connection.query(sql, [rows.map((row) => row.id)])) as { rows: StoredRow[] };
+  const ids = "ARRAY(SELECT json_array_elements_text($1::text::json))";
+  const sql = `SELECT id, task, app_name, commands, status, cron FROM ${table} WHERE id = ANY(${ids})`;
+  const stored = (await query(sql, JSON.stringify(rows.map((row) => row.id)))) as StoredRow[];
+  const ended = stored.find((row) => row.cron && row.status === "CANCELLED");
+  if (ended) throw new Refused(409, `id: the schedule \`${ended.id}\` is cancelled; enqueue it outside a transaction`);
   const taken = new Map(
-    stored.rows.map((row) => [
+    stored.map((row) => [
       row.id,
       row.task ?? `{"app_name":${JSON.stringify(row.app_name)},"commands":${row.commands}}`,
     ]),

@@ -24,6 +24,8 @@ export interface Policy {
   maxRetries?: number;
   retryDelay?: Duration;
   maxExecTimeout?: Duration;
+  /** How long it may wait while its application has no worker. By default it is "never". */
+  queueTimeout?: Duration | "never";
   maxRestarts?: number;
   reclaimDelay?: Duration;
   restartPolicy?: "CURRENT" | "FIRST";
@@ -76,7 +78,7 @@ const names = (text: string) => text.trim().split(/\s+/);
 const POLICY = names(`
   maxRetries retryDelay maxExecTimeout maxRestarts reclaimDelay restartPolicy onResume priority group delay cron timezone
   enabled uniqueKey concurrencyKey concurrencyLimit retention system notify userId description meta kws type isResult
-  onSuccess onFailure rateKey rateLimit expires debounce failureRetention linger cleanup`);
+  onSuccess onFailure rateKey rateLimit expires debounce failureRetention linger cleanup queueTimeout`);
 const FOR_ONE_TASK = names("id appName nextRun dependsOn nextTask traceparent");
 const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const FIELDS = new Map([...POLICY, ...FOR_ONE_TASK].map((name) => [name, snakeCase(name)]));

@@ -60,10 +60,11 @@ export class Prepared<Result> {
     return new TypeError(`a bad input for ${this.#template.name}: ${(cause as Error).message}`, { cause });
   }
 
-  #text(id: unknown): string {
+  #text(id: unknown, queue_timeout?: string): string {
     const { name, fields } = this.#template;
     const stage = `{"method":${JSON.stringify(name)},"templates":false,"params":${this.#params}}`;
-    const text = `{"commands":[${stage}],${stringify({ traceparent: this.#traceparent, ...fields, id }).slice(1)}`;
+    const defaults = { traceparent: this.#traceparent, queue_timeout };
+    const text = `{"commands":[${stage}],${stringify({ ...defaults, ...fields, id }).slice(1)}`;
     if (isTooLarge(text)) {
       throw new Refused(413, `${name}: the task is larger than the limit of 4 MiB`);
     }
@@ -106,7 +107,9 @@ export class Prepared<Result> {
   row(): Row {
     const { fields, connection } = this.#template;
     const id = String(fields.id ?? newId());
-    return { id, hasGivenId: fields.id !== undefined, text: this.#text(id), connection };
+    // Workers that are away only delay a task. One with a type takes this from there, and a subtask from its parent.
+    const text = this.#text(id, fields.type ? undefined : "never");
+    return { id, hasGivenId: fields.id !== undefined, text, connection };
   }
 }
 

@@ -71,6 +71,7 @@ export class Jobs {
       if (options.kws) waiting.task.options.kws = options.kws;
       else delete waiting.task.options.kws;
       Object.assign(waiting.task, { name, params });
+      waiting.expiry = this.#expiryBy(options);
       return waiting;
     }
     const job: Job = new Job(id, work, parent, this.#clock, {

@@ -40,10 +40,11 @@ function ensure(holds: unknown, cause: string): void {
 }
 
 /** In the manager's words. */
-function whole(value: number, type: "u32" | "i32" = "u32"): number {
-  const shown = typeof value === "number" ? `floating point \`${value}\`` : `${typeof value} ${JSON.stringify(value)}`;
-  ensure(Number.isInteger(value), `invalid type: ${shown}, expected ${type}`);
-  ensure(value === (type === "u32" ? value >>> 0 : value | 0), `invalid value: integer \`${value}\`, expected ${type}`);
+function whole(value: number, least = 0): number {
+  const kind = Number.isInteger(value) ? "integer" : "the decimal";
+  const found = typeof value === "number" ? `${kind} \`${value}\`` : `${typeof value} ${JSON.stringify(value)}`;
+  const fits = Number.isInteger(value) && value >= least && value < 2 ** 31;
+  ensure(fits, `expected a whole number from ${least} to 2147483647, with no quotes, and found ${found}`);
   return value;
 }
 
@@ -76,10 +77,11 @@ const CHECKS = new Map<string, Check>([
   ...each("cron description", text),
   ...each("on_success on_failure", (task) => workOf(task)),
   ["max_exec_timeout", (value) => ensure(short(value), "must be more than 0")],
-  ["max_retries", (value) => ensure(whole(value) < 2 ** 31, "must be less than 2147483648")],
+  ["queue_timeout", (value) => ensure(value === "never" || short(value), "must be more than 0")],
+  ["max_retries", whole],
   ["max_restarts", whole],
   ["concurrency_limit", (value) => ensure(whole(value), "must be at least 1")],
-  ["priority", (value) => whole(value, "i32")],
+  ["priority", (value) => whole(value, -(2 ** 31))],
   ["restart_policy", oneOf("CURRENT", "FIRST")],
   ["on_resume", oneOf("rerun", "revert")],
   ["meta", () => {}],
@@ -127,6 +129,8 @@ export function workOf(given: unknown): Work & { id: string | undefined } {
   for (const [field, value] of Object.entries(options)) {
     within(field, () => (CHECKS.get(field) ?? (() => ensure(false, `unknown field \`${field}\``)))(value as never));
   }
+  // It is the library's default, and not an option that the test has given.
+  if (options.queue_timeout === "never") delete options.queue_timeout;
   const { next_run, delay, rate_key, rate_limit, debounce, cron, unique_key, depends_on } = options;
   within("delay", () => ensure(next_run === undefined || delay === undefined, "give `next_run` or `delay`, not both"));
   within("rate_key", () => ensure(!rate_key || rate_limit, "needs a `rate_limit`"));

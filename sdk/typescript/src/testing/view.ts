@@ -15,7 +15,7 @@ const DEFAULTS = {
 };
 
 const DURATIONS =
-  "max_exec_timeout retry_delay reclaim_delay retention failure_retention linger cleanup period max_wait per";
+  "max_exec_timeout retry_delay reclaim_delay retention failure_retention linger cleanup period max_wait per queue_timeout";
 
 /** With its durations as seconds. */
 function inSeconds(fields: object): Record<string, unknown> {

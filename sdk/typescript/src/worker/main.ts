@@ -7,6 +7,20 @@ import { Pipes, SERVE } from "./pipes.js";
 
 type Servable = { [SERVE]?: (pipes: Pipes) => Promise<void> };
 
+/** For what a framework's own build does, and a worker that reads the source does not. */
+const ADVICE: [RegExp, string][] = [
+  [
+    /decorator|ColumnTypeUndefined|typeorm/i,
+    "A worker reads TypeScript with tsx, which emits no metadata for decorators. Compile first, with `tsc` or " +
+      "`nest build`, and give the worker the .js file.",
+  ],
+  [
+    /server-only|only be used from a Server Component/,
+    "A module imports `server-only`. Start the worker with NODE_OPTIONS=--conditions=react-server, and have the " +
+      "package `server-only` installed; or compile first, with a bundler.",
+  ],
+];
+
 async function main(file: string, pipes: Pipes): Promise<void> {
   if (/\.[cm]?ts$/.test(file)) {
     require("tsx/cjs/api").register();
@@ -27,7 +41,9 @@ const pipes = new Pipes();
 main(resolve(process.argv.pop() ?? ""), pipes).then(
   () => process.exit(0),
   (error) => {
-    pipes.tell("cannot_start", JSON.stringify({ message: traceOf(error) }));
+    const trace = traceOf(error);
+    const advice = ADVICE.find(([sign]) => sign.test(trace))?.[1];
+    pipes.tell("cannot_start", JSON.stringify({ message: advice ? `${trace}\n\n${advice}` : trace }));
     process.exit(1);
   },
 );

@@ -1,5 +1,6 @@
 """Where an application's tasks go: to a manager, or in a test to a list."""
 
+import math
 from typing import Any, Protocol
 
 from baton_tasks._client.row import Row
@@ -12,11 +13,11 @@ class Backend(Protocol):
 
     async def asubmit(self, rows: list[Row]) -> list[str]: ...
 
-    def get(self, id: str, wait: float) -> dict[str, Any]:
-        """Gives the task as soon as it is done, or as it is after `wait` seconds."""
+    def get(self, id: str, wait: float, timeout: float = math.inf) -> dict[str, Any]:
+        """Gives the task as soon as it is done, or as it is after `wait` seconds. It gives up soon after `timeout`."""
         ...
 
-    async def aget(self, id: str, wait: float) -> dict[str, Any]: ...
+    async def aget(self, id: str, wait: float, timeout: float = math.inf) -> dict[str, Any]: ...
 
     def cancel(self, id: str) -> bool:
         """False if it had already ended."""

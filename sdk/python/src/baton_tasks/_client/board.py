@@ -54,10 +54,10 @@ class Board:
     def claim(self, id: str, owner: str, *, expiry: float = 30) -> Claim:
         """The claim lasts as long as this process does. It raises `Refused` with 409 if the job is not to be had.
 
-        If the manager restarts meanwhile, the job of a process that then dies returns only after `expiry` seconds.
+        If the process is frozen or cut off, or dies after the manager has restarted, it lapses after `expiry` seconds.
         """
         # Not repeated: if the request did arrive, its claim has lapsed with its connection.
-        body = encode({"owner": owner, "expiry": expiry, "hold": True}).encode()
+        body = encode({"owner": owner, "expiry": expiry, "hold": True, "owner_extends": True}).encode()
         claimed, connection, beats = self._http().hold(f"{path(id)}/claim", body)
         return Claim(claimed, connection, beats, expiry, self._request)
 
@@ -66,5 +66,5 @@ class Board:
         return self._by_process.get(pid) or self._by_process.setdefault(pid, self._new_http())
 
     def _request(self, method: str, rest: str, body: object = None, repeats: bool = True) -> dict[str, Any]:
-        request = functools.partial(self._http().request, method, rest, None if body is None else encode(body).encode())
-        return repeat(request, self._retry_for if repeats else 0)
+        text, patience = None if body is None else encode(body).encode(), self._retry_for if repeats else 0
+        return repeat(lambda: self._http().request(method, rest, text, may_repeat=repeats), patience)

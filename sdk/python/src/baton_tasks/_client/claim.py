@@ -39,7 +39,8 @@ class Claim:
         self._token, self._connection, self._request = claimed["claim"], connection, request
         self._closed = threading.Event()
         HELD.add(connection)
-        threading.Thread(target=self._keep, args=[beats, expiry], name="baton-claim", daemon=True).start()
+        threading.Thread(target=self._listen, args=[beats], name="baton-claim", daemon=True).start()
+        threading.Thread(target=self._extend, args=[expiry], name="baton-claim", daemon=True).start()
 
     def __enter__(self) -> "Claim":
         return self
@@ -87,14 +88,20 @@ class Claim:
         job = self._request("GET", path(self.job["id"]))
         return bool(job["status"] == status and job["owner"] == self.job["owner"])
 
-    def _keep(self, beats: Iterator[bytes], expiry: float) -> None:
+    def _listen(self, beats: Iterator[bytes]) -> None:
         with contextlib.suppress(OSError, ValueError):
             for _ in beats:
                 pass
         HELD.discard(self._connection)
         self._connection.close()
-        # If it is the manager that has gone, the claim is still good, and the next manager must hear of it in time.
+
+    def _extend(self, expiry: float) -> None:
+        pause = expiry / 3
         with contextlib.suppress(Refused):
-            while not self._closed.wait(min(expiry / 3, 1)):
-                with contextlib.suppress(Unreachable):
+            while not self._closed.wait(pause):
+                try:
                     self._call("extend", {}, repeats=False)
+                    pause = expiry / 3
+                except Unreachable:
+                    # The claim is still good, and the next manager must hear of it in time.
+                    pause = min(pause, 1)

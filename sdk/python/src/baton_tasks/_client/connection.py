@@ -27,6 +27,12 @@ class Connection:
         self._selector = Selector()
         self._selector.register(self._socket, selectors.EVENT_READ)
         self._is_last = False
+        #: When it was last put aside.
+        self.idle_since = 0.0
+
+    def set_timeout(self, seconds: float) -> None:
+        if self._socket.gettimeout() != seconds:
+            self._socket.settimeout(seconds)
 
     def is_usable(self) -> bool:
         """An idle connection has something to read only if the server has closed it."""

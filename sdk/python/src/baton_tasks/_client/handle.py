@@ -29,25 +29,28 @@ class Handle(Generic[Result]):
         """Waits, and gives what the function returned. It raises `TaskFailed`, or `TimeoutError` while it goes on."""
         deadline = deadline_of(timeout)
         while True:
-            task = self._backend().get(self.id, seconds_until(deadline))
+            task = self._backend().get(self.id, seconds_until(deadline), seconds_until(deadline))
             if self._is_over(task, deadline):
                 return self._outcome(task)
 
     async def aresult(self, timeout: float | None = None) -> Result:
         deadline = deadline_of(timeout)
         while True:
-            task = await self._backend().aget(self.id, seconds_until(deadline))
+            task = await self._backend().aget(self.id, seconds_until(deadline), seconds_until(deadline))
             if self._is_over(task, deadline):
                 return self._outcome(task)
 
-    def get(self, wait: float = 0) -> dict[str, Any]:
-        """The task, with its `status`, `progress` and `error`. One that is not done is given at most `wait` seconds."""
-        task = self._backend().get(self.id, wait)
-        return self.get(wait) if self._follow(task) else task
+    def get(self, wait: float = 0, *, timeout: float = math.inf) -> dict[str, Any]:
+        """The task, with its `status`, `progress` and `error`. One that is not done is given at most `wait` seconds.
 
-    async def aget(self, wait: float = 0) -> dict[str, Any]:
-        task = await self._backend().aget(self.id, wait)
-        return await self.aget(wait) if self._follow(task) else task
+        It raises `Unreachable` if the manager has not answered soon after `timeout` seconds.
+        """
+        task = self._backend().get(self.id, wait, timeout)
+        return self.get(wait, timeout=timeout) if self._follow(task) else task
+
+    async def aget(self, wait: float = 0, *, timeout: float = math.inf) -> dict[str, Any]:
+        task = await self._backend().aget(self.id, wait, timeout)
+        return await self.aget(wait, timeout=timeout) if self._follow(task) else task
 
     def cancel(self) -> bool:
         """Stops the task for good. False if it had already ended."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import threading
 import time
 import urllib.parse
@@ -12,7 +13,7 @@ from typing import Any
 
 from baton_tasks._client.http import Http, path
 from baton_tasks._client.row import Row
-from baton_tasks._errors import Refused, Unreachable
+from baton_tasks._errors import Refused, Silent, Unreachable
 
 logger = logging.getLogger("baton_tasks")
 
@@ -22,6 +23,8 @@ MOST_BYTES = 60 << 20
 # Seconds. A wait is shorter than the time allowed for its reply.
 REPLY_TIMEOUT = 30.0
 LONGEST_WAIT = 20.0
+# Past a caller's timeout, the manager has this long to answer, and an async wait this long to end its turn.
+ANSWER_GRACE, TURN_GRACE = 0.75, 0.1
 # Async waits take turns on this many threads, so ten thousand of them need no more connections than this.
 WAITING_THREADS = 32
 # The manager need not look for other tasks with these ids.
@@ -58,6 +61,7 @@ class Manager:
         self._waiting: deque[Submission] = deque()
         self._is_sending = False
         self._threads = ThreadPoolExecutor(WAITING_THREADS, "baton-wait")
+        self._quick_threads = ThreadPoolExecutor(8, "baton-look")
         self._async_waits: set[object] = set()
 
     def submit(self, rows: list[Row]) -> list[str]:
@@ -138,19 +142,38 @@ class Manager:
                 if not each.done():
                     each.set_exception(error)
 
-    def get(self, id: str, wait: float) -> dict[str, Any]:
-        return self._repeat("GET", f"{path(id)}?wait={min(wait, LONGEST_WAIT):.3f}", wait or self._retry_for)
+    def get(self, id: str, wait: float, timeout: float = math.inf) -> dict[str, Any]:
+        return self._look(id, wait, LONGEST_WAIT, time.monotonic() + timeout)
 
-    async def aget(self, id: str, wait: float) -> dict[str, Any]:
+    async def aget(self, id: str, wait: float, timeout: float = math.inf) -> dict[str, Any]:
+        loop, began = asyncio.get_running_loop(), time.monotonic()
+
         def take_turn() -> dict[str, Any]:
             turn = 1.0 if len(self._async_waits) <= WAITING_THREADS else 0.05
-            return self._repeat("GET", f"{path(id)}?wait={min(wait, turn):.3f}", wait or self._retry_for)
+            return self._look(id, max(began + wait - time.monotonic(), 0.001), turn, began + timeout)
 
-        self._async_waits.add(take_turn)
-        try:
-            return await asyncio.get_running_loop().run_in_executor(self._threads, take_turn)
-        finally:
-            self._async_waits.discard(take_turn)
+        if wait:
+            self._async_waits.add(take_turn)
+            try:
+                if task := await within(wait + TURN_GRACE, loop.run_in_executor(self._threads, take_turn)):
+                    return task
+            finally:
+                self._async_waits.discard(take_turn)
+        # Its turn has not come in time, or it needs none.
+        look = loop.run_in_executor(self._quick_threads, self._look, id, 0, 0, began + timeout)
+        if task := await within(began + timeout + ANSWER_GRACE - time.monotonic(), look):
+            return task
+        raise Silent(f"the manager has not said in time whether task {id} is done")
+
+    def _look(self, id: str, wait: float, longest_wait: float, deadline: float) -> dict[str, Any]:
+        began = time.monotonic()
+
+        def ask() -> dict[str, Any]:
+            now = time.monotonic()
+            held, timeout = min(max(began + wait - now, 0), longest_wait), max(deadline - now, 0) + ANSWER_GRACE
+            return self._http.request("GET", f"{path(id)}?wait={held:.3f}", wait=held, timeout=timeout)
+
+        return repeat(ask, min(wait or self._retry_for, self._retry_for), deadline)
 
     def cancel(self, id: str) -> bool:
         try:
@@ -183,14 +206,22 @@ class Manager:
         return repeat(lambda: self._http.request(method, rest, body, header), min(patience, self._retry_for))
 
 
-def repeat(request: Callable[[], dict[str, Any]], patience: float) -> dict[str, Any]:
-    """Until the manager answers, or has been away for `patience` seconds."""
+async def within(seconds: float, answer: "asyncio.Future[dict[str, Any]]") -> dict[str, Any] | None:
+    try:
+        await asyncio.wait([answer], timeout=None if seconds == math.inf else seconds)
+        return answer.result() if answer.done() else None
+    finally:
+        answer.cancel()
+
+
+def repeat(request: Callable[[], dict[str, Any]], patience: float, latest: float = math.inf) -> dict[str, Any]:
+    """Until the manager answers, or has been away for `patience` seconds, or the time `latest` has come."""
     pauses, deadline = Pauses(patience), None
     while True:
         try:
             return request()
         except Unreachable as error:
-            deadline = deadline or time.monotonic() + patience
+            deadline = deadline or min(time.monotonic() + patience, latest)
             if time.monotonic() >= deadline:
                 raise
             pauses.pause(error)

@@ -35,6 +35,7 @@ class Policy(TypedDict, total=False):
     max_retries: int | None
     retry_delay: Duration | None
     max_exec_timeout: Duration | None
+    queue_timeout: Duration | None
     max_restarts: int | None
     linger: Duration | None
     cleanup: Duration
@@ -113,6 +114,7 @@ NEUTRAL = {
     "max_retries": 0,
     "retry_delay": 1,
     "max_exec_timeout": 300,
+    "queue_timeout": "never",
     "max_restarts": 3,
     "reclaim_delay": 0,
     "linger": 0,

@@ -21,10 +21,13 @@ class Prepared(Generic[Result]):
         connection: object,
         handle: Callable[[str], Handle[Result]],
         decode: Callable[[Any], Result],
+        when_stored: bytes = b"",
     ) -> None:
         # `text` lacks its closing brace, so that an id can be added.
         self._text, self._id, self._connection = text, id, connection
         self.handle, self._decode = handle, decode
+        # More fields, which a subtask or a callback takes from its parent instead.
+        self._when_stored = when_stored
 
     def as_task(self) -> dict[str, Any]:
         """As the HTTP API takes it."""
@@ -36,4 +39,5 @@ class Prepared(Generic[Result]):
     def row(self) -> Row:
         """With a new id each time, unless it was given one."""
         id = new_id() if self._id is None else self._id
-        return Row(id, b'%s,"id":%s}' % (self._text, encode(id).encode()), self._connection, self._id is not None)
+        text = b'%s%s,"id":%s}' % (self._text, self._when_stored, encode(id).encode())
+        return Row(id, text, self._connection, self._id is not None)

@@ -56,7 +56,7 @@ class Statements:
         named = [row.id for row in self._rows if row.is_named]
         for start in range(0, len(named), IDS_IN_A_QUERY):
             ids = named[start : start + IDS_IN_A_QUERY]
-            sql = self._sql(f"SELECT id, task, commands FROM {self._table} WHERE id IN ({{}})", len(ids))
+            sql = self._sql(f"SELECT id, task, commands, status, cron FROM {self._table} WHERE id IN ({{}})", len(ids))
             yield sql, self._values(*ids)
 
 
@@ -71,10 +71,12 @@ def work_of(task: str | bytes | None, commands: str | None = None) -> list[tuple
 
 def refuse_other_tasks(rows: Sequence[Row], found: Sequence[Any]) -> None:
     columns = (each.values() if isinstance(each, Mapping) else each for each in found)
-    stored = {id: (task, commands) for id, task, commands in columns}
+    stored = {id: rest for id, *rest in columns}
     for row in rows:
         if row.id in stored:
-            task, commands = stored[row.id]
+            task, commands, status, cron = stored[row.id]
+            if cron and status == "CANCELLED":
+                raise Refused(409, f"id: the schedule `{row.id}` is cancelled; enqueue it outside a transaction")
             if task != row.text.decode() and work_of(task, commands) != work_of(row.text):
                 raise Refused(409, f"id: a different task already has the id `{row.id}`")
 
@@ -82,9 +84,29 @@ def refuse_other_tasks(rows: Sequence[Row], found: Sequence[Any]) -> None:
 def cursor_of(connection: Any, name: str) -> Any:
     """Its rows are tuples, whatever the application has chosen for its own."""
     cursor = connection.cursor() if hasattr(connection, "cursor") else connection.connection.cursor()
+    if name == "psycopg" and any("RawCursor" in kind.__name__ for kind in type(cursor).__mro__):
+        # It marks values in another way.
+        psycopg = importlib.import_module("psycopg")
+        cursor = (psycopg.AsyncCursor if is_async(cursor, name) else psycopg.Cursor)(cursor.connection)
     if name in ("psycopg", "sqlite3"):
         cursor.row_factory = importlib.import_module("psycopg.rows").tuple_row if name == "psycopg" else None
     return cursor
+
+
+def bind_of(session: Any) -> dict[str, Any]:
+    """A session of SQLAlchemy that has only `binds` must be told which one plain SQL is for."""
+    if hasattr(session, "registry"):
+        session = session.registry()
+    session = getattr(session, "sync_session", session)
+    binds = set((getattr(session, "binds", None) or getattr(session, "_Session__binds", {})).values())
+    if not binds or session.bind is not None:
+        return {}
+    if len(binds) > 1:
+        raise TypeError(
+            "the session has several databases; give the connection of the one that has Baton's tables, such as "
+            '`session.connection(bind_arguments={"mapper": Order})`'
+        )
+    return {"bind_arguments": {"bind": binds.pop()}}
 
 
 def insert(connection: Any, schema: str | None, rows: Sequence[Row]) -> None:
@@ -93,9 +115,9 @@ def insert(connection: Any, schema: str | None, rows: Sequence[Row]) -> None:
         raise TypeError("`connection` is async, so use `await task.aenqueue(...)`")
     statements, found = Statements(name, schema, rows), list[Any]()
     if name == "sqlalchemy":
-        connection.execute(*statements.insert())
+        connection.execute(*statements.insert(), **bind_of(connection))
         for query in statements.look_ups():
-            found += connection.execute(*query).fetchall()
+            found += connection.execute(*query, **bind_of(connection)).fetchall()
     else:
         with closing(cursor_of(connection, name)) as cursor:
             cursor.executemany(*statements.insert())
@@ -114,9 +136,9 @@ async def ainsert(connection: Any, schema: str | None, rows: Sequence[Row]) -> N
         return insert(connection, schema, rows)
     statements, found = Statements(name, schema, rows), list[Any]()
     if name == "sqlalchemy":
-        await connection.execute(*statements.insert())
+        await connection.execute(*statements.insert(), **bind_of(connection))
         for query in statements.look_ups():
-            found += (await connection.execute(*query)).fetchall()
+            found += (await connection.execute(*query, **bind_of(connection))).fetchall()
     elif name == "asyncpg":
         await connection.executemany(*statements.insert())
         for sql, values in statements.look_ups():

@@ -215,12 +215,22 @@ def resolve(future: asyncio.Future[None]) -> None:
         future.set_result(None)
 
 
+def route_timers_through_call_at(loop: Any) -> Any:
+    """uvloop has it the other way round. It gives the plain `call_at`."""
+    later = loop.call_later
+    loop.call_later = lambda delay, *args, **options: loop.call_at(loop.time() + delay, *args, **options)
+    # With no delay it would give a handle that is not a timer's.
+    return lambda when, *args, **options: later(max(when - loop.time(), 0.001), *args, **options)
+
+
 def follow(loop: asyncio.AbstractEventLoop, find: Callable[[Any, Context | None], Coroutines | None]) -> None:
     """Wraps three methods of this one loop. `find` gives the call that a context belongs to, outside its steps."""
     if "_baton_call_soon" in vars(loop):
         return
     plain: Any = loop.call_soon, loop.call_at, loop.run_in_executor
     plain_soon, plain_at, plain_in_executor = plain
+    if not isinstance(loop, asyncio.BaseEventLoop):
+        plain_at = route_timers_through_call_at(loop)
 
     def call_soon(callback: Any, *args: Any, context: Context | None = None) -> Any:
         if followed := find(loop, context):

@@ -25,10 +25,13 @@ class Alarm:
     """One thread serves all calls, each of which has only a few entries."""
 
     def __init__(self) -> None:
-        self._changed = threading.Condition()
+        self.renew_lock()
         self._entries: list[tuple[float, int, Callable[[], None]]] = []
         self._numbers = itertools.count()
         self._thread: threading.Thread | None = None
+
+    def renew_lock(self) -> None:
+        self._changed = threading.Condition()
 
     def set(self, at: float, ring: Callable[[], None]) -> None:
         """`at` is by `time.monotonic`."""

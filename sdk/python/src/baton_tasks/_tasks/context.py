@@ -109,6 +109,13 @@ class BaseContext:
         if give_up := self._give_up:
             give_up(error)
 
+    def kill_after(self, seconds: float | None) -> None:
+        """Has the executor kill this process if the call is still open then, even if it holds the GIL. None ends that.
+
+        The task then fails for good, with `timeout`. Other calls of the process run again.
+        """
+        self._tell("limit", {"seconds": seconds})
+
     def spawn(self, task: Mapping[str, Any] | AsTask) -> None:
         """Adds a subtask, such as `resize.prepare(path)`. It is created with the result, and the task waits for it."""
         if step := self._step():

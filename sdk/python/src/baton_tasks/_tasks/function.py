@@ -53,6 +53,8 @@ class Enqueuer(Generic[Params, Result]):
         # All of the task's JSON but its params, id and trace context, which differ each time.
         given = with_zones(fields).items()
         shared = {key: value for key, value in given if key not in ("id", "traceparent") and value is not None}
+        # Workers that are away only delay a task. One that has a type takes this from there.
+        self._when_stored = b"" if shared.keys() & {"queue_timeout", "type"} else b',"queue_timeout":"never"'
         self._start = (
             f'{encode(shared)[:-1]},"commands":[{{"method":{encode(name)},"templates":false,"params":'.encode()
         )
@@ -72,9 +74,8 @@ class Enqueuer(Generic[Params, Result]):
         if traceparent := self._fields.get("traceparent") or tracing.traceparent():
             text += b',"traceparent":%s' % encode(traceparent).encode()
         id = self._fields.get("id")
-        return Prepared(
-            text, None if id is None else str(id), self._connection, self.handle, self._values.decode_result
-        )
+        id, decode = None if id is None else str(id), self._values.decode_result
+        return Prepared(text, id, self._connection, self.handle, decode, self._when_stored)
 
     def enqueue(self, /, *args: Params.args, **kwargs: Params.kwargs) -> Handle[Result]:
         """Returns once the task is stored."""
@@ -105,7 +106,7 @@ class Definition(Enqueuer[Params, Result]):
         self.function, self.signature, self.retry_on = function, signature, retry_on
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if kind := self.signature.context_class:
+        if (kind := self.signature.context_class) and not self.signature.optional_context:
             if not (args and isinstance(args[0], BaseContext)):
                 args = (in_place(self.name), *args)
             args = (args[0]._as(kind), *args[1:])

@@ -39,6 +39,7 @@ class Wrapper:
 @dataclass
 class Registry:
     app_name: str
+    shutdown_grace: float | None = None
     tasks: dict[str, Definition[Any, Any]] = field(default_factory=dict)
     #: By task name: the options that its definition gives, where it gives any.
     defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -46,6 +47,14 @@ class Registry:
     schedules: dict[str, str] = field(default_factory=dict)
     lifespans: list[Wrapper] = field(default_factory=list)
     middleware: list[Wrapper] = field(default_factory=list)
+
+    @property
+    def has_async_code(self) -> bool:
+        """Of the application's own, and not of an adapter."""
+        wrappers = [each.open for each in (*self.lifespans, *self.middleware) if each.is_async]
+        handlers = [each.function for each in self.tasks.values()]
+        handlers = [each for each in handlers if any(map(inspect.iscoroutinefunction, (each, inspect.unwrap(each))))]
+        return any(not str(getattr(each, "__module__", "")).startswith("baton_tasks.") for each in wrappers + handlers)
 
     @asynccontextmanager
     async def alive(self) -> AsyncIterator[None]:

@@ -3,10 +3,11 @@
 import functools
 import inspect
 import json
+import re
+import types
 import typing
 from collections.abc import Callable, Mapping
 from inspect import Parameter
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from baton_tasks._errors import Permanent
@@ -21,6 +22,17 @@ ADDED_IN_A_REVERT = ("result", "failures")
 CONTEXTS: dict[str, type[BaseContext]] = {"Context": Context, "AsyncContext": AsyncContext}
 
 
+def context_class_in(annotation: object) -> type[BaseContext] | None:
+    """It may be optional, and may still be text."""
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        members = [each for each in typing.get_args(annotation) if each is not type(None)]
+        return context_class_in(members[0]) if len(members) == 1 else None
+    if isinstance(text := getattr(annotation, "__forward_arg__", annotation), str):
+        names = [each for each in re.findall(r"(\w+)(?![\w.])", text) if each not in ("None", "Optional")]
+        return CONTEXTS.get(names[0]) if len(names) == 1 else None
+    return next((each for each in CONTEXTS.values() if each is annotation), None)
+
+
 class Signature:
     """Annotations are read on first use, since they may name classes that are defined after the function."""
 
@@ -28,6 +40,7 @@ class Signature:
         self._name = name
         original = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
         self._globals, self._locals = getattr(original, "__globals__", {}), scope
+        self._type_parameters = {each.__name__: each for each in getattr(original, "__type_params__", ())}
         self._whole = read_signature(function)
         self._is_decorated = hasattr(function, "__wrapped__") and not hasattr(function, "__signature__")
         is_in_class = getattr(original, "__qualname__", "").rpartition(".")[0].rpartition(".")[2] not in (
@@ -45,31 +58,42 @@ class Signature:
             )
 
     @functools.cached_property
+    def _context(self) -> tuple[Parameter, type[BaseContext]] | None:
+        found = [(each, kind) for each in self._whole.parameters.values() if (kind := self._context_class_of(each))]
+        first = next(iter(self._whole.parameters.values()), None)
+        if len(found) > 1 or any(each is not first and each.default is each.empty for each, _ in found):
+            raise TypeError(f"{self._name}: a `Context` must be the first parameter, or have a default")
+        return found[0] if found else None
+
+    @functools.cached_property
     def context_class(self) -> type[BaseContext] | None:
-        first, *others = [self._context_class_of(each) for each in self._whole.parameters.values()] or [None]
-        if any(others):
-            raise TypeError(f"{self._name}: a `Context` must be the first parameter")
-        return first
+        return self._context[1] if self._context else None
 
     @functools.cached_property
     def takes_context(self) -> bool:
         return self.context_class is not None
 
+    @functools.cached_property
+    def optional_context(self) -> str | None:
+        """The name of one such as `ctx: Context | None = None`, which a call in place may leave out."""
+        return self._context[0].name if self._context and self._context[0].default is not Parameter.empty else None
+
     def _context_class_of(self, parameter: Parameter) -> type[BaseContext] | None:
         try:
-            kind = self._resolve(parameter.name, parameter.annotation)
-            return next((each for each in CONTEXTS.values() if each is kind), None)
+            return context_class_in(self._resolve(parameter.name, parameter.annotation))
         except TypeError:
             # It may be imported only for type checkers.
-            name = getattr(parameter.annotation, "__forward_arg__", parameter.annotation)
-            return CONTEXTS.get(str(name).strip("'\"").rpartition(".")[2])
+            return context_class_in(parameter.annotation)
 
     def _resolve(self, place: str, annotation: object) -> Any:
         if annotation is Parameter.empty:
             return Any
-        holder = SimpleNamespace(__annotations__={"it": annotation})
+        holder, names = (
+            types.SimpleNamespace(__annotations__={"it": annotation}),
+            {**self._locals, **self._type_parameters},
+        )
         try:
-            return typing.get_type_hints(holder, self._globals, dict(self._locals), include_extras=True)["it"]
+            return typing.get_type_hints(holder, self._globals, names, include_extras=True)["it"]
         except Exception as error:
             raise TypeError(
                 f"{self._name}: cannot read the annotation of {place}: {error}. "
@@ -79,7 +103,8 @@ class Signature:
     @functools.cached_property
     def _own(self) -> inspect.Signature:
         """Less the context."""
-        return self._whole.replace(parameters=list(self._whole.parameters.values())[self.takes_context :])
+        context = self._context[0] if self._context else None
+        return self._whole.replace(parameters=[each for each in self._whole.parameters.values() if each is not context])
 
     @functools.cached_property
     def _rest(self) -> str | None:
@@ -98,8 +123,8 @@ class Signature:
         from baton_tasks._values.codec import Codec
 
         own = self._own.parameters.values()
-        types = {each.name: self._resolve(f"`{each.name}`", each.annotation) for each in own}
-        return Codec(self._name, own, types, self._resolve("its result", self._whole.return_annotation))
+        kinds = {each.name: self._resolve(f"`{each.name}`", each.annotation) for each in own}
+        return Codec(self._name, own, kinds, self._resolve("its result", self._whole.return_annotation))
 
     def check_needs_no_arguments(self) -> None:
         for each in self._own.parameters.values():
@@ -152,8 +177,10 @@ class Signature:
                 context._defaults = codec.defaults_of(line, named)
         except ValueError as error:
             raise Permanent(f"the params do not fit {self._name}{own}: {error}", type="invalid_params") from None
-        first = (context._as(self.context_class),) if self.context_class else ()
-        if self._is_by_name:
+        first: tuple[BaseContext, ...] = (context._as(self.context_class),) if self.context_class else ()
+        if self.optional_context:
+            named, own, first = {**named, self.optional_context: first[0]}, self._whole, ()
+        elif self._is_by_name:
             return first, named | rest
         bound = own.bind_partial()
         bound.arguments.update(named)

@@ -334,7 +334,7 @@ class Call:
             if self.context.cancelled and task:
                 task.cancel()
             try:
-                return await work
+                return await nesting.awithin([django.async_connections] if self._has_django else [], lambda: work)
             finally:
                 self._async_steps = tuple(each for each in self._async_steps if each is not task)
 

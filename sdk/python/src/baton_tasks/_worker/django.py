@@ -3,8 +3,11 @@
 import importlib
 import os
 import sys
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from typing import TypeVar
+
+R = TypeVar("R")
 
 
 def set_up() -> None:
@@ -46,6 +49,14 @@ async def async_connections() -> AsyncIterator[None]:
         finally:
             if importlib.import_module("django.conf").settings.configured:
                 await asgiref.sync_to_async(sys.modules["django.db"].connections.close_all)()
+
+
+async def with_own_connections(work: Awaitable[R]) -> R:
+    """For an adapter that runs a coroutine on the worker's loop: looks after Django's connections, as for a handler."""
+    if not is_in_use():
+        return await work
+    async with async_connections():
+        return await work
 
 
 def atomic_blocks() -> list[object]:

@@ -9,6 +9,7 @@ import concurrent.futures
 import contextlib
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
@@ -93,8 +94,24 @@ def still_open(owner: Leftovers | None) -> Leftovers | None:
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
-    def make_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
-        task = asyncio.Task(coroutine, loop=loop, **options)
+    return watched(asyncio.new_event_loop())
+
+
+def applications_loop() -> asyncio.AbstractEventLoop:
+    """The one that its imports may have bound things to, or else one of the kind that they have chosen."""
+    with warnings.catch_warnings(), contextlib.suppress(RuntimeError):
+        warnings.simplefilter("ignore", DeprecationWarning)
+        if not (loop := asyncio.get_event_loop()).is_closed() and not loop.is_running():
+            return watched(loop)
+    return new_loop()
+
+
+def watched(loop: asyncio.AbstractEventLoop) -> asyncio.AbstractEventLoop:
+    """It is not done by a task factory, since a loop has only one and the application may set its own."""
+    create_task = loop.create_task
+
+    def create_and_note(coroutine: Any, **options: Any) -> asyncio.Task[Any]:
+        task = create_task(coroutine, **options)
         context = options.get("context")
         if (owner := still_open(CURRENT.get() if context is None else context.get(CURRENT))) is not None:
             owner.tasks.add(task)
@@ -106,7 +123,7 @@ def new_loop() -> asyncio.AbstractEventLoop:
         if not isinstance(context.get("exception"), Suspended | Cancelled):
             loop.default_exception_handler(context)
 
-    loop = asyncio.new_event_loop()
-    loop.set_exception_handler(report)
-    loop.set_task_factory(make_task)
+    if loop.get_exception_handler() is None:
+        loop.set_exception_handler(report)
+    vars(loop)["create_task"] = create_and_note
     return loop

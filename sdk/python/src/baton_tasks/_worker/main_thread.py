@@ -16,6 +16,8 @@ class MainThread:
     def __init__(self) -> None:
         #: Only a worker has one.
         self.loop: asyncio.AbstractEventLoop | None = None
+        #: The application's, if handlers do not run on that.
+        self.own_loop: asyncio.AbstractEventLoop | None = None
         self.is_wanted = False
         self._in_use = threading.Lock()
         # It holds at most one job, and then None.
@@ -42,7 +44,7 @@ class MainThread:
     def serve(self) -> None:
         """Until `close`."""
         # What runs here must not take the loop for its own.
-        asyncio.set_event_loop(None)
+        asyncio.set_event_loop(self.own_loop or asyncio.new_event_loop())
         while job := self._jobs.get():
             try:
                 job[1].set_result(job[0]())

@@ -8,7 +8,7 @@ from baton_tasks._errors import Permanent
 from baton_tasks._json import LARGEST_VALUE, encode, readable
 from baton_tasks._tasks.context import AsyncContext, Context
 from baton_tasks._tasks.function import AsyncTaskFunction, Definition
-from baton_tasks._tasks.signature import ADDED_IN_A_REVERT
+from baton_tasks._tasks.signature import ADDED_IN_A_REVERT, context_class_in
 
 
 class Method(Protocol):
@@ -58,7 +58,7 @@ class TaskMethod:
 
 
 def is_context(annotation: object) -> bool:
-    return annotation is Context or (isinstance(annotation, str) and annotation.rpartition(".")[2] == "Context")
+    return context_class_in(annotation) is Context
 
 
 class PlainMethod:

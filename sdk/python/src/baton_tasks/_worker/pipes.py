@@ -3,7 +3,7 @@
 import json
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from baton_tasks._json import encode
@@ -50,10 +50,13 @@ class Pipes:
             for pipe in (self._input, self._output):
                 os.dup2(nothing.fileno(), pipe, inheritable=False)
 
-    def batches(self) -> Iterator[list[Received]]:
+    def batches(self, wait_to_read: Callable[[int], None] = lambda _: None) -> Iterator[list[Received]]:
         """All that has arrived each time, until the executor closes the pipe."""
         unread = bytearray()
-        while chunk := os.read(self._input, 1 << 16):
+        while True:
+            wait_to_read(self._input)
+            if not (chunk := os.read(self._input, 1 << 16)):
+                return
             unread += chunk
             if b"\n" in chunk:
                 *lines, rest = bytes(unread).split(b"\n")

@@ -72,7 +72,7 @@ class Worker:
     @functools.cached_property
     def _loop(self) -> asyncio.AbstractEventLoop:
         """One for the life of the process, so that connections can be kept between calls."""
-        return leftovers.new_loop()
+        return leftovers.applications_loop()
 
     def _serve(self, pipes: Pipes, received: Received) -> Outcome:
         number, fields = received.message["id"], received.message["params"]

@@ -15,6 +15,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -23,8 +24,9 @@ from baton_tasks._exceptions import describe
 from baton_tasks._steps.family import Family, look_at_all
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.registry import Registry
-from baton_tasks._worker import logs, streams
+from baton_tasks._worker import greenlets, logs, streams
 from baton_tasks._worker.call import Call, Outcome
+from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.method import TaskMethod
 from baton_tasks._worker.pipes import Pipes, Received, about, answer, notification
 
@@ -42,6 +44,11 @@ class Server:
         # It holds at most one line for each open call, and a few for each of their steps and waits.
         self._unsent: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._threads = ThreadPoolExecutor(concurrency, "baton-call")
+        self._post: Callable[[bytes], None] = self._unsent.put
+        self._start_plain: Callable[..., object] = self._threads.submit
+        self._start_greenlet = greenlets.in_main_thread() if greenlets.are_in_use() else None
+        if self._start_greenlet:
+            self._post, self._start_plain = pipes.write, greenlets.spawn
         self._context = contextvars.Context()
         self._loop_asked_at: float | None = None
         self._has_warned = False
@@ -56,12 +63,16 @@ class Server:
         async with self._registry.alive():
             # Each call starts from a copy, so it sees what imports and lifespans have set, and nothing of other calls.
             self._context = contextvars.copy_context()
-            self._retire_on_signals()
+            if not self._start_greenlet:
+                self.retire_on_signals()
             self._pipes.tell("ready", self._ready())
             self.is_ready = True
-            threading.Thread(target=self._write, name="baton-write", daemon=True).start()
-            # Not a daemon, since the threads of handlers, and those that they start, would inherit that.
-            threading.Thread(target=self._read, args=[closed], name="baton-read").start()
+            if self._start_greenlet:
+                self._start_greenlet(self._read, closed, greenlets.wait_to_read)
+            else:
+                threading.Thread(target=self._write, name="baton-write", daemon=True).start()
+                # Not a daemon, since the threads of handlers, and those that they start, would inherit that.
+                threading.Thread(target=self._read, args=[closed], name="baton-read").start()
             while not closed.is_set():
                 # A handler may cancel every task on the loop.
                 with contextlib.suppress(asyncio.CancelledError):
@@ -69,16 +80,16 @@ class Server:
 
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
-        abilities = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
-        abilities |= {"steps": True, "waits": True}
+        abilities: dict[str, Any] = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
+        abilities |= {"steps": True, "waits": True, "shutdown_grace": registry.shutdown_grace}
         definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
         return {"methods": list(registry.tasks), **abilities, **definitions}
 
-    def _retire_on_signals(self) -> None:
+    def retire_on_signals(self) -> None:
         """A supervisor may signal every process at once. The executor then ends this one, once its calls have ended."""
         for number, default in ((signal.SIGTERM, signal.SIG_DFL), (signal.SIGINT, signal.default_int_handler)):
             if signal.getsignal(number) == default:
-                signal.signal(number, lambda *_: self._unsent.put(notification("retire", {})))
+                signal.signal(number, lambda *_: self._post(notification("retire", {})))
                 os.register_at_fork(after_in_child=functools.partial(signal.signal, number, default))
 
     def _write(self) -> None:
@@ -88,9 +99,9 @@ class Server:
                 lines.append(self._unsent.get())
             self._pipes.write(b"".join(lines))
 
-    def _read(self, closed: asyncio.Event) -> None:
+    def _read(self, closed: asyncio.Event, *how_to_wait: Callable[[int], None]) -> None:
         try:
-            for batch in self._pipes.batches():
+            for batch in self._pipes.batches(*how_to_wait):
                 told: dict[Family, None] = {}
                 for_loop = [call for received in batch if (call := self._receive(received, told))]
                 if told:
@@ -107,7 +118,7 @@ class Server:
             number = received.message["id"]
             if params["method"] not in self._methods:
                 error = Failure(f"this worker has no task `{params['method']}`", type="method_not_found")
-                self._unsent.put(answer(number, describe(error)))
+                self._post(answer(number, describe(error)))
                 return None
             tell = functools.partial(self._pipes.tell_about, number)
             task, middleware = self._methods[params["method"]], self._registry.middleware
@@ -118,7 +129,7 @@ class Server:
             self._calls[number] = call
             if call.needs_loop:
                 return number, call
-            self._threads.submit(self._context.copy().run, lambda: self._answer(number, call.in_thread()))
+            self._start_plain(self._context.copy().run, self._run_plain, number, call)
         elif method in ("recorded", "outcome", "suspend"):
             if (waiting := self._calls.get(params["id"])) and (journal := waiting.journal):
                 journal.hear(method, params)
@@ -126,15 +137,19 @@ class Server:
         elif method == "cancel" and (cancelled := self._calls.get(params["id"])):
             cancelled.cancel()
         elif method == "ping":
-            self._unsent.put(notification("pong", {}))
-            self._check_loop()
+            self._post(notification("pong", self._check_loop()))
             for each in list(self._calls.values()):
                 each.abandon_if_overdue()
         return None
 
+    def _run_plain(self, number: int, call: Call) -> None:
+        # With one call at a time, it has the main thread as a script would, and so can use signals.
+        self._answer(number, MAIN.run(call.in_thread) if self._concurrency == 1 else call.in_thread())
+
     def _start(self, calls: list[tuple[int, Call]]) -> None:
         for number, call in calls:
-            self._tasks[number] = self._loop.create_task(self._run(number, call))
+            # Not by the loop's task factory, which may be one that starts it at once.
+            self._tasks[number] = asyncio.Task(self._run(number, call), loop=self._loop)
 
     async def _run(self, number: int, call: Call) -> None:
         self._answer(number, await call.on_loop())
@@ -147,31 +162,35 @@ class Server:
             log, call.context._log = call.context._log, None
             if log:
                 log.flush()
-            self._unsent.put(answer(number, outcome))
+            self._post(answer(number, outcome))
 
     def send(self, number: int, method: str, fields: bytes) -> None:
-        self._unsent.put(about(number, method, fields))
+        self._post(about(number, method, fields))
 
     def now(self) -> float:
         return time.time()
 
     def abandon(self, number: int, outcome: Outcome) -> None:
         # Only the end of the process frees what the handler holds.
-        self._unsent.put(notification("retire", {}))
+        self._post(notification("retire", {}))
         self._answer(number, outcome)
 
-    def _check_loop(self) -> None:
+    def _check_loop(self) -> dict[str, int]:
+        """Names the call that is blocking the loop, if it is blocked. 0 stands for code that is no open call's."""
         asked_at = self._loop_asked_at
         if asked_at is None:
             self._loop_asked_at, self._has_warned = time.monotonic(), False
             self._loop.call_soon_threadsafe(setattr, self, "_loop_asked_at", None)
-        elif not self._has_warned and time.monotonic() - asked_at > BLOCKED_AFTER:
-            task, frame = asyncio.current_task(self._loop), sys._current_frames().get(self.loop_thread)
-            for number, call in list(self._calls.items()):
-                if call.owns(task):
-                    self._has_warned = True
-                    message = (
-                        "it is blocking the event loop, and so every other async handler. Make it a plain `def`, or "
-                        f"use `asyncio.to_thread`. It is at:\n{''.join(traceback.format_stack(frame, 3))}"
-                    )
-                    self._pipes.tell_about(number, "warning", {"message": message})
+        if asked_at is None or time.monotonic() - asked_at <= BLOCKED_AFTER:
+            return {}
+        task, frame = asyncio.current_task(self._loop), sys._current_frames().get(self.loop_thread)
+        number = next((number for number, call in list(self._calls.items()) if call.owns(task)), 0)
+        if number and not self._has_warned:
+            self._has_warned = True
+            message = (
+                "it is blocking the event loop, and so every other async handler. Make it a plain `def`, or "
+                f"use `asyncio.to_thread`. It is at:\n{''.join(traceback.format_stack(frame, 3) if frame else ())}"
+            )
+            self._pipes.tell_about(number, "warning", {"message": message})
+        # Threads that compute can keep the loop from its turn, and that ends by itself.
+        return {"blocked_by": number} if task else {}

@@ -1,17 +1,18 @@
 """Notes the threads, jobs and processes that a call starts. Python has no hook for these, so it wraps its functions."""
 
-import concurrent.futures
+import concurrent.futures.thread
 import functools
 import multiprocessing.pool
 import multiprocessing.process
 import os
 import subprocess
+import sys
 import threading
 from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
-from baton_tasks._steps.branch import STEP
+from baton_tasks._steps.branch import STEP, is_application, stack
 from baton_tasks._steps.family import FAMILY, Family
 from baton_tasks._steps.threads import Strand, Threads
 from baton_tasks._tasks import context as _context
@@ -33,6 +34,9 @@ def threads() -> None:
 def threads_and_children() -> None:
     """Only a worker process does this."""
     threads()
+    # Before Python 3.12.6, a forked child tries to join the pool's thread that it was, and so exits with 1.
+    if sys.version_info < (3, 12, 6) and hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=vars(concurrent.futures.thread)["_threads_queues"].clear)
     wrap(multiprocessing.process.BaseProcess, "start", start_process)
     wrap(subprocess.Popen, "__init__", popen)
     wrap(os, "system", system)
@@ -125,9 +129,20 @@ def submit_to_threads(function: Function, pool: Any, work: Function, /, *args: A
     return job
 
 
+def is_of_a_library(thread: Any) -> bool:
+    """Such as anyio's, which waits for more work long after this call's. It is the library's to end."""
+    package = family.package if (family := FAMILY.get()) else ""
+    if type(thread).__module__.partition(".")[0] in (package, "threading"):
+        return False
+    # Error trackers wrap `start`, under names that have that word.
+    caller = next((frame for frame in stack(sys._getframe(3)) if "start" not in frame.f_code.co_name), None)
+    file = str(getattr(sys.modules.get(type(thread).__module__), "__file__", ""))
+    return f"-packages{os.sep}" in file and not (caller and is_application(caller, package))
+
+
 def start_thread(start: Function, thread: Any) -> None:
     owner = CURRENT.get()
-    if thread.daemon or thread.ident is not None or owner is None:
+    if thread.daemon or thread.ident is not None or owner is None or is_of_a_library(thread):
         start(thread)
         return
     started = Started(thread.run, getattr(thread, "_target", None) or type(thread))

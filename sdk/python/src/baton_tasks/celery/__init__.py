@@ -5,7 +5,9 @@ from celery.app.backends import BACKEND_ALIASES
 from kombu.transport import TRANSPORT_ALIASES
 
 from baton_tasks import Baton, as_baton
+from baton_tasks.celery._coroutines import await_eager_tasks
 
+await_eager_tasks()
 for _scheme in ("baton", "batons"):
     TRANSPORT_ALIASES[_scheme] = "baton_tasks.celery._transport:Transport"
     BACKEND_ALIASES[_scheme] = "baton_tasks.celery._backend:Backend"

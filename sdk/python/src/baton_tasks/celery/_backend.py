@@ -94,8 +94,14 @@ class Backend(BaseBackend):
 
     def _forget(self, task_id: str) -> None:
         """A task that has not ended has no result to forget, and must still run."""
-        if (task := self.link.find(task_id)) and task["done"]:
-            self.link.handle(task_id).delete()
+        if not (task := self.link.find(task_id)) or not task["done"]:
+            return
+        is_needed, meta = _chord.waits_for(self.link, task), _states.read(self.link, task)
+        self.link.handle(task_id).delete()
+        if is_needed:
+            _store.put_record(
+                self.link, self.app, task_id, _states.PENDING | {_chord.KEPT: meta.get(_chord.KEPT, meta)}
+            )
 
     def _save_group(self, group_id: str, result: Any) -> Any:
         self._delete_group(group_id)

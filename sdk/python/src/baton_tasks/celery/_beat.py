@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from typing import Any
 
-from celery import beat, schedules
+from celery import beat, schedules, signals
 from celery.exceptions import ImproperlyConfigured
 
 from baton_tasks import Baton, Context
@@ -13,17 +13,56 @@ from baton_tasks.celery._turn import Turn
 
 # The seconds in each of cron's units, how many of them make the next, and a schedule for every so many.
 UNITS = ((1, 60, "*/{} * * * * *"), (60, 60, "*/{} * * * *"), (3_600, 24, "0 */{} * * *"), (86_400, 1, "0 0 * * *"))
+# With `cron:` and its application, the name of a schedule must fit in an id.
+LONGEST_NAME = 100
+
+
+class Scheduler(beat.Scheduler):
+    """Error trackers wrap `apply_entry`, which only logs a failure to send. Here that must fail the run."""
+
+    outcome: Any = None
+
+    def apply_async(self, *args: Any, **options: Any) -> Any:
+        try:
+            self.outcome = super().apply_async(*args, **options)
+        except Exception as error:
+            self.outcome = error
+            raise
+        return self.outcome
+
+    def send_now(self, entry: Any) -> Any:
+        self.apply_entry(entry)
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
+def name_for(baton: Baton, name: str, suffix: str = "") -> str:
+    """An entry that was given no name is named after its task and all its arguments."""
+    method = f"beat:{name}{suffix}"
+    if method.isprintable() and len(f"cron:{baton.name}:{method}".encode()) <= 255:
+        return method
+    return f"beat:{ascii(name)[1:-1][:LONGEST_NAME]}:{digest(name)}{suffix}"
 
 
 def add_schedules(baton: Baton, app: Any) -> None:
+    if app.conf.beat_schedule:
+        service = beat.Service(app, scheduler_cls=Scheduler)
+        service.scheduler = Scheduler(app, lazy=True, schedule={})
+        service.scheduler.merge_inplace(app.conf.beat_schedule)
+        signals.beat_init.send(sender=service)
     for name, settings in app.conf.beat_schedule.items():
         entry = beat.ScheduleEntry(**{**settings, "name": name, "app": app})
         options = _policy.of_app(app)
         if cron := cron_for(entry):
-            method, options["timezone"] = f"beat:{name}", cron[1]
+            method, options["timezone"] = name_for(baton, name), cron[1]
         else:
             # A run that is asleep cannot be told of a new schedule, so that is another task.
-            method = f"beat:{name}:{hashlib.sha256(repr(entry.schedule).encode()).hexdigest()[:8]}"
+            method = name_for(baton, name, f":{digest(repr(entry.schedule))}")
         send = sender(app, entry, is_cron=bool(cron))
         baton.task(name=method, cron=cron[0] if cron else "* * * * * *", **options)(send)
 
@@ -57,7 +96,6 @@ def sender(app: Any, entry: Any, *, is_cron: bool) -> Callable[[Context], Any]:
         options = {"task_id": ctx.job_id, **entry.options}
         once = beat.ScheduleEntry(**{**dict(entry), "options": options, "app": app})
         with Turn(ctx, ctx.task_id, {}).entered():
-            sent: Any = beat.Scheduler(app, lazy=True).apply_async(once, advance=False)
-        return str(sent.id)
+            return str(Scheduler(app, lazy=True).send_now(once).id)
 
     return send

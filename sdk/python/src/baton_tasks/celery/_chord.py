@@ -4,6 +4,7 @@ Nothing is counted, so a task that runs twice changes nothing. The body has its 
 """
 
 import contextlib
+import functools
 import time
 import weakref
 from collections.abc import Callable, Iterator
@@ -29,6 +30,8 @@ Shape = Any
 # Seconds between two looks for a task that has not been sent yet. They grow with the chord's age.
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.05, 600.0
 LOOK = "look"
+#: In the record of a task that has been forgotten: its state, for its chord.
+KEPT = "kept_for_chord"
 #: By group: the bodies of chords whose headers are generators, until those have been used up.
 LAZY: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 
@@ -64,13 +67,16 @@ def create(link: Link, app: Any, group_id: str, body: Any, results: Any, *, is_s
     chord = link.baton.remote(_policy.CHORD, app_name=app_name_for(queue_of(app, body)))
     options = {"id": id, "priority": _policy.URGENT, **_policy.of_app(app)}
     origin = origin_for(id, CURRENT.get()) | {"sent_at": time.time()}
+    if turn := CURRENT.get():
+        origin["sent_by"] = {"id": turn.context.task_id, "attempt": turn.context.attempt}
     task = chord.using(**options).prepare({"header": header, "body": flatten(body), "celery": origin})
     with shielded():
         other = _store.put(link, id, task)
         if other and _store.may_take_over(other, _states.params_of(other)["celery"], origin):
             # A frozen chord is being sent again, and must not take the results of last time.
             for member in () if is_sent else ids_in(header):
-                app.backend.forget(member)
+                if (last := link.find(member)) and last["done"]:
+                    link.handle(member).delete()
             _store.overwrite(link, id, task)
 
 
@@ -95,6 +101,16 @@ def wake(link: Link, group_id: str, id: str) -> None:
             chord.send(id)
 
 
+def waits_for(link: Link, task: Task) -> bool:
+    """Whether a chord has yet to read this task's result."""
+    params = _states.params_of(task)
+    if _states.is_record(task):
+        return KEPT in params["meta"]
+    rest = params.get("celery", {})
+    chord = link.find(f"{rest['headers'].get('group')}:chord") if "chord" in rest else None
+    return bool(chord and not chord["done"])
+
+
 class Chord:
     """One call of the chord's task, which starts again from here after each wait."""
 
@@ -105,6 +121,8 @@ class Chord:
 
     def run(self, header: list[Shape], body: Any) -> None:
         header = list(self._await(header))
+        if self._is_left_over(ids_in(header)):
+            return
         callback = self._app.signature(revive(body))
         with Turn(self._context, self._context.task_id, self._origin).entered(), self._as_last_of(ids_in(header)):
             try:
@@ -113,6 +131,25 @@ class Chord:
                 logger.exception("Chord %r raised: %r", self._context.task_id, error)
                 cause = error if isinstance(error, ChordError) else ChordError(f"Callback error: {error!r}")
                 self._app.backend.chord_error_from_stack(callback, cause)
+
+    def _is_left_over(self, ids: list[str]) -> bool:
+        """A task died while it sent this chord, and so sent another when it ran again. On Redis this one never ends."""
+        if "sent_by" not in self._origin or all(self._task(id) for id in ids):
+            return False
+        # One that waits for its replacement would wait for ever, if this is that and does not fail.
+        sender = self._sender
+        return not sender or (sender["attempt"] > self._origin["sent_by"]["attempt"] and sender["done"])
+
+    @functools.cached_property
+    def _sender(self) -> Task | None:
+        return self._link.find(self._origin["sent_by"]["id"]) if "sent_by" in self._origin else None
+
+    def _is_of_an_earlier_sending(self, task: Task) -> bool:
+        """A frozen canvas that is sent again can have a new chord, and the same ids for its header."""
+        if not task["done"] or _states.is_record(task) or not self._sender:
+            return False
+        # A time on a whole second has no fraction.
+        return bool(task["created_at"].rstrip("Z") < self._sender["created_at"].rstrip("Z"))
 
     def _await(self, shapes: list[Shape]) -> Iterator[Shape]:
         """Gives them once they are done, each followed by those that it has added."""
@@ -138,12 +175,13 @@ class Chord:
         """From the last, which is likely to end last. It gives how many are left, and the next if it is unsent."""
         while left:
             task = self._link.find(ids[left - 1])
-            if task is None:
+            if task is None or self._is_of_an_earlier_sending(task):
                 # By then it may have been deleted, and the chord fails.
                 is_too_late = time.time() > self._sent_at + _policy.chord_lifetime(self._app)
                 return (0, None) if is_too_late else (left, ids[left - 1])
             if _states.is_record(task):
-                if _states.params_of(task)["meta"]["status"] not in states.READY_STATES:
+                meta = _states.params_of(task)["meta"]
+                if meta.get(KEPT, meta)["status"] not in states.READY_STATES:
                     return left, task["id"]
             elif not task["done"]:
                 return left, None
@@ -157,7 +195,8 @@ class Chord:
         return self._done.get(id)
 
     def _meta(self, id: str) -> dict[str, Any]:
-        return _states.read(self._link, self._task(id))
+        meta = _states.read(self._link, self._task(id))
+        return dict(meta.get(KEPT, meta))
 
     def _value_of(self, shape: Shape) -> Any:
         if not isinstance(shape, str):

@@ -33,10 +33,16 @@ def obey(link: Link, app: Any, command: dict[str, Any]) -> None:
             _store.revoke(link, app, str(id), bool(arguments.get("terminate")))
         LAST.replies = ({"baton": {"ok": "revoked"}},)
     elif command["method"] == "ping":
-        ids, wanted = (each["id"] for each in link.executors()), command["destination"]
-        LAST.replies = tuple({id: {"ok": "pong"}} for id in ids if not wanted or id in wanted)
+        executors = link.executors()
+        names = command["destination"] or [each["id"] for each in executors]
+        LAST.replies = tuple({name: {"ok": "pong"}} for name in names if any(answers(each, name) for each in executors))
     else:
         refuse(f"the remote control command `{command['method']}`")
+
+
+def answers(executor: dict[str, Any], name: str) -> bool:
+    """To its id, and to any of Celery's names for a worker on its machine, such as `celery@HOST`."""
+    return name == executor["id"] or ("@" in name and name.rpartition("@")[2] == executor.get("host"))
 
 
 def is_for_replies(queue: str) -> bool:

@@ -1,6 +1,7 @@
 """The manager that a `baton://` URL names."""
 
 import functools
+import math
 import urllib.parse
 from typing import Any
 
@@ -26,9 +27,9 @@ class Link:
     def handle(self, id: str) -> Handle[Any]:
         return self._any_task.handle(id)
 
-    def find(self, id: str, wait: float = 0) -> Task | None:
+    def find(self, id: str, wait: float = 0, timeout: float = math.inf) -> Task | None:
         try:
-            return self.handle(id).get(wait)
+            return self.handle(id).get(wait, timeout=timeout)
         except Refused as refusal:
             if refusal.status == 404:
                 return None

@@ -19,6 +19,7 @@ EXCEPTIONS = {
     "cancelled": ("celery.exceptions", "TaskRevokedError"),
     "expired": ("celery.exceptions", "TaskRevokedError"),
     "method_not_found": ("celery.exceptions", "NotRegistered"),
+    "timeout": ("billiard.exceptions", "TimeLimitExceeded"),
     "worker_lost": ("billiard.exceptions", "WorkerLostError"),
     "executor_lost": ("billiard.exceptions", "WorkerLostError"),
     "SystemExit": ("billiard.exceptions", "WorkerLostError"),

@@ -77,8 +77,8 @@ def send_again(link: Link, app: Any, message: Message, task: Prepared[Any], othe
 
 
 def may_take_over(other: Task, its_origin: Mapping[str, Any], origin: Mapping[str, Any]) -> bool:
-    """Not if the sender is only running again. And a task that has not ended keeps its id."""
-    if its_origin.get("sender") == origin["sender"]:
+    """Not if the sender is only running again, or is of the same group. And a task that has not ended keeps its id."""
+    if any(name in origin and its_origin.get(name) == origin[name] for name in ("sender", "sender_group")):
         return False
     if not other["done"]:
         raise OperationalError(f"the `task_id` {other['id']} belongs to a task that has not ended, so it is not free")

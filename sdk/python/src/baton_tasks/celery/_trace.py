@@ -22,6 +22,9 @@ from baton_tasks.celery._values import flatten
 
 logger = logging.getLogger("celery.worker.strategy")
 
+# Seconds that the worker has to keep a hard time limit by itself, which it cannot while a task holds the GIL.
+TO_TIME_OUT = 1.0
+
 
 class Tracer:
     """For one of the project's tasks. `worker` is the sender of signals."""
@@ -66,17 +69,27 @@ class Tracer:
         if is_custom:
             request.on_accepted(os.getpid(), time.monotonic())
         hard, soft = request.time_limits
-        hard, soft = hard or self._task.time_limit, soft or self._task.soft_time_limit
+        # Before Celery 5.7, a task does not take these from the settings.
+        hard = hard or self._task.time_limit or self._app.conf.task_time_limit
+        soft = soft or self._task.soft_time_limit or self._app.conf.task_soft_time_limit
         watch = Watch(turn, soft, hard, lambda: self._time_out(turn, request, hard))
-        value, failure, seconds, text = watch.run(
-            lambda: self._trace(request.id, request.args, request.kwargs, request.request_dict)
-        )
+        if hard:
+            turn.context.kill_after(hard + TO_TIME_OUT)
+        try:
+            value, failure, seconds, text = watch.run(
+                lambda: self._trace(request.id, request.args, request.kwargs, request.request_dict)
+            )
+        finally:
+            if hard:
+                turn.context.kill_after(None)
         if failure or is_custom:
             request.on_success((bool(failure), value if failure else text, seconds))
         if failure and failure.state in (states.FAILURE, states.REJECTED) and not turn.next and not turn.has_result:
             raise self._unstored(failure.retval, value.traceback)
 
     def _time_out(self, stuck: Turn, request: Any, seconds: float) -> None:
+        # Its errbacks may take their time.
+        stuck.context.kill_after(None)
         with Turn(stuck.context, stuck.id, {"replacing": stuck.replacing}).entered() as turn:
             try:
                 request.on_timeout(False, seconds)

@@ -29,6 +29,9 @@ class Turn:
         self.name = f"{context.job_id}:{number}"
         #: The ids of the tasks that wait for this one's canvas to take their place, with the turns that replaced them.
         self.replacing: dict[str, str] = origin.get("replacing", {})
+        #: It is the same for all tasks of one group, as that was sent once.
+        group = origin.get("headers", {}).get("group")
+        self.group = group and f"{group}:{origin.get('sender')}"
         #: What Celery has stored for this id. It is saved with the task's outcome.
         self.meta: Meta | None = None
         #: What Celery has sent under this id.
@@ -74,6 +77,9 @@ def origin_for(id: str, turn: Turn | None) -> dict[str, Any]:
         # It makes each use of an id differ, so that Baton does not take the second for a repeated request.
         return {"sender": os.urandom(8).hex()}
     origin: dict[str, Any] = {"sender": turn.name}
+    if turn.group:
+        # Celery may give the rest of a chain to each task of a group, and each then sends it.
+        origin["sender_group"] = turn.group
     if replacing := {other: by for other, by in turn.replacing.items() if other != id}:
         origin["replacing"] = replacing
     if turn.has_result and id != turn.id:

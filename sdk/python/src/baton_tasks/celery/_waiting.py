@@ -46,8 +46,11 @@ def as_they_end(
         first, pause = others.popleft(), FIRST_PAUSE
         while True:
             try:
-                task = link.find(first, max(SHORTEST_WAIT, min(interval, deadline - time.monotonic())))
-            except Unreachable:
+                left = max(SHORTEST_WAIT, deadline - time.monotonic())
+                task = link.find(first, min(interval, left), left)
+            except Unreachable as error:
+                if isinstance(error, TimeoutError) and time.monotonic() >= deadline:
+                    raise exceptions.TimeoutError("The operation timed out.") from error
                 if time.monotonic() >= min(deadline, heard + link.patience):
                     raise
                 continue

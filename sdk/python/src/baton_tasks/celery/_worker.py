@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import threading
+import time
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -11,7 +12,9 @@ from celery import signals
 from celery.app import trace
 from celery.app.routes import MapRoute
 from celery.exceptions import ImproperlyConfigured
+from celery.utils.imports import symbol_by_name
 from celery.utils.nodenames import default_nodename
+from celery.worker import strategy
 
 from baton_tasks import Baton, Unreachable, app_name_for
 from baton_tasks.celery import _beat, _chord, _coroutines, _limits, _policy
@@ -31,6 +34,10 @@ INSTEAD = {
     "worker_max_memory_per_child": "--set max_memory=SIZE",
     "worker_send_task_events": "the dashboard",
 }
+# Those that Celery would send, and that have no moment on Baton.
+UNSENT_SIGNALS = ("task_unknown", "task_rejected", "beat_embedded_init", "eventlet_pool_started")
+# Seconds, as in Celery.
+HEARTBEAT = 2.0
 
 
 class Worker:
@@ -49,8 +56,15 @@ class Worker:
         signals.worker_init.send(sender=self)
         app.log.setup(os.environ.get("CELERY_LOG_LEVEL") or "WARNING", hostname=self.hostname)
         signals.celeryd_after_setup.send(sender=self.hostname, instance=self, conf=app.conf)
+        signals.worker_before_create_process.send(sender=self)
         app.loader.init_worker_process()
         signals.worker_process_init.send(sender=self.hostname)
+
+    def beat_heart(self) -> None:
+        """Liveness probes often look at a file that a receiver touches."""
+        while True:
+            signals.heartbeat_sent.send(sender=self)
+            time.sleep(HEARTBEAT)
 
     def stop(self) -> None:
         signals.worker_shutting_down.send(sender=self.hostname, sig="SIGTERM", how="Warm", exitcode=0)
@@ -69,7 +83,8 @@ def serve(app: Any) -> Baton:
     queue = os.environ.get("BATON_QUEUE") or app.conf.task_default_queue
     warn(app, queue)
 
-    baton, calls = Baton(app_name_for(queue)), Calls(link, app, queue)
+    # As Celery's warm shutdown, it waits for running tasks however long they take.
+    baton, calls = Baton(app_name_for(queue), shutdown_grace="100y"), Calls(link, app, queue)
     # What Celery raises is its task's failure, which the adapter reports as permanent.
     rules = {"retry_on": Unreachable, **_policy.of_app(app)}
     for name in app.tasks:
@@ -81,14 +96,14 @@ def serve(app: Any) -> Baton:
 
     @baton.lifespan
     async def life() -> AsyncIterator[None]:
-        if coroutines := [task for task in app.tasks.values() if _coroutines.is_async(task)]:
-            _coroutines.share_requests(app)
-            for task in coroutines:
-                _coroutines.make_plain(task, asyncio.get_running_loop())
+        _coroutines.Loop.of_worker = asyncio.get_running_loop()
+        for task in app.tasks.values():
+            _coroutines.make_plain(task)
         calls.tracers = {name: Tracer(task, worker) for name, task in app.tasks.items()}
         threading.Thread(target=_limits.keep_watch, name="baton-celery-limits", daemon=True).start()
         # Not on the loop, where Django refuses queries.
         await asyncio.to_thread(signals.worker_ready.send, sender=worker)
+        threading.Thread(target=worker.beat_heart, name="baton-celery-heart", daemon=True).start()
         try:
             yield
         finally:
@@ -108,6 +123,8 @@ def check(app: Any) -> None:
     for name, task in app.tasks.items():
         if task.serializer != "json":
             refuse_serializer(f"the serializer of `{name}`", task.serializer)
+        if symbol_by_name(task.Strategy) is not strategy.default:
+            raise ImproperlyConfigured(f"Baton cannot run `{name}`, which has a `Strategy` of its own")
     if steps := [*app.steps["worker"], *app.steps["consumer"]]:
         raise ImproperlyConfigured(f"Baton cannot run the bootstep {steps[0]!r}; use the signal `worker_process_init`")
 
@@ -117,6 +134,9 @@ def warn(app: Any, queue: str) -> None:
     for setting, instead in INSTEAD.items():
         if conf.get(setting):
             logger.warning("`%s` has no effect on Baton; use %s", setting, instead)
+    for name in UNSENT_SIGNALS:
+        if getattr(signals, name).receivers:
+            logger.warning("the signal `%s` is never sent on Baton", name)
     if conf.beat_schedule and queue != conf.task_default_queue:
         logger.warning("`beat_schedule` is kept by the workers of the queue `%s`", conf.task_default_queue)
     if os.environ.get("BATON_QUEUE") or os.environ.get("BATON_ALL_QUEUES"):

@@ -16,6 +16,7 @@ POLICY = (
     "max_retries",
     "retry_delay",
     "max_exec_timeout",
+    "queue_timeout",
     "max_restarts",
     "reclaim_delay",
     "expires",

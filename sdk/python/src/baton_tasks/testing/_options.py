@@ -53,13 +53,16 @@ def expecting(what: str, fits: Callable[[Any], object]) -> Check:
     return check
 
 
-def whole(kind: str, least: int, limit: int) -> Check:
+def whole(least: int) -> Check:
     """In the manager's words."""
 
     def check(value: Any) -> None:
-        expecting("a whole number", is_a(int))(value)
-        if not least <= value < limit:
-            raise ValueError(f"invalid value: integer `{value}`, expected {kind}")
+        if type(value) is not int or not least <= value < 2**31:
+            kind = {int: "integer", float: "the decimal", str: "string", bool: "boolean"}.get(type(value), "")
+            found = (
+                f"{kind} {json.dumps(value):.100}" if isinstance(value, str) else f"{kind} `{json.dumps(value):.100}`"
+            )
+            raise ValueError(f"expected a whole number from {least} to 2147483647, with no quotes, and found {found}")
 
     return check
 
@@ -87,11 +90,12 @@ def is_short(value: Any) -> bool:
 
 #: By the names of the options that each is for.
 CHECKS: dict[str, Check] = {
-    "priority": whole("i32", -(2**31), 2**31),
-    "max_retries max_restarts": whole("u32", 0, 2**32),
+    "priority": whole(-(2**31)),
+    "max_retries max_restarts": whole(0),
     "concurrency_limit": expecting("a whole number, 1 or more", is_count),
     "delay retention failure_retention": seconds,
     "retry_delay max_exec_timeout reclaim_delay linger cleanup": short,
+    "queue_timeout": expecting("a duration, or `never`", lambda value: value == "never" or seconds(value)),
     "expires": expecting("a duration of more than 0, or a time", lambda value: seconds_to_expiry(value, None, 0)),
     "rate_limit": expecting("`count` and `per`, both more than 0", has(count=is_count, per=seconds)),
     "debounce": expecting(

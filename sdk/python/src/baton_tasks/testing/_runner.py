@@ -213,12 +213,12 @@ class Test:
             self._add_schedules()
             return self._manager.find(id)
 
-    def get(self, id: str, wait: float) -> dict[str, Any]:
+    def get(self, id: str, wait: float, timeout: float = 0) -> dict[str, Any]:
         if wait and not self._find(id).done:
             self.run()
         return self._show(id, wait)
 
-    async def aget(self, id: str, wait: float) -> dict[str, Any]:
+    async def aget(self, id: str, wait: float, timeout: float = 0) -> dict[str, Any]:
         if wait and not self._find(id).done:
             await self.arun()
         return self._show(id, wait)

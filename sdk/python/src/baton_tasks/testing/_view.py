@@ -16,7 +16,7 @@ DEFAULTS: Json = {
     **dict.fromkeys(("on_success", "on_failure", "unique_key", "concurrency_key", "traceparent", "linger", "cleanup")),
 }
 DURATIONS = {"max_exec_timeout", "retry_delay", "reclaim_delay", "retention", "failure_retention", "linger", "cleanup"}
-DURATIONS |= {"period", "max_wait", "per"}
+DURATIONS |= {"period", "max_wait", "per", "queue_timeout"}
 
 
 def with_seconds(name: str, value: Any) -> Any:
