@@ -36,6 +36,7 @@ import search from "./search.mjs";
 import snapshot from "./snapshot.mjs";
 import steps from "./steps.mjs";
 import waiting from "./waiting.mjs";
+import watchers from "./watchers.mjs";
 
 export const suites = {
   node,
@@ -59,6 +60,7 @@ export const suites = {
   memory,
   pages,
   waiting,
+  watchers,
   asleep,
   aged,
   search,
