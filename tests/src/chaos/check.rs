@@ -41,7 +41,8 @@ pub fn judge(outcome: &Outcome) -> Report {
         }
     }
     for (id, history) in &outcome.histories {
-        let ends = history.iter().filter(|entry| entry["status"] == "FINISHED").count();
+        let is_edit = |entry: &Value| entry["reason"] == "a user changed its meta";
+        let ends = history.iter().filter(|entry| entry["status"] == "FINISHED" && !is_edit(entry)).count();
         report.note(Breach::Result, id, require(ends <= 1, || format!("it finished {ends} times")));
     }
     for ((id, stage, action), runs) in &calls.0 {

@@ -79,7 +79,7 @@ impl<'a> Workflows<'a> {
             Kind::Tidier => functions::check_tidier(task, self.calls),
             Kind::Timer => self.begins_after(task, 2, self.ended(task, 0)? + TIMER.as_millis() as i64 - CLOCK_SLACK),
             Kind::Depends(other) => self.dependency(task, &workload::id(other)),
-            Kind::Plain | Kind::Succeeds | Kind::Keyed(_) => Ok(()),
+            Kind::Plain | Kind::Edited | Kind::Succeeds | Kind::Keyed(_) => Ok(()),
         }
     }
 

@@ -18,6 +18,8 @@ const KEYS: usize = 4;
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
     Plain,
+    /// Is edited just as it starts, and waits for an executor with no limit.
+    Edited,
     /// Has both callbacks, and notifies.
     Succeeds,
     /// The same, but its last stage fails and all three are reverted.
@@ -48,7 +50,7 @@ pub fn id(number: usize) -> String {
 }
 
 impl Workload {
-    /// Seven tasks in every 25 use a workflow or a limit, and two more are durable functions. With `is_new`, two more use
+    /// Seven tasks in every 25 use a workflow or a limit, and two more are durable functions. With `is_new`, three more use
     /// what the last release lacks, and half of the functions linger.
     pub fn new(count: usize, is_new: bool, random: &mut Rng) -> Self {
         let kind = |number: usize| match number % 25 {
@@ -60,6 +62,7 @@ impl Workload {
             17 => Kind::Depends(number - random.usize(1..=17)),
             20 => Kind::Keyed(number / 200 % KEYS),
             10 | 23 => Kind::Function,
+            3 if is_new => Kind::Edited,
             12 if is_new => Kind::Racer,
             24 if is_new => Kind::Tidier,
             _ => Kind::Plain,
@@ -88,6 +91,7 @@ impl Workload {
             for number in sent..sent + batch.len() {
                 match self.kinds[number] {
                     Kind::Function | Kind::Racer => repeats += send_notes(managers, &id(number), &mut random).await,
+                    Kind::Edited => edit(&managers[random.usize(..managers.len())], number).await,
                     Kind::Tidier => to_cancel.push_back(number),
                     _ => {}
                 }
@@ -110,6 +114,14 @@ pub async fn send_notes(managers: &[Api], id: &str, random: &mut Rng) -> usize {
         repeats += repeat(managers, random.usize(..managers.len()), request).await;
     }
     repeats
+}
+
+/// It may come too late, or be lost. Either way it must not make a stage run twice.
+async fn edit(api: &Api, number: usize) {
+    let request = api.request("PATCH", &format!("/v1/tasks/{}", id(number))).json(json!({"meta": {"edited": true}}));
+    if let Ok(Ok(reply)) = timeout(Duration::from_millis(200), request.try_send()).await {
+        assert!(matches!(reply.status, 200 | 409 | 503), "an edit got {}: {}", reply.status, reply.text);
+    }
 }
 
 /// Gives whether it is known to be cancelled. A reply may be lost, so a task may be cancelled again while it cleans up.
@@ -155,6 +167,7 @@ fn build(number: usize, kind: Kind, may_linger: bool, random: &mut Rng) -> Value
     let mut fields = json!({});
     match kind {
         Kind::Plain => {}
+        Kind::Edited => fields = json!({"queue_timeout": "never"}),
         Kind::Succeeds | Kind::RollsBack => {
             let mut callback = |name| hardy([work("[kws.parent]")]).with(json!({"description": name}));
             fields =

@@ -27,7 +27,7 @@ async fn bad_night(world: &World) -> (Manager, Executor) {
             named("nightly", nightly, &[]).with(json!({"cron": "@yearly"})),
         ])
         .await;
-    manager.act("nightly", "reset").await.expect(200);
+    manager.patch("/v1/tasks/nightly", json!({"delay": 0})).await.expect(200);
     let timeout = probe(json!({"error": {"type": "Timeout", "message": "no answer"}}));
     manager.submit_all(vec![task([timeout]); 500]).await;
     eventually("all have failed", async || {

@@ -69,7 +69,7 @@ async fn a_cron_task_keeps_its_last_hundred_runs(world: World) {
     let id = manager.submit(task([failing("Once")]).with(json!({"cron": "@yearly"}))).await;
     let (mut jobs, runs) = (Vec::new(), async || json!(manager.list(&format!("/v1/tasks/{id}/runs"), "runs").await));
     for count in 1..=103 {
-        manager.act(&id, "reset").await.expect(200);
+        manager.patch(&format!("/v1/tasks/{id}"), json!({"delay": 0})).await.expect(200);
         let job = world.recorded(&id, 0, Event::Begin, count).await.job;
         eventually("the run is listed", async || runs().await[0]["job_id"] == job).await;
         jobs.insert(0, job);

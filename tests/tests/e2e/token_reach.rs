@@ -190,7 +190,7 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
     // A new field must be tried above, or be listed here as naming no other task and no type.
     let plain = "app_name commands kws enabled next_run delay cron timezone max_exec_timeout max_retries retry_delay \
         restart_policy max_restarts reclaim_delay priority notify user_id retention failure_retention expires system description meta group \
-        is_result on_resume linger cleanup concurrency_limit traceparent method params max_timeout condition revert templates";
+        is_result queue_timeout on_resume linger cleanup concurrency_limit traceparent method params max_timeout condition revert templates";
     let schemas = manager.get("/openapi.json").await.expect(200)["components"]["schemas"].take();
     for name in ["TaskSpec", "Stage", "TaskPatch"] {
         for field in schemas[name]["properties"].as_object().unwrap().keys() {

@@ -55,8 +55,8 @@ class Http:
         """
         request, timeout = self._text(method, rest, body or b"", header), min(timeout or self._timeout, self._timeout)
         kept, is_doubted = self._kept(may_repeat and len(request) < SMALL_REQUEST)
+        limit = min(wait + TO_ANSWER, timeout) if is_doubted else timeout
         try:
-            limit = min(wait + TO_ANSWER, timeout) if is_doubted else timeout
             reply, connection, _ = self._exchange(kept, request, limit, b"".join)
         except Unreachable as error:
             if not is_doubted or error.__cause__ is None:

@@ -178,7 +178,7 @@ class Signature:
         except ValueError as error:
             raise Permanent(f"the params do not fit {self._name}{own}: {error}", type="invalid_params") from None
         first: tuple[BaseContext, ...] = (context._as(self.context_class),) if self.context_class else ()
-        if self.optional_context:
+        if self.optional_context and first:
             named, own, first = {**named, self.optional_context: first[0]}, self._whole, ()
         elif self._is_by_name:
             return first, named | rest

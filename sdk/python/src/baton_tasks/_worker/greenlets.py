@@ -33,7 +33,7 @@ def wait_to_read(file: int) -> None:
 def real_thread() -> Any:
     # These were made before the patch, and are held while greenlets switch, which would stop them all.
     ALARM.renew_lock()
-    vars(concurrent.futures.thread)["_global_shutdown_lock"] = threading.Lock()
+    concurrent.futures.thread.__dict__["_global_shutdown_lock"] = threading.Lock()
     return importlib.import_module("gevent.threadpool").ThreadPool(1)
 
 
