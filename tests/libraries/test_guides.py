@@ -41,7 +41,7 @@ def test_the_python_guide(project):
 
 
 def test_the_celery_guide(project):
-    module, script = blocks("docs/celery.md", "python")
+    module, script, *_ = blocks("docs/celery.md", "python")
     project.listen()
     project.write("shop.py", module.replace("127.0.0.1:7420", project.url.removeprefix("http://")))
     project.write("main.py", script)

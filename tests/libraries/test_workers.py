@@ -196,6 +196,20 @@ def test_a_signal_to_every_process_at_once_fails_no_task(project, target):
     finish(project, [child])
 
 
+def test_a_signal_that_reaches_the_executor_last_fails_no_task(project, target):
+    project.manager()
+    worker = project.worker(target)
+    child = project.enqueue("shell", script="test -e gate || { echo $$ >>children; exec sleep 600; }")
+    (pid,) = project.noted("children")
+    os.kill(project.result("pid"), signal.SIGTERM)
+    worker.logged("it asked to be")
+    os.kill(int(pid), signal.SIGTERM)
+    time.sleep(0.05)
+    worker.stop()
+    project.worker(target)
+    finish(project, [child])
+
+
 def test_a_definitions_retries_hold_for_any_caller_and_each_failure_is_logged_once(project, target):
     dev = project.dev(target)
     until(lambda: project.api("executors")["executors"])

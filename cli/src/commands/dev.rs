@@ -78,6 +78,9 @@ impl Dev {
         let serving = embedded::serve(config, &signals, OnSignal::LetStagesEnd, executor, async |client| {
             until_ready(client).await?;
             started.notified().await;
+            if target.is_some() && !self.reload {
+                until_joined(client).await;
+            }
             if let Some(path) = path.filter(|_| !file.tasks.is_empty()) {
                 submit(client, &file.tasks).await.with_context(|| path.display().to_string())?;
             }
@@ -166,4 +169,18 @@ async fn remove(client: &Client, id: &TaskId) -> Result<()> {
 
 fn is_conflict(error: &Error) -> bool {
     error.status() == Some(409)
+}
+
+/// A task that came by HTTP before this would not have the options of its definition, such as its retries.
+async fn until_joined(client: &Client) {
+    let deadline = Instant::now() + Duration::from_secs(10);
+    let own = format!("-{}-", std::process::id());
+    while Instant::now() < deadline
+        && !client
+            .executors()
+            .await
+            .is_ok_and(|all| all.iter().any(|executor| format!("-{}", executor.id).contains(&own)))
+    {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
 }

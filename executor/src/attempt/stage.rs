@@ -23,8 +23,6 @@ use crate::{
 
 /// A signal that is sent to every process reaches some before others, but all within this long.
 const SIGNAL_SPREAD: Duration = Duration::from_millis(500);
-/// A child that fails this soon after the executor was told to stop is taken to have been told too.
-const AFTER_A_SIGNAL: Duration = Duration::from_secs(2);
 
 /// What a stage has come to.
 enum Verdict {
@@ -207,7 +205,7 @@ impl Attempt {
             None => {
                 method.runs_in_a_child()
                     && !failure.permanent
-                    && self.state.stopping_for().is_some_and(|time| time < AFTER_A_SIGNAL)
+                    && self.state.stopping_for().is_some_and(|time| time < OutsideCause::AFTER_A_SIGNAL)
             }
         }
     }

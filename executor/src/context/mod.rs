@@ -46,8 +46,13 @@ pub(crate) enum OutsideCause {
     Blocked(u32),
     /// It was sent to a process that was blocked, and that never read it.
     NeverRead,
-    /// Its process was ended by a signal that may be on its way to the executor too.
+    /// Its process got a signal that may be on its way to the executor too.
     Signal,
+}
+
+impl OutsideCause {
+    /// What fails this soon after a process was told to stop is taken to have been told too.
+    pub const AFTER_A_SIGNAL: std::time::Duration = std::time::Duration::from_secs(2);
 }
 
 /// One call of a method. It is cheap to clone, and can be sent to other threads.

@@ -22,6 +22,7 @@ use super::{
     step_notices::StepNotices,
 };
 use crate::{
+    context::OutsideCause,
     methods::Outcome,
     steps::{Notice, Suspension, invalid_step},
     warning_limit::WarningLimit,
@@ -46,6 +47,8 @@ pub struct Worker {
     pub has_begun: bool,
     /// Why it is to be given no more calls.
     retirement: Option<String>,
+    /// It asks when it gets a signal, which may be on its way to the executor too.
+    asked_to_retire_at: Option<Instant>,
     /// Once it has left its slot: how many open calls the pool has been told that it has.
     counted_as_retired: Option<usize>,
     pinged_at: Option<Instant>,
@@ -105,6 +108,7 @@ impl Worker {
             sent,
             has_begun,
             retirement,
+            asked_to_retire_at: None,
             counted_as_retired: None,
             pinged_at,
             is_silent: false,
@@ -255,7 +259,10 @@ impl Worker {
             WorkerMessage::Pong(blocked_by) => {
                 (self.pinged_at, self.is_silent, self.blocked_by) = (None, false, blocked_by)
             }
-            WorkerMessage::Retire => self.retire("it asked to be".to_owned()),
+            WorkerMessage::Retire => {
+                self.asked_to_retire_at.get_or_insert_with(Instant::now);
+                self.retire("it asked to be".to_owned());
+            }
             WorkerMessage::Other => {}
             WorkerMessage::Ready(_) | WorkerMessage::CannotStart(_) => {
                 return Err(Fault::Garbage("`ready` for a second time".to_owned()));
@@ -276,6 +283,10 @@ impl Worker {
         self.pool.read_ahead.call_took(now - call.began);
         if outcome.is_err() && !call.children.is_empty() {
             self.process.tree().kill_children(call.children);
+        }
+        let is_recent = self.asked_to_retire_at.is_some_and(|at| now - at < OutsideCause::AFTER_A_SIGNAL);
+        if is_recent && call.give_up_at.is_none() && outcome.as_ref().is_err_and(|failure| !failure.permanent) {
+            call.request.context.set_outside_cause(OutsideCause::Signal);
         }
         if call.give_up_at.is_some() {
             self.cancelled_since = Some(self.cancelled_since.map_or(call.began, |earlier| earlier.min(call.began)));
