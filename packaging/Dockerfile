@@ -1,19 +1,32 @@
-# An image with Baton's programs and its Python library. From the repository's root:
+# Baton's static program on an empty base. It runs a manager. From the repository's root, use either of these:
 #
 #   docker build --file packaging/Dockerfile --tag baton .
+#   docker build --file packaging/Dockerfile --tag baton --build-context files=dist/image .
 #
-# It runs a manager. For workers, start your own image FROM it, add your code, and run `baton worker shop:app`.
+# The first compiles the program, and the second takes it from `packaging/build dist`. `buildah build` has the same flags.
 
-FROM rust:1.94-bookworm AS build
+FROM docker.io/library/rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --workspace --bin=baton --bin=baton-manager --bin=baton-executor
+RUN packaging/image-files /files "$(packaging/compile)"
 
-FROM python:3.13-slim-bookworm
-COPY --from=build /source/target/release/baton /source/target/release/baton-manager /source/target/release/baton-executor /usr/local/bin/
+FROM scratch AS files
+COPY --from=build /files /
+
+# With `--target python`: the same, with Python and the library, for the workers of compose.yaml.
+FROM docker.io/library/python:3.13-slim AS python
+COPY --from=files /root/usr/local/bin /usr/local/bin
 COPY sdk/python /tmp/library
 RUN pip install --no-cache-dir /tmp/library && rm -r /tmp/library && useradd --create-home baton
 USER baton
 WORKDIR /home/baton
+CMD ["baton", "manager"]
+
+FROM scratch
+COPY --from=files /root /
+COPY --from=files --chown=65532:65532 /data /data
+ENV PATH=/usr/local/bin
+USER 65532:65532
+WORKDIR /data
 EXPOSE 7420
-CMD ["baton-manager"]
+CMD ["baton", "manager"]

@@ -5,7 +5,6 @@
 name: baton
 
 x-baton: &baton
-  build: {context: .., dockerfile: packaging/Dockerfile}
   # Collects the processes that handlers leave behind, and passes signals on.
   init: true
   restart: unless-stopped
@@ -27,7 +26,8 @@ services:
 
   manager:
     <<: *baton
-    command: [baton-manager]
+    build: {context: .., dockerfile: packaging/Dockerfile}
+    command: [baton, manager]
     depends_on: [postgres, redis]
     environment:
       BATON_DATABASE_URL: postgres://baton:${POSTGRES_PASSWORD}@postgres/baton
@@ -38,6 +38,7 @@ services:
 
   worker:
     <<: *baton
+    build: {context: .., dockerfile: packaging/Dockerfile, target: python}
     command: [baton, worker, "shop:app"]
     depends_on: [redis]
     environment:

@@ -16,8 +16,8 @@ const ROUND = 10_000;
 const PROCESSES = ["worker", "executor", "manager"];
 const LANGUAGES = { Node: ["node", "asleep"], Python: ["python", "python_asleep"] };
 
-/** An executor's other child is a shell, its watchdog. */
-const workersOf = (executor) => childrenOf(executor.pid).filter((pid) => nameOf(pid) !== "sh");
+/** An executor's other child is its watchdog. */
+const workersOf = (executor) => childrenOf(executor.pid).filter((pid) => nameOf(pid) !== "watchdog");
 
 async function fallAsleep(language, count, { slots }) {
   needDisk(2 * count * ROW_BYTES);

@@ -12,14 +12,22 @@ mod target;
 mod task_file;
 mod watch;
 
-use std::process::ExitCode;
+use std::{env, path::PathBuf, process::ExitCode};
 
+use baton_executor::program as executor;
+use baton_manager::{allocator::Allocator, program as manager};
 use clap::Parser;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    commands::Cli::parse().execute().await.unwrap_or_else(|error| exit::report(&error)).into()
+    // A link by either of these names, as in the image, is that program.
+    let started_as = PathBuf::from(env::args_os().next().unwrap_or_default());
+    match started_as.file_name().and_then(|name| name.to_str()) {
+        Some("baton-manager") => manager::main(manager::Flags::parse().daemon).await,
+        Some("baton-executor") => executor::main(executor::Flags::parse().daemon).await,
+        _ => commands::Cli::parse().execute().await,
+    }
 }

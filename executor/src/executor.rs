@@ -18,17 +18,10 @@ use crate::{
     context::HandlerState,
     engine::{self, metrics_server},
     methods::{Handler, HandlerRuntime, Method, Methods, Pools},
+    program::Flags,
     state::State,
     threads,
 };
-
-/// Runs the stages of an application's tasks, which it reads from Redis.
-#[derive(Parser)]
-#[command(name = "baton-executor", version)]
-struct Flags {
-    #[command(flatten)]
-    daemon: DaemonArgs,
-}
 
 /// An executor that has not started yet. It has the built-in methods and those of its config.
 #[must_use = "an executor does nothing until it is run"]
@@ -45,9 +38,12 @@ type WhenReady = Box<dyn FnOnce(Option<&AppName>, &mut Config) + Send + Sync>;
 impl Executor {
     /// Reads `--config`, `--set` and `--log-format`, and sets up logs unless the application already has.
     pub fn from_args() -> anyhow::Result<Self> {
-        let Flags { daemon } = Flags::parse();
-        daemon::init_logs(daemon.log_format, "info");
-        Ok(Self::new(daemon.load(baton_shared::config::Role::Executor)?))
+        Self::from_flags(&Flags::parse().daemon)
+    }
+
+    pub(crate) fn from_flags(flags: &DaemonArgs) -> anyhow::Result<Self> {
+        daemon::init_logs(flags.log_format, "info");
+        Ok(Self::new(flags.load(baton_shared::config::Role::Executor)?))
     }
 
     pub fn new(config: Config) -> Self {
@@ -118,7 +114,7 @@ impl Executor {
         afterwards: impl FnOnce() + Send + 'static,
     ) -> anyhow::Result<()> {
         let (settings, mut config) = (self.config.for_executor()?.0.clone(), self.config);
-        baton_shared::open_files::raise_limit();
+        baton_system::open_files::raise_limit();
         let mut methods = Methods::new(&settings, self.handlers)?;
         self.runtime.attach(Handle::current());
 

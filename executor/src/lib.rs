@@ -35,6 +35,8 @@ mod context;
 mod engine;
 mod executor;
 mod methods;
+#[doc(hidden)]
+pub mod program;
 mod state;
 mod steps;
 mod telemetry;

@@ -1,8 +1,7 @@
-//! The stock executor: the built-in methods, and those of its config.
-
 use std::process::ExitCode;
 
-use baton_executor::Executor;
+use baton_executor::program;
+use clap::Parser;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -10,11 +9,5 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 // With no Rust handlers, this runtime only waits for the executor's own threads.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    match async { Executor::from_args()?.run().await }.await {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    program::main(program::Flags::parse().daemon).await
 }

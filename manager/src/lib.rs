@@ -2,10 +2,14 @@
 //!
 //! [`Manager`] is the whole public interface. `docs/architecture.md` explains the rest.
 
+#[doc(hidden)]
+pub mod allocator;
 mod api;
 mod audit;
 mod lifecycle;
 mod metrics;
+#[doc(hidden)]
+pub mod program;
 mod runtime;
 mod scheduler;
 #[cfg(test)]
@@ -83,7 +87,7 @@ impl Manager {
     pub async fn start(self, streams: Streams, shutdown: Shutdown) -> anyhow::Result<Running> {
         let config = &self.config;
         // Each waiting request holds a connection.
-        baton_shared::open_files::raise_limit();
+        baton_system::open_files::raise_limit();
         let (manager, listeners) = config.for_manager()?;
         let sources = listeners.iter().map(|listener| Source {
             consumer: Consumer {

@@ -1,11 +1,7 @@
 //! What the manager's and the executor's processes share: flags, logs and signals.
 
-use std::{io::IsTerminal, path::PathBuf};
+use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
-use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    iterator::Signals,
-};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::{EnvFilter, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -93,16 +89,16 @@ pub struct Shutdown {
 }
 
 impl Shutdown {
-    /// Follows SIGTERM and SIGINT, on a thread of its own so that a blocked runtime still hears them.
+    /// Follows SIGTERM and SIGINT.
     pub fn on_signals() -> std::io::Result<Self> {
         let shutdown = Self::default();
-        let mut signals = Signals::new([SIGTERM, SIGINT])?;
-        let handle = shutdown.clone();
-        std::thread::Builder::new().name("signals".into()).spawn(move || {
-            for _ in signals.forever() {
-                if handle.stop.is_cancelled() { handle.hurry.cancel() } else { handle.stop.cancel() }
-            }
-        })?;
+        let Self { stop, hurry } = shutdown.clone();
+        baton_system::signals::on_stop(move || if stop.is_cancelled() { hurry.cancel() } else { stop.cancel() })?;
         Ok(shutdown)
     }
+}
+
+/// How a daemon's `main` ends.
+pub fn exit_code(outcome: Result<(), impl std::fmt::Display>) -> ExitCode {
+    outcome.inspect_err(|error| eprintln!("error: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

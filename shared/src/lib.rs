@@ -14,7 +14,6 @@ mod invalid;
 pub mod json;
 pub mod limits;
 mod names;
-pub mod open_files;
 pub mod outage;
 mod status;
 pub mod streams;
@@ -26,6 +25,7 @@ mod time;
 pub mod wire;
 pub mod zones;
 
+pub use baton_system::open_files;
 pub use failure::Failure;
 pub use invalid::Invalid;
 pub use json::Json;

@@ -68,9 +68,9 @@ class Real(Place):
         return self.process
 
     def workers(self):
-        """The processes that the executor has started, less the shell that is its watchdog."""
+        """The processes that the executor has started, less its watchdog."""
         listed = subprocess.run(["pgrep", "-l", "-P", str(self.process.pid)], capture_output=True, text=True).stdout
-        return [int(line.split()[0]) for line in listed.splitlines() if line.split()[1] != "sh"]
+        return [int(line.split()[0]) for line in listed.splitlines() if line.split()[1] != "watchdog"]
 
     def kill_workers(self):
         for pid in self.workers():

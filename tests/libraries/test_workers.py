@@ -3,8 +3,8 @@
 import contextlib
 import os
 import signal
+import subprocess
 import time
-from pathlib import Path
 
 from support import PATIENCE, failure, is_running, until
 
@@ -37,13 +37,8 @@ def finish(project, handles, gate="gate"):
 
 
 def descendants(pid):
-    stats = {}
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        if is_running(path.parent.name):
-            try:
-                stats[int(path.parent.name)] = int(path.read_text().rpartition(") ")[2].split()[1])
-            except OSError:
-                continue
+    listed = subprocess.check_output(["ps", "-A", "-o", "pid=", "-o", "ppid=", "-o", "stat="], text=True)
+    stats = {int(child): int(parent) for child, parent, state in map(str.split, listed.splitlines()) if state[0] != "Z"}
     found = [pid]
     for each in found:
         found += [child for child, parent in stats.items() if parent == each]

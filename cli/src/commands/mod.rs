@@ -15,16 +15,21 @@ mod settings;
 mod submit;
 mod worker;
 
-use anyhow::Result;
-use baton_client::Client;
-use baton_shared::{Invalid, Json};
+use std::process::ExitCode;
 
-use crate::exit::{self, Exit};
+use baton_client::Client;
+use baton_shared::{
+    Invalid, Json,
+    daemon::{DaemonArgs, OptionalConfig},
+};
+
+use crate::exit;
 
 const EXAMPLES: &str = "\
 Examples:
   baton dev shop:app               run an application's tasks, with the dashboard and no servers
   baton worker shop:app            run them for a manager, on Redis
+  baton manager                    run that manager, on Redis and SQL
   baton run tasks.yaml             run a file of tasks to its end, with no servers
   baton submit tasks.yaml --wait   send it to a manager and wait for the results
   baton errors                     see what goes wrong most
@@ -58,6 +63,17 @@ enum Command {
   baton worker dist/shop.js --processes 2 --concurrency 500
   baton worker shop:app --set max_calls=10000 --set max_memory=1GB")]
     Worker(worker::Worker),
+    /// Run a manager: it keeps tasks in SQL, sends due ones to executors, and serves the API and the dashboard
+    #[command(
+        version,
+        after_help = "Examples:
+  BATON_REDIS_URL=redis://127.0.0.1 BATON_DATABASE_URL=postgres://localhost/baton baton manager
+  baton manager --config manager.yaml --set retention=30d"
+    )]
+    Manager(OptionalConfig),
+    /// Run an executor with the methods and workers of a config, on Redis
+    #[command(version, after_help = "Example:\n  baton executor --config executor.yaml --set main_name=billing")]
+    Executor(DaemonArgs),
     /// Send the tasks of a file to a manager, all or none, and print their ids
     #[command(after_help = "Examples:
   baton submit tasks.yaml
@@ -185,8 +201,10 @@ fn keyword<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, Invalid> {
 }
 
 impl Cli {
-    pub async fn execute(self) -> Result<Exit> {
-        match self.command {
+    pub async fn execute(self) -> ExitCode {
+        let outcome = match self.command {
+            Command::Manager(flags) => return baton_manager::program::main(flags).await,
+            Command::Executor(flags) => return baton_executor::program::main(flags).await,
             Command::Run(command) => command.execute().await,
             Command::Dev(command) => command.execute().await,
             Command::Worker(command) => command.execute().await,
@@ -218,7 +236,8 @@ impl Cli {
             Command::Doctor(command) => command.execute().await,
             Command::Cron(command) => command.execute(),
             Command::Completions(command) => command.execute(),
-        }
+        };
+        outcome.unwrap_or_else(|error| exit::report(&error)).into()
     }
 }
 

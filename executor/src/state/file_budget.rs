@@ -1,9 +1,7 @@
 //! Keeps the slots within the limit on open files, so that tasks wait in their queue and do not fail to start.
 
-use baton_shared::{
-    config::{ExecutorSettings, MethodConfig},
-    open_files,
-};
+use baton_shared::config::{ExecutorSettings, MethodConfig};
+use baton_system::open_files;
 
 /// Three pipes, and a handle on the process.
 const FOR_A_PROCESS: u64 = 4;

@@ -150,8 +150,7 @@ impl State {
 }
 
 pub fn host() -> Option<Label> {
-    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").or_else(|_| std::env::var("HOSTNAME"));
-    host.ok()?.trim().parse().ok()
+    baton_system::machine::host_name().parse().ok()
 }
 
 /// Host, process and a random part, kept short because every entry of a task's history has it.

@@ -13,9 +13,13 @@ async fn with_script(script: &str) -> Rig {
     with_method(json!({"command": ["sh", "-c", script]})).await
 }
 
+fn is_running(pid: &str) -> bool {
+    let state = std::process::Command::new("ps").args(["-o", "stat=", "-p", pid]).output().unwrap().stdout;
+    state.trim_ascii().first().is_some_and(|state| *state != b'Z')
+}
+
 async fn wait_until_dead(pid: &str) {
-    let is_dead = || std::fs::read_to_string(format!("/proc/{pid}/stat")).ok().is_none_or(|stat| stat.contains(") Z "));
-    eventually(|| is_dead().then_some(())).await;
+    eventually(|| (!is_running(pid)).then_some(())).await;
 }
 
 async fn pid_in(file: &Path) -> String {
@@ -98,7 +102,7 @@ async fn children_end_when_the_stage_is_stopped_or_the_executor_leaves() {
     rig.tell("stop_task", json!({"task_id": "a", "attempt": 1})).await;
     rig.expect(&["execute a#1/0", "execute b#1/0", "release a#1/0"]).await;
     wait_until_dead(&a).await;
-    assert!(Path::new("/proc").join(&b).exists());
+    assert!(is_running(&b));
 
     rig.shutdown.stop.cancel();
     rig.expect(&["release b#1/0", "suspend_executor"]).await;

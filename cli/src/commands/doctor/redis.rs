@@ -49,7 +49,7 @@ async fn ask(config: &Config, link: &mut Link, findings: &mut Findings) -> Resul
         if is_read(link, &stream).await? {
             findings.ok("manager", format!("a manager is reading {stream}"));
         } else {
-            let fix = "start baton-manager, or make `manager_namespace` its name, \
+            let fix = "start `baton manager`, or make `manager_namespace` its name, \
                        and `env` and `manager_topic` the same as its own";
             findings.fault("manager", format!("no manager is reading {stream}, where this executor writes"), fix);
         }

@@ -82,8 +82,8 @@ impl Process {
         let mut command = process::command(program, &config.env, config.cwd.as_deref());
         command.args(config.command.iter().skip(1));
         command.envs(config.concurrency.map(|count| ("BATON_CONCURRENCY", count.get().to_string())));
-        let (group, stdin, stdout, stderr) =
-            Group::spawn(command).map_err(|error| process::cannot_start(program, config.cwd.as_deref(), &error))?;
+        let (group, stdin, stdout, stderr) = Group::spawn_counting_input(command)
+            .map_err(|error| process::cannot_start(program, config.cwd.as_deref(), &error))?;
         let mut process = Self {
             ready: Ready::default(),
             name: format!("the worker `{program}`"),
@@ -147,7 +147,7 @@ impl Process {
 
     /// How many bytes a dead process had read. It cannot have begun a call whose line ends after them.
     pub fn bytes_read(&self) -> u64 {
-        self.written.saturating_sub(rustix::io::ioctl_fionread(&self.stdin).unwrap_or(0))
+        self.written.saturating_sub(self.group.unread_bytes(&self.stdin))
     }
 
     /// Says which call is the only one open from now on, if there is such a one.

@@ -13,7 +13,7 @@ from baton_tasks._app import Baton
 from baton_tasks._exceptions import traceback_of
 from baton_tasks._worker import django, greenlets, leftovers, logs, watch
 from baton_tasks._worker.main_thread import MAIN
-from baton_tasks._worker.pipes import Pipes
+from baton_tasks._worker.pipes import Pipes, refuse_windows
 from baton_tasks._worker.server import Server
 
 DEFAULT_CONCURRENCY = 32
@@ -24,6 +24,7 @@ class BadTarget(Exception):
 
 
 def main() -> None:
+    refuse_windows()
     if len(sys.argv) != 2 or os.isatty(0):
         sys.exit(
             "This is a Baton worker, which an executor starts. Run `baton dev module:app` or `baton worker module:app`."

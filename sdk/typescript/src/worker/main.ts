@@ -4,6 +4,7 @@ import { isatty } from "node:tty";
 import { pathToFileURL } from "node:url";
 import { traceOf } from "../describe.js";
 import { Pipes, SERVE } from "./pipes.js";
+import { refuseWindows } from "./platform.js";
 
 type Servable = { [SERVE]?: (pipes: Pipes) => Promise<void> };
 
@@ -32,6 +33,7 @@ async function main(file: string, pipes: Pipes): Promise<void> {
   await serve(pipes);
 }
 
+refuseWindows();
 if (process.argv.length !== 3 || isatty(0)) {
   console.error("This is a Baton worker, which an executor starts. Run `baton dev FILE` or `baton worker FILE`.");
   process.exit(2);

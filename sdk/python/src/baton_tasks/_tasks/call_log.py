@@ -4,6 +4,7 @@ Each entry is sent at once. So none is lost in a crash, and a handler that logs 
 for it, as it does for its own output.
 """
 
+import select
 import signal
 import threading
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from typing import Any
 # What the executor keeps of one entry, less room for the mark of a cut.
 ENTRY_BYTES = 8_000
 # Even if each needs an escape, the line is then short enough that a pipe takes it whole or not at all.
-ATOMIC_BYTES = 600
+# Windows has no signals to block, and only the test runner gets here there.
+ATOMIC_BYTES = (select.PIPE_BUF - 496) // 6 if hasattr(signal, "pthread_sigmask") else 2 * ENTRY_BYTES
 SIGNALS = signal.valid_signals()
 
 

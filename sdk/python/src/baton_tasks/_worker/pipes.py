@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -29,6 +30,14 @@ def parse(line: bytes) -> Received:
 
 def notification(method: str, params: dict[str, Any]) -> bytes:
     return encode({"jsonrpc": "2.0", "method": method, "params": params}).encode() + b"\n"
+
+
+def refuse_windows() -> None:
+    if sys.platform == "win32":
+        sys.exit(
+            "Baton's workers and its `baton` command do not run on Windows itself. Start them in WSL. "
+            "Enqueueing and `app.testing()` work here."
+        )
 
 
 class Pipes:

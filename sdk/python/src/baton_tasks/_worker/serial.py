@@ -13,7 +13,7 @@ from baton_tasks._exceptions import describe
 from baton_tasks._worker import leftovers, streams, watch
 from baton_tasks._worker.call import Call, Outcome
 from baton_tasks._worker.method import PlainMethod
-from baton_tasks._worker.pipes import Pipes, Received, answer
+from baton_tasks._worker.pipes import Pipes, Received, answer, refuse_windows
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,6 +59,7 @@ class Worker:
 
     def run(self) -> None:
         """Serves calls until the executor closes standard input."""
+        refuse_windows()
         if os.isatty(0):
             sys.exit("This is a Baton worker. An executor starts it: list its command under `workers`.")
         pipes = Pipes()

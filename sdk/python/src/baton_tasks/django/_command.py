@@ -10,6 +10,7 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
+from baton_tasks._worker.pipes import refuse_windows
 from baton_tasks.django._backend import Backend, backends
 
 TARGET = "baton_tasks.django.worker:app"
@@ -35,6 +36,7 @@ class BatonCommand(BaseCommand):
 
     def become(self, command: str, arguments: list[str], options: dict[str, Any], **variables: str) -> NoReturn:
         """The process is replaced, so a supervisor's signals go straight to Baton."""
+        refuse_windows()
         if not settings.SETTINGS_MODULE:
             raise CommandError("worker processes import the settings, so set DJANGO_SETTINGS_MODULE")
         # `baton` starts the Python that is beside it, or else the first on PATH.
@@ -45,7 +47,7 @@ class BatonCommand(BaseCommand):
             "DJANGO_SETTINGS_MODULE": settings.SETTINGS_MODULE,
         }
         if not (program := shutil.which("baton", path=variables["PATH"])):
-            raise CommandError("there is no `baton` command; install the wheel that has Baton's programs")
+            raise CommandError("there is no `baton` command; install the wheel that has Baton's program")
         given = [f"--{name}={options[name]}" for name in self._flags() if options[name] is not None]
         sys.stdout.flush()
         os.execve(program, [program, command, TARGET, *given, *arguments], os.environ | variables)
