@@ -38,17 +38,17 @@ def flaky(ctx: Context, cents: int) -> int:
     logging.warning("y" * 10_000)
     subprocess.run([sys.executable, "-c", ""], check=True)
     assert ctx.retries
-    ctx.sleep("1h")
+    ctx.sleep("rest", "1h")
     return ctx.step("double", lambda: 2 * cents)
 
 @app.task
 async def waits(ctx: AsyncContext) -> str:
-    await ctx.sleep("1h")
+    await ctx.sleep("rest", "1h")
     return await ctx.receive("answer")
 
 with app.testing() as test:
     asked = waits.enqueue()
-    asked.send("yes", name="answer")
+    asked.send("answer", "yes")
     print("tested", flaky.enqueue(21).result(), asked.result())
 
 async def enqueue():
@@ -65,7 +65,7 @@ for (const name of ["getuid", "geteuid", "getgid", "execve"]) delete process[nam
 JAVASCRIPT = """
 const { Baton } = require("baton-tasks");
 const app = new Baton("shop");
-const double = app.task("double", async (cents, ctx) => (await ctx.sleep("1h"), ctx.step("double", () => 2 * cents)));
+const double = app.task("double", async (cents, ctx) => (await ctx.sleep("rest", "1h"), ctx.step("double", () => 2 * cents)));
 (async () => {
   console.log("enqueued", await (await app.remote("same").enqueue({ value: 1 })).result({ timeout: 60 }));
   app.testing();

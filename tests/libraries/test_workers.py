@@ -201,6 +201,7 @@ def test_a_signal_that_reaches_the_executor_last_fails_no_task(project, target):
     os.kill(int(pid), signal.SIGTERM)
     time.sleep(0.05)
     worker.stop()
+    project.write("gate")
     project.worker(target)
     finish(project, [child])
 
