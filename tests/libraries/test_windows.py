@@ -8,6 +8,7 @@ AS_ON_WINDOWS = """
 import asyncio, concurrent.futures.process, multiprocessing, os, select, selectors, signal, socket, ssl, subprocess, sys
 import sysconfig, time, uuid, zoneinfo
 asyncio.get_event_loop_policy() if sys.version_info < (3, 14) else None
+socket.socketpair = lambda pair=socket.socketpair, family=socket.AF_UNIX: pair(family)
 selectors.DefaultSelector = selectors.SelectSelector
 LACKS = {
     os: "fork forkpty register_at_fork killpg setsid getpgid getsid getuid geteuid uname sysconf wait wait4 WNOHANG "

@@ -30,7 +30,7 @@ class Command(BatonCommand):
             if database and Path(connections[database].settings_dict["NAME"]).resolve() != data:
                 raise CommandError(
                     f"TASKS[{backend.alias!r}] enqueues into the DATABASE {database!r}, but baton_dev reads only "
-                    f"{data}. Leave that option out here, or run baton-manager on that database, and baton_worker"
+                    f"{data}. Leave that option out here, or run `baton manager` on that database, and baton_worker"
                 )
         first, variables = backends[0].settings, dict[str, str]()
         if (url := first.url or os.environ.get("BATON_URL")) and not os.environ.get("BATON_HTTP_LISTEN"):
