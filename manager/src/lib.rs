@@ -124,7 +124,8 @@ impl Manager {
 
         let address = server.as_ref().map(|server| server.address);
         let task = tokio::spawn(async move {
-            let serving = server.map(|server| tokio::spawn(server.serve(node.clone(), web::router)));
+            let serving =
+                server.map(|server| tokio::spawn(server.serve(node.clone(), web::router, web::with_problems_as_pages)));
             let outcome = tokio::spawn(runtime::run(node.clone(), calls)).await;
             node.shutdown.stop.cancel();
             if let Some(serving) = serving {

@@ -91,7 +91,9 @@ impl Failure {
     #[must_use]
     pub fn bounded(mut self) -> Self {
         self.kind.truncate(self.kind.floor_char_boundary(limits::NAME_BYTES));
-        self.message.truncate(self.message.floor_char_boundary(limits::MESSAGE_BYTES));
+        if self.message.len() > limits::MESSAGE_BYTES {
+            self.message = crate::text::cut_in_middle(&self.message, limits::MESSAGE_BYTES).into_owned();
+        }
         if self.details.as_ref().is_some_and(|details| details.check("", limits::MIB).is_err()) {
             self.details = Some(Json::string("left out: larger than 1 MiB or deeper than 64 levels"));
         }

@@ -32,3 +32,13 @@ pub fn cut(text: &str, length: usize) -> String {
         None => text.to_owned(),
     }
 }
+
+/// At most `bytes`, which must be over 40. The middle is left out, since a traceback may have its cause at either end.
+pub fn cut_in_middle(text: &str, bytes: usize) -> Cow<'_, str> {
+    if text.len() <= bytes {
+        return text.into();
+    }
+    let each = bytes.saturating_sub(40) / 2;
+    let (start, end) = (text.floor_char_boundary(each), text.ceil_char_boundary(text.len() - each));
+    format!("{} [{} bytes cut] {}", &text[..start], end - start, &text[end..]).into()
+}

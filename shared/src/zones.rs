@@ -15,6 +15,12 @@ pub struct Zone(pub(crate) TimeZone);
 
 impl Zone {
     pub const UTC: Self = Self(TimeZone::UTC);
+
+    /// The date and the time that its clocks show.
+    pub fn clock(&self, at: crate::Timestamp) -> String {
+        let at = jiff::Timestamp::from_millisecond(at.millis()).unwrap_or_default();
+        at.to_zoned_datetime(self.0.clone()).strftime("%a %Y-%m-%d %H:%M:%S").to_string()
+    }
 }
 
 impl Default for Zone {

@@ -1,5 +1,6 @@
 """What real Celery projects do."""
 
+import pickle
 import asyncio
 import socket
 import textwrap
@@ -27,6 +28,13 @@ def test_with_one_task_at_a_time_it_is_as_on_prefork(project):
         """
     shop, _ = serve(project, lines, "--concurrency", 1)
     assert [shop.app.send_task("script").get(PATIENCE) for _ in range(2)] == ["ran"] * 2
+
+
+def test_a_pickled_result_asks_the_same_manager(project):
+    shop, _ = serve(project, "")
+    result = shop.add.delay(1, 1)
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.backend.url == result.backend.url and copy.get(PATIENCE) == 2
 
 
 def test_a_hard_limit_holds_against_a_task_that_has_the_gil(project):

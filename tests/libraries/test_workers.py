@@ -61,6 +61,12 @@ def test_calls_are_spread_over_the_processes(project, target):
     assert sorted(map(pids.count, set(pids))) == [2, 2, 2]
 
 
+def test_dev_lists_no_application_of_its_own(project, target):
+    project.dev(target)
+    project.result("pid")
+    assert list(project.api("stats")["apps"]) == ["shop"]
+
+
 def test_values_come_back_as_they_were(project, target):
     project.dev(target)
     value = ["[0]", "`[id]`", "[kws.x:1]", "é\u2028\0😀", 10**30, -(2**63), 0.1, [], {}, None, '"1' + "9" * 1_000_000]

@@ -29,14 +29,17 @@ make_musl_root() {
         "${apt[@]}" source --download-only python3.11
         tar -xf python3.11_*.orig.tar.?z --strip-components=1
         # Python 3.11 takes any Linux for glibc's, and would then look for the wrong extension modules.
-        sed -i 's/^\( *\)MULTIARCH=$($CC --print-multiarch.*/\1MULTIARCH= ;;/' configure
+        sed -i 's/^ *MULTIARCH=$($CC --print-multiarch.*/MULTIARCH=/' configure
         ./configure --quiet --prefix=/usr --build=x86_64-linux-musl --without-ensurepip --disable-test-modules --with-pkg-config=no CC=musl-gcc OPT=-O0
-        make --silent --jobs "$(nproc)"
-        make --silent altbininstall sharedinstall DESTDIR="$root"
+        # Its own way of building modules would take glibc's headers, so they are built in.
+        sed 's/^\*shared\*/*static*/' Modules/Setup.stdlib >Modules/Setup.local
+        make --silent Makefile
+        make --silent --jobs "$(nproc)" pybuilddir.txt
+        mkdir -p "$root"/usr/{bin,lib/python3.11/lib-dynload}
         rm -r Lib/test
         cp -r Lib/. build/lib.*/_sysconfigdata*.py "$root/usr/lib/python3.11"
-        ln -s python3.11 "$root/usr/bin/python3"
-    ) >"$work/python-source.log" 2>&1 || { tail "$work/python-source.log" >&2 && return 1; }
+        cp python "$root/usr/bin/python3"
+    ) >"$services_dir/python-source.log" 2>&1
     touch "$root/made"
 }
 

@@ -2,6 +2,7 @@
 
 use std::{os::unix::process::CommandExt, path::Path};
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use rustix::process::{Pid, Signal, geteuid, kill_process_group};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -56,9 +57,77 @@ impl Browser {
         self.call("/url", json!({"url": url})).await;
     }
 
+    /// Any command of Chromium's own protocol.
+    pub async fn devtools(&self, command: &str, params: Value) -> Value {
+        self.call("/goog/cdp/execute", json!({"cmd": command, "params": params})).await
+    }
+
     pub async fn resize(&self, width: u32) {
         let size = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
-        self.call("/goog/cdp/execute", json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": size})).await;
+        self.devtools("Emulation.setDeviceMetricsOverride", size).await;
+    }
+
+    pub async fn use_theme(&self, theme: &str) {
+        self.devtools(
+            "Emulation.setEmulatedMedia",
+            json!({"features": [{"name": "prefers-color-scheme", "value": theme}]}),
+        )
+        .await;
+    }
+
+    /// What axe-core finds wrong with the page.
+    pub async fn accessibility_faults(&self) -> Value {
+        let path = std::env::var("BATON_TEST_AXE").expect("tests/run sets BATON_TEST_AXE");
+        if self.evaluate("window.axe === undefined").await == true {
+            self.call("/execute/sync", json!({"script": std::fs::read_to_string(path).expect("axe-core"), "args": []}))
+                .await;
+        }
+        self.evaluate("axe.run().then((all) => all.violations.map((it) => [it.id, it.nodes[0].html, it.nodes[0].failureSummary]))").await
+    }
+
+    /// With `BATON_TEST_PICTURES` set to a directory, it saves a picture of the page there, for a person to look at.
+    pub async fn picture(&self, name: &str) {
+        let Some(directory) = std::env::var_os("BATON_TEST_PICTURES") else { return };
+        let size = "({x: 0, y: 0, scale: 1, width: innerWidth, height: Math.min(document.documentElement.scrollHeight, 2400)})";
+        let wanted = json!({"captureBeyondViewport": true, "clip": self.evaluate(size).await});
+        let picture = self.devtools("Page.captureScreenshot", wanted).await;
+        let bytes = STANDARD.decode(picture["data"].as_str().expect("a picture")).expect("base64");
+        std::fs::write(Path::new(&directory).join(format!("{name}.png")), bytes).expect("a file");
+    }
+
+    /// Waits until the expression is true.
+    pub async fn finds(&self, expression: &str) {
+        eventually(expression, async || {
+            self.try_call("/execute/sync", json!({"script": format!("return Boolean({expression})"), "args": []})).await
+                == Ok(json!(true))
+        })
+        .await;
+    }
+
+    /// It goes to whatever has the focus.
+    pub async fn press(&self, key: &str) {
+        let key = key.replace('\n', "\u{e007}");
+        let actions = ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key}));
+        self.call("/actions", json!({"actions": [{"type": "key", "id": "keys", "actions": actions}]})).await;
+    }
+
+    /// The second click comes once `between` has, at the same place on the screen.
+    pub async fn double_click(&self, selector: &str, between: impl Future) {
+        let place = format!(
+            "(({{x, y}}) => ({{x: x + 9, y: y + 9}}))(document.querySelector({}).getBoundingClientRect())",
+            json!(selector)
+        );
+        let place = self.evaluate(&place).await;
+        let click = async |count: u32| {
+            for kind in ["mousePressed", "mouseReleased"] {
+                let event =
+                    json!({"type": kind, "x": place["x"], "y": place["y"], "button": "left", "clickCount": count});
+                self.devtools("Input.dispatchMouseEvent", event).await;
+            }
+        };
+        click(1).await;
+        between.await;
+        click(2).await;
     }
 
     pub async fn evaluate(&self, expression: &str) -> Value {

@@ -44,6 +44,15 @@ impl Act {
     }
 }
 
+pub async fn pause(client: &Client, id: &TaskId) -> baton_client::Result<Task> {
+    let task = client.pause(id).await?;
+    if task.status == baton_shared::Status::Executed {
+        let id = show::text::line(id);
+        show::note(format_args!("{id} pauses after its present stage or step. If that is its last, it ends as usual."));
+    }
+    Ok(task)
+}
+
 #[derive(clap::Args)]
 pub struct Retry {
     /// Forget this step and all after it, and go on from there; the task may have finished

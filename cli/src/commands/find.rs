@@ -45,6 +45,9 @@ struct Filters {
     /// Submitted before this time, or more than this long ago
     #[arg(long, value_name = "WHEN")]
     before: Option<Past>,
+    /// Failed since this time, or this long ago
+    #[arg(long, value_name = "WHEN")]
+    failed_after: Option<Past>,
     /// Of this group
     #[arg(long, value_name = "NAME")]
     group: Option<String>,
@@ -69,6 +72,7 @@ impl Filters {
         (query.status, query.q, query.method, query.error_type) = (self.status, self.q, self.method, self.error_type);
         (query.after, query.before, query.parent_id) = (self.after, self.before, self.parent);
         (query.user_id, query.kind, query.executor_id) = (self.user, self.kind, self.executor);
+        query.failed_after = self.failed_after;
         query
     }
 }
@@ -202,11 +206,13 @@ impl Bulk {
         let mut bulk = api::Bulk { action: self.action, filter: self.filters.query(), dry_run: self.dry_run || asks };
         let mut outcome = to_the_end(&client, &bulk, None).await?;
         if asks {
-            if outcome.matched > 0 && !agrees(&format!("This would {verb} {}", tasks(outcome.matched)))? {
+            if outcome.matched > 0
+                && !agrees(&format!("This would {verb} {}{}", tasks(outcome.matched), others(&outcome)))?
+            {
                 show::note("Nothing was changed.");
                 return Ok(Exit::Unfinished);
             }
-            // A task that is submitted while the question is up is left alone.
+            // A task that comes to match while the question is up is left alone.
             bulk.dry_run = false;
             outcome = match &outcome.first {
                 Some(first) => to_the_end(&client, &bulk, Some(first.clone())).await?,
@@ -215,10 +221,12 @@ impl Bulk {
         }
         match (self.remote.json, outcome.changed) {
             (true, _) => show::json(&outcome)?,
-            (_, None) => show::print(&format!("This would {verb} {}.", tasks(outcome.matched)))?,
-            (_, Some(changed)) => {
-                show::print(&format!("{verb}: {} matched, and {changed} changed.", tasks(outcome.matched)))?
-            }
+            (_, None) => show::print(&format!("This would {verb} {}{}.", tasks(outcome.matched), others(&outcome)))?,
+            (_, Some(changed)) => show::print(&format!(
+                "{verb}: {} matched, and {changed} changed{}.",
+                tasks(outcome.matched),
+                others(&outcome)
+            ))?,
         }
         Ok(Exit::Success)
     }
@@ -228,11 +236,20 @@ fn tasks(count: u64) -> String {
     format!("{count} task{}", if count == 1 { "" } else { "s" })
 }
 
+fn others(outcome: &BulkOutcome) -> String {
+    let over = if outcome.has_more_others { "over " } else { "" };
+    match (outcome.others, outcome.has_more_others) {
+        (0, false) => String::new(),
+        (count, _) => format!(", and with them {over}{count} of their subtasks and dependents"),
+    }
+}
+
 async fn to_the_end(client: &Client, bulk: &api::Bulk, cursor: Option<String>) -> Result<BulkOutcome> {
     let mut all = BulkOutcome { next: cursor, ..BulkOutcome::default() };
     loop {
         let part = client.bulk(bulk, all.next.as_deref(), Duration::from_secs(1)).await?;
         all.changed = part.changed.map(|changed| changed + all.changed.unwrap_or(0));
+        (all.others, all.has_more_others) = (all.others + part.others, all.has_more_others || part.has_more_others);
         (all.matched, all.first, all.next) = (all.matched + part.matched, all.first.or(part.first), part.next);
         if all.next.is_none() {
             show::status("");

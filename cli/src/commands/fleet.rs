@@ -110,7 +110,11 @@ fn table(stats: &api::Stats) -> String {
         let name = format!("{name}{}", if app.limits.paused { " (paused)" } else { "" });
         let oldest = text::or_dash(app.oldest_due.map(text::age));
         let counts = statuses.iter().map(|status| app.tasks.get(status).unwrap_or(&0).to_string());
-        let fixed = [name, app.executors.to_string(), app.slots.to_string(), app.backlog.to_string(), oldest];
+        let backlog = match app.held_by_keys {
+            0 => app.backlog.to_string(),
+            held => format!("{}, and {held} wait for a key", app.backlog),
+        };
+        let fixed = [name, app.executors.to_string(), app.slots.to_string(), backlog, oldest];
         fixed.into_iter().chain(counts).collect::<Vec<_>>()
     };
     let apps = || stats.apps.values();
@@ -119,6 +123,7 @@ fn table(stats: &api::Stats) -> String {
         executors: apps().map(|app| app.executors).fold(0, u32::saturating_add),
         slots: apps().map(|app| app.slots).fold(0, u32::saturating_add),
         backlog: apps().map(|app| app.backlog).sum(),
+        held_by_keys: apps().map(|app| app.held_by_keys).sum(),
         oldest_due: apps().filter_map(|app| app.oldest_due).min(),
         ..Default::default()
     };

@@ -77,7 +77,7 @@ impl Graph {
         let graph = self.remote.client()?.graph(&self.id).await?;
         let row = |node: &GraphNode| {
             let before = Vec::from_iter(node.depends_on.iter().map(TaskId::as_str)).join(", ");
-            let status = node.status.map_or("not found", Status::as_str).to_owned();
+            let status = node.status.map_or("not found, or not for this token", Status::as_str).to_owned();
             [
                 node.id.to_string(),
                 text::or_dash(node.method.as_ref()),

@@ -222,7 +222,7 @@ impl Cli {
             Command::Activity(command) => command.execute().await,
             Command::History(command) => command.execute().await,
             Command::Cancel(command) => command.execute(Client::cancel).await,
-            Command::Pause(command) => command.execute(Client::pause).await,
+            Command::Pause(command) => command.execute(act::pause).await,
             Command::Resume(command) => command.execute(Client::resume).await,
             Command::Retry(command) => command.execute().await,
             Command::Reset(command) => command.execute(Client::reset).await,

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, sync::Mutex};
 
-use baton_shared::{Timestamp, api::LogLevel, limits, lock, wire::LogLine};
+use baton_shared::{Timestamp, api::LogLevel, limits, lock, text::cut_in_middle, wire::LogLine};
 use tokio::sync::Notify;
 
 /// For each of the two parts.
@@ -26,7 +26,7 @@ struct State {
 impl LogBuffer {
     pub fn add(&self, level: LogLevel, mut message: String) {
         if message.len() > limits::LOG_LINE_BYTES {
-            message = format!("{}…", &message[..message.floor_char_boundary(limits::LOG_LINE_BYTES - 3)]);
+            message = cut_in_middle(&message, limits::LOG_LINE_BYTES).into_owned();
         }
         let (line, state) = (LogLine(Timestamp::now().millis(), level, message), &mut *lock(&self.state));
         if state.first.is_empty() {

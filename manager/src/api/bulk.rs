@@ -2,18 +2,21 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    fmt,
+    num::ParseIntError,
+    str::FromStr,
     time::Duration,
 };
 
 use baton_shared::{
-    TaskId,
+    Status, TaskId, Timestamp,
     api::{Bulk, BulkAction, BulkOutcome},
     limits,
 };
 use tokio::time::Instant;
 
 use super::{
-    Api, State,
+    Api, Followers, State,
     access::Caller,
     extract::{Body, Params},
     problem::{Outcome, ok},
@@ -24,21 +27,73 @@ use crate::{
         control::{self, Command},
     },
     scheduler::Request,
-    store::{Detail, Filter, PageSize},
+    store::{Conditions, Detail, Filter, PageSize},
 };
 
 const BATCH: usize = 500;
 /// How long one request goes on, unless it gives a `wait`.
 const USUAL_TIME: Duration = Duration::from_secs(30);
 
+/// Where an action goes on.
+#[derive(Clone, Copy)]
+pub struct Cursor {
+    before: i64,
+    /// The time of a dry run. Only tasks that have matched ever since are acted on, since only they were surely counted.
+    counted_at: Option<Timestamp>,
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.before)?;
+        self.counted_at.map_or(Ok(()), |at| write!(f, ".{}", at.millis()))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (before, at) = text.split_once('.').map_or((text, None), |(before, at)| (before, Some(at)));
+        Ok(Self { before: before.parse()?, counted_at: at.map(str::parse).transpose()?.map(Timestamp::from_millis) })
+    }
+}
+
 /// How far an action has got.
 #[derive(Default)]
 pub struct Progress {
     pub matched: u64,
     pub changed: u64,
-    /// The `seq` of the newest that matched.
-    pub newest: Option<i64>,
-    pub next: Option<i64>,
+    /// How many of those that matched have a schedule, and how many are running.
+    pub schedules: u64,
+    pub running: u64,
+    pub others: Followers,
+    /// It starts at the newest that matched.
+    pub first: Option<Cursor>,
+    pub next: Option<Cursor>,
+}
+
+/// For a task that matches now: whether its history shows that it has all along.
+fn has_matched_since(task: &Task, time: Timestamp, action: BulkAction, filter: &Filter) -> bool {
+    let newer = task.history.iter().rev().take_while(|record| record.at > time).count();
+    if newer == 0 {
+        return true;
+    }
+    // The other actions are for tasks at rest.
+    if newer == task.history.len() || !matches!(action, BulkAction::Cancel | BulkAction::Pause) {
+        return false;
+    }
+    let Conditions { executor_id, error_type, text, failed_after, .. } = &filter.conditions;
+    let goes_by_error = error_type.is_some() || text.is_some() || failed_after.is_some();
+    task.history.iter().rev().take(newer + 1).all(|record| {
+        let is_new = record.at > time;
+        filter.statuses.contains(&record.status)
+            && match record.status {
+                Status::Executed => !(is_new && executor_id.is_some()),
+                Status::Failed => !(is_new && goes_by_error) && Some(record.at) != task.times.finished,
+                Status::Paused => action != BulkAction::Pause,
+                _ => true,
+            }
+    })
 }
 
 /// None for deletion.
@@ -53,21 +108,27 @@ fn command(action: BulkAction) -> Option<Command> {
 }
 
 impl Api {
-    /// Goes through the tasks from the cursor `before`, for about `time`. With `dry_run` it only counts.
+    /// Goes through the tasks from the cursor, for about `time`. With `dry_run` it only counts.
     pub async fn bulk(
         &self,
         (action, dry_run): (BulkAction, bool),
         mut filter: Filter,
-        before: Option<i64>,
+        cursor: Option<Cursor>,
         time: Duration,
     ) -> Outcome<Progress> {
+        let counted_at = match cursor {
+            None if dry_run => Some(self.time_of_all_commits().await),
+            _ => cursor.and_then(|cursor| cursor.counted_at),
+        };
         let (command, deadline) = (command(action), Instant::now() + time);
-        let mut progress = Progress { next: before, ..Progress::default() };
+        let mut progress = Progress { next: cursor, ..Progress::default() };
         let is_chosen = |status: &_| filter.statuses.is_empty() || filter.statuses.contains(status);
-        let statuses = baton_shared::Status::ALL.into_iter().filter(is_chosen);
+        let statuses = Status::ALL.into_iter().filter(is_chosen);
         filter.statuses = statuses.filter(|status| command.as_ref().is_none_or(|it| it.may_change(*status))).collect();
-        let allows =
-            |task: &&Task| command.as_ref().map_or_else(|| control::check_removable(task), |it| it.check(task)).is_ok();
+        let allows = |task: &&Task| {
+            command.as_ref().map_or_else(|| control::check_removable(task), |it| it.check(task)).is_ok()
+                && counted_at.is_none_or(|time| has_matched_since(task, time, action, &filter))
+        };
         let request = |ids| match command.clone() {
             Some(command) => Request::CommandAll(ids, command),
             None => Request::DeleteAll(ids),
@@ -76,10 +137,20 @@ impl Api {
             if filter.statuses.is_empty() {
                 return Ok(Progress::default());
             }
-            let found = self.node.find(&filter, progress.next, PageSize::of(BATCH, Detail::Brief)).await?;
+            let found = self
+                .node
+                .find(&filter, progress.next.map(|next| next.before), PageSize::of(BATCH, Detail::Brief))
+                .await?;
             let tasks: Vec<_> = found.tasks.iter().filter(allows).collect();
             progress.matched += tasks.len() as u64;
-            (progress.newest, progress.next) = (progress.newest.or(tasks.first().map(|task| task.seq)), found.next);
+            progress.schedules += tasks.iter().filter(|task| task.spec.cron.is_some()).count() as u64;
+            progress.running += tasks.iter().filter(|task| task.status == Status::Executed).count() as u64;
+            let cursor = |before| Cursor { before, counted_at };
+            progress.first = progress.first.or(tasks.first().map(|task| cursor(task.seq + 1)));
+            progress.next = found.next.map(cursor);
+            if let Some(command) = &command {
+                self.add_followers(&mut progress.others, command, &tasks, |task| filter.fits(task)).await?;
+            }
             if !dry_run {
                 let is_passed_down = matches!(command, Some(Command::Cancel | Command::Retry));
                 let left = self.left_to_ancestors(if is_passed_down { &tasks } else { &[] }, &filter, allows).await?;
@@ -89,13 +160,23 @@ impl Api {
                 if matches!(command, Some(Command::Retry)) {
                     let roots = tasks.iter().filter(|task| !left.contains(&task.id)).map(|task| task.id.clone());
                     let roots = self.node.reader().await?.with_dependents(&Vec::from_iter(roots)).await?;
-                    progress.changed += self.retry_dependents(roots, |task| filter.fits(task)).await?;
+                    let was_counted = |task: &Task| filter.fits(task) && allows(&task);
+                    progress.changed += self.retry_dependents(roots, was_counted).await?;
                 }
             }
             if progress.next.is_none() || Instant::now() >= deadline || self.node.shutdown.stop.is_cancelled() {
                 return Ok(progress);
             }
         }
+    }
+
+    /// A time by which every change has been committed, as a task's start usually is only a little later.
+    async fn time_of_all_commits(&self) -> Timestamp {
+        let now = self.now();
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        // A leader of an earlier release does not know it.
+        let _ = self.node.call(Request::Flush).await;
+        now
     }
 
     /// Those of `tasks` that the action will reach by way of an ancestor, which is older and so comes later. A subtask
@@ -133,8 +214,9 @@ pub async fn bulk(api: State, caller: Caller, params: Params, body: Body) -> Out
     let Bulk { action, filter, dry_run } = body.fields()?;
     let filter = api.filter(filter, &caller)?;
     let time = Some(params.wait()?).filter(|wait| !wait.is_zero()).unwrap_or(USUAL_TIME);
-    let Progress { matched, changed, newest, next } =
+    let Progress { matched, changed, others, first, next, .. } =
         api.bulk((action, dry_run), filter, params.get("cursor")?, time).await?;
-    let first = newest.filter(|_| dry_run).map(|seq| (seq + 1).to_string());
-    ok(&BulkOutcome { matched, changed: (!dry_run).then_some(changed), first, next: next.map(|seq| seq.to_string()) })
+    let [first, next] = [first.filter(|_| dry_run), next].map(|cursor| cursor.map(|cursor| cursor.to_string()));
+    let changed = (!dry_run).then_some(changed);
+    ok(&BulkOutcome { matched, changed, others: others.count, has_more_others: others.has_more, first, next })
 }

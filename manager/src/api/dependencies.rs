@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use baton_shared::{
-    Status, TaskId,
+    Failure, Status, TaskId,
     api::{Graph, GraphNode},
 };
 
@@ -16,12 +16,13 @@ use super::{
 use crate::{
     lifecycle::{Task, control::Command, dependencies::was_cancelled_by_one},
     scheduler::Request,
-    store::Storage,
+    store::{Detail, Storage},
 };
 
 const MOST_NODES: usize = 60;
 /// Of one task, in each direction.
 const MOST_NEIGHBOURS: usize = 500;
+const LONGEST_CHAIN: usize = 500;
 
 pub async fn graph(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&api.graph(&caller, api.brief_task(&params.path("id")?).await?).await?)
@@ -30,10 +31,11 @@ pub async fn graph(api: State, caller: Caller, params: Params) -> Outcome {
 impl Api {
     /// The tasks that are joined to this one by `depends_on`. Those that have finished are shown, but not followed.
     pub async fn graph(&self, access: &Access, root: Task) -> Outcome<Graph> {
-        let mut reader = self.node.reader().await?;
-        let mut seen = HashSet::from([root.id.clone()]);
-        let (mut nodes, mut finished, mut to_follow, mut is_cut) =
-            (Vec::new(), Vec::new(), VecDeque::from([root]), false);
+        let cause = self.first_cause(access, &root).await?;
+        let (mut reader, mut to_follow) =
+            (self.node.reader().await?, VecDeque::from_iter([root].into_iter().chain(cause)));
+        let mut seen: HashSet<_> = to_follow.iter().map(|task| task.id.clone()).collect();
+        let (mut nodes, mut finished, mut is_cut) = (Vec::new(), Vec::new(), false);
         while let Some(task) = to_follow.pop_front() {
             let waited_for = task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize));
             let mut ids: Vec<_> = waited_for.chain(task.spec.depends_on()).take(MOST_NEIGHBOURS).cloned().collect();
@@ -67,6 +69,48 @@ impl Api {
         is_cut |= nodes.len() > MOST_NODES;
         nodes.truncate(MOST_NODES);
         Ok(Graph { nodes: in_order(nodes), is_cut })
+    }
+
+    /// The task at the far end of the dependencies that hold this one up, if there are any. One that has ended comes first.
+    pub async fn first_cause(&self, access: &Access, task: &Task) -> Outcome<Option<Task>> {
+        let (mut reader, mut cause) = (self.node.reader().await?, None::<Task>);
+        for _ in 0..LONGEST_CHAIN {
+            let here = cause.as_ref().unwrap_or(task);
+            let waited_for = here.blocked_on.iter().filter_map(|index| here.spec.depends_on().get(*index as usize));
+            let ids: Vec<_> = waited_for.take(MOST_NEIGHBOURS).cloned().collect();
+            let found = if ids.is_empty() { Vec::new() } else { reader.brief_tasks(&ids).await? };
+            let found = found.into_iter().filter(|other| other.status != Status::Finished && access.sees(other.app()));
+            match found.min_by_key(|other| (other.status != Status::Failed, !other.is_done(), other.seq)) {
+                Some(other) if other.id != task.id => cause = Some(other),
+                _ => break,
+            }
+        }
+        Ok(cause)
+    }
+
+    /// Its parent, if that has failed because subtasks such as this one did.
+    pub async fn failed_parent(&self, access: &Access, task: &Task) -> Outcome<Option<Task>> {
+        let Some(link) = &task.origin.parent else { return Ok(None) };
+        let parent = self.node.reader().await?.task_with(Detail::Brief, &link.id).await?;
+        Ok(parent.filter(|parent| {
+            let is_by_subtasks = parent.error.as_ref().is_some_and(|error| error.kind == Failure::SUBTASK_FAILED);
+            let has_failed = parent.status == Status::Failed && parent.is_done();
+            has_failed && is_by_subtasks && parent.group(link.group).is_some() && access.sees(parent.app())
+        }))
+    }
+
+    /// Retries the ancestors that only this task had failed, and gives them. One with other failed subtasks would run
+    /// those again too, so it waits for the last of them.
+    pub(super) async fn retry_ancestors(&self, access: &Access, id: &TaskId) -> Outcome<Vec<TaskId>> {
+        let (mut task, mut retried) = (self.brief_task(id).await?, Vec::new());
+        while let Some(parent) = self.failed_parent(access, &task).await?
+            && parent.groups.iter().all(|group| group.unfinished == 0)
+            && self.command(parent.id.clone(), Command::Retry).await.is_ok()
+        {
+            retried.push(parent.id.clone());
+            task = parent;
+        }
+        Ok(retried)
     }
 
     /// Retries the `chosen` tasks that were cancelled because these did not finish, and those after them. Gives how many.

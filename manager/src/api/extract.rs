@@ -170,6 +170,7 @@ impl Params {
         (query.error_type, query.user_id) = (self.get("error_type")?, self.get("user_id")?);
         (query.executor_id, query.q) = (self.get("executor_id")?, self.get("q")?);
         (query.after, query.before) = (self.get("after")?, self.get("before")?);
+        query.failed_after = self.get("failed_after")?;
         Ok(query)
     }
 

@@ -39,7 +39,8 @@ pub async fn check(
         let params = Params::from_request_parts(&mut parts, &()).await?;
         params.only(query)?;
         if path.starts_with("/v1/tasks/{id}") && access.apps.is_some() {
-            access.check(api.brief_task(&params.path::<TaskId>("id")?).await?.app())?;
+            // Boxed, or every request that waits would hold room for this read.
+            access.check(Box::pin(api.brief_task(&params.path::<TaskId>("id")?)).await?.app())?;
         } else if path.starts_with("/v1/boards/") {
             access.check(&params.path::<AppName>("board")?)?;
         } else if path.starts_with("/v1/apps/") {

@@ -4,9 +4,11 @@ mod access;
 mod boards;
 mod bulk;
 mod dependencies;
+mod errors;
 mod events;
 mod extract;
 mod finding;
+mod followers;
 mod guard;
 mod notifications;
 mod openapi;
@@ -40,8 +42,11 @@ use tokio::net::TcpListener;
 
 pub use self::{
     access::{Access, Caller, Need},
+    bulk::Cursor,
     extract::{Form, Params},
+    followers::Followers,
     problem::{Outcome, Problem},
+    records::MOST_APPS,
 };
 use crate::runtime::Node;
 
@@ -101,8 +106,13 @@ impl Server {
         }))
     }
 
-    /// `pages` gives the routes that are served beside the API's.
-    pub async fn serve(self, node: Arc<Node>, pages: fn(&Arc<Api>) -> Router<Arc<Api>>) {
+    /// `pages` gives the routes that are served beside the API's, and `around` wraps them all.
+    pub async fn serve(
+        self,
+        node: Arc<Node>,
+        pages: fn(&Arc<Api>) -> Router<Arc<Api>>,
+        around: fn(&Arc<Api>, Router) -> Router,
+    ) {
         tracing::info!(address = %self.address, "listening");
         let stop = node.shutdown.stop.clone();
         let api = Arc::new(Api {
@@ -112,9 +122,13 @@ impl Server {
             room: extract::Room::default(),
         });
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let routes =
-            public_url::under(self.public_url.as_ref().map_or("", PublicUrl::prefix), router(pages(&api), api));
-        let serving = axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
+        let routes = public_url::under(
+            self.public_url.as_ref().map_or("", PublicUrl::prefix),
+            around(&api, router(pages(&api), api.clone())),
+        );
+        // Given as it is, the router would be copied whole for each connection.
+        let serving =
+            axum::serve(listener, routes.into_make_service()).with_graceful_shutdown(stop.clone().cancelled_owned());
         let overdue = async {
             stop.cancelled().await;
             tokio::time::sleep(PARTING).await;

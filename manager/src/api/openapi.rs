@@ -100,6 +100,7 @@ fn parameter(name: &str, schemas: &mut Schemas) -> Value {
         "after" | "before" => {
             (shape::<api::Past>(schemas), "When it was submitted: a time, or `2h` for that long ago.")
         }
+        "failed_after" => (shape::<api::Past>(schemas), "When it got its error: a time, or `2h` for that long ago."),
         "unclaimed" | "unread" => (json!({"type": "boolean"}), "Only those that are."),
         _ => (json!({"type": "string"}), "Only those that have this."),
     };

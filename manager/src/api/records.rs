@@ -16,7 +16,7 @@ use super::{
 use crate::store::ALL;
 
 /// With no application named, the methods of only so many are listed: those with the most tasks.
-const MOST_APPS: usize = 100;
+pub const MOST_APPS: usize = 100;
 
 pub async fn logs(api: State, params: Params) -> Outcome {
     let task = api.brief_task(&params.path("id")?).await?;

@@ -16,7 +16,7 @@ use baton_shared::{
 
 use super::{
     access::Need::{Everywhere, MainToken, Nothing, Scope},
-    boards, bulk, dependencies, events, finding, notifications, openapi,
+    boards, bulk, dependencies, errors, events, finding, notifications, openapi,
     problem::{Outcome, ok},
     records,
     route_builder::{Route, list_of, route, shape},
@@ -39,6 +39,7 @@ const LISTING: &[&str] = &[
     "executor_id",
     "after",
     "before",
+    "failed_after",
     "q",
 ];
 
@@ -69,7 +70,7 @@ fn task_routes() -> Vec<Route> {
         route(M::GET, "/v1/tasks", read, finding::list, "List or search tasks, newest first")
             .query(LISTING)
             .gives(shape::<TaskPage>),
-        route(M::GET, "/v1/errors", read, finding::errors, "Group failures by application, method and error type")
+        route(M::GET, "/v1/errors", read, errors::errors, "Group failures by application, method and error type")
             .query(&LISTING[3..])
             .gives(shape::<Errors>),
         route(M::POST, "/v1/bulk", manage, bulk::bulk, "Retry, cancel, pause, resume or delete all that match")

@@ -61,7 +61,7 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
     };
     if !is_list {
         let submission = submission(&text, &common)?;
-        reach::check(&api, &caller, std::slice::from_ref(&submission)).await?;
+        Box::pin(reach::check(&api, &caller, std::slice::from_ref(&submission))).await?;
         let id = submission.id.clone();
         let sent = (!caller.has(TokenScope::Read)).then(|| submission.spec.clone());
         let waiter = (!wait.is_zero()).then(|| api.node.waiters.add(&id));
@@ -88,7 +88,7 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
         true => batch(&text, &common)?,
         false => tokio::task::spawn_blocking(move || batch(&text, &common)).await.map_err(Invalid::new)??,
     };
-    reach::check(&api, &caller, &tasks).await?;
+    Box::pin(reach::check(&api, &caller, &tasks)).await?;
     match api.node.call(Request::SubmitAll(tasks)).await? {
         Reply::Ids(ids, is_new) => created(is_new || ids.is_empty(), &TaskIds { ids }),
         other => Err(Problem::unexpected(other)),

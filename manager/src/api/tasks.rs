@@ -57,7 +57,8 @@ impl Api {
         self.command(id, Command::Patch(patch)).await
     }
 
-    pub async fn retry(&self, access: &Access, id: TaskId, options: RetryOptions) -> Outcome<api::Task> {
+    /// Also gives how many ancestors and dependents it has retried.
+    pub async fn retry(&self, access: &Access, id: TaskId, options: RetryOptions) -> Outcome<(api::Task, u64)> {
         let (dependents, from) = (options.dependents, RetryOptions { dependents: false, ..options });
         let retried = match from == RetryOptions::default() {
             true => self.command(id.clone(), Command::Retry).await,
@@ -65,11 +66,16 @@ impl Api {
         };
         // The task itself may have been retried before, without them.
         let may_go_on = retried.as_ref().err().is_none_or(|problem| problem.status == StatusCode::CONFLICT);
-        let is_seen = |task: &Task| access.sees(task.app());
-        if dependents && may_go_on && self.retry_dependents(vec![id.clone()], is_seen).await? > 0 && retried.is_err() {
-            return Ok(self.task(&id).await?.view());
+        if !(dependents && may_go_on) {
+            return Ok((retried?, 0));
         }
-        retried
+        let mut roots = self.retry_ancestors(access, &id).await?;
+        let ancestors = roots.len() as u64;
+        roots.push(id.clone());
+        match (retried, ancestors + self.retry_dependents(roots, |task| access.sees(task.app())).await?) {
+            (Err(_), others @ 1..) => Ok((self.task(&id).await?.view(), others)),
+            (retried, others) => Ok((retried?, others)),
+        }
     }
 
     pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<Shown>> {
@@ -189,7 +195,7 @@ commands!(cancel => Cancel, pause => Pause, resume => Resume, reset => Reset);
 pub async fn retry(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
     // The first release read no body here, so a client may send any that is not an object.
     let from = if body.text.trim_start().starts_with('{') { body.fields()? } else { RetryOptions::default() };
-    ok(&api.retry(&caller, params.path("id")?, from).await?)
+    ok(&api.retry(&caller, params.path("id")?, from).await?.0)
 }
 
 pub async fn message(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {

@@ -34,6 +34,13 @@ impl Api {
         let signature = mac(self.token.as_ref()?, &claims)?.finalize().into_bytes();
         Some(format!("{PREFIX}{claims}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
+
+    /// A word that only managers with this one's name, environment and token have.
+    pub fn mark(&self) -> String {
+        let of = format!("mark {} {}", self.node.settings.name, self.node.settings.env);
+        let signature = self.token.as_ref().and_then(|token| mac(token, &of)).map(|mac| mac.finalize().into_bytes());
+        signature.map(|bytes| URL_SAFE_NO_PAD.encode(&bytes[..6])).unwrap_or_default()
+    }
 }
 
 pub fn verify(main: &Secret, token: &str) -> Option<Access> {

@@ -47,7 +47,7 @@ pub(super) fn first_due(spec: &TaskSpec, now: Timestamp) -> Timestamp {
     }
 }
 
-pub(super) fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestamp> {
+pub fn next_by_cron(spec: &TaskSpec, after: Timestamp) -> Option<Timestamp> {
     spec.cron.as_ref().and_then(|_| spec.schedule().ok()??.next_after(after))
 }
 

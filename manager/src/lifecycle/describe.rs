@@ -35,7 +35,7 @@ fn not_ended(group: &SubtaskGroup) -> u32 {
     group.total - group.spawned + group.open
 }
 
-pub(super) fn awaited(task: &Task, on: &Awaited) -> String {
+pub fn awaited(task: &Task, on: &Awaited) -> String {
     match on {
         Awaited::Timer(until) | Awaited::Timeout(until) => format!("a timer, until {until}"),
         Awaited::Message(Some(name)) => format!("the message `{name}`"),

@@ -62,8 +62,8 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
         task.rollback = if is_undone { Rollback::Complete } else { Rollback::NotStarted };
     }
     (task.phase, task.pause_requested) = (Phase::Done, false);
-    let last_end = task.times.finished.replace(cx.now);
     task.set_status(cx.now, outcome, task.error.as_ref().map(|failure| reason(failure).into()));
+    let last_end = task.times.finished.replace(cx.now);
     if task.spec.cron.is_some() {
         task.unsaved.runs.push((task.records.runs, task.ended_run(last_end)));
         task.records.runs += 1;

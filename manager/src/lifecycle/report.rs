@@ -12,7 +12,8 @@ use baton_shared::{
 };
 
 use super::{
-    Attempt, AttemptState, Cleanup, Context, Lingering, LogReport, Refusal, Task, cleanup, continuing,
+    Attempt, AttemptState, Cleanup, Context, LOG_ROW_BYTES, LOG_ROWS, Lingering, LogReport, Refusal, Task, cleanup,
+    continuing,
     dispatch::{self, Departure},
     ending, retry,
     stage::{self, check_result, go_on, record},
@@ -231,10 +232,16 @@ pub fn write_log(task: &mut Task, report: WriteLog) -> Result<(), Refusal> {
         size += line.size();
         size <= limits::LOG_REPORT_BYTES
     });
-    let report = LogReport { position: task.records.logs, stage, attempt, lines };
-    task.unsaved.logs.retain(|earlier| earlier.row() != report.row());
-    task.unsaved.logs.push(report);
-    (task.records.logs, task.records.next_log) = (task.records.logs + 1, (attempt, number.saturating_add(1)));
+    let padding = std::iter::repeat_n(Vec::new(), size.min(limits::LOG_REPORT_BYTES).saturating_sub(1) / LOG_ROW_BYTES);
+    for lines in padding.chain([lines]) {
+        let report = LogReport { position: task.records.logs, stage, attempt, lines };
+        if report.position >= LOG_ROWS {
+            task.unsaved.logs.retain(|earlier| earlier.row() != report.row());
+        }
+        task.unsaved.logs.push(report);
+        task.records.logs += 1;
+    }
+    task.records.next_log = (attempt, number.saturating_add(1));
     Ok(())
 }
 

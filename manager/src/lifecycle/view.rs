@@ -83,8 +83,7 @@ impl Task {
 
     /// The run that has just ended. `last_end` is when the one before it did.
     pub fn ended_run(&self, last_end: Option<Timestamp>) -> api::Run {
-        let of_run = self.history.iter().filter(|record| last_end.is_none_or(|end| record.at > end));
-        let began = of_run.filter(|record| matches!(record.status, Status::Executed | Status::Waiting));
+        let began = self.history.iter().filter(|record| record.is_work()).map(|record| record.at);
         let error = self.error.clone().map(|mut error| {
             // There are a hundred of them, and many are read at once.
             error.message = cut(&error.message, 1_000);
@@ -94,7 +93,7 @@ impl Task {
         api::Run {
             job_id: self.job_id.clone(),
             status: self.status,
-            started_at: began.map(|record| record.at).next(),
+            started_at: self.times.began.into_iter().chain(began).find(|at| Some(*at) > last_end),
             finished_at: self.times.finished.unwrap_or_default(),
             method: self.failed_method().or(self.first_method()).cloned(),
             error,

@@ -13,6 +13,7 @@ use baton_shared::{
     outage::Outage,
 };
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::Node;
 use crate::{
@@ -63,12 +64,12 @@ impl Recorder {
         Self { node, epoch, totals: HashMap::new(), unsaved: HashSet::new() }
     }
 
-    /// Runs until the manager is stopping.
-    pub async fn run(mut self) {
-        let (node, mut outage) = (self.node.clone(), Outage::new("write the counts for charts"));
+    /// It writes once more when `last_commit_made` is cancelled, and then ends.
+    pub async fn run(mut self, last_commit_made: CancellationToken) {
+        let mut outage = Outage::new("write the counts for charts");
         let (mut pause, mut prune_at) = (Duration::from_secs(1), Instant::now() + PRUNE_EVERY / 10);
         loop {
-            let is_last = node.shutdown.stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none();
+            let is_last = last_commit_made.run_until_cancelled(tokio::time::sleep(pause)).await.is_none();
             let prunes = !is_last && Instant::now() >= prune_at;
             pause = match self.write(prunes).await {
                 Ok(rows) => {

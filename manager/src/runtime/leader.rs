@@ -12,6 +12,7 @@ use tokio::{
     task::JoinSet,
     time::{Instant, timeout},
 };
+use tokio_util::sync::CancellationToken;
 
 use super::{
     Call, Node,
@@ -22,7 +23,7 @@ use super::{
     writer::{self, Caller, Cycle, PipelinedStorage},
 };
 use crate::{
-    scheduler::{Input, Request, Scheduler},
+    scheduler::{Input, Reply, Request, Scheduler},
     store::{Result, Session, StoreError},
 };
 
@@ -33,6 +34,7 @@ const WORTH_A_COMMIT: usize = 500;
 const CYCLES_BEHIND: usize = 16;
 /// One cycle takes up requests until they hold about this many tasks.
 const TASKS_IN_A_CYCLE: usize = 4_000;
+const FAILURES_IN_A_CYCLE: usize = 1_000;
 const WRITE_BACK_EVERY: Duration = Duration::from_millis(200);
 /// How long a stop waits for each of its last steps.
 const STOP_STEP: Duration = Duration::from_secs(2);
@@ -77,8 +79,9 @@ pub async fn lead(
         background.spawn(webhook.clone().deliver(node.clone()));
     }
     background.spawn(retention::follow_setting(node.clone()));
-    let mut recorder = JoinSet::new();
-    recorder.spawn(Recorder::new(node.clone(), epoch).run());
+    background.spawn(count_failures(node.clone()));
+    let (mut recorder, last_commit_made) = (JoinSet::new(), CancellationToken::new());
+    recorder.spawn(Recorder::new(node.clone(), epoch).run(last_commit_made.clone()));
     let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
     let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
     let (inputs, room, callers, last_ticket, tasks, messages) = Default::default();
@@ -105,6 +108,7 @@ pub async fn lead(
     let mut publisher = written
         .and_then(|publisher| served.map(|()| publisher))
         .inspect_err(|error| writer::refuse(callers.into_values(), error))?;
+    last_commit_made.cancel();
     let _ = timeout(STOP_STEP, async { tokio::join!(publisher.finish(), recorder.join_next()) }).await;
     let _ = timeout(STOP_STEP, scheduler.storage().idle().await?.release_lease(epoch)).await;
     tracing::info!("gave up the lease");
@@ -235,6 +239,17 @@ impl Leader<'_> {
             tokio::task::yield_now().await;
         }
         Ok(())
+    }
+}
+
+/// Has the loop count the tasks that have failed, with a quarter of its time at most.
+async fn count_failures(node: Arc<Node>) {
+    loop {
+        let began = Instant::now();
+        match node.call(Request::CountFailures(FAILURES_IN_A_CYCLE)).await {
+            Ok(Reply::Count(0)) => return,
+            _ => tokio::time::sleep(3 * began.elapsed().min(STOP_STEP)).await,
+        }
     }
 }
 

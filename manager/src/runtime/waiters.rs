@@ -115,7 +115,9 @@ impl Waiter<'_> {
             return Ok(shown.clone());
         }
         let began = Instant::now();
-        let task = node.reader().await?.task(&self.id).await?.ok_or_else(|| Refusal::no_task(&self.id))?;
+        // Boxed, so that a request holds room for it only while it reads, and not while it waits.
+        let task = Box::pin(async { node.reader().await?.task(&self.id).await }).await?;
+        let task = task.ok_or_else(|| Refusal::no_task(&self.id))?;
         Ok(last.insert((began, Shown::new(task.view()))).1.clone())
     }
 }

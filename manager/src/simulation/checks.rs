@@ -140,6 +140,18 @@ impl Checks {
         );
     }
 
+    pub fn check_failures(&self, users: &Users) {
+        let mut stored = BTreeMap::new();
+        for task in self.tasks.values().filter(|task| task.status == Status::Failed) {
+            if let Some((method, error, _)) = task.counted_failure() {
+                *stored.entry((task.app(), method, error.kind.as_str())).or_default() += 1;
+            }
+        }
+        let groups = users.failures.iter().flat_map(|counts| &counts.groups);
+        let counted = groups.map(|it| ((it.app_name.as_str(), it.method.as_str(), it.error_type.as_str()), it.count));
+        assert_eq!(counted.collect::<BTreeMap<_, u64>>(), stored, "failures are miscounted");
+    }
+
     pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
         let mut kept = users.acknowledged.difference(&users.deleted);
         assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");

@@ -222,6 +222,11 @@ impl Storage for Memory {
                 let Definition { seq, parent_id, .. } = definition(row);
                 (parent_id.as_ref() == Some(parent) && *seq > after).then_some((*seq, 0))
             }),
+            Lookup::Failed { app, after, limit } => db.select(limit, |row| {
+                let is_own = app.as_str() == row.place.app_name.as_deref().unwrap_or_default();
+                (is_own && row.status.as_str() == "FAILED" && definition(row).seq > after)
+                    .then_some((definition(row).seq, 0))
+            }),
             Lookup::Inserted { .. } => db.filter(|row| row.state.is_empty()),
             Lookup::InFlight(blocks) => db.filter(|row| {
                 let is_listed = blocks.iter().any(|(app, seqs)| {

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use super::functions::{MAP_CONCURRENCY, MESSAGE_NAME};
 use crate::{
     lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
-    scheduler::{Reply, Request, Submission},
+    scheduler::{FailureCounts, Reply, Request, Submission},
 };
 
 pub const DEBOUNCE_MILLIS: u64 = 500;
@@ -39,6 +39,8 @@ pub fn key_limit(key: &str) -> usize {
 #[derive(Default)]
 pub struct Users {
     submitted: usize,
+    /// The last that they were given.
+    pub failures: Option<FailureCounts>,
     /// Ids that the manager has said are stored.
     pub acknowledged: BTreeSet<TaskId>,
     /// Tasks that they may have deleted, or whose subtasks they may have.
@@ -92,6 +94,7 @@ impl Users {
                 self.claims.extend(claim.map(|claim| (job.id.clone(), claim)));
                 self.acknowledged.insert(job.id);
             }
+            Reply::Failures(counts) => self.failures = counts,
             Reply::Recounted(keys) => assert!(keys.is_empty(), "permits are miscounted: {keys:?}"),
             _ => {}
         }

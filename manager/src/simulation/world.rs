@@ -15,7 +15,7 @@ use super::{
     timing_checks::{EPOCH_MILLIS, StartChecks},
     users::Users,
 };
-use crate::scheduler::{Clock, Input, Request, Scheduler, Settings};
+use crate::scheduler::{Clock, FailureQuery, Input, Request, Scheduler, Settings};
 
 const STORM_MILLIS: u64 = 4_000;
 /// One seed in so many runs on SQLite, which is many times slower than the model.
@@ -74,9 +74,12 @@ pub fn run(seed: u64, is_verbose: bool) {
         world.break_things();
         world.refuse_rows();
         let edited = (world.random.u8(..4) == 0).then(|| Users::edit_queued(&mut world.random, &world.checks.tasks));
+        // A few at a time, so that tasks fail, are retried and are deleted on both sides of the count's place.
+        let counted = world.now.is_multiple_of(7).then_some(Request::CountFailures(2));
         world.step(
             submitted
                 .into_iter()
+                .chain(counted)
                 .chain(edited.flatten())
                 .chain(timed)
                 .chain(interfered.into_iter().flatten())
@@ -112,6 +115,11 @@ pub fn run(seed: u64, is_verbose: bool) {
             starts.check(&world.checks.tasks, &world.executors, world.now);
         }
     }
+    while world.users.failures.is_none() {
+        let all = FailureQuery { limit: usize::MAX, ..FailureQuery::default() };
+        world.step(vec![Request::CountFailures(2), Request::Failures(all)]);
+    }
+    world.checks.check_failures(&world.users);
     world.write_all_back();
     world.checks.at_the_end(&world.db.0.lock().unwrap(), &world.users, &world.record);
     if is_calm {

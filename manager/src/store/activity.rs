@@ -38,10 +38,6 @@ fn period(range: Range) -> i64 {
     range.periods().0.as_secs() as i64
 }
 
-fn start(range: Range, now: Timestamp) -> i64 {
-    range.point(now, range.periods().1 - 1).millis()
-}
-
 fn sums() -> String {
     COUNTS.map(|(name, _)| format!("CAST(sum({name}) AS bigint)")).join(", ")
 }
@@ -70,7 +66,7 @@ impl Session {
 
     pub async fn prune_activity(&mut self, now: Timestamp) -> Result<()> {
         for range in Range::ALL {
-            let values = [period(range).into(), start(range, now).into()];
+            let values = [period(range).into(), range.start(now).millis().into()];
             self.query("DELETE FROM baton_activity WHERE period = $1 AND at < $2", &values).await?;
         }
         Ok(())
@@ -91,7 +87,7 @@ impl Session {
             self.among(3)
         );
         let apps = Value::texts(apps.iter().copied());
-        let values = [period(range).into(), start(range, now).into(), apps, method.unwrap_or(ALL).into()];
+        let values = [period(range).into(), range.start(now).millis().into(), apps, method.unwrap_or(ALL).into()];
         let point = |row: &Row| (row.text(0), Point { at: Timestamp::from_millis(row.int(1)), counts: counts(row, 2) });
         Ok(self.query(sql, &values).await?.iter().map(point).collect())
     }
@@ -104,7 +100,8 @@ impl Session {
             sums(),
             self.among(3)
         );
-        let values = [period(range).into(), start(range, now).into(), Value::texts(apps.iter().copied()), ALL.into()];
+        let values =
+            [period(range).into(), range.start(now).millis().into(), Value::texts(apps.iter().copied()), ALL.into()];
         let totals = |row: &Row| MethodCounts { app_name: row.text(0), method: row.text(1), counts: counts(row, 2) };
         Ok(self.query(sql, &values).await?.iter().map(totals).collect())
     }

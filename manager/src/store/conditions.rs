@@ -2,8 +2,9 @@
 
 use std::fmt::Write;
 
-use baton_shared::{ExecutorId, Json, Label, Timestamp, json};
+use baton_shared::{ExecutorId, Label, Timestamp, json};
 
+use super::TextSearch;
 use crate::lifecycle::Task;
 
 /// Only so many characters of each column are searched, so that large values cannot make a search slow.
@@ -20,24 +21,14 @@ pub struct Conditions {
     /// Of submission. These two become a stretch of `seq`.
     pub after: Option<Timestamp>,
     pub before: Option<Timestamp>,
-}
-
-/// As it stands inside a JSON string: written plainly, and with all but ASCII escaped.
-fn as_in_json(text: &str) -> Vec<String> {
-    let quoted = json::to_text(&text);
-    let plain = &quoted[1..quoted.len() - 1];
-    let escaped = plain.encode_utf16().fold(String::new(), |mut escaped, unit| {
-        let _ = if unit < 128 { write!(escaped, "{}", unit as u8 as char) } else { write!(escaped, "\\u{unit:04x}") };
-        escaped
-    });
-    if plain.is_ascii() { vec![escaped] } else { vec![plain.to_owned(), escaped] }
+    pub failed_after: Option<Timestamp>,
 }
 
 impl Conditions {
     /// Whether tasks must be read to find those that fit.
     pub fn needs_scan(&self) -> bool {
         let labels = [&self.method, &self.error_type, &self.user_id, &self.kind, &self.text];
-        labels.iter().any(|label| label.is_some()) || self.executor_id.is_some()
+        labels.iter().any(|label| label.is_some()) || self.executor_id.is_some() || self.failed_after.is_some()
     }
 
     /// SQL that begins with `AND`, and its values, which it numbers from `{first}`. `find` is the function that gives
@@ -63,6 +54,9 @@ impl Conditions {
                 );
             }
         }
+        if self.failed_after.is_some() {
+            sql += " AND error IS NOT NULL";
+        }
         if let Some(kind) = &self.kind {
             let _ = write!(sql, " AND coalesce(type_name, '') = {}", value(kind.to_string()));
         }
@@ -72,17 +66,15 @@ impl Conditions {
             // With this collation only ASCII changes case, as in SQLite, and far more quickly.
             let collation = if find == "strpos" { " COLLATE \"C\"" } else { "" };
             let all = format!("lower((id || ' ' || {}){collation})", columns.join(" || "));
-            let mut forms = as_in_json(text);
-            forms.extend((!forms.contains(&text.to_string())).then(|| text.to_string()));
-            let tests: Vec<_> =
-                forms.iter().map(|form| format!("{find}({all}, {}) > 0", value(form.to_ascii_lowercase()))).collect();
+            let needles = TextSearch::new(text).needles.into_iter();
+            let tests: Vec<_> = needles.map(|needle| format!("{find}({all}, {}) > 0", value(needle))).collect();
             let _ = write!(sql, " AND ({})", tests.join(" OR "));
         }
         (sql, values)
     }
 
-    /// If `is_cut`, the task lacks its large values, and SQL's word is taken for its text.
-    pub(super) fn hold_for(&self, task: &Task, is_cut: bool) -> bool {
+    /// All but that on its text.
+    pub(super) fn hold_for(&self, task: &Task) -> bool {
         let has_method = |method: &Label| match self.error_type {
             Some(_) => task.failed_method() == Some(method),
             None => task.spec.commands.iter().any(|stage| stage.method == *method),
@@ -93,18 +85,6 @@ impl Conditions {
             && self.executor_id.as_ref().is_none_or(|executor| task.executor_id.as_ref() == Some(executor))
             && self.after.is_none_or(|after| task.times.created >= after)
             && self.before.is_none_or(|before| task.times.created < before)
-            && self.text.as_ref().is_none_or(|text| is_cut || has_text(task, text))
+            && self.failed_after.is_none_or(|after| task.failed_at() >= Some(after))
     }
-}
-
-fn has_text(task: &Task, text: &str) -> bool {
-    let (spec, error) = (&task.spec, task.error.as_ref());
-    let stages = spec.commands.iter();
-    let values = stages.clone().map(|stage| &stage.params).chain([&spec.kws, &spec.meta, &task.origin.inputs.item]);
-    let values = values.flatten().chain(error.and_then(|error| error.details.as_ref())).map(Json::text);
-    let plain = stages.map(|stage| stage.method.as_str()).chain([task.id.as_str()]).chain(spec.description.as_deref());
-    let plain = plain.chain(error.into_iter().flat_map(|error| [error.kind.as_str(), &error.message]));
-    let forms: Vec<_> =
-        as_in_json(text).iter().map(String::as_str).chain([text]).map(str::to_ascii_lowercase).collect();
-    values.chain(plain).map(str::to_ascii_lowercase).any(|value| forms.iter().any(|form| value.contains(form)))
 }

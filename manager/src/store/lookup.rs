@@ -96,6 +96,11 @@ impl Storage for Session {
                 )
                 .await
             }
+            Lookup::Failed { app, after, limit } => {
+                let sql =
+                    format!("app_name = $1 AND shelf = {} AND seq > $2 ORDER BY seq LIMIT $3", shelf(Status::Failed));
+                self.find(&sql, &[app.as_str().into(), after.into(), limit.into()]).await
+            }
             Lookup::Inserted { limit } => self.inserted(limit).await,
             Lookup::InFlight(blocks) => {
                 let sql = format!(

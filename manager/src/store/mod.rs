@@ -29,6 +29,7 @@ mod statement;
 mod steps;
 mod storage;
 mod tally;
+mod text_search;
 mod write;
 
 pub use activity::{ALL, ActivityRow};
@@ -46,6 +47,7 @@ pub use set_aside::SetAside;
 pub use steps::{StepRange, StepRow};
 pub use storage::*;
 pub use tally::{Block, Counted, FULL_EVERY, IN_FLIGHT, Tally};
+pub use text_search::{Match, TextSearch};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

@@ -70,12 +70,13 @@ impl Session {
                    WHERE task_id = $1 AND number < $2 AND position >= $3 ORDER BY position";
         let values = [task.id.as_str().into(), i64::from(task.records.log_rows()).into(), (from as i64).into()];
         let rows = if from < task.records.logs { self.query(sql, &values).await? } else { Vec::new() };
-        let (mut logs, mut next) = (Vec::new(), from);
+        let (mut logs, mut next, mut has_gap) = (Vec::new(), from, false);
         for row in rows {
             let (position, stage, attempt) = (row.int(0) as u64, row.int(1) as u32, row.int(2) as u32);
             let lines: Vec<LogLine> = json::parse(&row.text(3)).unwrap_or_default();
             let note = |first: &LogLine| LogLine(first.0, LogLevel::Warning, "… older lines are left out …".to_owned());
-            let gap = lines.first().filter(|_| position > next).map(note);
+            has_gap |= position > next;
+            let gap = lines.first().filter(|_| std::mem::take(&mut has_gap)).map(note);
             let entry = |LogLine(at, level, message)| LogEntry {
                 at: Timestamp::from_millis(at),
                 level,

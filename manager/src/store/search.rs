@@ -1,14 +1,17 @@
 //! Finds the tasks that fit a filter, newest first. Each call takes a bounded time, and says where to go on.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     ops::Range,
     time::{Duration, Instant},
 };
 
 use baton_shared::{Label, Status, TaskId, Timestamp};
 
-use super::{Conditions, Detail, IN_FLIGHT, Lookup, Result, SMALL_ROW, Session, Storage, Tally, session::Value, shelf};
+use super::{
+    Conditions, Detail, IN_FLIGHT, Lookup, Match, Result, SMALL_ROW, Session, Storage, Tally, TextSearch,
+    session::Value, shelf,
+};
 use crate::lifecycle::Task;
 
 /// Blocks of tasks in flight are read this many at a time.
@@ -39,7 +42,8 @@ impl Filter {
             && self.apps.as_ref().is_none_or(|apps| apps.iter().any(|app| app.as_str() == task.app()))
             && self.group.as_ref().is_none_or(|group| task.spec.group.as_ref() == Some(group))
             && self.parent.as_ref().is_none_or(|id| parent == Some(id))
-            && self.conditions.hold_for(task, false)
+            && self.conditions.hold_for(task)
+            && self.conditions.text.as_ref().is_none_or(|text| TextSearch::new(text).find(task).is_some())
     }
 }
 
@@ -64,6 +68,8 @@ pub struct Found {
     pub next: Option<i64>,
     /// Set if the time ran out: all that were submitted since then have been looked at.
     pub looked_back_to: Option<Timestamp>,
+    /// In a search for text, by `seq`.
+    pub matches: HashMap<i64, Match>,
 }
 
 type Ids = Vec<(i64, TaskId)>;
@@ -107,7 +113,24 @@ impl Session {
         if is_cut {
             (found.next, found.looked_back_to) = (found.tasks.last().map(|task| task.seq), None);
         }
-        found.tasks.retain(|task| conditions.hold_for(task, size.detail == Detail::Brief && large.contains(&task.seq)));
+        found.tasks.retain(|task| conditions.hold_for(task));
+        let Some(search) = conditions.text.as_deref().map(TextSearch::new) else { return Ok(found) };
+        let (began, mut has_read) = (Instant::now(), false);
+        for task in std::mem::take(&mut found.tasks) {
+            let mut hit = search.find(&task);
+            // SQL may have seen it in a large value that was left out here, or only in one of Baton's own names.
+            if hit.is_none() && size.detail == Detail::Brief && large.contains(&task.seq) {
+                if std::mem::replace(&mut has_read, true) && began.elapsed() > size.time {
+                    (found.next, found.looked_back_to) = (Some(task.seq + 1), Some(task.times.created));
+                    break;
+                }
+                hit = self.task(&task.id).await?.and_then(|whole| search.find(&whole));
+            }
+            if let Some(hit) = hit {
+                found.matches.insert(task.seq, hit);
+                found.tasks.push(task);
+            }
+        }
         Ok(found)
     }
 
@@ -130,7 +153,7 @@ impl Session {
             let Some((newest, id)) = self.ids(tally, &indexed, seqs.clone(), 1).await?.pop() else { break };
             if width > first_width && began.elapsed() > size.time {
                 let looked_back_to = self.task_with(Detail::Brief, &id).await?.map(|task| task.times.created);
-                return Ok((ids, Found { tasks: Vec::new(), next: Some(newest + 1), looked_back_to }));
+                return Ok((ids, Found { next: Some(newest + 1), looked_back_to, ..Found::default() }));
             }
             let (fixed_cost, asked) = (asked.elapsed(), Instant::now());
             seqs.end = newest.saturating_sub(width).max(seqs.start);

@@ -115,6 +115,8 @@ struct StoredState<'a> {
     #[serde(rename = "spared_until", skip_serializing_if = "is_default")]
     keep_until: Option<Timestamp>,
     #[serde(skip_serializing_if = "is_default")]
+    run_began: Option<Timestamp>,
+    #[serde(skip_serializing_if = "is_default")]
     logbook: Cow<'a, [Json]>,
     /// How many reports, and the attempt and number of the next.
     #[serde(skip_serializing_if = "is_default")]
@@ -169,6 +171,7 @@ impl<'a> StoredState<'a> {
             reverted: task.rollback == Rollback::Complete,
             revert_error: task.rollback.error().map(Cow::Borrowed),
             keep_until: task.times.keep_until,
+            run_began: task.times.began,
             logbook: Cow::Borrowed(&task.logbook),
             logs: (task.records.logs, task.records.next_log.0, task.records.next_log.1),
             runs: task.records.runs,
@@ -202,6 +205,7 @@ impl<'a> StoredState<'a> {
                 queued: self.queued.map(Timestamp::from_millis),
                 finished: self.finished.map(Timestamp::from_millis),
                 keep_until: self.keep_until,
+                began: self.run_began,
             },
             records: Records { logs: self.logs.0, next_log: (self.logs.1, self.logs.2), runs: self.runs },
             pause_requested: self.pause_requested,

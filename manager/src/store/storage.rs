@@ -44,6 +44,12 @@ pub enum Lookup<'a> {
         after: i64,
         limit: usize,
     },
+    /// Those that are `FAILED`, in order of `seq`.
+    Failed {
+        app: &'a Label,
+        after: i64,
+        limit: usize,
+    },
     /// Rows that an application has inserted, and the manager has not yet taken up.
     Inserted {
         limit: usize,

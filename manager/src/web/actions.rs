@@ -1,14 +1,15 @@
 //! What the buttons do: to one task, to a selection, or to an executor.
 
-use baton_shared::{Invalid, TaskId, api::RetryOptions};
+use baton_shared::{Invalid, Status, TaskId, api::RetryOptions};
 
 use super::{
-    edit, matching,
+    edit, matching, messages,
     page::{Page, Shown},
-    widgets::counted,
+    questions,
+    widgets::{counted, hidden},
 };
 use crate::{
-    api::{Caller, Form, Problem, State},
+    api::{Access, Api, Caller, Form, Outcome, Problem, State},
     lifecycle::control::Command,
     scheduler::Request,
 };
@@ -44,25 +45,62 @@ pub async fn on_tasks(api: State, caller: Caller, Form(form): Form) -> Shown {
         return Ok(Page::done(&notice));
     }
     let action = form.get::<String>("action")?.unwrap_or_default();
-    if let ([id], "save" | "save_and_retry" | "retry_with_dependents") = (ids.as_slice(), action.as_str()) {
-        let saved = if action.starts_with("save") { edit::save(&api, &caller, id, &form).await? } else { "" };
-        if action == "save" {
-            return Ok(Page::done(saved));
+    match (ids.as_slice(), action.as_str()) {
+        ([id], "send") => return messages::send(&api, id, &form).await,
+        ([id], "retry_with_dependents") => return Ok(Page::done(&retry_onward(&api, &caller, id).await?)),
+        ([id], "save" | "save_and_retry") => {
+            let saved = match edit::save(&api, &caller, id, &form).await {
+                Ok(saved) if action == "save" => return Ok(Page::done(saved)),
+                Ok(saved) => saved,
+                Err(problem) => return Ok(edit::refuse(&api, id, &form, problem).await),
+            };
+            let retried = retry_onward(&api, &caller, id).await;
+            let retried =
+                retried.map_err(|problem| Problem::new(problem.status, format!("{saved} {}", problem.detail)))?;
+            return Ok(Page::done(&format!("{saved} {retried}")));
         }
-        let retried =
-            api.retry(&caller, id.clone(), RetryOptions { dependents: true, ..RetryOptions::default() }).await;
-        retried.map_err(|problem| Problem::new(problem.status, format!("{saved} {}", problem.detail).trim_start()))?;
-        return Ok(Page::done(format!("{saved} Retried {id}, and any tasks that it had held up.").trim_start()));
+        _ => {}
     }
     let (command, verb) = read_action(&action)?;
+    if !form.has("confirmed")
+        && let Some(question) = questions::before(&api, &command, &ids).await?
+    {
+        let fields =
+            ids.iter().map(|id| ("id", id.as_str())).chain([("action", action.as_str()), ("confirmed", "true")]);
+        return Ok(Page::question(&question, hidden(fields), if action == "cancel" { "Cancel" } else { "Run again" }));
+    }
     if let [id] = ids.as_slice() {
-        return Ok(Page::done(&format!("{verb} {}.", api.command(id.clone(), command).await?.id)));
+        let task = api.command(id.clone(), command).await?;
+        return Ok(Page::done(&match action.as_str() {
+            "pause" if task.status != Status::Paused => format!("{id} is still running. {}", matching::WHEN_IT_PAUSES),
+            "retry" => format!("{verb} {id}.{}", about_parent(&api, &caller, id).await?),
+            _ => format!("{verb} {id}."),
+        }));
     }
     let selected = ids.len() as u64;
     Ok(Page::done(&match api.node.count(&ids, |ids| Request::CommandAll(ids, command.clone())).await? {
         count if count == selected => format!("{verb} {}.", counted(count, "task")),
         count => format!("{verb} {count} of {selected} tasks. The others are gone, or their status forbids it."),
     }))
+}
+
+async fn retry_onward(api: &Api, access: &Access, id: &TaskId) -> Outcome<String> {
+    let (_, others) =
+        api.retry(access, id.clone(), RetryOptions { dependents: true, ..RetryOptions::default() }).await?;
+    let others = (others > 0).then(|| format!(", and {} that it had held up", counted(others, "task")));
+    Ok(format!("Retried {id}{}.{}", others.unwrap_or_default(), about_parent(api, access, id).await?))
+}
+
+async fn about_parent(api: &Api, access: &Access, id: &TaskId) -> Outcome<String> {
+    let Some(parent) = api.failed_parent(access, &api.brief_task(id).await?).await? else { return Ok(String::new()) };
+    Ok(match parent.groups.iter().map(|group| u64::from(group.unfinished)).sum() {
+        0 => format!(" Its parent {} stays FAILED until it is retried too.", parent.id),
+        failed => format!(
+            " Its parent {} stays FAILED, since it still has {}. Retry the parent to run all of those again.",
+            parent.id,
+            counted(failed, "unfinished subtask")
+        ),
+    })
 }
 
 pub async fn on_executor(api: State, caller: Caller, Form(form): Form) -> Shown {

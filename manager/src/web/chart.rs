@@ -62,7 +62,7 @@ pub fn charts<'a>(points: impl IntoIterator<Item = &'a Point>, range: Range, now
     html! {
         div.charts {
             (chart("Finished", "FINISHED", number(total.finished), &|counts| counts.finished, &rate))
-            (chart("Failures", "FAILED", number(total.failed), &|counts| counts.failed, &rate))
+            (chart("Failed tries", "FAILED", number(total.failed), &|counts| counts.failed, &rate))
             (chart("Mean wait", "QUEUED", mean(total.mean_wait()), &|counts| millis(counts.mean_wait()), &time))
             (chart("Mean duration", "EXECUTED", mean(total.mean_duration()), &|counts| millis(counts.mean_duration()), &time))
         }

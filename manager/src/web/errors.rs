@@ -8,24 +8,35 @@ use maud::{Markup, html};
 use super::{
     filters,
     page::{Page, Shown},
-    widgets::{cut, empty, hidden, number, table, task_url, text, time, url},
+    times::time,
+    widgets::{cut, empty, hidden, number, table, task_url, text, url},
 };
-use crate::api::{Access, Caller, Params, State};
+use crate::api::{Access, Api, Caller, Outcome, Params, State};
 
 const COUNTING_TIME: Duration = Duration::from_millis(500);
 const SHOWN: usize = 200;
 
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
-    let filter = api.filter(params.query()?, &caller)?;
+    match page(&api, &caller, &params).await {
+        Ok(page) => Ok(page),
+        Err(problem) => filters::refuse(&api, &caller, ("Errors", "/errors"), &params, problem).await,
+    }
+}
+
+async fn page(api: &Api, caller: &Access, params: &Params) -> Outcome<Page> {
+    let filter = api.filter(params.query()?, caller)?;
     let is_search = filter.conditions.needs_scan();
-    let found = api.errors(filter, params.get("cursor")?, COUNTING_TIME).await?;
-    let (overview, now) = (api.overview_for(&caller).await?, api.now());
-    let given: Vec<_> = filters::given(&params).collect();
+    let found = api.errors(filter, params.get("cursor")?, COUNTING_TIME, Some(SHOWN + 1)).await?;
+    let (overview, now) = (api.overview_for(caller).await?, api.now());
+    let given: Vec<_> = filters::given(params).collect();
     let body = html! {
         h1 { "Errors" }
-        (filters::form("/errors", &params, &overview))
+        (filters::form("/errors", params, &overview))
+        @if found.next.is_some() || params.has("cursor") {
+            p.why #partial { "These counts are partial, since there are too many failures to read at once. A narrower filter may count them all." }
+        }
         @if !found.errors.is_empty() {
-            (groups(&found.errors[..found.errors.len().min(SHOWN)], &given, &caller, now))
+            (groups(&found.errors[..found.errors.len().min(SHOWN)], &given, caller, now))
         } @else if found.next.is_none() {
             (empty(if given.is_empty() { "Nothing has failed" } else { "No failure matches" }, html! { p { "Tasks that are FAILED, and failed runs of cron tasks, are counted here." } }))
         }
@@ -39,7 +50,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             }
         }
     };
-    Ok(Page::live(&api, &caller, "Errors", body).still(is_search))
+    Ok(Page::live(api, caller, "Errors", body).still(is_search && found.next.is_some(), now))
 }
 
 /// `given` is the filter that they were found with.
@@ -50,13 +61,13 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
         filter.extend(given.iter().filter(|(name, _)| !["app_name", "method", "error_type"].contains(name)));
         filter.extend(given.iter().all(|(name, _)| *name != "status").then_some(("status", "FAILED")));
         let (has_tasks, example) = (group.count > group.cron_runs, task_url(&group.example.task_id));
-        [
+        let cells = [
             html! {
                 a href=(if has_tasks { url("/tasks", filter.clone()) } else { format!("{example}#runs") }) {
                     strong { (group.error_type) }
                 }
                 br;
-                a.faint href=(example) { (cut(&group.example.message, 140)) }
+                a.faint href=(example) { (cut(if group.example.message.is_empty() { "An example" } else { &group.example.message }, 140)) }
             },
             html! { strong { (number(group.count)) } @if group.cron_runs > 0 { br; span.faint { (number(group.cron_runs)) " by cron" } } },
             text(&group.method),
@@ -69,7 +80,8 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
                     form method="post" action="/tasks" data-act { (hidden(filter)) button name="all" value="retry" { "Retry these" } }
                 }
             },
-        ]
+        ];
+        (format!("{:?}", (&group.app_name, &group.method, &group.error_type)), cells)
     };
     html! { div #errors { (table(["Error", "Count", "Method", "Application", "First", "Last", ""], groups.iter().map(row))) } }
 }

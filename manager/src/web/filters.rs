@@ -3,10 +3,17 @@
 use baton_shared::Status;
 use maud::{Markup, html};
 
-use crate::{api::Params, scheduler::Overview};
+use super::{
+    page::{Page, Shown},
+    widgets::status_name,
+};
+use crate::{
+    api::{Access, Api, Params, Problem},
+    scheduler::Overview,
+};
 
 /// Each parameter, and its label. Those after the first `ALWAYS_SHOWN` are folded away while they are empty.
-const FILTERS: [(&str, &str); 12] = [
+const FILTERS: [(&str, &str); 13] = [
     ("q", "Text"),
     ("status", "Status"),
     ("app_name", "Application"),
@@ -14,6 +21,7 @@ const FILTERS: [(&str, &str); 12] = [
     ("error_type", "Error type"),
     ("after", "After"),
     ("before", "Before"),
+    ("failed_after", "Failed after"),
     ("group", "Group"),
     ("parent_id", "Parent"),
     ("user_id", "User"),
@@ -50,7 +58,7 @@ pub fn form(path: &str, params: &Params, overview: &Overview) -> Markup {
                     "app_name" if apps.len() <= MOST_CHOICES => {
                         (choice(name, apps.keys().map(String::as_str).filter(|name| !name.is_empty()), value))
                     }
-                    "after" | "before" => input name=(name) value=[value] placeholder="2h, or a time";,
+                    "after" | "before" | "failed_after" => input name=(name) value=[value] placeholder="2h, or a time";,
                     _ => input name=(name) value=[value];,
                 }
             }
@@ -72,6 +80,25 @@ pub fn form(path: &str, params: &Params, overview: &Overview) -> Markup {
     }
 }
 
+/// The form again, with the cause, if the reader can mend that.
+pub async fn refuse(
+    api: &Api,
+    access: &Access,
+    (title, path): (&'static str, &str),
+    params: &Params,
+    problem: Problem,
+) -> Shown {
+    if problem.status.is_server_error() {
+        return Err(problem.into());
+    }
+    let body = html! {
+        h1 { (title) }
+        (form(path, params, &api.overview_for(access).await?))
+        p.why #notice role="alert" { (problem.detail) }
+    };
+    Ok(Page::live(api, access, title, body).with_status(problem.status))
+}
+
 /// What is chosen is always on offer, so that the form says what the list shows.
 fn choice<'a>(name: &str, options: impl IntoIterator<Item = &'a str>, chosen: Option<&'a str>) -> Markup {
     let mut options: Vec<_> = options.into_iter().collect();
@@ -79,7 +106,9 @@ fn choice<'a>(name: &str, options: impl IntoIterator<Item = &'a str>, chosen: Op
     html! {
         select name=(name) {
             option value="" { "Any" }
-            @for option in options { option value=(option) selected[Some(option) == chosen] { (option) } }
+            @for option in options { option value=(option) selected[Some(option) == chosen] {
+                @match option.parse() { Ok(status) if name == "status" => (status_name(status)), _ => (option) }
+            } }
         }
     }
 }

@@ -5,12 +5,13 @@ use std::collections::HashMap;
 use baton_shared::{Status, TaskId, api::Graph};
 use maud::{Markup, html};
 
-use super::widgets::{cut, task_url};
+use super::widgets::{cut, status_name, task_url};
 
 const BOX: (usize, usize) = (190, 58);
 const CELL: (usize, usize) = (240, 70);
 
-pub fn draw(graph: &Graph, here: &TaskId) -> Markup {
+/// With `sees_all` false, a task that is missing may be one of another application.
+pub fn draw(graph: &Graph, here: &TaskId, sees_all: bool) -> Markup {
     // A task goes one column after the last that it waits for, and no higher than the first of those.
     let (mut cells, mut heights) = (HashMap::<&TaskId, (usize, usize)>::new(), Vec::new());
     for node in &graph.nodes {
@@ -31,20 +32,20 @@ pub fn draw(graph: &Graph, here: &TaskId) -> Markup {
     html! {
         section #graph.card {
             h2 { "Dependencies" }
-            div.graph tabindex="0" {
+            div.graph tabindex="0" role="region" aria-label="Dependencies" {
                 svg width=((columns * CELL.0 + BOX.0 + 4).saturating_sub(CELL.0)) height=(rows * CELL.1) {
                     @for node in &graph.nodes { @for before in &node.depends_on { path d=(edge(before, &node.id)) {} } }
                     @for node in &graph.nodes {
                         @let (x, y) = corner(&node.id);
-                        @let state = node.status.map_or("not found", |status| status.as_str());
-                        a class=(node.status.map_or("IDLE", |status| status.as_str())) href=(task_url(&node.id))
+                        @let state = node.status.map_or(if sees_all { "not found" } else { "not shown to this token" }, status_name);
+                        a class=(node.status.map_or("IDLE", |status| status.as_str())) href=(task_url(&node.id)) data-key=(node.id)
                             aria-current=[(node.id == *here).then_some("true")] {
                             title { (node.id) }
                             rect x=(x) y=(y) width=(BOX.0) height=(BOX.1) rx="6" {}
                             text.name x=(x + 8) y=(y + 17) { (cut(node.method.as_deref().unwrap_or_default(), 24)) }
                             text.id x=(x + 8) y=(y + 33) { (cut(&node.id, 25)) }
                             text.state x=(x + 8) y=(y + 49) {
-                                (state) @if let Some(kind) = node.error_type.as_ref().filter(|_| node.status == Some(Status::Failed)) { " " (cut(kind, 17)) }
+                                (state) @if let Some(kind) = node.error_type.as_ref().filter(|_| node.status == Some(Status::Failed)) { " " (cut(kind, 15)) }
                             }
                         }
                     }

@@ -1,25 +1,20 @@
-//! The pages that are one list: executors, schedules, boards and types.
+//! The pages that are one list: executors, boards and types.
 
 use baton_shared::{
-    AppName, Json, Status,
-    api::{Executor, Job, TokenScope},
-    brief,
+    AppName, Json, Span, Status, TaskSpec,
+    api::{Executor, Job},
+    brief, json,
 };
-use maud::html;
+use maud::{Markup, html};
 
 use super::{
     page::{Page, Shown},
-    records,
-    widgets::{call, cut, empty, filter_link, number, schedule, status, table, task_link, text, time, url, value},
+    times::time,
+    widgets::{counted, cut, empty, facts, filter_link, number, table, task_link, text, url, value},
 };
-use crate::{
-    api::{Caller, Need, Params, State},
-    lifecycle::Task,
-    runtime::ENDED,
-};
+use crate::api::{Caller, Params, State};
 
 const EXECUTORS: usize = 250;
-const SCHEDULES: usize = 100;
 /// Jobs are shown for this many boards, and this many on each.
 const JOBS: usize = 20;
 
@@ -30,13 +25,17 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
     let row = |executor: &Executor| {
         let Executor { running, slots, .. } = *executor;
         let is_late = executor.ping_age.get() > executor.ping_interval.get() * 3 / 2;
-        [
+        let cells = [
             html! {
                 a.id href=(url("/tasks", [("executor_id", executor.id.as_str()), ("status", "EXECUTED")])) { (executor.id) }
                 @if executor.draining { " " span.status.PAUSED { @if running > 0 { "draining" } @else { "drained" } } }
             },
-            filter_link("app_name", &executor.app_name),
-            html! { span.inline { progress value=(running) max=(slots.max(1)) {} (running) " of " (slots) } },
+            if api.node.settings.embedded { text("all") } else { filter_link("app_name", &executor.app_name) },
+            html! {
+                @if executor.draining || running > slots { (running) " running" } @else {
+                    span.inline { progress value=(running) max=(slots.max(1)) aria-label="Slots in use" {} (running) " of " (slots) }
+                }
+            },
             html! { span.bad[is_late] { (brief(executor.ping_age.get())) @if is_late { ", late" } } },
             time(executor.joined_at, now),
             text(&executor.version),
@@ -47,7 +46,8 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
                     form method="post" action="/executors" data-act { button name=(action) value=(executor.id) { (label) } }
                 }
             },
-        ]
+        ];
+        (executor.id.clone(), cells)
     };
     let body = html! {
         h1 { "Executors" }
@@ -67,53 +67,6 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
     Ok(Page::live(&api, &caller, "Executors", body))
 }
 
-pub async fn schedules(api: State, caller: Caller, params: Params) -> Shown {
-    let (after, now) = (params.get("cursor")?.unwrap_or(0), api.now());
-    let tasks = api.node.reader().await?.with_cron(after, caller.narrow(None)?.as_deref(), SCHEDULES).await?;
-    let next = tasks.get(SCHEDULES - 1).map(|last| last.seq.to_string());
-    let runs = api.node.reader().await?.last_runs(&tasks).await?;
-    let row = |task: &Task| {
-        let run = runs.iter().find(|(id, _)| *id == task.id).map(|(_, run)| run);
-        // A task that last ran under the first release has only its history.
-        let last = run.map(|run| (run.status, run.finished_at)).or_else(|| {
-            let mut ends = task.history.iter().filter(|entry| ENDED.contains(&entry.status));
-            let last = ends.rfind(|entry| entry.status != Status::Cancelled || task.stages_begun > 0)?;
-            Some((last.status, last.at))
-        });
-        [
-            html! { (task_link(&task.id)) br; (call(task)) },
-            text(task.app()),
-            schedule(&task.spec).unwrap_or_default(),
-            last.map_or(
-                html! { span.faint { "never" } },
-                |(outcome, at)| html! {
-                    (status(outcome)) " " (time(at, now))
-                    @if let Some(error) = run.and_then(|run| run.error.as_ref()) { br; span.bad { (cut(&error.to_string(), 100)) } }
-                },
-            ),
-            run.map(records::duration).unwrap_or_default(),
-            match task.status {
-                _ if !task.spec.enabled() => html! { span.faint { "disabled" } },
-                Status::Idle => time(task.due, now),
-                other => status(other),
-            },
-        ]
-    };
-    let body = html! {
-        h1 { "Schedules" }
-        @if tasks.is_empty() {
-            (empty("No task has a schedule", html! {
-                p { "Give one " code { "cron: \"0 3 * * *\"" }
-                    ", or list it under " code { "tasks" } " in the manager's config." }
-            }))
-        } @else {
-            (table(["Task", "Application", "Schedule", "Last run", "Lasted", "Next run"], tasks.iter().map(row)))
-        }
-        @if let Some(next) = next { a rel="next" href=(url("/schedules", [("cursor", next.as_str())])) { "More →" } }
-    };
-    Ok(Page::live(&api, &caller, "Schedules", body))
-}
-
 pub async fn boards(api: State, caller: Caller) -> Shown {
     let (overview, now, mut boards) = (api.overview_for(&caller).await?, api.now(), Vec::new());
     for (name, app) in &overview.stats.apps {
@@ -124,7 +77,10 @@ pub async fn boards(api: State, caller: Caller) -> Shown {
     let row = |job: &Job| {
         let owner = job.owner.as_ref().map_or(html! { span.faint { "unclaimed" } }, text);
         let details = html! { code { (cut(job.details.text(), 80)) } };
-        [task_link(&job.id), text(&job.name), owner, text(job.priority), time(job.created_at, now), details]
+        (
+            job.id.clone(),
+            [task_link(&job.id), text(&job.name), owner, text(job.priority), time(job.created_at, now), details],
+        )
     };
     let body = html! {
         h1 { "Boards" }
@@ -136,7 +92,9 @@ pub async fn boards(api: State, caller: Caller) -> Shown {
         }
         @for (name, board, app, jobs) in boards {
             @let count = |status| number(app.tasks.get(&status).copied().unwrap_or(0));
-            section {
+            @let open = [Status::Executed, Status::Suspended, Status::Paused].iter().filter_map(|status| app.tasks.get(status));
+            @let open = app.backlog + open.sum::<u64>();
+            section data-key=(board) {
                 div.heading {
                     h2 { (board) }
                     span {
@@ -148,6 +106,7 @@ pub async fn boards(api: State, caller: Caller) -> Shown {
                 @if !jobs.is_empty() {
                     (table(["Job", "Name", "Owner", "Priority", "Posted", "Details"], jobs.iter().map(row)))
                 }
+                @if open > jobs.len() as u64 { p.faint { "This shows " (jobs.len()) " of its " (counted(open, "open job")) "." } }
             }
         }
     };
@@ -155,17 +114,34 @@ pub async fn boards(api: State, caller: Caller) -> Shown {
 }
 
 pub async fn types(api: State, caller: Caller) -> Shown {
-    caller.meets(Need::Everywhere(TokenScope::Read))?;
-    let types = api.types().await?;
+    let mut types = api.types().await?;
+    // The others may hold what this token is not to see.
+    types.retain(|_, defaults| caller.apps.is_none() || defaults.app_name.as_ref().is_some_and(|app| caller.sees(app)));
     let body = html! {
         h1 { "Types" }
+        @if caller.apps.is_some() { p.as-of { "This token sees only the types that name one of its applications." } }
         @if types.is_empty() {
-            (empty("There are no types", html! {
+            (empty("There are no types to show", html! {
                 p { "A type is a named set of defaults for tasks. Make one with "
                     code { "baton types NAME --set FILE" } "." }
             }))
         }
-        @for (name, defaults) in &types { section.card { h2 { (name) } (value(&Json::of(defaults))) } }
+        @for (name, spec) in &types { section.card data-key=(name) { h2 { (name) } (defaults(spec)) } }
     };
     Ok(Page::live(&api, &caller, "Types", body))
+}
+
+/// JSON has durations as seconds.
+fn defaults(spec: &TaskSpec) -> Markup {
+    let is_duration = |name: &str| {
+        ["timeout", "delay", "retention"].iter().any(|end| name.ends_with(end))
+            || ["linger", "cleanup", "expires"].contains(&name)
+    };
+    let all = Json::of(spec);
+    let members = json::members(all.raw()).unwrap_or_default();
+    facts(members.iter().map(|(name, member)| {
+        let member = Json::from(*member);
+        let span = member.decode::<Span>().ok().filter(|_| is_duration(name));
+        (name.as_str(), Some(span.map_or_else(|| value(&member), text)))
+    }))
 }

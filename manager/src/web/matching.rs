@@ -4,18 +4,20 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use baton_shared::api::BulkAction;
-use maud::{Markup, html};
 
 use super::{
     filters,
     page::{Page, Shown},
-    widgets::{counted, hidden},
+    questions,
+    widgets::{counted, hidden, number},
 };
-use crate::api::{Access, Api, Params};
+use crate::api::{Access, Api, Cursor, Outcome, Params};
 
 const PART: Duration = Duration::from_millis(700);
 /// Counting stops here, so that the question comes soon.
 const MOST_COUNTED: u64 = 100_000;
+
+pub const WHEN_IT_PAUSES: &str = "A running task pauses after its present stage or step, and if that is its last, it ends as usual. Cancel stops it at once.";
 
 /// What it does, and what it has done.
 pub fn verbs(action: BulkAction) -> (&'static str, &'static str) {
@@ -30,51 +32,56 @@ pub fn verbs(action: BulkAction) -> (&'static str, &'static str) {
 
 pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) -> Shown {
     let (filter, is_confirmed) = (api.filter(form.query()?, caller)?, form.get("confirmed")?.unwrap_or(false));
-    let progress = api.bulk((action, !is_confirmed), filter, form.get("cursor")?, PART).await?;
-    let more = if is_confirmed { progress.changed } else { progress.matched };
-    let count = form.get::<u64>("count")?.unwrap_or(0).saturating_add(more);
-    let (newest, tasks, (verb, done)) =
-        (form.get("newest")?.or(progress.newest), counted(count, "task"), verbs(action));
-    // The script posts the form `#more` at once, and `#question` if its user agrees.
-    let ask = |id: &str, notice: String, fields: Markup, button: &str| {
-        let body = html! {
-            form.card id=(id) method="post" action="/tasks" {
-                p #notice { (notice) }
-                (hidden(filters::given(form).chain([("all", action.as_str())])))
-                (fields)
-                button.danger { (button) }
-            }
-        };
-        Ok(Page::bare(StatusCode::OK, &format!("{verb} all matching"), body))
+    let part = api.bulk((action, !is_confirmed), filter, form.get("cursor")?, PART).await?;
+    let so_far = |name, more: u64| Outcome::Ok(form.get::<u64>(name)?.unwrap_or(0).saturating_add(more));
+    let count = so_far("count", if is_confirmed { part.changed } else { part.matched })?;
+    let (others, uncounted) = (so_far("others", part.others.count)?, so_far("uncounted", part.others.has_more.into())?);
+    let (schedules, running, asked) =
+        (so_far("schedules", part.schedules)?, so_far("running", part.running)?, so_far("asked", 0)?);
+    let (first, tasks, (verb, done)) =
+        (form.get::<Cursor>("first")?.or(part.first), counted(count, "task"), verbs(action));
+    let fields = |own: Vec<(&str, String)>| {
+        let own = own.iter().map(|(name, value)| (*name, value.as_str()));
+        hidden(filters::given(form).chain([("all", action.as_str())]).chain(own))
     };
-    let field = |name, value: String| hidden([(name, value.as_str())]);
-    if let Some(next) = progress.next.filter(|_| is_confirmed || count <= MOST_COUNTED) {
-        let fields = html! {
-            (field("cursor", next.to_string())) (field("count", count.to_string())) (field("confirmed", is_confirmed.to_string()))
-            @if let Some(newest) = newest { (field("newest", newest.to_string())) }
-        };
-        return ask(
-            "more",
-            format!("{} {tasks} so far…", if is_confirmed { done } else { "Counted" }),
-            fields,
-            "Go on",
-        );
+    if let Some(next) = part.next.filter(|_| is_confirmed || count <= MOST_COUNTED) {
+        let counts = [("count", count), ("others", others), ("uncounted", uncounted)].into_iter();
+        let counts = counts.chain([("schedules", schedules), ("running", running), ("asked", asked)]);
+        let mut own: Vec<_> = counts.map(|(name, count)| (name, count.to_string())).collect();
+        own.extend([("cursor", next.to_string()), ("confirmed", is_confirmed.to_string())]);
+        own.extend(first.map(|first| ("first", first.to_string())));
+        let of = if asked > 0 { format!(" of {}", number(asked)) } else { String::new() };
+        return Ok(Page::more(
+            &format!("{} {tasks}{of} so far.", if is_confirmed { done } else { "Counted" }),
+            fields(own),
+        ));
     }
+    let others = questions::others(others, uncounted > 0);
+    let running = match (action, running) {
+        (BulkAction::Pause, 1..) => format!(" Running now: {}. {WHEN_IT_PAUSES}", number(running)),
+        _ => String::new(),
+    };
     if is_confirmed {
-        return Ok(Page::done(&format!("{done} {tasks}.")));
+        let others = others.map(|others| format!(", and with them {others}")).unwrap_or_default();
+        let left = asked.checked_sub(count).filter(|left| *left > 0);
+        let left =
+            left.map(|left| format!(" It left {} that had changed since you were asked.", counted(left, "task")));
+        return Ok(Page::done(&format!("{done} {tasks}{others}.{}{running}", left.unwrap_or_default())));
     }
     let which = filters::in_words(form);
-    let Some(newest) = newest else {
+    let Some(first) = first else {
         let notice = format!("There is no task to {}. {which}", action.as_str());
         return Ok(Page::notice(StatusCode::OK, "Nothing to do", &notice));
     };
-    let tasks = if progress.next.is_some() { format!("more than {}", counted(MOST_COUNTED, "task")) } else { tasks };
+    let tasks = if part.next.is_some() { format!("more than {}", counted(MOST_COUNTED, "task")) } else { tasks };
+    let others = others.map(|others| format!(" That also reaches {others}.")).unwrap_or_default();
     let warning = match action {
-        BulkAction::Cancel => " Cancelling a cron task ends its schedule.",
-        BulkAction::Delete => " This cannot be undone.",
-        _ => "",
+        BulkAction::Cancel => questions::schedules_end(schedules),
+        BulkAction::Delete => " This cannot be undone.".to_owned(),
+        _ => running,
     };
-    // It starts from the newest that was counted, so a task that is submitted while the question is up is left alone.
-    let fields = html! { (field("cursor", newest.saturating_add(1).to_string())) (hidden([("confirmed", "true")])) };
-    ask("question", format!("{verb} {tasks}? {which}{warning}"), fields, &format!("{verb} {tasks}"))
+    // From that cursor it reaches only the tasks that were counted.
+    let asked = if part.next.is_some() { 0 } else { count };
+    let own = vec![("cursor", first.to_string()), ("confirmed", "true".to_owned()), ("asked", asked.to_string())];
+    Ok(Page::question(&format!("{verb} {tasks}? {which}{others}{warning}"), fields(own), &format!("{verb} {tasks}")))
 }

@@ -9,7 +9,7 @@ use super::{
     chart::{charts, ranges},
     errors,
     page::{Page, Shown},
-    widgets::{counted, empty, filter_link, number, task_link, url},
+    widgets::{counted, empty, filter_link, number, status_name, task_link, url},
 };
 use crate::api::{Caller, Params, State};
 
@@ -27,7 +27,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let shown = &apps[skipped..apps.len().min(skipped + APPS)];
     let names: Vec<_> = shown.iter().map(|(name, _)| name.as_str()).collect();
     let points = api.node.reader().await?.points(range, now, &names, None).await?;
-    let failures = api.errors(api.filter(Default::default(), &caller)?, None, COUNTING_TIME).await?;
+    let (mut filter, since) = (api.filter(Default::default(), &caller)?, range.start(now));
+    filter.conditions.failed_after = Some(since);
+    let (failures, since) = (api.errors(filter, None, COUNTING_TIME, Some(ERRORS)).await?, since.to_string());
     let page_from = |skip: usize| url("/", [("range", range.as_str()), ("skip", &skip.to_string())]);
     let set_aside = if caller.apps.is_none() { api.set_aside(None).await? } else { Default::default() };
     let body = html! {
@@ -51,13 +53,20 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         } @else {
             (counts(&overview.stats.tasks, None))
         }
-        @if !failures.errors.is_empty() {
-            section {
+        @if !failures.errors.is_empty() || overview.stats.tasks.get(&Status::Failed) > Some(&0) {
+            section #commonest {
                 div.heading {
-                    h2 { "Commonest errors" @if failures.next.is_some() { span.faint { " of the newest" } } }
-                    a href="/errors" { "All errors" }
+                    h2 {
+                        "Commonest errors of the last " (range.as_str())
+                        @if failures.next.is_some() { span.bad { " (partial: it has not counted them all yet)" } }
+                    }
+                    a href="/errors" { "All errors, of any time" }
                 }
-                (errors::groups(&failures.errors[..failures.errors.len().min(ERRORS)], &[], &caller, now))
+                @if !failures.errors.is_empty() {
+                    (errors::groups(&failures.errors[..failures.errors.len().min(ERRORS)], &[("failed_after", &since)], &caller, now))
+                } @else if failures.next.is_none() {
+                    p.quiet { "The tasks that are FAILED all failed before that." }
+                }
             }
         }
         @for (name, app) in shown {
@@ -81,8 +90,8 @@ fn counts(counts: &BTreeMap<Status, u64>, app: Option<&str>) -> Markup {
         ul.counts {
             @for (status, count) in counts.iter().filter(|(_, count)| **count > 0) {
                 @let query = app.map(|app| ("app_name", app)).into_iter().chain([("status", status.as_str())]);
-                li {
-                    a class={ "status " (status) } href=(url("/tasks", query)) { strong { (number(*count)) } " " (status) }
+                li data-key=(status) {
+                    a class={ "status " (status) } href=(url("/tasks", query)) { strong { (number(*count)) } " " (status_name(*status)) }
                 }
             }
         }
@@ -97,7 +106,9 @@ fn trouble(name: &str, app: &AppStats) -> Option<String> {
     if app.limits.paused {
         Some("It is paused, so no task starts.".to_owned())
     } else if app.backlog > 0 && name.is_empty() {
-        Some("No live executor has the methods of these tasks.".to_owned())
+        Some("No executor that takes tasks has the methods of these.".to_owned())
+    } else if app.backlog > 0 && app.slots == 0 && app.executors > 0 {
+        Some("Tasks are due, and all its executors are drained.".to_owned())
     } else if app.backlog > 0 && app.slots == 0 && !is_board(name) {
         Some("Tasks are due, and it has no live executor.".to_owned())
     } else {
@@ -108,15 +119,16 @@ fn trouble(name: &str, app: &AppStats) -> Option<String> {
 fn application(name: &str, app: &AppStats, charts: Markup, methods_url: &str, now: Timestamp) -> Markup {
     let running = app.tasks.get(&Status::Executed).copied().unwrap_or(0);
     html! {
-        section.card id={ "app-" (name) } {
+        section.card data-key={ "application " (name) } {
             div.heading {
                 h2 { @if name.is_empty() { "No application" } @else { (filter_link("app_name", name)) } }
                 (counts(&app.tasks, Some(name)))
             }
             @if let Some(trouble) = trouble(name, app) { p.why { (trouble) } }
             ul.figures {
-                li { "Backlog" strong { (number(app.backlog)) } }
-                li { "Oldest due" strong { (app.oldest_due.map_or("–".to_owned(), |due| brief(now.since(due)))) } }
+                li { "Backlog" strong { (number(app.backlog + app.held_by_keys)) } }
+                @if app.held_by_keys > 0 { li.held { "Of those, wait for a key" strong { (number(app.held_by_keys)) } } }
+                li { "Oldest due" @if app.held_by_keys > 0 { ", of the rest" } strong { (app.oldest_due.map_or("–".to_owned(), |due| brief(now.since(due)))) } }
                 li { "Running" strong { (number(running)) } }
                 @if !name.is_empty() && !is_board(name) {
                     li { "Executors" strong { (app.executors) } }

@@ -7,15 +7,22 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
-use baton_shared::text::with_marks_shown;
+use baton_shared::{Timestamp, text::with_marks_shown};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
+use super::times::clock;
 use crate::api::{Access, Api, Problem};
 
 // Inside each page, so that the sign-in page needs no route that is open to all.
 const STYLE: &str = include_str!("style.css");
-const SCRIPT: &str = include_str!("live.js");
+const SCRIPT: &str = concat!(
+    "\"use strict\";\n",
+    include_str!("script/patch.js"),
+    include_str!("script/clock.js"),
+    include_str!("script/live.js"),
+    include_str!("script/actions.js"),
+);
 const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E\
     %3Cpath d='M3 13 13 3' stroke='%232f6fde' stroke-width='4' stroke-linecap='round'/%3E%3C/svg%3E";
 
@@ -46,8 +53,20 @@ pub struct Page {
     section: Option<&'static str>,
     /// Which manager this is, and the way out.
     corner: Markup,
-    is_live: bool,
+    mode: Option<Mode>,
+    /// What keeps the manager from doing its work.
+    outage: Option<&'static str>,
     body: Markup,
+}
+
+/// What the script does with it.
+#[derive(Clone, Copy)]
+enum Mode {
+    Live,
+    /// It would cost too much to make again and again.
+    Still,
+    /// It is asked for again until it can be made.
+    Failed,
 }
 
 /// A problem, as a page.
@@ -63,16 +82,42 @@ impl Page {
             form action="/tasks" role="search" {
                 input name="q" type="search" placeholder="Find a task" aria-label="Find a task";
             }
-            span.faint { (settings.name) " · " (settings.env) }
+            span.faint.name { (settings.name) " · " (settings.env) }
             @if access.expires_at.is_some() {
                 form method="post" action="/sign-out" { button { "Sign out" } }
             }
         };
-        Self { status: StatusCode::OK, title: section.into(), section: Some(section), corner, is_live: true, body }
+        let (mode, outage) = (Some(Mode::Live), api.node.health.problem());
+        Self { section: Some(section), corner, mode, outage, ..Self::bare(StatusCode::OK, section, body) }
     }
 
     pub fn bare(status: StatusCode, title: &str, body: Markup) -> Self {
-        Self { status, title: title.into(), section: None, corner: html! {}, is_live: false, body }
+        Self { status, title: title.into(), section: None, corner: html! {}, mode: None, outage: None, body }
+    }
+
+    /// The script asks the reader, and posts the fields if they agree.
+    pub fn question(text: &str, fields: Markup, button: &str) -> Self {
+        Self::form("question", text, fields, button)
+    }
+
+    /// The script posts the fields at once.
+    pub fn more(text: &str, fields: Markup) -> Self {
+        Self::form("more", text, fields, "Go on")
+    }
+
+    fn form(id: &str, text: &str, fields: Markup, button: &str) -> Self {
+        let body = html! {
+            form.card id=(id) method="post" action="/tasks" {
+                h1 { (button) } p #notice { (text) } (fields) button.danger { (button) }
+            }
+        };
+        Self { section: Some(""), ..Self::bare(StatusCode::OK, button, body) }
+    }
+
+    /// A form that was refused, as it was filled in.
+    pub fn refusal(Problem { status, detail }: Problem, form: Markup) -> Self {
+        let body = html! { h1 { "Not done" } p.why #notice role="alert" { (detail) } (form) };
+        Self { section: Some(""), ..Self::bare(status, "Not done", body) }
     }
 
     /// The script takes the text from it; with no script it is shown whole.
@@ -85,9 +130,17 @@ impl Page {
         Self::notice(StatusCode::OK, "Done", text)
     }
 
-    /// With true, it does not keep itself up to date.
-    pub fn still(self, is_still: bool) -> Self {
-        Self { is_live: !is_still, ..self }
+    /// With true, it does not keep itself up to date, and says so.
+    pub fn still(self, is_still: bool, now: Timestamp) -> Self {
+        let body = html! {
+            p.as-of { "This is as it was at " (clock(now)) ", and does not refresh itself. " a href="" { "Look again" } }
+            (self.body)
+        };
+        if is_still { Self { mode: Some(Mode::Still), body, ..self } } else { self }
+    }
+
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, mode: self.mode.filter(|_| status.is_success()).or(Some(Mode::Still)), ..self }
     }
 
     pub fn titled(self, title: &str) -> Self {
@@ -97,6 +150,11 @@ impl Page {
 
 impl IntoResponse for Page {
     fn into_response(self) -> Response {
+        let mode = self.mode.map(|mode| match mode {
+            Mode::Live => "live",
+            Mode::Still => "still",
+            Mode::Failed => "failed",
+        });
         let page = html! {
             (DOCTYPE)
             html lang="en" {
@@ -105,14 +163,15 @@ impl IntoResponse for Page {
                     meta name="viewport" content="width=device-width, initial-scale=1";
                     title { (self.title) " · Baton" }
                     link rel="icon" href=(ICON);
+                    link #pulse rel="help" href="/pulse";
                     style { (PreEscaped(STYLE)) }
                 }
                 body {
                     @if let Some(section) = self.section {
-                        a.skip href="#main" { "Skip to the content" }
                         header {
+                            a.skip href="#main" { "Skip to the content" }
                             a.brand href="/" { "Baton" }
-                            nav {
+                            nav aria-label="Sections" {
                                 @for (name, path) in SECTIONS {
                                     a href=(path) aria-current=[(name == section).then_some("page")] { (name) }
                                 }
@@ -120,8 +179,14 @@ impl IntoResponse for Page {
                             div.corner { (self.corner) }
                         }
                     }
-                    p #stale role="alert" hidden {}
-                    main #main data-live[self.is_live] { (self.body) }
+                    div.banners {
+                        p #stale role="alert" hidden {}
+                        p #outage role="alert" hidden[self.outage.is_none()] {
+                            @if let Some(outage) = self.outage { "No task can start or report: " (outage) "." }
+                        }
+                    }
+                    div #gate {}
+                    main #main data-mode=[mode] { (self.body) }
                     p #toast role="status" {}
                     script { (PreEscaped(SCRIPT)) }
                 }
@@ -160,6 +225,11 @@ impl<E: Into<Problem>> From<E> for Mishap {
 impl IntoResponse for Mishap {
     fn into_response(self) -> Response {
         let Problem { status, detail } = self.0;
-        Page::notice(status, status.canonical_reason().unwrap_or_default(), &detail).into_response()
+        let page = Page::notice(status, status.canonical_reason().unwrap_or_default(), &detail);
+        if !status.is_server_error() {
+            return page.into_response();
+        }
+        let body = html! { (page.body) p.as-of { "This page tries again by itself." } };
+        Page { mode: Some(Mode::Failed), body, ..page }.into_response()
     }
 }

@@ -7,29 +7,33 @@ use baton_shared::{
 };
 use maud::{Markup, html};
 
-use super::widgets::{cut, number, status, table, text, time};
+use super::{
+    times::{scheduled, time_of_day},
+    widgets::{cut, number, status, table, text},
+};
 use crate::{
     api::{Api, Outcome},
     lifecycle::Task,
 };
 
 /// Of a long log, so many entries from each end are shown.
-const LOG_ENDS: usize = 250;
+const LOG_START: usize = 500;
+const LOG_END: usize = 3_000;
 
 pub async fn log(api: &Api, task: &Task) -> Outcome<Markup> {
     let entries = api.node.reader().await?.logs_of(task, 0).await?.logs;
     if entries.is_empty() {
         return Ok(html! {});
     }
-    let (start, rest) = entries.split_at(entries.len().min(LOG_ENDS));
-    let (middle, end) = rest.split_at(rest.len().saturating_sub(LOG_ENDS));
+    let (start, rest) = entries.split_at(entries.len().min(LOG_START));
+    let (middle, end) = rest.split_at(rest.len().saturating_sub(LOG_END));
     let lines = |entries: &[LogEntry]| {
         html! {
             @for run in entries.chunk_by(|a, b| (a.attempt, a.stage) == (b.attempt, b.stage)) {
-                p.quiet { "Attempt " (run[0].attempt) ", stage " (run[0].stage) }
+                p.quiet data-key={ (run[0].attempt) " " (run[0].stage) } { "Attempt " (run[0].attempt) ", stage " (run[0].stage) }
                 @for entry in run {
-                    div class={ "entry " (entry.level.as_str()) } {
-                        time.faint datetime=(entry.at) title=(entry.at) { (entry.at.to_utc().format("%H:%M:%S%.3f")) }
+                    div class={ "entry " (entry.level.as_str()) } data-key=(entry.at.millis()) {
+                        (time_of_day(entry.at))
                         span { (entry.level.as_str()) }
                         pre { (entry.message) }
                     }
@@ -40,7 +44,7 @@ pub async fn log(api: &Api, task: &Task) -> Outcome<Markup> {
     Ok(html! {
         section #log.card {
             h2 { "Log" }
-            div.log tabindex="0" {
+            div.log tabindex="0" role="region" aria-label="Log" {
                 (lines(start))
                 @if !middle.is_empty() { p.why { code { "baton logs" } " also shows the " (number(middle.len() as u64)) " entries between these." } }
                 (lines(end))
@@ -60,18 +64,11 @@ pub async fn runs(api: &Api, task: &Task, now: Timestamp) -> Outcome<Markup> {
     let runs = api.node.reader().await?.runs_of(task).await?;
     let row = |run: &Run| {
         let error = html! { @if let Some(error) = &run.error { span.bad { (cut(&error.to_string(), 200)) } } };
-        let at = run.started_at.unwrap_or(run.finished_at);
-        let began = html! { time datetime=(at) { (at.to_utc().format("%m-%d %H:%M:%S")) } };
-        [
-            status(run.status),
-            began,
-            time(run.finished_at, now),
-            duration(run),
-            html! { span.id { (run.job_id) } },
-            error,
-        ]
+        let [began, ended] =
+            [run.started_at.unwrap_or(run.finished_at), run.finished_at].map(|at| scheduled(at, &task.spec, now));
+        (run.finished_at, [status(run.status), began, ended, duration(run), html! { span.id { (run.job_id) } }, error])
     };
     Ok(html! {
-        section #runs { h2 { "Runs" } (table(["Status", "Began (UTC)", "Ended", "Lasted", "Run", "Error"], runs.iter().map(row))) }
+        section #runs { h2 { "Runs" } (table(["Status", "Began", "Ended", "Lasted", "Run", "Error"], runs.iter().map(row))) }
     })
 }

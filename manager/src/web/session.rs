@@ -14,17 +14,22 @@ use maud::html;
 use super::page::{Page, Shown};
 use crate::api::{Access, Api, Form, Need, Outcome, State};
 
-const COOKIE: &str = "baton_session";
 const LIFE: Duration = Duration::from_secs(12 * 3_600);
 
-fn cookie(headers: &HeaderMap) -> Option<&str> {
-    let pairs =
-        headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(';'));
-    pairs.filter_map(|pair| pair.trim().split_once('=')).find_map(|(name, value)| (name == COOKIE).then_some(value))
+/// A browser sends a cookie to every port of its host, so each manager has a name of its own for it.
+fn cookie_name(api: &Api) -> String {
+    format!("baton_session_{}", api.mark())
 }
 
-fn identify(api: &Api, headers: &HeaderMap) -> Outcome<Access> {
-    match (api.identify(headers), cookie(headers)) {
+fn cookie<'a>(api: &Api, headers: &'a HeaderMap) -> Option<&'a str> {
+    let own = cookie_name(api);
+    let pairs =
+        headers.get_all(header::COOKIE).iter().filter_map(|line| line.to_str().ok()).flat_map(|line| line.split(';'));
+    pairs.filter_map(|pair| pair.trim().split_once('=')).find_map(|(name, value)| (name == own).then_some(value))
+}
+
+pub fn identify(api: &Api, headers: &HeaderMap) -> Outcome<Access> {
+    match (api.identify(headers), cookie(api, headers)) {
         (Err(problem), Some(token)) if problem.status == StatusCode::UNAUTHORIZED => api.access_of(token),
         (outcome, _) => outcome,
     }
@@ -34,7 +39,15 @@ fn identify(api: &Api, headers: &HeaderMap) -> Outcome<Access> {
 pub async fn admit(api: State, mut request: Request, next: Next) -> Shown<Response> {
     let access = match identify(&api, request.headers()) {
         Err(problem) if problem.status == StatusCode::UNAUTHORIZED => {
-            return Ok(ask(request.uri().path_and_query().map_or("/", |path| path.as_str()), None));
+            let why = match cookie(&api, request.headers()) {
+                Some(_) => "Your sign-in has expired.",
+                None => "You are not signed in.",
+            };
+            let unsent = if request.method() == Method::POST { " Your last request was not carried out." } else { "" };
+            return Ok(ask(
+                request.uri().path_and_query().map_or("/", |path| path.as_str()),
+                Some(&format!("{why}{unsent}")),
+            ));
         }
         outcome => outcome?,
     };
@@ -55,13 +68,20 @@ pub async fn refuse_other_origins(api: State, request: Request, next: Next) -> S
     Ok(next.run(request).await)
 }
 
-fn ask(then: &str, mistake: Option<&str>) -> Response {
+pub async fn show(api: State, headers: HeaderMap) -> Shown<Response> {
+    match identify(&api, &headers) {
+        Err(problem) if problem.status == StatusCode::UNAUTHORIZED => Ok(ask("/", None)),
+        outcome => Ok(outcome.map(|_| Redirect::to("/").into_response())?),
+    }
+}
+
+pub fn ask(then: &str, why: Option<&str>) -> Response {
     let body = html! {
         form.card.sign-in method="post" action="/sign-in" {
             h1 { "Sign in to Baton" }
             label { "Token" input name="token" type="password" autocomplete="current-password" required autofocus; }
             input name="then" type="hidden" value=(then);
-            @if let Some(mistake) = mistake { p.bad role="alert" { (mistake) } }
+            p #notice role="alert" { (why.unwrap_or_default()) }
             button.primary { "Sign in" }
             p.faint { "The manager's own token, or a temporary one from " code { "baton token" } "." }
         }
@@ -81,17 +101,19 @@ pub async fn sign_in(api: State, headers: HeaderMap, form: Form) -> Shown<Respon
     let scopes = [TokenScope::Read, TokenScope::Manage].into_iter().filter(|scope| given.has(*scope)).collect();
     let expires_at = given.expires_at.into_iter().chain([api.now() + LIFE]).min();
     let session = api.sign(&Access { scopes: Some(scopes), apps: given.apps, expires_at });
-    Ok(set_cookie(&headers, &session.unwrap_or_default(), LIFE, &then))
+    // The cookie outlives its token, so that the reader can be told that it has expired.
+    Ok(set_cookie(&api, &headers, &session.unwrap_or_default(), 2 * LIFE, &then))
 }
 
-pub async fn sign_out(headers: HeaderMap) -> Response {
-    set_cookie(&headers, "", Duration::ZERO, "/")
+pub async fn sign_out(api: State, headers: HeaderMap) -> Response {
+    set_cookie(&api, &headers, "", Duration::ZERO, "/")
 }
 
-fn set_cookie(headers: &HeaderMap, value: &str, life: Duration, then: &str) -> Response {
+fn set_cookie(api: &Api, headers: &HeaderMap, value: &str, life: Duration, then: &str) -> Response {
     let is_https = headers.get(header::ORIGIN).is_some_and(|origin| origin.as_bytes().starts_with(b"https:"));
     let secure = if is_https { "; Secure" } else { "" };
-    let cookie = format!("{COOKIE}={value}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{secure}", life.as_secs());
+    let cookie =
+        format!("{}={value}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{secure}", cookie_name(api), life.as_secs());
     ([(header::SET_COOKIE, cookie)], Redirect::to(then)).into_response()
 }
 

@@ -1,10 +1,11 @@
 //! The steps of a durable function, drawn on the same scale as the task's timeline.
 
-use baton_shared::{Status, Timestamp, api::Step, brief};
+use baton_shared::{Status, Timestamp, api::Step, brief, wire::Won};
 use maud::{Markup, html};
 
 use super::{
     timeline::Scale,
+    times::with_clocks,
     widgets::{cut, number, table, text},
 };
 use crate::{
@@ -30,22 +31,21 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
     let bar =
         |colour, began: Timestamp, ended: Timestamp| scale.bar(colour, began, ended, Some(brief(ended.since(began))));
     let row = |step: &Step| {
-        let (colour, outcome) = match &step.error {
-            Some(error) => (Status::Failed, html! { span.bad { (cut(&error.to_string(), 300)) } }),
-            None => (Status::Finished, html! { code { (cut(step.result.text(), 300)) } }),
+        let (colour, outcome) = match (&step.error, Won::of(&step.result)) {
+            (Some(error), _) => (Status::Failed, html! { span.bad { (cut(&error.to_string(), 300)) } }),
+            (None, Some(Won { name, value })) => {
+                (Status::Finished, html! { "won by " strong { (name) } " " code { (cut(value.text(), 300)) } })
+            }
+            (None, None) => (Status::Finished, html! { code { (cut(step.result.text(), 300)) } }),
         };
         let again = html! { @if can_rewind { (again_button(task, step)) } };
-        [
-            html! { strong { (step.name) } },
-            text(step.stage),
-            outcome,
-            bar(colour, step.started_at, step.finished_at),
-            again,
-        ]
+        let lasted = bar(colour, step.started_at, step.finished_at);
+        (format!("{} {}", step.stage, step.name), [name(&step.name, &steps), text(step.stage), outcome, lasted, again])
     };
-    let waiting = waits().take(PAGE as usize).map(|(name, wait)| {
-        let reason = text(format!("waiting for {}", describe::wait(task, wait)));
-        [html! { strong { (name) } }, text(task.stage), reason, bar(Status::Waiting, wait.began, now), html! {}]
+    let waiting = waits().take(PAGE as usize).map(|(step, wait)| {
+        let reason = with_clocks(&format!("waiting for {}", describe::wait(task, wait)));
+        let cells = [name(step, &[]), text(task.stage), reason, bar(Status::Waiting, wait.began, now), html! {}];
+        (format!("{} {step}", task.stage), cells)
     });
     Ok(html! {
         section #steps {
@@ -62,17 +62,20 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
     })
 }
 
-/// The oldest of them.
-pub fn unread_messages(task: &Task) -> Markup {
-    let rows = task.mailbox.after(0).take(PAGE as usize).map(|(_, name, message)| {
-        [html! { strong { (name.map_or("", |name| name.as_str())) } }, html! { code { (cut(message.text(), 300)) } }]
-    });
-    let count = task.mailbox.messages.len();
-    html! {
-        @if count > 0 {
-            section #unread { h2 { "Unread messages (" (count) ")" } (table(["Name", "Message"], rows)) }
-        }
+/// A step with retries of its own is recorded as `quote (try 1)`, `quote (delay 1)` and so on, and at last as `quote`.
+fn name(name: &str, shown: &[Step]) -> Markup {
+    fn part<'a>(name: &'a str, kind: &str) -> Option<(&'a str, u32)> {
+        let (step, number) = name.strip_suffix(')')?.rsplit_once(kind)?;
+        Some((step, number.parse().ok()?))
     }
+    let tries = shown.iter().filter_map(|step| part(&step.name, " (try ")).filter(|(step, _)| *step == name);
+    let (step, note) = match (part(name, " (try "), part(name, " (delay "), tries.map(|(_, number)| number).max()) {
+        (Some((step, number)), ..) => (step, format!("try {number}")),
+        (_, Some((step, number)), _) => (step, format!("delay after try {number}")),
+        (.., Some(failed)) => (name, format!("after {failed} failed {}", if failed == 1 { "try" } else { "tries" })),
+        _ => (name, String::new()),
+    };
+    html! { strong { (step) } " " span.faint { (note) } }
 }
 
 fn again_button(task: &Task, step: &Step) -> Markup {

@@ -4,14 +4,17 @@ use baton_shared::{Json, Stage, Status, Timestamp, api::Links};
 use maud::{Markup, html};
 
 use super::{
-    edit, graph,
+    edit,
+    failure::failure,
+    graph, messages,
     page::{Page, Shown},
-    records,
-    steps::{steps, unread_messages},
+    records, schedules,
+    steps::steps,
     timeline::timeline,
+    times::{time, with_clocks},
     tree::relatives,
-    wait_reason::why_not_running,
-    widgets::{cut, facts, failure, filter_link, links, schedule, status, text, time, value},
+    wait_reason::Reasons,
+    widgets::{cut, facts, filter_link, links, schedule, status, task_link, text, value},
 };
 use crate::{
     api::{Caller, Params, State},
@@ -24,30 +27,47 @@ const NEAR: u32 = 20;
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let task = api.task(&params.path("id")?).await?;
     caller.check(task.app())?;
-    let (overview, now) = (api.overview_for(&caller).await?, api.now());
+    let (reasons, now) = (Reasons::read(&api, &caller).await?, api.now());
     let relatives = relatives(&api, &caller, &task).await?;
     let set_aside = api.set_aside(Some(&task.id)).await?.rows;
     let steps = steps(&api, &task, params.get("steps_before")?, caller.can_manage()).await?;
     let (log, runs) = (records::log(&api, &task).await?, records::runs(&api, &task, now).await?);
     let graph = api.graph(&caller, task.clone()).await?;
-    let holds_up_others =
+    let cause = api.first_cause(&caller, &task).await?;
+    let has_dependents =
         graph.nodes.iter().any(|node| node.status == Some(Status::Cancelled) && node.depends_on.contains(&task.id));
+    let parent = api.failed_parent(&caller, &task).await?;
+    let is_last_to_fail = |parent: Task| {
+        parent.groups.iter().map(|group| group.unfinished).sum::<u32>()
+            <= u32::from(task.is_done() && task.error.is_some())
+    };
+    let onward = match parent.is_some_and(is_last_to_fail) {
+        true => Some("Retry with its parent"),
+        false => has_dependents.then_some("Retry with dependents"),
+    };
     let has_cleaned_up = task.cleanup == Cleanup::Over;
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
-            @if caller.can_manage() { (buttons(&task, holds_up_others)) }
+            @if caller.can_manage() { (buttons(&task, onward)) }
         }
         div #state {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
             @for row in set_aside { p.why { "Its row in the table " code { "tasks" } " is out of date, and is tried again: " (row.cause) } }
-            @if let Some(why) = why_not_running(&task, &overview, now) { p.why { (why) } }
+            @if let Some(why) = reasons.why_not_running(&task) { p.why { (with_clocks(&why)) } }
             @if let Some(progress) = task.progress.as_ref().filter(|_| !task.is_done()) {
                 p.inline {
-                    progress value=(progress.fraction) {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message)
+                    progress value=(progress.fraction) aria-label="Progress" {} (format!("{:.0}% ", progress.fraction * 100.0)) (progress.message)
                 }
             }
             @if let Some(error) = &task.error { (failure("Error", error)) }
+            @if let Some(cause) = cause {
+                p.why #cause {
+                    "It is held up by " (task_link(&cause.id)) " " (status(cause.status)) " "
+                    @if let Some(error) = &cause.error { (cut(&error.to_string(), 300)) }
+                    @else if let Some(why) = reasons.why_not_running(&cause) { (with_clocks(&why)) }
+                }
+            }
             @if let Some(error) = task.rollback.error() { (failure(if has_cleaned_up { "The cleanup or a revert failed" } else { "The revert failed" }, error)) }
             @if task.rollback == Rollback::Complete { p.why { @if has_cleaned_up { "It has cleaned up." } @else { "Its stages were reverted." } } }
             @if task.is_cleaning_up() { p.why { "It is cleaning up." } }
@@ -55,7 +75,10 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 section.card { h2 { "Result" } (links(&found)) }
             }
         }
-        div #around { @if graph.nodes.len() > 1 { (graph::draw(&graph, &task.id)) } (log) }
+        (messages::open_waits(&task, caller.can_manage(), now))
+        (messages::unread(&task))
+        (log)
+        @if graph.nodes.len() > 1 { (graph::draw(&graph, &task.id, caller.apps.is_none())) }
         div.columns {
             div {
                 div #relatives { (relatives) }
@@ -63,39 +86,37 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                     h2 { "Stages" }
                     @for (index, stage) in (0..).zip(task.spec.commands.iter()) { (self::stage(&task, index, stage)) }
                 }
-                @if caller.can_manage() { (edit::form(&task)) }
+                @if caller.can_manage() { (edit::form(&task, None)) }
             }
             section.card { h2 { "Details" } (details(&task, now)) }
         }
-        div #records { (steps) (unread_messages(&task)) (runs) }
+        div #records { (steps) (runs) }
         (timeline(&task, now))
     };
     Ok(Page::live(&api, &caller, "Tasks", body).titled(&task.id))
 }
 
-fn buttons(task: &Task, holds_up_others: bool) -> Markup {
+/// `onward` names the retry that also revives the tasks that this one has held up, if there are any.
+fn buttons(task: &Task, onward: Option<&str>) -> Markup {
     let is_open = !task.is_done() && !task.is_ending();
     let is_at_rest = !task.is_ending() && !matches!(task.status, Status::Executed | Status::Waiting);
     if task.stages() == 0 {
         return html! {};
     }
     let actions = [
-        ("retry", "Retry", !task.is_ending() && matches!(task.status, Status::Failed | Status::Cancelled), None),
-        ("retry_with_dependents", "Retry with dependents", holds_up_others && !task.is_ending(), None),
-        ("pause", "Pause", is_open && !task.pause_requested, None),
-        ("resume", "Resume", task.pause_requested, None),
-        match task.spec.cron {
-            Some(_) => ("reset", "Restart the schedule", is_at_rest, Some("Run it again from its next time?")),
-            None => ("reset", "Run from the start", is_at_rest, Some("Start a new run now, from the first stage?")),
-        },
-        ("cancel", "Cancel", is_open, Some("Cancel this task and its subtasks?")),
+        ("retry", "Retry", !task.is_ending() && matches!(task.status, Status::Failed | Status::Cancelled)),
+        ("retry_with_dependents", onward.unwrap_or_default(), onward.is_some() && !task.is_ending()),
+        ("pause", "Pause", is_open && !task.pause_requested),
+        ("resume", "Resume", task.pause_requested),
+        ("reset", if task.spec.cron.is_some() { "Restart the schedule" } else { "Run from the start" }, is_at_rest),
+        ("cancel", "Cancel", is_open),
     ];
     html! {
         form.inline method="post" action="/tasks" data-act {
             input type="hidden" name="id" value=(task.id);
-            @for (action, label, _, question) in actions.into_iter().filter(|(_, _, is_allowed, _)| *is_allowed) {
+            @for (action, label, _) in actions.into_iter().filter(|(_, _, is_allowed)| *is_allowed) {
                 button.primary[matches!(action, "retry" | "resume")].danger[action == "cancel"]
-                    id=(action) name="action" value=(action) data-confirm=[question] { (label) }
+                    id=(action) name="action" value=(action) { (label) }
             }
         }
     }
@@ -140,19 +161,24 @@ fn stage(task: &Task, index: u32, stage: &Stage) -> Markup {
 
 fn details(task: &Task, now: Timestamp) -> Markup {
     let (spec, at) = (&task.spec, |at| time(at, now));
-    let out_of = |count: u32, most: u32| text(format!("{count} of {most}"));
+    let retries = match (task.retries, task.max_retries()) {
+        (count, most) if count <= most => format!("{count} of {most}"),
+        (count, 0) => format!("{count}, by hand"),
+        (count, most) => format!("{count}, of which at most {most} were automatic"),
+    };
     facts([
         ("Application", spec.app_name.as_ref().map(|app| filter_link("app_name", app))),
         ("Group", spec.group.as_ref().map(|group| filter_link("group", group))),
         ("Type", spec.kind.as_ref().map(text)),
         ("Priority", spec.priority.map(text)),
         ("Schedule", schedule(spec)),
+        ("Next run", spec.cron.as_ref().map(|_| schedules::next_run(task, now))),
         ("Created", Some(at(task.times.created))),
-        ("Due", (!task.is_done()).then(|| time(task.due, now))),
+        ("Due", (!task.is_done() && spec.cron.is_none()).then(|| time(task.due, now))),
         ("Ended", task.times.finished.map(at)),
         ("Exit code", task.exit_code.map(text)),
         ("Attempt", Some(text(task.attempt))),
-        ("Retries", Some(out_of(task.retries, task.max_retries()))),
+        ("Retries", Some(text(retries))),
         ("Restarts", (task.restarts > 0).then(|| text(task.restarts))),
         ("Timeout", Some(text(spec.max_exec_timeout()))),
         ("Queue timeout", spec.queue_timeout.map(text)),

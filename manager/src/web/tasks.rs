@@ -6,20 +6,27 @@ use maud::{Markup, html};
 use super::{
     filters, matching,
     page::{Page, Shown},
-    wait_reason::why_not_running,
-    widgets::{self, call, cut, empty, table, task_link, time, url},
+    times::{time, with_clocks},
+    wait_reason::Reasons,
+    widgets::{self, call, cut, empty, table, task_link, url},
 };
 use crate::{
-    api::{Caller, Params, State},
+    api::{Access, Api, Caller, Outcome, Params, State},
     lifecycle::Task,
-    scheduler::Overview,
-    store::{Detail, Found, PageSize},
+    store::{Detail, Found, Match, PageSize},
 };
 
 const PAGE: usize = 50;
 
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
-    let (filter, cursor) = (api.filter(params.query()?, &caller)?, params.get("cursor")?);
+    match page(&api, &caller, &params).await {
+        Ok(page) => Ok(page),
+        Err(problem) => filters::refuse(&api, &caller, ("Tasks", "/tasks"), &params, problem).await,
+    }
+}
+
+async fn page(api: &Api, caller: &Access, params: &Params) -> Outcome<Page> {
+    let (filter, cursor) = (api.filter(params.query()?, caller)?, params.get("cursor")?);
     let id_start = params.get::<String>("id")?;
     let mut found = match &id_start {
         Some(start) => {
@@ -30,7 +37,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         }
         None => api.node.find(&filter, cursor, PageSize::of(PAGE, Detail::Brief)).await?,
     };
-    let given: Vec<_> = filters::given(&params).collect();
+    let given: Vec<_> = filters::given(params).collect();
     // A whole id is found at once, however old its task is.
     if let [("q", text)] = given[..]
         && let Ok(id) = text.trim().parse()
@@ -40,17 +47,17 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         found.tasks.retain(|other| other.id != id);
         found.tasks.splice(0..0, cursor.is_none().then_some(task));
     }
-    let (overview, now, tasks) = (api.overview_for(&caller).await?, api.now(), &found.tasks);
+    let (reasons, now, tasks) = (Reasons::read(api, caller).await?, api.now(), &found.tasks);
     let older = found.next.map(|seq| seq.to_string());
     let older = older.map(|next| url("/tasks", given.iter().copied().chain([("cursor", next.as_str())])));
     let body = html! {
         h1 { "Tasks" }
-        (filters::form("/tasks", &params, &overview))
+        (filters::form("/tasks", params, &reasons.overview))
         div #found {
             @if !tasks.is_empty() {
                 form #list method="post" action=(url("/tasks", given.clone())) data-act {
                     @if caller.can_manage() { (buttons(id_start.is_none())) }
-                    (list(tasks, &overview, now, caller.can_manage()))
+                    (list(&found, &reasons, now, caller.can_manage()))
                 }
             } @else if older.is_some() {
             } @else if given.is_empty() && id_start.is_none() && cursor.is_none() {
@@ -71,7 +78,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         }
     };
     // A search is not repeated, since it may have read millions of rows.
-    Ok(Page::live(&api, &caller, "Tasks", body).still(filter.conditions.needs_scan()))
+    Ok(Page::live(api, caller, "Tasks", body).still(filter.conditions.needs_scan(), now))
 }
 
 fn buttons(for_the_filter: bool) -> Markup {
@@ -79,7 +86,7 @@ fn buttons(for_the_filter: bool) -> Markup {
         div.inline.toolbar {
             label.check { input #every type="checkbox"; "This page" }
             button name="action" value="retry" { "Retry selected" }
-            button name="action" value="cancel" data-confirm="Cancel the selected tasks?" data-counted { "Cancel selected" }
+            button name="action" value="cancel" { "Cancel selected" }
             @if for_the_filter {
                 span.gap {}
                 span.faint { "All matching:" }
@@ -94,27 +101,36 @@ fn buttons(for_the_filter: bool) -> Markup {
     }
 }
 
-fn list(tasks: &[Task], overview: &Overview, now: Timestamp, can_select: bool) -> Markup {
+fn list(found: &Found, reasons: &Reasons, now: Timestamp, can_select: bool) -> Markup {
     let row = |task: &Task| {
         let error = task.error.as_ref().filter(|_| matches!(task.status, Status::Failed | Status::Cancelled));
         let progress = task.progress.as_ref().filter(|_| task.status == Status::Executed);
+        let why = reasons.why_not_running(task).filter(|_| error.is_none());
         let note = (error.map(ToString::to_string))
-            .or_else(|| why_not_running(task, overview, now))
             .or_else(|| progress.map(|progress| format!("{:.0}% {}", progress.fraction * 100.0, progress.message)))
             .or_else(|| task.spec.description.clone());
-        [
+        let cells = [
             html! {
                 span.check {
                     @if can_select { input type="checkbox" name="id" value=(task.id) aria-label={ "Select " (task.id) }; }
-                    span { (call(task)) br; (task_link(&task.id)) }
+                    span {
+                        (call(task)) br; (task_link(&task.id))
+                        @if let Some(Match { field, before, text, after }) = found.matches.get(&task.seq) {
+                            br; span.faint { "in its " (field) ": " } code { (before) mark { (text) } (after) }
+                        }
+                    }
                 }
             },
             widgets::status(task.status),
             html! { (task.app()) },
             html! { span.faint { (task.stage) "/" (task.stages()) } },
             time(task.times.created, now),
-            html! { @if let Some(note) = note { span.bad[error.is_some()] { (cut(&note, 140)) } } },
-        ]
+            html! {
+                @if let Some(why) = why { span { (with_clocks(&cut(&why, 200))) } }
+                @else if let Some(note) = note { span.bad[error.is_some()] { (cut(&note, 140)) } }
+            },
+        ];
+        (task.id.clone(), cells)
     };
-    table(["Task", "Status", "Application", "Stages", "Created", "Note"], tasks.iter().map(row))
+    table(["Task", "Status", "Application", "Stages", "Created", "Note"], found.tasks.iter().map(row))
 }

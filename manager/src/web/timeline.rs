@@ -1,9 +1,12 @@
 //! A task's history, with a bar for the time that each status lasted.
 
-use baton_shared::{Status, Timestamp, api::HistoryEntry, brief};
+use baton_shared::{Status, Timestamp, api::HistoryEntry, brief, limits};
 use maud::{Markup, html};
 
-use super::widgets::{status, table, text};
+use super::{
+    times::{exact, with_clocks},
+    widgets::{status, table},
+};
 use crate::lifecycle::Task;
 
 /// The time that the bars of a task's page span.
@@ -49,9 +52,9 @@ pub fn timeline(task: &Task, now: Timestamp) -> Markup {
         let is_in_it = next.is_none_or(|next| matches!(next.status, Status::Failed | Status::Cancelled));
         let last_stage =
             if is_in_it { reached } else { reached.saturating_sub(1) }.min(task.stages().saturating_sub(1));
-        [
+        let cells = [
             status(entry.status),
-            html! { time datetime=(entry.at) title=(entry.at) { (entry.at.to_utc().format("%m-%d %H:%M:%S%.3f")) } },
+            exact(entry.at),
             html! { @if entry.attempt > 0 { (entry.attempt) } },
             html! {
                 @if entry.stage < task.stages() { (entry.stage) }
@@ -63,19 +66,21 @@ pub fn timeline(task: &Task, now: Timestamp) -> Markup {
                 until,
                 (next.is_some() || scale.is_going).then(|| brief(until.since(entry.at))),
             ),
-            text(
+            with_clocks(
                 entry
                     .reason
                     .as_deref()
                     .or(entry.executor_id.as_deref().filter(|_| entry.status == Status::Executed))
                     .unwrap_or_default(),
             ),
-        ]
+        ];
+        (entry.at, cells)
     };
     html! {
         section #timeline {
             h2 { "Timeline" }
-            (table(["Status", "At (UTC)", "Attempt", "Stage", "Lasted", "Reason or executor"],
+            @if history.len() >= limits::HISTORY { p.quiet { "A task keeps only its last " (limits::HISTORY) " changes." } }
+            (table(["Status", "At", "Attempt", "Stage", "Lasted", "Reason or executor"],
                 history.iter().enumerate().map(row)))
         }
     }

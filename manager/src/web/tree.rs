@@ -28,7 +28,7 @@ pub async fn relatives(api: &Api, access: &Access, task: &Task) -> Outcome<Marku
     if task.subtasks_after.is_some() {
         sections.push(("Subtasks", subtasks(api, access, task, &mut SHOWN_IN_ALL.clone()).await?));
     }
-    Ok(html! { @for (title, list) in sections { section.card { h2 { (title) } (list) } } })
+    Ok(html! { @for (title, list) in sections { section.card data-key=(title) { h2 { (title) } (list) } } })
 }
 
 async fn subtasks(api: &Api, access: &Access, parent: &Task, room: &mut usize) -> Outcome<Markup> {
@@ -39,12 +39,15 @@ async fn subtasks(api: &Api, access: &Access, parent: &Task, room: &mut usize) -
     let found = api.node.reader().await?.subtasks_by_trouble(parent, most + 1).await?;
     *room -= found.len().min(most);
     for task in found.iter().take(most).filter(|task| access.sees(task.app())) {
-        items.push(html! { (summary(task)) (Box::pin(subtasks(api, access, task, room)).await?) });
+        items.push(
+            html! { li data-key=(task.id) { (summary(task)) (Box::pin(subtasks(api, access, task, room)).await?) } },
+        );
     }
     let all = [("parent_id", parent.id.as_str())];
     Ok(html! {
         ul.tree {
-            @for item in items { li { (item) } }
+            @for item in items { (item) }
+            @if found.iter().take(most).any(|task| !access.sees(task.app())) { li.faint { "Some are of other applications, which this token cannot see." } }
             @if found.len() > most {
                 li.inline {
                     a href=(url("/tasks", all)) { "All its subtasks" }

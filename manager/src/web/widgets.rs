@@ -3,18 +3,28 @@
 use std::fmt::Display;
 
 pub use baton_shared::text::cut;
-use baton_shared::{Failure, Json, Status, TaskSpec, Timestamp, api::Links, brief, json, text::glimpse};
+use baton_shared::{
+    Json, Status, TaskSpec,
+    api::Links,
+    json,
+    text::{cut_in_middle, glimpse},
+};
 use maud::{Markup, html};
 use url::form_urlencoded;
 
 use crate::lifecycle::Task;
 
 /// How much of one value is shown.
-const VALUE_CHARACTERS: usize = 8_000;
+const VALUE_BYTES: usize = 8_000;
 const MEMBERS: usize = 40;
 
 pub fn status(status: Status) -> Markup {
-    html! { span class={ "status " (status) } { (status) } }
+    html! { span class={ "status " (status) } { (status_name(status)) } }
+}
+
+/// `EXECUTED` reads as if it had ended.
+pub fn status_name(status: Status) -> &'static str {
+    if status == Status::Executed { "EXECUTED · Running" } else { status.as_str() }
 }
 
 pub fn number(count: u64) -> String {
@@ -25,18 +35,6 @@ pub fn number(count: u64) -> String {
 
 pub fn counted(count: u64, thing: &str) -> String {
     format!("{} {thing}{}", number(count), if count == 1 { "" } else { "s" })
-}
-
-pub fn relative(at: Timestamp, now: Timestamp) -> String {
-    match at.millis() - now.millis() {
-        -999..=0 => "just now".to_owned(),
-        ..-999 => format!("{} ago", brief(now.since(at))),
-        _ => format!("in {}", brief(at.since(now))),
-    }
-}
-
-pub fn time(at: Timestamp, now: Timestamp) -> Markup {
-    html! { time datetime=(at) title=(at) { (relative(at, now)) } }
 }
 
 pub fn url<'a>(path: &str, query: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
@@ -80,14 +78,16 @@ pub fn empty(title: &str, advice: Markup) -> Markup {
     html! { div.empty { h2 { (title) } (advice) } }
 }
 
-/// Each cell is labelled, so that a narrow screen can show a row as a block.
-pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [Markup; N]>) -> Markup {
+/// Each row has a key, by which a refresh knows it. Each cell is labelled, so that a narrow screen can show a row as a block.
+pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = (impl Display, [Markup; N])>) -> Markup {
     html! {
         table {
-            thead { tr { @for name in header { th scope="col" { (name) } } } }
+            thead { tr { @for name in header {
+                th scope="col" { @if name.is_empty() { span.unseen { "Actions" } } @else { (name) } }
+            } } }
             tbody {
-                @for row in rows {
-                    tr { @for (name, cell) in header.iter().zip(row) { td data-label=(name) { (cell) } } }
+                @for (key, row) in rows {
+                    tr data-key=(key) { @for (name, cell) in header.iter().zip(row) { td data-label=(name) { (cell) } } }
                 }
             }
         }
@@ -107,9 +107,9 @@ pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, Option<Markup>)>) -> 
 pub fn value(value: &Json) -> Markup {
     let plain = |json: &Json| {
         let text = json::string(json.raw()).filter(|text| !text.is_empty());
-        html! {
-            pre tabindex=[(json.text().len() > 1_000).then_some(0)] { (cut(text.as_deref().unwrap_or(json.text()), VALUE_CHARACTERS)) }
-        }
+        let text = text.as_deref().unwrap_or(json.text());
+        let may_scroll = text.len() > 200 || text.lines().count() > 10;
+        html! { pre tabindex=[may_scroll.then_some(0)] { (cut_in_middle(text, VALUE_BYTES)) } }
     };
     if let Some(links) = Links::of(value) {
         return self::links(&links);
@@ -124,7 +124,7 @@ pub fn value(value: &Json) -> Markup {
 pub fn links(Links { links, msg }: &Links) -> Markup {
     let web = |url: &str| url::Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     html! {
-        @if let Some(message) = msg { p { (cut(message, VALUE_CHARACTERS)) } }
+        @if let Some(message) = msg { p { (cut(message, VALUE_BYTES)) } }
         ul.links {
             @for link in links.iter().take(100) {
                 @match web(&link.url) {
@@ -132,16 +132,6 @@ pub fn links(Links { links, msg }: &Links) -> Markup {
                     None => li { (cut(&link.text, 300)) ": " code { (cut(&link.url, 300)) } },
                 }
             }
-        }
-    }
-}
-
-pub fn failure(title: &str, failure: &Failure) -> Markup {
-    html! {
-        section.card.failure {
-            h2 { (title) @if let Some(stage) = failure.stage { " in stage " (stage) } ": " (failure.kind) }
-            pre { (failure.message) }
-            @if let Some(details) = &failure.details { (value(details)) }
         }
     }
 }

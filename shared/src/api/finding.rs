@@ -28,6 +28,9 @@ pub struct TaskQuery {
     /// Submitted at this time or later.
     pub after: Option<Past>,
     pub before: Option<Past>,
+    /// It has an error, which it got at this time or later.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed_after: Option<Past>,
     /// Text in its id, params, `kws`, `meta`, description or error, whatever the case of its ASCII letters.
     pub q: Option<Label>,
 }
@@ -169,10 +172,20 @@ pub struct BulkOutcome {
     /// Absent from a dry run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed: Option<u64>,
-    /// From a dry run that matched some: the `cursor` that starts at the newest of them, and so leaves out later tasks.
+    /// Other tasks that are cancelled or retried with those: their subtasks, and for a cancel their dependents.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub others: u64,
+    /// There are too many of those to count them all.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_more_others: bool,
+    /// From a dry run that matched some: the `cursor` that reaches only tasks that it has counted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first: Option<String>,
     /// Set if its time ran out. The same request with this `cursor` goes on with older tasks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

@@ -47,6 +47,9 @@ pub struct AppStats {
     pub backlog: u64,
     /// When the oldest of those became due.
     pub oldest_due: Option<Timestamp>,
+    /// Those that are due too, but wait for a concurrency key or a rate key. More executors would not start them.
+    #[serde(default)]
+    pub held_by_keys: u64,
     pub limits: AppLimits,
     /// What is wrong with how its executors are set up.
     pub warning: Option<String>,

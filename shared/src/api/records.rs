@@ -89,6 +89,11 @@ impl Range {
         (Duration::from_secs(60 * minutes), count)
     }
 
+    /// The start of its first point.
+    pub fn start(self, now: Timestamp) -> Timestamp {
+        self.point(now, self.periods().1 - 1)
+    }
+
     /// The start of the point that holds `now`, or of the one so many before it.
     pub fn point(self, now: Timestamp, back: u32) -> Timestamp {
         let period = self.periods().0.as_millis() as i64;

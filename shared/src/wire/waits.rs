@@ -129,12 +129,23 @@ pub struct Won {
 }
 
 impl Won {
+    /// No library writes this space, so it tells a race from a step that returns a `name` and a `value`.
+    const START: &str = "{ \"name\":";
+
     /// The result of a wait that `side` has ended with `value`. Only in a `first` has a side a name.
     pub fn result(side: Option<&Label>, value: Json) -> Json {
         match side {
-            Some(name) => Json::of(&Self { name: name.clone(), value }),
+            Some(name) => {
+                let plain = Json::of(&Self { name: name.clone(), value });
+                plain.text().replacen("{\"name\":", Self::START, 1).parse().unwrap_or(plain)
+            }
             None => value,
         }
+    }
+
+    /// None unless a race gave this result.
+    pub fn of(result: &Json) -> Option<Self> {
+        result.text().starts_with(Self::START).then(|| result.decode().ok())?
     }
 }
 

@@ -6,14 +6,38 @@ const PAGES: [&str; 7] = ["/", "/tasks", "/errors", "/executors", "/schedules", 
 
 on_both_databases!(a_task_that_is_not_running_says_why, lists_are_searched_paged_and_kept_to_the_tokens_applications);
 
-async fn page(api: &Api, path: &str) -> String {
+pub async fn page(api: &Api, path: &str) -> String {
     let reply = api.get(path).await;
     assert_eq!(reply.status, 200, "{path}: {}", reply.text);
     reply.text.split_once("<main").unwrap().1.split_once("</main>").unwrap().0.to_owned()
 }
 
-fn form(api: &Api, path: &str, fields: &'static str) -> Request {
-    api.request("POST", path).header("content-type", "application/x-www-form-urlencoded").body(fields)
+pub fn form(api: &Api, path: &str, fields: &str) -> Request {
+    api.request("POST", path).header("content-type", "application/x-www-form-urlencoded").body(fields.to_owned())
+}
+
+/// Runs `work` while tasks of the application `busy` arrive, end, fail and are retried.
+pub async fn while_busy(world: &World, manager: &Api, work: impl Future<Output = ()>) {
+    let _executor = world.executor("busy").patient().join(manager).await;
+    let arrive = async {
+        loop {
+            let flaky = task([probe(json!({"fail_times": 1}))]).with(json!({"max_retries": 1, "retry_delay": 0.5}));
+            manager.submit_all([task([echo(1)]), flaky].map(|task| task.with(json!({"app_name": "busy"})))).await;
+            tokio::time::sleep(Duration::from_millis(400)).await;
+        }
+    };
+    tokio::select! {
+        () = work => {}
+        () = arrive => {}
+    }
+}
+
+pub fn failing(kind: &str) -> Value {
+    probe(json!({"error": {"type": kind, "message": format!("{kind} went wrong")}}))
+}
+
+pub fn named(id: &str, stage: Value) -> Value {
+    task([stage]).with(json!({"id": id}))
 }
 
 #[tokio::test]
@@ -226,6 +250,6 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
 
     let signed_in = form(&manager.with_token(None), "/sign-in", "token=main&then=//elsewhere.test").send().await;
     let cookie = signed_in.header("set-cookie").split_once(';').unwrap().0;
-    assert_eq!((signed_in.header("location"), cookie.starts_with("baton_session=baton1.")), ("/", true));
+    assert_eq!((signed_in.header("location"), cookie.contains("=baton1.")), ("/", true));
     assert_eq!(manager.with_token(None).request("GET", "/v1/tasks").header("cookie", cookie).send().await.status, 401);
 }

@@ -104,7 +104,7 @@ async fn each_job_takes_three_actions_in_a_browser() {
     browser.click("nav a[href='/schedules']").await;
     assert_contains(&browser.shows("Last run").await, "DiskFull: no room");
     browser.click("td a.id").await;
-    browser.shows("Began (UTC)").await;
+    browser.shows("Began").await;
     assert!(text_of("#runs [data-label=Lasted]").await.as_str().unwrap().ends_with('s'));
 
     // See the last day.

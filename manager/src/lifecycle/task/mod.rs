@@ -361,6 +361,20 @@ impl Task {
         stage.map(|stage| &stage.method).or(self.first_method())
     }
 
+    /// When it got its error.
+    pub fn failed_at(&self) -> Option<Timestamp> {
+        self.error.as_ref()?;
+        let failed = || self.history.iter().rfind(|record| record.status == Status::Failed).or(self.history.back());
+        self.times.finished.filter(|_| self.is_done()).or_else(|| Some(failed()?.at))
+    }
+
+    /// The method, error and time that it is counted under. The last run of a cron task is counted with its other runs.
+    pub fn counted_failure(&self) -> Option<(&str, &Failure, Timestamp)> {
+        let is_a_run = self.records.runs > 0 && self.status == Status::Failed && self.is_done();
+        let error = self.error.as_ref().filter(|_| !is_a_run)?;
+        Some((self.failed_method().map_or("", |method| method), error, self.failed_at()?))
+    }
+
     /// Where it waits once its rate key has let it through: for its concurrency key, and then for its application.
     pub(super) fn queue_after_rate(&self) -> Option<Queue> {
         self.key_queue().filter(|_| self.permit == Permit::None).or_else(|| {
@@ -455,8 +469,13 @@ impl Task {
         }
         let executor =
             self.executor_id.clone().filter(|_| status == Status::Executed || self.status == Status::Executed);
-        if self.history.len() >= limits::HISTORY {
-            self.history.pop_front();
+        if self.history.len() >= limits::HISTORY
+            && let Some(oldest) = self.history.pop_front()
+        {
+            let last_end = self.times.finished.filter(|_| self.spec.cron.is_some());
+            if oldest.is_work() && Some(oldest.at) > last_end && self.times.began <= last_end {
+                self.times.began = Some(oldest.at);
+            }
         }
         let (stage, attempt) = (self.next_stage(), self.attempt);
         self.history.push_back(HistoryRecord { status, at: now, stage, attempt, executor, reason });

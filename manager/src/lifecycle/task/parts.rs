@@ -31,6 +31,8 @@ pub struct Parent {
 pub struct Times {
     pub created: Timestamp,
     pub queued: Option<Timestamp>,
+    /// When its run began, once its history is too long to say. Until then it may be that of an earlier run.
+    pub began: Option<Timestamp>,
     pub finished: Option<Timestamp>,
     /// Its retention is over, but another task still needs it, so it is looked at again then.
     pub keep_until: Option<Timestamp>,
@@ -91,6 +93,12 @@ pub enum Event {
     Subtask { group: i64, from: SubtaskState, to: SubtaskState },
     /// The task that names this one as `next_task` has finished.
     Follow,
+}
+
+impl HistoryRecord {
+    pub fn is_work(&self) -> bool {
+        matches!(self.status, Status::Executed | Status::Waiting)
+    }
 }
 
 /// What has changed since the task was last written.

@@ -34,6 +34,12 @@ pub enum Target {
 const SEPARATOR: char = '\x1f';
 
 impl Queue {
+    /// The application of its tasks, if they wait for a concurrency key or a rate key.
+    pub fn held_app(&self) -> Option<&str> {
+        let share = self.share.as_deref().unwrap_or_default();
+        share.split(' ').next().filter(|_| matches!(self.target, Target::Key(_) | Target::Rate(_)))
+    }
+
     /// It differs from any key.
     pub fn name(&self) -> Label {
         Label::unchecked(&self.to_string())

@@ -3,8 +3,10 @@
 use baton_shared::{api::Run, wire::LogLine};
 
 /// The first rows of a log are kept, and the others are used in turn.
-const FIRST_LOG_ROWS: u64 = 64;
-pub const LOG_ROWS: u64 = 256;
+const FIRST_LOG_ROWS: u64 = 1_024;
+pub const LOG_ROWS: u64 = 4_096;
+/// A larger report has empty rows before it, one for each further so many bytes. So the rows bound the bytes too.
+pub const LOG_ROW_BYTES: usize = 1_024;
 pub const RUN_ROWS: u64 = 100;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use baton_shared::{
-    AppName, ExecutorId, Label, Span, TaskId, TaskSpec,
+    AppName, ExecutorId, Label, Span, TaskId, TaskSpec, Timestamp,
     api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob, RetryOptions},
 };
 use serde::{Deserialize, Serialize};
@@ -63,6 +63,11 @@ pub enum Request {
     /// A null `entry` is lost on its way through SQL, and so refused by every manager alike.
     OwnerCall(AppName, TaskId, OwnerAction, ClaimCall),
     Overview,
+    /// Commit even the changes that could wait.
+    Flush,
+    /// Go on counting the tasks that were `FAILED` when the lease was taken, up to so many. The reply is 1 if any are left.
+    CountFailures(usize),
+    Failures(FailureQuery),
     /// Compare the permits with the rows. With miscounts, mend both those and the permits.
     Recount(Option<Miscounts>),
 }
@@ -101,6 +106,8 @@ pub enum Reply {
     /// Whether it is new, and its claim.
     Job(Box<api::Job>, bool, Option<Label>),
     Overview(Box<Overview>),
+    /// None if the rows must be read to know.
+    Failures(Option<FailureCounts>),
     /// The names whose permits were miscounted.
     Recounted(Vec<String>),
 }
@@ -112,6 +119,23 @@ pub struct Overview {
     pub executors: Vec<api::Executor>,
     /// For each application, how many attempts are queued or running.
     pub in_flight: BTreeMap<String, u32>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct FailureQuery {
+    pub apps: Option<Vec<Label>>,
+    pub method: Option<Label>,
+    pub error_type: Option<Label>,
+    pub since: Option<Timestamp>,
+    pub limit: usize,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FailureCounts {
+    /// Commonest first.
+    pub groups: Vec<api::ErrorGroup>,
+    /// All the `FAILED` tasks of those applications.
+    pub of_any_time: u64,
 }
 
 #[derive(Debug)]

@@ -223,6 +223,12 @@ async fn answer(
         Request::Recount(miscounts) => {
             recount::recount(tasks, last_mending, miscounts).await?.map(|names| Answer::Ready(Reply::Recounted(names)))
         }
+        Request::Flush => {
+            tasks.flush_now();
+            Ok(DONE)
+        }
+        Request::CountFailures(limit) => Ok(Answer::Ready(Reply::Count(tasks.count_failures(limit).await?.into()))),
+        Request::Failures(query) => Ok(Answer::Ready(Reply::Failures(tasks.failures().counts(&query)))),
         Request::Overview => Ok(Answer::Ready(Reply::Overview(Box::new(overview::overview(tasks, executors))))),
     })
 }

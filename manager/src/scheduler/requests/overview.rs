@@ -56,7 +56,8 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
 /// Those that have tasks, executors or limits. The empty name stands for the tasks that have no application yet.
 fn app_names(tasks: &Tasks<impl Storage>, executors: &Executors) -> BTreeSet<AppName> {
     let counted = tasks.tally().pairs().map(|(app, _)| AppName::unchecked(app));
-    let served = executors.all().map(|(_, profile, _)| profile.app_name.clone());
+    // An embedded executor serves them all, under the manager's own name.
+    let served = executors.all().filter(|_| !tasks.settings().embedded).map(|(_, profile, _)| profile.app_name.clone());
     let apps = tasks.memory().apps().iter();
     let in_use = apps.filter(|(_, app)| app.in_flight() > 0 || *app.limits() != Default::default());
     counted.chain(served).chain(in_use.map(|(name, _)| name.clone())).collect()
@@ -89,6 +90,7 @@ fn app_stats(
         slots: if has_executors { executors.slots(name) } else { 0 },
         backlog: waiting as u64 + app.map_or(0, |app| u64::from(app.queued())),
         oldest_due: oldest_due.filter(|due| *due <= tasks.now().wall),
+        held_by_keys: queues.held(name) as u64,
         limits: app.map(|app| app.limits().clone()).unwrap_or_default(),
         warning: executors.warning(name).or_else(|| {
             let held = queues.waiting(&Target::Steps(name.clone())) + queues.waiting(&Target::Waits(name.clone()));

@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use baton_shared::{AppName, Label, TaskId, Timestamp, api::RateLimit};
 
+use super::failures::Failed;
 use crate::{
     lifecycle::{Attempt, AttemptState, Permit, Queue, Task},
     store::{Commit, Counted, Place, Position},
@@ -57,6 +58,7 @@ pub(super) struct Entry {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Saved {
     pub counted_as: Option<Counted>,
+    pub failed: Option<Box<Failed>>,
     /// None until this manager has written the row.
     pub place: Option<Place>,
     pub permit: Option<Label>,

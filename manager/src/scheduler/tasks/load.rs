@@ -9,6 +9,7 @@ use super::{
     Cost, PAGE, Tasks,
     budget::Take,
     entry::{RowsBeside, Saved},
+    failures::Failed,
     inserted::Inserted,
     ready_queues::Plan,
     unused_ids::UnusedIds,
@@ -103,7 +104,15 @@ impl<S: Storage> Tasks<S> {
     }
 
     pub async fn load_subtasks(&mut self, parent: &TaskId, after: i64, limit: usize) -> Result<Page> {
-        let rows = self.storage.tasks(Lookup::Subtasks { parent, after, limit }).await?;
+        self.load_page(Lookup::Subtasks { parent, after, limit }, limit).await
+    }
+
+    pub(super) async fn load_failed(&mut self, app: &Label, after: i64, limit: usize) -> Result<Page> {
+        self.load_page(Lookup::Failed { app, after, limit }, limit).await
+    }
+
+    async fn load_page(&mut self, lookup: Lookup<'_>, limit: usize) -> Result<Page> {
+        let rows = self.storage.tasks(lookup).await?;
         let found = rows.iter().map(|row| (row.seq(), row.row.id.clone())).collect();
         self.take_rows(rows, Take::InOrder).await?;
         Ok(self.loaded_part(found, limit))
@@ -270,8 +279,8 @@ impl<S: Storage> Tasks<S> {
         let Loaded { mut task, kind } = row.load(values);
         let counted_as = Some(self.tally.counted(task.app(), task.status, task.seq));
         let values = references.into_iter().map(|Reference(_, digest, _)| (digest, task.seq)).collect();
-        let saved =
-            Saved { counted_as, place: None, permit, values, inline: 0, results: 1, beside: RowsBeside::of(&task) };
+        let (failed, beside) = (Failed::of(&task), RowsBeside::of(&task));
+        let saved = Saved { counted_as, failed, place: None, permit, values, inline: 0, results: 1, beside };
         match kind {
             RowKind::Task { inline } => {
                 let results = task.results.len();

@@ -9,6 +9,7 @@ mod defaults;
 mod deleted_ids;
 mod dependency_cycles;
 mod entry;
+mod failures;
 mod inserted;
 mod left_out;
 mod load;
@@ -33,6 +34,7 @@ use self::{
     budget::Budget,
     defaults::Defaults,
     deleted_ids::{DeletedIds, LastAttempt},
+    failures::Failures,
     left_out::{LeftOut, Outline},
     permits::Permits,
     rates::RateKeys,
@@ -73,6 +75,7 @@ pub struct Tasks<S> {
     defaults: Defaults,
     /// How many tasks have each status.
     tally: Tally,
+    failures: Failures,
     /// What this cycle will write, apart from the tasks' own rows.
     commit: Commit,
     /// When even the changes that can wait must be committed.
@@ -237,6 +240,7 @@ impl<S: Storage> Tasks<S> {
         self.memory.set_time(Moment { wall: clock.wall, steady: clock.steady, liveness });
         (self.context.now, self.context.spawn_budget, self.continue_at) = (clock.wall, PAGE, None);
         self.context.evaluation_units = 0;
+        self.failures.follow(clock.wall);
     }
 
     pub fn now(&self) -> Moment {
@@ -302,6 +306,7 @@ impl<S: Storage> Tasks<S> {
             memory: WorkingSet::new(summary),
             defaults: Defaults::default(),
             tally: Tally::read(&summary.tallies),
+            failures: Failures::default(),
             commit: Commit::default(),
             flush_at: None,
             is_busy: false,

@@ -23,6 +23,8 @@ pub struct ReadyQueues {
     turns: i64,
     /// Those from which this cycle has loaded tasks.
     read: HashSet<Queue>,
+    /// For each application, how many wait for a concurrency key or a rate key.
+    held: HashMap<String, usize>,
 }
 
 #[derive(Default)]
@@ -50,6 +52,7 @@ impl ReadyQueues {
     pub fn grow(&mut self, queue: &Queue, count: usize, start: Position) {
         let target_queues = self.targets.entry(queue.target.clone()).or_default();
         target_queues.waiting += count;
+        queue.held_app().into_iter().for_each(|app| *self.held.entry(app.to_owned()).or_default() += count);
         if let Some(state) = self.queues.get_mut(queue) {
             (state.length, state.start) = (state.length + count, state.start.min(start));
             return;
@@ -68,6 +71,14 @@ impl ReadyQueues {
             return;
         };
         (state.length, target_queues.waiting) = (state.length - count, target_queues.waiting - count);
+        if let Some(app) = queue.held_app()
+            && let Some(held) = self.held.get_mut(app)
+        {
+            *held -= count;
+            if *held == 0 {
+                self.held.remove(app);
+            }
+        }
         if state.length == 0 {
             target_queues.order.remove(&(Reverse(queue.priority), state.turn));
             self.queues.remove(queue);
@@ -122,6 +133,10 @@ impl ReadyQueues {
 
     pub fn waiting(&self, target: &Target) -> usize {
         self.targets.get(target).map_or(0, |target_queues| target_queues.waiting)
+    }
+
+    pub fn held(&self, app: &str) -> usize {
+        self.held.get(app).copied().unwrap_or(0)
     }
 
     pub fn top_priority(&self, target: &Target) -> Option<i32> {

@@ -5,6 +5,7 @@ use baton_shared::{TaskId, json};
 use super::{
     FLUSH_DELAY, Tasks,
     entry::{Deleted, Dirty, RowsBeside, Saved},
+    failures::Failed,
     value_cache::ValueCache,
 };
 use crate::{
@@ -72,6 +73,7 @@ impl<S: Storage> Tasks<S> {
         if let Some(counted) = &saved.counted_as {
             self.tally.add(counted, -1);
         }
+        saved.failed.take().into_iter().for_each(|failed| self.failures.remove(&failed));
         let is_deleted = entry.deleted == Deleted::Yes;
         if entry.deleted != Deleted::No {
             commit.drop_links_and_notifications.push(id.clone());
@@ -112,6 +114,7 @@ impl<S: Storage> Tasks<S> {
 
         let counted = self.tally.counted(task.app(), task.status, task.seq);
         self.tally.add(&counted, 1);
+        saved.failed = Failed::of(task).inspect(|failed| self.failures.add(failed));
         let first = output.changes.len();
         output.changes.extend(task.unsaved_changes(&counted.app));
         for change in &output.changes[first..] {

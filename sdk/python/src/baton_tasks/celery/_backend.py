@@ -32,6 +32,10 @@ class Backend(BaseBackend):
         self.link, self.thread_safe = link_to(url), True
         self._is_extended = app.conf.result_extended
 
+    def __reduce__(self, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None) -> Any:
+        """A pickled result has its backend in it, as when Airflow asks for states in a pool of processes."""
+        return super().__reduce__(args, {**(kwargs or {}), "url": self.url})
+
     def _store_result(
         self, task_id: str, result: Any, state: str, traceback: str | None = None, request: Any = None, **_: Any
     ) -> None:
