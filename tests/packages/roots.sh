@@ -30,7 +30,8 @@ make_musl_root() {
         tar -xf python3.11_*.orig.tar.?z --strip-components=1
         # Python 3.11 takes any Linux for glibc's, and would then look for the wrong extension modules.
         sed -i 's/^ *MULTIARCH=$($CC --print-multiarch.*/MULTIARCH=/' configure
-        ./configure --quiet --prefix=/usr --build=x86_64-linux-musl --without-ensurepip --disable-test-modules --with-pkg-config=no CC=musl-gcc OPT=-O0
+        ./configure --quiet --prefix=/usr --build=x86_64-linux-musl --without-ensurepip --disable-test-modules --with-pkg-config=no CC=musl-gcc OPT=-O0 \
+            LDFLAGS=-Wl,-z,stack-size=8388608
         # Its own way of building modules would take glibc's headers, so they are built in.
         sed 's/^\*shared\*/*static*/' Modules/Setup.stdlib >Modules/Setup.local
         make --silent Makefile

@@ -24,6 +24,11 @@ MOST_SIGNALS = 1_000
 
 
 class Journal(Replay):
+    _signals: Counter[Branch] | None = None
+    #: The name of what was given up after outside work.
+    _lost: str | None = None
+    is_abandoned = False
+
     def __init__(
         self,
         call: Mapping[str, Any],
@@ -37,10 +42,7 @@ class Journal(Replay):
         self._call, self._defaults, self._has_asked = call, defaults, False
         self.blame = Blame()
         self._patches: dict[str, bool] = {}
-        self._signals: Counter[Branch] | None = None
-        #: The name of what was given up after outside work.
-        self._lost: str | None = None
-        self.has_ended = self.is_abandoned = self._is_shut = False
+        self.has_ended = self._is_shut = False
 
     @property
     def is_over(self) -> bool:
@@ -306,6 +308,7 @@ class Journal(Replay):
         """The call is cancelled or answered, so nothing more is recorded."""
         with self.family.lock:
             self._is_shut, self.family.listener = True, None
+            self.names.close()
             if self._live:
                 self._finish_all(asyncio.CancelledError)
 

@@ -21,6 +21,10 @@ OF_A_TRY = re.compile(r" \((try|delay) \d+\)$")
 Place = tuple[str, int]
 
 
+def ignore(name: str, result: bytes) -> None:
+    pass
+
+
 class Names:
     def __init__(self, records: Records, note: Callable[[str, bytes], None]) -> None:
         self._records, self._note = records, note
@@ -40,6 +44,10 @@ class Names:
                 self._reserved.add(bound["name"])
         #: By given name, in order: claims that wait until the replay shows which record is theirs.
         self.undecided: dict[str, list[Claim]] = {}
+
+    def close(self) -> None:
+        """Ends a cycle of references, which would leave the whole call to the garbage collector."""
+        self._note = ignore
 
     def take(self, claim: Claim) -> None:
         given, branch = claim.given, claim.branch

@@ -28,6 +28,16 @@ TO_TIDY_UP = 4.0
 
 
 class Replay:
+    # Most calls never set these, and Python is slower with an object that has over 30 attributes of its own.
+    _said: tuple[int, str] | None = None
+    _gap_since: float | None = None
+    _is_stopping = _has_begun_a_step = _has_warned = _is_unwinding = is_cancelled = False
+    #: The handler's own, while it lets its other branches tidy up.
+    _last: Ask | None = None
+    #: Once it is set, it is the call's outcome.
+    suspension: Suspension | None = None
+    _suspended_at = 0.0
+
     def __init__(self, call: Mapping[str, Any], host: Host, family: Family) -> None:
         self.host, self.family = host, family
         recorded = call.get("steps", ())
@@ -47,17 +57,7 @@ class Replay:
         self._unanswered: dict[str, Entry | None] = {}
         self._held_by_note: dict[str, Ask] = {}
         self._running = 0
-        self._said: tuple[int, str] | None = None
-        self._gap_since: float | None = None
-        self._is_stopping = self._has_begun_a_step = self._has_warned = False
-        self.is_cancelled = False
         self._to_cancel: list[Ask] = []
-        #: The handler's own, while it lets its other branches tidy up.
-        self._last: Ask | None = None
-        #: Once it is set, it is the call's outcome.
-        self.suspension: Suspension | None = None
-        self._suspended_at = 0.0
-        self._is_unwinding = False
 
     @property
     def is_idle(self) -> bool:

@@ -19,9 +19,13 @@ class Received(NamedTuple):
     fault: str | None
 
 
+# `json.loads` also guesses the encoding and looks for spaces, which takes as long as to read a short line.
+decode_start = json.JSONDecoder().raw_decode
+
+
 def parse(line: bytes) -> Received:
     try:
-        return Received(line, json.loads(line), None)
+        return Received(line, decode_start(line.decode())[0], None)
     except ValueError as error:
         return Received(
             line, json.loads(line, parse_int=lambda text: int(text) if len(text) < 100 else text), str(error)
