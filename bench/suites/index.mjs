@@ -18,6 +18,7 @@ import clients from "./clients.mjs";
 import core from "./core.mjs";
 import distance from "./distance.mjs";
 import embedded from "./embedded.mjs";
+import errors from "./errors.mjs";
 import fairness from "./fairness.mjs";
 import fleet from "./fleet.mjs";
 import libraries from "./libraries.mjs";
@@ -64,6 +65,7 @@ export const suites = {
   asleep,
   aged,
   search,
+  errors,
   snapshot,
   retention,
 };

@@ -43,7 +43,7 @@ const fillCharts = (sql) =>
     WHERE app_name <> chr(31) OR method = chr(31);
     ANALYZE baton_activity`);
 
-/** Task `n` has "order-n." in its params. One in a hundred has failed, and the tasks go to `apps` applications in turn. */
+/** Task `n` has "order-n." in its params. One in a hundred has failed, or `size.failed` in all, and the tasks go to `apps` applications in turn. */
 export async function makeHistory(name, apps, size) {
   const baton = await startBaton(size, { database: await createDatabase(name) });
   const { failed, cron, plain, mail } = await makeModels(baton, size.fan_out);
@@ -58,11 +58,13 @@ export async function makeHistory(name, apps, size) {
     state: (text) => `overlay(${text} PLACING (${made})::text FROM strpos(${text}, '"made":') + 7 FOR 13)`,
   };
   const each = Math.ceil(size.rows / PLACES);
-  const [failures, mails] = [Math.ceil(each / 100 / failed.length), Math.ceil(each / 10)];
+  // One, two and three sixths, so that they have a rank.
+  const failures = failed.map((id, index) => ({ id, count: Math.ceil(((size.failed ?? size.rows / 100) * (index + 1)) / 6 / PLACES) }));
+  const mails = Math.ceil(each / 10);
   const stretch = [
-    { id: plain, count: each - mails - failures * failed.length },
+    { id: plain, count: each - mails - failures.reduce((sum, { count }) => sum + count, 0) },
     { id: mail, count: mails },
-    ...failed.map((id) => ({ id, count: failures })),
+    ...failures,
   ];
   const models = [...Array(PLACES).fill(stretch).flat(), { id: cron, count: SCHEDULES }];
   await fill(name, models.map((model) => ({ ...model, vary })), Object.keys(baton.before));
