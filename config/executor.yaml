@@ -1,6 +1,6 @@
 # An executor: it runs the stages of one application's tasks, and needs nothing but Redis.
 #
-#   baton-executor --config config/executor.yaml --set main_name=billing
+#   baton executor --config config/executor.yaml --set main_name=billing
 #
 # "[name:default]" is a variable. Its value comes from --set name=value, else from BATON_NAME in the environment.
 

@@ -1,6 +1,6 @@
 # A manager: it keeps every task in SQL, sends due ones to executors and serves the HTTP API.
 #
-#   baton-manager --config config/manager.yaml --set database_url=postgres://baton@127.0.0.1/baton
+#   baton manager --config config/manager.yaml --set database_url=postgres://baton@127.0.0.1/baton
 #
 # "[name:default]" is a variable. Its value comes from --set name=value, else from BATON_NAME in the environment.
 

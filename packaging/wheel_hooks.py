@@ -66,4 +66,7 @@ class Program(BuildHookInterface[Any]):
             sys.exit(f"Baton's programs do not run on Windows. Install this in WSL. {instead}")
         if not shutil.which("cargo"):
             sys.exit(f"Building Baton's program needs Rust. Install a wheel from packaging/build. {instead}")
-        return Path(subprocess.check_output(["bash", Path(self.root, "packaging/compile")], text=True).strip())
+        # It is for this machine alone, so it need not be static.
+        command = ["cargo", "build", "--release", "--locked", "--package", "baton-cli"]
+        subprocess.run(command, cwd=self.root, check=True)
+        return Path(self.root, os.environ.get("CARGO_TARGET_DIR", "target"), "release", "baton")

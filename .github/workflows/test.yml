@@ -36,6 +36,8 @@ jobs:
         run: |
           brew install bash coreutils postgresql@17 redis util-linux
           for package in postgresql@17 util-linux; do echo "$(brew --prefix "$package")/bin" >>"$GITHUB_PATH"; done
+          # macOS hides the environment of its own `sleep`, by which the tests' strays are found.
+          echo "$(brew --prefix coreutils)/libexec/gnubin" >>"$GITHUB_PATH"
       - run: cargo build --workspace --locked
       - run: cargo test --locked --package baton-system --package baton-executor
       - name: Run the workers of both libraries

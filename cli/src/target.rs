@@ -58,6 +58,10 @@ impl Target {
 
 /// That of the environment that this program was installed in, which need not be on PATH.
 fn python() -> String {
+    // The library has started this program, from an environment of its own.
+    if let Ok(python) = std::env::var("_BATON_PYTHON") {
+        return python;
+    }
     let beside = std::env::current_exe().map(|program| program.with_file_name("python3"));
     let beside = beside.ok().filter(|python| python.is_file());
     beside.and_then(|python| python.into_os_string().into_string().ok()).unwrap_or_else(|| "python3".to_owned())

@@ -9,7 +9,7 @@ use std::{
 use rustix::process::{Pid, Resource, Signal, getpid, kill_process_group, setrlimit, setsid};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
-use crate::{ProcessTree, is_linux, open_files, watchdog::Watched};
+use crate::{ProcessTree, is_linux, one_start_at_a_time, open_files, watchdog::Watched};
 
 /// The variable by which a process's descendants are known, even those that leave its session.
 const MARK: &str = "_BATON_FAMILY";
@@ -39,7 +39,7 @@ impl Group {
         if is_linux() {
             return Self::spawn(command);
         }
-        let (reader, writer) = io::pipe()?;
+        let (reader, writer) = one_start_at_a_time(io::pipe)?;
         command.stdin(reader.try_clone()?);
         Self::start(command, Some((reader, ChildStdin::from_std(OwnedFd::from(writer).into())?)))
     }
@@ -48,7 +48,7 @@ impl Group {
         let mark = format!("{:016x}", fastrand::u64(..));
         command.stdout(Stdio::piped()).stderr(Stdio::piped()).env(MARK, &mark).kill_on_drop(true);
         lead_a_session(&mut command);
-        let mut leader = command.spawn()?;
+        let mut leader = one_start_at_a_time(|| command.spawn())?;
         let id = leader.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
         let (input_reader, input) = input.unzip();
         let (Some(id), Some(input), Some(output), Some(errors)) =

@@ -15,7 +15,10 @@ mod table;
 mod tree;
 mod watchdog;
 
-use std::{path::Path, sync::LazyLock};
+use std::{
+    path::Path,
+    sync::{LazyLock, Mutex},
+};
 
 pub use group::Group;
 pub use table::resident_bytes;
@@ -27,6 +30,14 @@ const NO_PROC: &str = "_BATON_NO_PROC";
 fn is_linux() -> bool {
     static IS: LazyLock<bool> = LazyLock::new(|| cfg!(target_os = "linux") && std::env::var_os(NO_PROC).is_none());
     *IS
+}
+
+/// For making pipes and starting processes. macOS cannot make a pipe that is closed on `exec` in one call, so another
+/// thread's child could inherit one, and keep it open.
+fn one_start_at_a_time<T>(start: impl FnOnce() -> T) -> T {
+    static STARTING: Mutex<()> = Mutex::new(());
+    let _turn = (!is_linux()).then(|| STARTING.lock());
+    start()
 }
 
 fn has_proc() -> bool {

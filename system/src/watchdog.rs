@@ -80,7 +80,7 @@ impl Watchdog {
         command.arg0("baton-watchdog").env_clear().env(ROLE, "1");
         command.envs(NEEDED_TO_START.iter().filter_map(|name| Some((name, env::var_os(name)?))));
         command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).current_dir("/").process_group(0);
-        let mut process = command.spawn()?;
+        let mut process = crate::one_start_at_a_time(|| command.spawn())?;
         let pipe = process.stdin.take().ok_or_else(|| io::Error::other("it has no pipe"))?;
         let (_, pipe) = self.process.insert((process, pipe));
         pipe.write_all(self.trees.iter().map(|tree| line('+', tree)).collect::<String>().as_bytes())?;

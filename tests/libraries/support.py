@@ -120,11 +120,15 @@ class Project(ExitStack):
         return process.log
 
     def port(self):
-        """It stays bound, so that no other test gets it. A server that sets SO_REUSEADDR can still listen on it."""
+        """It stays bound, so that no other test gets it. A server that sets SO_REUSEADDR can still listen on it,
+        but only on Linux."""
         held = self.enter_context(socket.socket())
         held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         held.bind(("127.0.0.1", 0))
-        return held.getsockname()[1]
+        port = held.getsockname()[1]
+        if sys.platform != "linux":
+            held.close()
+        return port
 
     def listen(self):
         if not self.url:

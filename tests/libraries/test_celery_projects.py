@@ -1,7 +1,7 @@
 """What real Celery projects do."""
 
-import pickle
 import asyncio
+import pickle
 import socket
 import textwrap
 

@@ -139,7 +139,11 @@ def test_the_python_library_installs_anywhere_and_says_what_runs_tasks(user, bui
     pip_install(user, file)
     said = user.run("venv/bin/baton", "dev", code=1)
     assert "no `baton` program" in said and "pip install" in said
-    check_readme(user, PATH=f"{user.directory}/venv/bin:{PROGRAMS}")
+    # The Python that is beside the real program does not have the application's packages.
+    (user.directory / "other").mkdir()
+    shutil.copy(PROGRAMS / "baton", user.directory / "other")
+    (user.directory / "other/python3").symlink_to("/bin/false")
+    check_readme(user, PATH=f"{user.directory}/venv/bin:{user.directory}/other")
     pip_install(user, "--force-reinstall", "--no-deps", *built.glob("*.whl"))
     check_readme(user)
 

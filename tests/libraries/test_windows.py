@@ -66,7 +66,10 @@ for (const name of ["getuid", "geteuid", "getgid", "execve"]) delete process[nam
 JAVASCRIPT = """
 const { Baton } = require("baton-tasks");
 const app = new Baton("shop");
-const double = app.task("double", async (cents, ctx) => (await ctx.sleep("rest", "1h"), ctx.step("double", () => 2 * cents)));
+const double = app.task("double", async (cents, ctx) => {
+  await ctx.sleep("rest", "1h");
+  return ctx.step("double", () => 2 * cents);
+});
 (async () => {
   console.log("enqueued", await (await app.remote("same").enqueue({ value: 1 })).result({ timeout: 60 }));
   app.testing();

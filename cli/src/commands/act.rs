@@ -50,6 +50,9 @@ pub async fn pause(client: &Client, id: &TaskId) -> baton_client::Result<Task> {
         let id = show::text::line(id);
         show::note(format_args!("{id} pauses after its present stage or step. If that is its last, it ends as usual."));
     }
+    if task.waits.iter().flat_map(|wait| &wait.sides).any(|side| side.subtasks > Some(0)) {
+        show::note("The subtasks that it has made go on, unless they are paused too.");
+    }
     Ok(task)
 }
 

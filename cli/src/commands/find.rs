@@ -204,11 +204,17 @@ impl Bulk {
     pub async fn execute(self) -> Result<Exit> {
         let (client, verb, asks) = (self.remote.client()?, self.action.as_str(), !self.yes && !self.dry_run);
         let mut bulk = api::Bulk { action: self.action, filter: self.filters.query(), dry_run: self.dry_run || asks };
+        let would = |outcome: &BulkOutcome| {
+            format!(
+                "This would {verb} {}{}.{}",
+                tasks(outcome.matched),
+                others(outcome),
+                outcome.side_effects.in_words()
+            )
+        };
         let mut outcome = to_the_end(&client, &bulk, None).await?;
         if asks {
-            if outcome.matched > 0
-                && !agrees(&format!("This would {verb} {}{}", tasks(outcome.matched), others(&outcome)))?
-            {
+            if outcome.matched > 0 && !agrees(&would(&outcome))? {
                 show::note("Nothing was changed.");
                 return Ok(Exit::Unfinished);
             }
@@ -221,11 +227,12 @@ impl Bulk {
         }
         match (self.remote.json, outcome.changed) {
             (true, _) => show::json(&outcome)?,
-            (_, None) => show::print(&format!("This would {verb} {}{}.", tasks(outcome.matched), others(&outcome)))?,
+            (_, None) => show::print(&would(&outcome))?,
             (_, Some(changed)) => show::print(&format!(
-                "{verb}: {} matched, and {changed} changed{}.",
+                "{verb}: {} matched, and {changed} changed{}.{}",
                 tasks(outcome.matched),
-                others(&outcome)
+                others(&outcome),
+                outcome.side_effects.in_words()
             ))?,
         }
         Ok(Exit::Success)
@@ -250,6 +257,7 @@ async fn to_the_end(client: &Client, bulk: &api::Bulk, cursor: Option<String>) -
         let part = client.bulk(bulk, all.next.as_deref(), Duration::from_secs(1)).await?;
         all.changed = part.changed.map(|changed| changed + all.changed.unwrap_or(0));
         (all.others, all.has_more_others) = (all.others + part.others, all.has_more_others || part.has_more_others);
+        all.side_effects = all.side_effects.and(part.side_effects);
         (all.matched, all.first, all.next) = (all.matched + part.matched, all.first.or(part.first), part.next);
         if all.next.is_none() {
             show::status("");
@@ -265,10 +273,10 @@ async fn to_the_end(client: &Client, bulk: &api::Bulk, cursor: Option<String>) -
 
 fn agrees(statement: &str) -> Result<bool> {
     if !io::stdin().is_terminal() {
-        return Err(Invalid::new(format!("{statement}. There is no terminal to ask on, so add --yes.")).into());
+        return Err(Invalid::new(format!("{statement} There is no terminal to ask on, so add --yes.")).into());
     }
     let mut answer = String::new();
-    write!(io::stderr(), "{statement}. Go on? [y/N] ")?;
+    write!(io::stderr(), "{statement} Go on? [y/N] ")?;
     io::stdin().read_line(&mut answer)?;
     Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

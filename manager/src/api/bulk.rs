@@ -10,7 +10,7 @@ use std::{
 
 use baton_shared::{
     Status, TaskId, Timestamp,
-    api::{Bulk, BulkAction, BulkOutcome},
+    api::{Bulk, BulkAction, BulkOutcome, SideEffects},
     limits,
 };
 use tokio::time::Instant;
@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use super::{
     Api, Followers, State,
     access::Caller,
+    add_side_effects,
     extract::{Body, Params},
     problem::{Outcome, ok},
 };
@@ -26,7 +27,7 @@ use crate::{
         Parent, Task,
         control::{self, Command},
     },
-    scheduler::Request,
+    scheduler::{Reply, Request},
     store::{Conditions, Detail, Filter, PageSize},
 };
 
@@ -63,9 +64,7 @@ impl FromStr for Cursor {
 pub struct Progress {
     pub matched: u64,
     pub changed: u64,
-    /// How many of those that matched have a schedule, and how many are running.
-    pub schedules: u64,
-    pub running: u64,
+    pub side_effects: SideEffects,
     pub others: Followers,
     /// It starts at the newest that matched.
     pub first: Option<Cursor>,
@@ -143,8 +142,7 @@ impl Api {
                 .await?;
             let tasks: Vec<_> = found.tasks.iter().filter(allows).collect();
             progress.matched += tasks.len() as u64;
-            progress.schedules += tasks.iter().filter(|task| task.spec.cron.is_some()).count() as u64;
-            progress.running += tasks.iter().filter(|task| task.status == Status::Executed).count() as u64;
+            tasks.iter().for_each(|task| add_side_effects(&mut progress.side_effects, action, task));
             let cursor = |before| Cursor { before, counted_at };
             progress.first = progress.first.or(tasks.first().map(|task| cursor(task.seq + 1)));
             progress.next = found.next.map(cursor);
@@ -170,13 +168,15 @@ impl Api {
         }
     }
 
-    /// A time by which every change has been committed, as a task's start usually is only a little later.
+    /// A time on the leader's clock by which every change has been committed. A task's start is usually committed later.
     async fn time_of_all_commits(&self) -> Timestamp {
-        let now = self.now();
+        // Or a task that has only just been submitted would have that very time.
         tokio::time::sleep(Duration::from_millis(2)).await;
-        // A leader of an earlier release does not know it.
-        let _ = self.node.call(Request::Flush).await;
-        now
+        match self.node.call(Request::Flush).await {
+            Ok(Reply::Flushed(at)) => Timestamp::from_millis(at.millis() - 1),
+            // A leader of an earlier release does not know the request.
+            _ => self.now(),
+        }
     }
 
     /// Those of `tasks` that the action will reach by way of an ancestor, which is older and so comes later. A subtask
@@ -214,9 +214,17 @@ pub async fn bulk(api: State, caller: Caller, params: Params, body: Body) -> Out
     let Bulk { action, filter, dry_run } = body.fields()?;
     let filter = api.filter(filter, &caller)?;
     let time = Some(params.wait()?).filter(|wait| !wait.is_zero()).unwrap_or(USUAL_TIME);
-    let Progress { matched, changed, others, first, next, .. } =
+    let Progress { matched, changed, side_effects, others, first, next } =
         api.bulk((action, dry_run), filter, params.get("cursor")?, time).await?;
     let [first, next] = [first.filter(|_| dry_run), next].map(|cursor| cursor.map(|cursor| cursor.to_string()));
     let changed = (!dry_run).then_some(changed);
-    ok(&BulkOutcome { matched, changed, others: others.count, has_more_others: others.has_more, first, next })
+    ok(&BulkOutcome {
+        matched,
+        changed,
+        others: others.count,
+        has_more_others: others.has_more,
+        side_effects,
+        first,
+        next,
+    })
 }

@@ -14,7 +14,7 @@ use super::{
     problem::{Outcome, ok},
 };
 use crate::{
-    lifecycle::{Task, control::Command, dependencies::was_cancelled_by_one},
+    lifecycle::{Rollback, Task, control::Command, dependencies::was_cancelled_by_one},
     scheduler::Request,
     store::{Detail, Storage},
 };
@@ -100,11 +100,12 @@ impl Api {
     }
 
     /// Retries the ancestors that only this task had failed, and gives them. One with other failed subtasks would run
-    /// those again too, so it waits for the last of them.
+    /// those again too, so it waits for the last of them. One that has been reverted would start over, so it is left.
     pub(super) async fn retry_ancestors(&self, access: &Access, id: &TaskId) -> Outcome<Vec<TaskId>> {
         let (mut task, mut retried) = (self.brief_task(id).await?, Vec::new());
         while let Some(parent) = self.failed_parent(access, &task).await?
             && parent.groups.iter().all(|group| group.unfinished == 0)
+            && parent.rollback == Rollback::NotStarted
             && self.command(parent.id.clone(), Command::Retry).await.is_ok()
         {
             retried.push(parent.id.clone());

@@ -2,7 +2,10 @@
 
 use std::collections::HashSet;
 
-use baton_shared::{Status, TaskId};
+use baton_shared::{
+    Status, TaskId,
+    api::{BulkAction, SideEffects},
+};
 
 use super::{Api, problem::Outcome};
 use crate::{
@@ -20,6 +23,18 @@ pub struct Followers {
     pub has_more: bool,
     read: usize,
     seen: HashSet<TaskId>,
+}
+
+pub fn add_side_effects(effects: &mut SideEffects, action: BulkAction, task: &Task) {
+    match action {
+        BulkAction::Cancel => effects.schedules += u64::from(task.spec.cron.is_some()),
+        BulkAction::Retry => effects.subtasks += u64::from(task.origin.parent.is_some()),
+        BulkAction::Pause => {
+            effects.running += u64::from(task.status == Status::Executed);
+            effects.parents += u64::from(task.has_open_subtasks());
+        }
+        BulkAction::Resume | BulkAction::Delete => {}
+    }
 }
 
 impl Api {

@@ -44,7 +44,7 @@ pub use self::{
     access::{Access, Caller, Need},
     bulk::Cursor,
     extract::{Form, Params},
-    followers::Followers,
+    followers::{Followers, add_side_effects},
     problem::{Outcome, Problem},
     records::MOST_APPS,
 };

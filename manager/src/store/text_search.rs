@@ -50,20 +50,30 @@ fn member(part: &str) -> Option<(&str, &str)> {
     (!name.is_empty() && !value.is_empty() && !name.contains(['"', ' '])).then_some((name, value))
 }
 
+/// Of a value that has a comma, only the start is taken. A list may also have cut the last name short.
+fn members(text: &str) -> Vec<(&str, &str)> {
+    let mut parts = text.split(", ");
+    let first = parts.next().and_then(member);
+    first.into_iter().chain(parts.filter_map(member).filter(|_| first.is_some())).take(MOST_MEMBERS).collect()
+}
+
 impl TextSearch {
     pub fn new(text: &str) -> Self {
         let text = Some(text.trim()).filter(|text| !text.is_empty()).unwrap_or(text);
-        let members: Option<Vec<_>> = text.split(", ").map(member).collect();
-        let members = members.filter(|all| all.len() <= MOST_MEMBERS).unwrap_or_else(|| Vec::from_iter(member(text)));
+        let members = members(text);
         let as_json = |(name, value): &(&str, &str)| {
             let (name, values) = (name.to_ascii_lowercase(), forms(value));
             let starts = [":", ": ", ":\"", ": \""].map(|joint| format!("\"{name}\"{joint}"));
             starts.iter().flat_map(|start| values.iter().map(move |value| format!("{start}{value}"))).collect()
         };
+        // What follows a comma inside a value must be there too.
+        let rest =
+            text.split(", ").filter(|part| !members.is_empty() && member(part).is_none() && !part.ends_with('…'));
+        let rest: Vec<_> = rest.map(|part| forms(part.trim_end_matches('"'))).collect();
         let rarest = members.iter().map(|(_, value)| *value).max_by_key(|value| value.len());
         Self {
             whole: forms(text),
-            members: members.iter().map(as_json).collect(),
+            members: members.iter().map(as_json).chain(rest).collect(),
             needles: forms(rarest.unwrap_or(text)),
         }
     }

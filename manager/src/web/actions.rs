@@ -1,6 +1,9 @@
 //! What the buttons do: to one task, to a selection, or to an executor.
 
-use baton_shared::{Invalid, Status, TaskId, api::RetryOptions};
+use baton_shared::{
+    Invalid, Status, TaskId,
+    api::{BulkAction, RetryOptions, SideEffects},
+};
 
 use super::{
     edit, matching, messages,
@@ -9,8 +12,8 @@ use super::{
     widgets::{counted, hidden},
 };
 use crate::{
-    api::{Access, Api, Caller, Form, Outcome, Problem, State},
-    lifecycle::control::Command,
+    api::{Access, Api, Caller, Form, Outcome, Problem, State, add_side_effects},
+    lifecycle::{Rollback, control::Command},
     scheduler::Request,
 };
 
@@ -69,18 +72,28 @@ pub async fn on_tasks(api: State, caller: Caller, Form(form): Form) -> Shown {
             ids.iter().map(|id| ("id", id.as_str())).chain([("action", action.as_str()), ("confirmed", "true")]);
         return Ok(Page::question(&question, hidden(fields), if action == "cancel" { "Cancel" } else { "Run again" }));
     }
+    let mut effects = SideEffects::default();
+    if let Some(bulk) = form.keyword::<BulkAction>("action").ok().flatten().filter(|it| *it != BulkAction::Cancel) {
+        let tasks = api.node.reader().await?.brief_tasks(&ids).await?;
+        tasks
+            .iter()
+            .filter(|task| command.check(task).is_ok())
+            .for_each(|task| add_side_effects(&mut effects, bulk, task));
+    }
     if let [id] = ids.as_slice() {
         let task = api.command(id.clone(), command).await?;
         return Ok(Page::done(&match action.as_str() {
-            "pause" if task.status != Status::Paused => format!("{id} is still running. {}", matching::WHEN_IT_PAUSES),
+            "pause" if task.status != Status::Paused => format!("{id} is still running.{}", effects.in_words()),
             "retry" => format!("{verb} {id}.{}", about_parent(&api, &caller, id).await?),
-            _ => format!("{verb} {id}."),
+            _ => format!("{verb} {id}.{}", effects.in_words()),
         }));
     }
-    let selected = ids.len() as u64;
+    let (selected, effects) = (ids.len() as u64, effects.in_words());
     Ok(Page::done(&match api.node.count(&ids, |ids| Request::CommandAll(ids, command.clone())).await? {
-        count if count == selected => format!("{verb} {}.", counted(count, "task")),
-        count => format!("{verb} {count} of {selected} tasks. The others are gone, or their status forbids it."),
+        count if count == selected => format!("{verb} {}.{effects}", counted(count, "task")),
+        count => {
+            format!("{verb} {count} of {selected} tasks. The others are gone, or their status forbids it.{effects}")
+        }
     }))
 }
 
@@ -94,6 +107,12 @@ async fn retry_onward(api: &Api, access: &Access, id: &TaskId) -> Outcome<String
 async fn about_parent(api: &Api, access: &Access, id: &TaskId) -> Outcome<String> {
     let Some(parent) = api.failed_parent(access, &api.brief_task(id).await?).await? else { return Ok(String::new()) };
     Ok(match parent.groups.iter().map(|group| u64::from(group.unfinished)).sum() {
+        _ if parent.rollback != Rollback::NotStarted => {
+            format!(
+                " Its parent {} stays FAILED. That has been reverted, so a retry of it would start over.",
+                parent.id
+            )
+        }
         0 => format!(" Its parent {} stays FAILED until it is retried too.", parent.id),
         failed => format!(
             " Its parent {} stays FAILED, since it still has {}. Retry the parent to run all of those again.",

@@ -11,7 +11,10 @@ use super::{
     times::time,
     widgets::{cut, empty, hidden, number, table, task_url, text, url},
 };
-use crate::api::{Access, Api, Caller, Outcome, Params, State};
+use crate::{
+    api::{Access, Api, Caller, Outcome, Params, State},
+    lifecycle::RUN_ROWS,
+};
 
 const COUNTING_TIME: Duration = Duration::from_millis(500);
 const SHOWN: usize = 200;
@@ -69,7 +72,7 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
                 br;
                 a.faint href=(example) { (cut(if group.example.message.is_empty() { "An example" } else { &group.example.message }, 140)) }
             },
-            html! { strong { (number(group.count)) } @if group.cron_runs > 0 { br; span.faint { (number(group.cron_runs)) " by cron" } } },
+            html! { strong { (number(group.count)) } @if group.cron_runs > 0 { br; span.faint title="Of each schedule's last 100 runs" { (number(group.cron_runs)) " by cron" } } },
             text(&group.method),
             text(&group.app_name),
             time(group.first_at, now),
@@ -83,5 +86,9 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
         ];
         (format!("{:?}", (&group.app_name, &group.method, &group.error_type)), cells)
     };
-    html! { div #errors { (table(["Error", "Count", "Method", "Application", "First", "Last", ""], groups.iter().map(row))) } }
+    html! { div #errors { (table(["Error", "Count", "Method", "Application", "First", "Last", ""], groups.iter().map(row)))
+        @if groups.iter().any(|group| group.cron_runs >= RUN_ROWS) {
+            p.quiet { "Counts by cron are partial. They have only each schedule's last " (RUN_ROWS) " runs, and the newest 10,000 in all." }
+        }
+    } }
 }

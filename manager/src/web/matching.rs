@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use baton_shared::api::BulkAction;
+use baton_shared::{
+    api::{BulkAction, SideEffects},
+    json,
+};
 
 use super::{
     filters,
@@ -17,8 +20,6 @@ const PART: Duration = Duration::from_millis(700);
 /// Counting stops here, so that the question comes soon.
 const MOST_COUNTED: u64 = 100_000;
 
-pub const WHEN_IT_PAUSES: &str = "A running task pauses after its present stage or step, and if that is its last, it ends as usual. Cancel stops it at once.";
-
 /// What it does, and what it has done.
 pub fn verbs(action: BulkAction) -> (&'static str, &'static str) {
     match action {
@@ -30,14 +31,23 @@ pub fn verbs(action: BulkAction) -> (&'static str, &'static str) {
     }
 }
 
+fn usual_refusal(action: BulkAction) -> &'static str {
+    match action {
+        BulkAction::Delete => ", as one does while its parent waits for it",
+        BulkAction::Retry => ", as one does while a dependency is still FAILED, or another task has its unique key",
+        _ => ", as one does that has just ended",
+    }
+}
+
 pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) -> Shown {
     let (filter, is_confirmed) = (api.filter(form.query()?, caller)?, form.get("confirmed")?.unwrap_or(false));
     let part = api.bulk((action, !is_confirmed), filter, form.get("cursor")?, PART).await?;
     let so_far = |name, more: u64| Outcome::Ok(form.get::<u64>(name)?.unwrap_or(0).saturating_add(more));
     let count = so_far("count", if is_confirmed { part.changed } else { part.matched })?;
     let (others, uncounted) = (so_far("others", part.others.count)?, so_far("uncounted", part.others.has_more.into())?);
-    let (schedules, running, asked) =
-        (so_far("schedules", part.schedules)?, so_far("running", part.running)?, so_far("asked", 0)?);
+    let (matched, asked) = (so_far("matched", part.matched)?, so_far("asked", 0)?);
+    let effects = form.values("effects").last().map(json::parse::<SideEffects>).transpose()?.unwrap_or_default();
+    let effects = effects.and(part.side_effects);
     let (first, tasks, (verb, done)) =
         (form.get::<Cursor>("first")?.or(part.first), counted(count, "task"), verbs(action));
     let fields = |own: Vec<(&str, String)>| {
@@ -46,9 +56,10 @@ pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) 
     };
     if let Some(next) = part.next.filter(|_| is_confirmed || count <= MOST_COUNTED) {
         let counts = [("count", count), ("others", others), ("uncounted", uncounted)].into_iter();
-        let counts = counts.chain([("schedules", schedules), ("running", running), ("asked", asked)]);
+        let counts = counts.chain([("matched", matched), ("asked", asked)]);
         let mut own: Vec<_> = counts.map(|(name, count)| (name, count.to_string())).collect();
         own.extend([("cursor", next.to_string()), ("confirmed", is_confirmed.to_string())]);
+        own.push(("effects", json::to_text(&effects)));
         own.extend(first.map(|first| ("first", first.to_string())));
         let of = if asked > 0 { format!(" of {}", number(asked)) } else { String::new() };
         return Ok(Page::more(
@@ -57,16 +68,16 @@ pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) 
         ));
     }
     let others = questions::others(others, uncounted > 0);
-    let running = match (action, running) {
-        (BulkAction::Pause, 1..) => format!(" Running now: {}. {WHEN_IT_PAUSES}", number(running)),
-        _ => String::new(),
-    };
     if is_confirmed {
-        let others = others.map(|others| format!(", and with them {others}")).unwrap_or_default();
-        let left = asked.checked_sub(count).filter(|left| *left > 0);
-        let left =
-            left.map(|left| format!(" It left {} that had changed since you were asked.", counted(left, "task")));
-        return Ok(Page::done(&format!("{done} {tasks}{others}.{}{running}", left.unwrap_or_default())));
+        let mut text =
+            format!("{done} {tasks}{}.", others.map(|others| format!(", and with them {others}")).unwrap_or_default());
+        let (changed, refused) = (asked.saturating_sub(matched), matched.saturating_sub(count));
+        text.extend(
+            (changed > 0)
+                .then(|| format!(" It left {} that had changed since you were asked.", counted(changed, "task"))),
+        );
+        text.extend((refused > 0).then(|| format!(" {} refused{}.", counted(refused, "task"), usual_refusal(action))));
+        return Ok(Page::done(&(text + &effects.in_words())));
     }
     let which = filters::in_words(form);
     let Some(first) = first else {
@@ -75,11 +86,7 @@ pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) 
     };
     let tasks = if part.next.is_some() { format!("more than {}", counted(MOST_COUNTED, "task")) } else { tasks };
     let others = others.map(|others| format!(" That also reaches {others}.")).unwrap_or_default();
-    let warning = match action {
-        BulkAction::Cancel => questions::schedules_end(schedules),
-        BulkAction::Delete => " This cannot be undone.".to_owned(),
-        _ => running,
-    };
+    let warning = if action == BulkAction::Delete { " This cannot be undone.".to_owned() } else { effects.in_words() };
     // From that cursor it reaches only the tasks that were counted.
     let asked = if part.next.is_some() { 0 } else { count };
     let own = vec![("cursor", first.to_string()), ("confirmed", "true".to_owned()), ("asked", asked.to_string())];

@@ -21,6 +21,11 @@ fn key(task: &Task, wait: &Wait) -> String {
     create::digest(&format!("{} {} {:?} {}", task.job_id, task.stage, wait.step, wait.began))
 }
 
+/// A task that is paused or has no executor leaves it unread, so its wait is still open.
+fn has_come(task: &Task, wanted: Option<&Label>) -> bool {
+    task.mailbox.after(0).any(|(_, name, _)| wanted.is_none() || name == wanted)
+}
+
 fn form(id: &TaskId, wait: &str, name: Option<&str>, text: &str) -> Markup {
     html! {
         form.message data-key=(name.unwrap_or_default()) method="post" action="/tasks" data-act {
@@ -51,7 +56,9 @@ pub fn open_waits(task: &Task, can_send: bool, now: Timestamp) -> Markup {
                         @for side in wait.sides.iter().take(SHOWN) {
                             div.side {
                                 @if let Some(name) = &side.name { strong { (name) } ": " }
-                                @if let (Awaited::Message(name), true) = (&side.on, can_send) {
+                                @if matches!(&side.on, Awaited::Message(name) if has_come(task, name.as_ref())) {
+                                    (describe::awaited(task, &side.on)) " has come, and is read when the task goes on."
+                                } @else if let (Awaited::Message(name), true) = (&side.on, can_send) {
                                     (form(&task.id, &key, name.as_deref(), ""))
                                 } @else {
                                     (with_clocks(&describe::awaited(task, &side.on)))
@@ -101,9 +108,12 @@ async fn deliver(api: &Api, id: &TaskId, wait: &str, name: Option<Label>, text: 
     let message =
         message.map_err(|error| Invalid::new(format!("Nothing was sent. Put text in double quotes: {error}")))?;
     // Or it would stay unread, and answer some later wait.
-    let task = api.brief_task(id).await?;
+    let task = api.task(id).await?;
     if task.open_waits().iter().all(|open| key(&task, open) != wait) {
         return Err(Problem::new(StatusCode::CONFLICT, "Nothing was sent, since that wait has ended."));
+    }
+    if has_come(&task, name.as_ref()) {
+        return Err(Problem::new(StatusCode::CONFLICT, "Nothing was sent, since that wait already has its message."));
     }
     let once = format!("{wait} {}", message.text());
     api.command(id.clone(), Command::message(message, name, Some(&once))).await.map(drop)

@@ -1,10 +1,13 @@
 //! What the reader is asked before an action that cannot be taken back. It is made at the click, from the tasks as they are.
 
-use baton_shared::TaskId;
+use baton_shared::{
+    TaskId,
+    api::{BulkAction, SideEffects},
+};
 
 use super::{times::in_zone, widgets::counted};
 use crate::{
-    api::{Api, Followers, Outcome},
+    api::{Api, Followers, Outcome, add_side_effects},
     lifecycle::{Task, control::Command, create},
 };
 
@@ -13,15 +16,6 @@ pub fn others(count: u64, has_more: bool) -> Option<String> {
     let over = if has_more { "over " } else { "" };
     (count > 0 || has_more)
         .then(|| format!("{over}{} among their subtasks and dependents", counted(count, "other task")))
-}
-
-pub fn schedules_end(count: u64) -> String {
-    match count {
-        0 => String::new(),
-        _ => {
-            format!(" It ends {}, which will not run again. To only skip some runs, pause.", counted(count, "schedule"))
-        }
-    }
 }
 
 /// None if the action needs no question.
@@ -46,7 +40,9 @@ async fn cancel(api: &Api, ids: &[TaskId]) -> Outcome<Option<String>> {
         _ => format!("Cancel the {} that you have selected?", counted(ids.len() as u64, "task")),
     };
     text.extend(others(followers.count, followers.has_more).map(|others| format!(" That also cancels {others}.")));
-    text += &schedules_end(open.iter().filter(|task| task.spec.cron.is_some()).count() as u64);
+    let mut effects = SideEffects::default();
+    open.iter().for_each(|task| add_side_effects(&mut effects, BulkAction::Cancel, task));
+    text += &effects.in_words();
     if open.iter().filter_map(|task| task.origin.parent.as_ref()).any(|parent| !ids.contains(&parent.id)) {
         text += " A parent fails if it needs a subtask that is cancelled.";
     }

@@ -51,11 +51,11 @@ pub async fn admit(api: State, mut request: Request, next: Next) -> Shown<Respon
         }
         outcome => outcome?,
     };
-    access.meets(Need::Scope(if request.method() == Method::POST {
-        &[TokenScope::Manage]
-    } else {
-        &[TokenScope::Read]
-    }))?;
+    // A question or a refusal shows a task's values, so a form needs both.
+    access.meets(Need::Scope(&[TokenScope::Read]))?;
+    if request.method() == Method::POST {
+        access.meets(Need::Scope(&[TokenScope::Manage]))?;
+    }
     request.extensions_mut().insert(access);
     Ok(next.run(request).await)
 }

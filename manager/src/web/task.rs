@@ -38,8 +38,9 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         graph.nodes.iter().any(|node| node.status == Some(Status::Cancelled) && node.depends_on.contains(&task.id));
     let parent = api.failed_parent(&caller, &task).await?;
     let is_last_to_fail = |parent: Task| {
-        parent.groups.iter().map(|group| group.unfinished).sum::<u32>()
-            <= u32::from(task.is_done() && task.error.is_some())
+        parent.rollback == Rollback::NotStarted
+            && parent.groups.iter().map(|group| group.unfinished).sum::<u32>()
+                <= u32::from(task.is_done() && task.error.is_some())
     };
     let onward = match parent.is_some_and(is_last_to_fail) {
         true => Some("Retry with its parent"),

@@ -178,12 +178,68 @@ pub struct BulkOutcome {
     /// There are too many of those to count them all.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_more_others: bool,
+    #[serde(default, skip_serializing_if = "SideEffects::is_empty")]
+    pub side_effects: SideEffects,
     /// From a dry run that matched some: the `cursor` that reaches only tasks that it has counted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first: Option<String>,
     /// Set if its time ran out. The same request with this `cursor` goes on with older tasks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next: Option<String>,
+}
+
+/// How many of the tasks that match would not do just what the action's name suggests.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SideEffects {
+    /// A cancel ends their schedules.
+    pub schedules: u64,
+    /// A pause takes hold only after their present stage or step.
+    pub running: u64,
+    /// A pause does not reach their subtasks.
+    pub parents: u64,
+    /// A retry does not reach their parents.
+    pub subtasks: u64,
+}
+
+impl SideEffects {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    #[must_use]
+    pub fn and(self, more: Self) -> Self {
+        Self {
+            schedules: self.schedules.saturating_add(more.schedules),
+            running: self.running.saturating_add(more.running),
+            parents: self.parents.saturating_add(more.parents),
+            subtasks: self.subtasks.saturating_add(more.subtasks),
+        }
+    }
+
+    /// Sentences, each with a space before it.
+    pub fn in_words(&self) -> String {
+        let sentences = [
+            (
+                "Schedules",
+                self.schedules,
+                "A schedule that is cancelled will not run again. To only skip some runs, pause it.",
+            ),
+            (
+                "Running now",
+                self.running,
+                "A running task pauses after its present stage or step, and if that is its last, it ends as usual. A cancel stops it at once.",
+            ),
+            ("With subtasks under way", self.parents, "Those subtasks go on, unless they are paused too."),
+            ("Subtasks", self.subtasks, "A parent that has failed stays FAILED, unless it is retried too."),
+        ];
+        sentences
+            .iter()
+            .filter(|(_, count, _)| *count > 0)
+            .map(|(what, count, then)| format!(" {what}: {count}. {then}"))
+            .collect()
+    }
 }
 
 fn is_zero(count: &u64) -> bool {

@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     os::unix::process::CommandExt,
-    process::{Command, Stdio},
+    process::{Child, Command, Stdio},
     sync::Once,
     time::Duration,
 };
@@ -17,11 +17,11 @@ const IDS_AT_ONCE: usize = 200;
 pub fn run(which: &[&str], columns: &[&str]) -> String {
     let mut ps = Command::new("/bin/ps");
     // In a group of its own, so that Ctrl-C does not cut its answer short.
-    ps.args(which).env_clear().stdin(Stdio::null()).process_group(0);
+    ps.args(which).env_clear().stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).process_group(0);
     for column in columns {
         ps.args(["-o", &format!("{column}=")]);
     }
-    let output = ps.output().inspect_err(|error| {
+    let output = crate::one_start_at_a_time(|| ps.spawn()).and_then(Child::wait_with_output).inspect_err(|error| {
         static ONCE: Once = Once::new();
         ONCE.call_once(|| tracing::warn!(%error, "with no /proc and no /bin/ps, only process groups can be stopped, and max_memory is not kept"));
     });

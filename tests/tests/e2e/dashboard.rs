@@ -242,6 +242,10 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
         assert!(!reader.get(path).await.text.contains("theirs"), "{path}");
     }
     assert_eq!(reader.get("/tasks/theirs-00").await.status, 403);
+    assert_eq!(
+        form(&limited(&["manage"]).await, "/tasks", "action=save&id=ours-00&kws=1&kws_was=0").send().await.status,
+        403
+    );
     assert_eq!(form(&reader, "/tasks", "action=cancel&id=ours-00").send().await.status, 403);
     assert_eq!(form(&operator, "/tasks", "action=cancel&id=ours-00&id=theirs-00").send().await.status, 403);
     assert_contains(&form(&operator, "/tasks", "all=cancel").send().await.text, "Cancel 60 tasks?");

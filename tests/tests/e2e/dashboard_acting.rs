@@ -111,7 +111,7 @@ async fn a_question_names_what_follows() {
     manager.until("nightly", "it has followed", |task| task["status"] == "IDLE" && task["attempt"] == 1).await;
     for (id, button, named) in [
         ("root0", "#cancel", "also cancels 30 other tasks"),
-        ("nightly", "#cancel", "ends 1 schedule, which will not run again"),
+        ("nightly", "#cancel", "A schedule that is cancelled will not run again."),
         ("nightly", "#reset", "03:00:00 Asia/Tokyo"),
         ("done", "#reset", "It forgets 2 results. When it finishes, it starts nightly again."),
     ] {
@@ -173,4 +173,28 @@ async fn a_parent_goes_on_when_the_last_of_its_failed_subtasks_is_mended() {
     for child in &children {
         assert_eq!(manager.task(id_of(child)).await["attempt"], 2);
     }
+}
+
+#[tokio::test]
+async fn actions_on_a_fan_out_say_what_they_do_not_reach() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    let map = |items: Value| stage("_MAP_", json!({"items": items, "commands": [probe(json!("[item]"))]}));
+    let undone = task([echo(1).with(json!({"revert": {"method": "echo"}})), map(json!([{"fail_times": 1}]))]);
+    manager
+        .submit_all([named("open", map(json!([{}, {"wait_for": "never"}]))), undone.with(json!({"id": "undone"}))])
+        .await;
+    manager.done("undone").await;
+    manager.counts("FINISHED", 1).await;
+    let post = async |fields: &str| form(&manager, "/tasks", fields).send().await.text;
+    assert_contains(&post("action=pause&id=open").await, "Those subtasks go on");
+    assert_contains(
+        &post("all=delete&status=FINISHED&confirmed=true&asked=1").await,
+        "1 task refused, as one does while its parent",
+    );
+    assert_contains(&post("all=retry&parent_id=undone").await, "A parent that has failed stays FAILED");
+    let child = manager.list("/v1/tasks?parent_id=undone", "tasks").await.remove(0);
+    assert_contains(&post(&format!("action=retry_with_dependents&id={}", id_of(&child))).await, "has been reverted");
+    assert_eq!(manager.task("undone").await["status"], "FAILED");
 }

@@ -32,10 +32,10 @@ async fn an_outage_shows_on_every_page_and_a_page_opened_during_one_recovers() {
 
     world.database.server().crash().await;
     browser.finds(&format!("!stale.hidden && scrollY > 500 && {IN_VIEW}(stale.getBoundingClientRect())")).await;
-    browser.open(&format!("{}/schedules", manager.url)).await;
+    browser.open(&format!("{}/tasks/gone", manager.url)).await;
     browser.shows("tries again by itself").await;
     world.database.server().restart().await;
-    browser.shows("No task has a schedule").await;
+    browser.shows("Not Found").await;
 }
 
 #[tokio::test]
@@ -110,7 +110,7 @@ async fn a_search_finds_what_a_list_shows_and_marks_it(world: World) {
     let large = format!("{} needle", "x".repeat(30_000));
     let tasks = [
         named("order", echo(json!({"order": 1042, "to": "ada@é.test"}))),
-        named("price", echo(json!({"price": 1042}))),
+        named("price", echo(json!({"name": "Doe, Jane", "price": 1042}))),
         named("large", echo(json!({"text": large, "trailing": "y".repeat(70_000)}))),
     ];
     manager.submit_all(tasks.map(|task| task.with(json!({"delay": "1h"})))).await;
@@ -118,6 +118,9 @@ async fn a_search_finds_what_a_list_shows_and_marks_it(world: World) {
         ("+1042+", json!(["price", "order"]), "<mark>1042</mark>"),
         ("order%3D1042", json!(["order"]), "<mark>&quot;order&quot;:1042</mark>"),
         ("order%3D1042,+to%3D%22ada@%C3%A9.test%22", json!(["order"]), "<mark>"),
+        ("order%3D1042,+t%E2%80%A6", json!(["order"]), "<mark>"),
+        ("name%3D%22Doe,+Jane%22,+price%3D1042", json!(["price"]), "<mark>"),
+        ("name%3D%22Doe,+John%22", json!([]), "No task matches"),
         ("to%3Dada", json!(["order"]), "<mark>&quot;to&quot;:&quot;ada</mark>"),
         ("order%3D1042,+to%3Dbob", json!([]), "No task matches"),
         ("xxxx", json!(["large"]), "in its params"),

@@ -149,3 +149,19 @@ async fn each_open_wait_has_a_form_and_a_race_shows_who_won() {
     .await;
     assert_eq!(manager.task("a").await["result"][0][1], json!([[null], [2], [{"ok": true}]]));
 }
+
+#[tokio::test]
+async fn a_wait_that_has_its_message_takes_no_second_one() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&manager).await;
+    manager.reaches(&manager.submit(named("a", function(json!([{"receive": "approval"}])))).await, "WAITING").await;
+    manager.act("a", "pause").await.expect(200);
+    let shown = manager.get("/tasks/a").await.text;
+    let wait = shown.split_once("name=\"wait\" value=\"").unwrap().1.split_once('"').unwrap().0;
+    for (message, status) in [("true", 200), ("false", 409)] {
+        let fields = format!("id=a&action=send&name=approval&wait={wait}&message={message}");
+        assert_eq!(form(&manager, "/tasks", &fields).send().await.status, status);
+    }
+    assert_contains(&manager.get("/tasks/a").await.text, "has come, and is read when the task goes on");
+}

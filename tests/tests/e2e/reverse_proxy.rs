@@ -46,7 +46,7 @@ async fn nginx_with_its_defaults_passes_events_and_a_browsers_actions() {
         let form = proxied.request("POST", "/tasks").header("content-type", "application/x-www-form-urlencoded");
         let form =
             site.into_iter().fold(form.header("origin", origin), |form, site| form.header("sec-fetch-site", site));
-        let reply = form.body(format!("action=cancel&id={id}")).send().await;
+        let reply = form.body(format!("action=cancel&confirmed=true&id={id}")).send().await;
         assert_eq!((reply.status, reply.text.contains("public_url")), (status, status == 403), "{origin}");
         assert_eq!(manager.task(&id).await["status"] == "CANCELLED", status == 200);
     }

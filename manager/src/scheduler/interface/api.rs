@@ -106,6 +106,7 @@ pub enum Reply {
     /// Whether it is new, and its claim.
     Job(Box<api::Job>, bool, Option<Label>),
     Overview(Box<Overview>),
+    Flushed(Timestamp),
     /// None if the rows must be read to know.
     Failures(Option<FailureCounts>),
     /// The names whose permits were miscounted.

@@ -225,7 +225,7 @@ async fn answer(
         }
         Request::Flush => {
             tasks.flush_now();
-            Ok(DONE)
+            Ok(Answer::Ready(Reply::Flushed(tasks.now().wall)))
         }
         Request::CountFailures(limit) => Ok(Answer::Ready(Reply::Count(tasks.count_failures(limit).await?.into()))),
         Request::Failures(query) => Ok(Answer::Ready(Reply::Failures(tasks.failures().counts(&query)))),

@@ -12,7 +12,7 @@ function say(text, isRefusal = false) {
 async function carryOut(address, fields) {
   for (let [body, progress] = [fields, ""]; ; ) {
     let reply = await load(address, { method: "POST", body: new URLSearchParams(body) });
-    if (reply.status === 401) {
+    if (reply.isSignedOut) {
       say("");
       if (await signIn(reply.page, `${progress} Sign in to go on.`)) continue;
       reply = { notice: "It stopped when your sign-in ended." };

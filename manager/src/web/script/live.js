@@ -11,7 +11,8 @@ async function load(url, options) {
     localize(page);
     const notice = page.getElementById("notice")?.textContent ?? `The reply was ${reply.status}.`;
     const isOurs = page.getElementById("main") !== null;
-    return { ok: (reply.ok && isOurs) || reply.type === "opaqueredirect", status: reply.status, page, notice };
+    const ok = (reply.ok && isOurs) || reply.type === "opaqueredirect";
+    return { ok, status: reply.status, isSignedOut: isOurs && reply.status === 401, page, notice };
   } catch {
     return { notice: "The manager does not answer." };
   }
@@ -42,13 +43,16 @@ function signIn(page, more = "") {
 
 /** Gives the page, or else says what is wrong. */
 async function check(url) {
-  const { ok, status, page, notice } = await load(url, { signal: AbortSignal.timeout(15000) });
-  if (ok && is("failed")) location.reload();
-  if (status === 401 && !signedIn) {
-    if (hasWork(main) || main.hasAttribute("aria-busy")) signIn(page);
+  const { ok, status, isSignedOut, page, notice } = await load(url, { signal: AbortSignal.timeout(15000) });
+  if (is("failed") && status < 500) location.reload();
+  if (isSignedOut && !signedIn) {
+    const hasFilter = within(main, "#filters input, #filters option").some(
+      (it) => (it.matches("input") ? isEdited(it) : it.value && it.selected !== it.defaultSelected),
+    );
+    if (hasWork(main) || hasFilter || main.hasAttribute("aria-busy")) signIn(page);
     else location.reload();
   }
-  stale.hidden = ok || status === 401 || is("failed");
+  stale.hidden = ok || Boolean(isSignedOut) || is("failed");
   if (!stale.hidden) stale.textContent = `This page is out of date. ${notice}`;
   if (!ok) return null;
   // They have signed in elsewhere, or this has overtaken the form's own reply.
@@ -96,9 +100,12 @@ async function searchOn(turn) {
 async function follow() {
   const began = performance.now();
   // A page that is not repeated must still learn of an outage, and of the end of its sign-in.
-  if (!document.hidden) await (is("still") ? check(document.getElementById("pulse").href) : refresh());
-  // A page that is slow to make is asked for less often.
-  setTimeout(follow, Math.min(10000, Math.max(2000, 10 * (performance.now() - began))));
+  try {
+    if (!document.hidden) await (is("still") ? check(document.getElementById("pulse").href) : refresh());
+  } finally {
+    // A page that is slow to make is asked for less often.
+    setTimeout(follow, Math.min(10000, Math.max(2000, 10 * (performance.now() - began))));
+  }
 }
 
 localize(document);

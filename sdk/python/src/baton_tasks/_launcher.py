@@ -18,7 +18,7 @@ def main() -> None:
             if file.read(2) != b"#!" and os.access(program, os.X_OK):
                 # Python ignores it, and that would be handed down.
                 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
-                os.execv(program, [program, *sys.argv[1:]])
+                os.execve(program, [program, *sys.argv[1:]], os.environ | {"_BATON_PYTHON": sys.executable})
     sys.exit(
         f"There is no `baton` program for {platform.system()} on {platform.machine()} here: only the library is "
         "installed, which can enqueue tasks and test them.\n"

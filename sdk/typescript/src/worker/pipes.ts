@@ -68,6 +68,14 @@ export class Pipes {
   flush(): void {
     const bytes = Buffer.from(this.#unsent);
     [this.#unsent, this.#isDue] = ["", false];
-    for (let sent = 0; sent < bytes.length; ) sent += writeSync(this.#output, bytes, sent);
+    for (let sent = 0; sent < bytes.length; ) {
+      try {
+        sent += writeSync(this.#output, bytes, sent);
+      } catch (error) {
+        // On macOS it shares its flags with standard output, which a preloaded module may have made non-blocking.
+        if ((error as NodeJS.ErrnoException).code !== "EAGAIN") throw error;
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
+      }
+    }
   }
 }

@@ -39,11 +39,11 @@ class BatonCommand(BaseCommand):
         refuse_windows()
         if not settings.SETTINGS_MODULE:
             raise CommandError("worker processes import the settings, so set DJANGO_SETTINGS_MODULE")
-        # `baton` starts the Python that is beside it, or else the first on PATH.
         places = [os.path.dirname(sys.executable), sysconfig.get_path("scripts"), *os.get_exec_path()]
         variables |= {
             "PATH": os.pathsep.join(dict.fromkeys(places)),
             "PYTHONPATH": os.pathsep.join(project_path()),
+            "_BATON_PYTHON": sys.executable,
             "DJANGO_SETTINGS_MODULE": settings.SETTINGS_MODULE,
         }
         if not (program := shutil.which("baton", path=variables["PATH"])):
