@@ -7,7 +7,7 @@ from decimal import Decimal
 from unittest import mock
 
 import pytest
-from celery import chain, chord, group
+from celery import VERSION, chain, chord, group
 from celery.exceptions import (
     ChordError,
     ImproperlyConfigured,
@@ -91,7 +91,8 @@ def test_an_ignored_result_is_not_kept(project, shop):
     good, bad = (task.apply_async(["secret"], ignore_result=True) for task in (shop.echo, shop.fail))
     ended = [project.api(f"tasks/{each.id}?wait={PATIENCE}") for each in (good, bad)]
     assert [task["status"] for task in ended] == ["FINISHED", "FAILED"] and "secret" not in str(ended[0]["result"])
-    assert good.state == bad.state == "PENDING"
+    # Earlier versions store an error unless the task's own definition ignores results.
+    assert good.state == "PENDING" and (bad.state == "PENDING" or VERSION < (5, 7))
 
 
 def test_a_task_waits_in_baton_for_its_time(project, shop):
@@ -270,6 +271,7 @@ def test_a_state_for_an_id_that_is_not_sent_does_not_undo_its_revoke(project, sh
     assert result.state == "REVOKED"
 
 
+@pytest.mark.skipif(VERSION < (5, 7), reason="batches came with Celery 5.7")
 def test_tasks_can_be_sent_in_a_batch(shop):
     with shop.app.producer_or_acquire() as producer, producer.batch(500):
         results = [shop.add.apply_async((n, 0), producer=producer) for n in range(20)]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 
 import psycopg
 import pytest
@@ -43,7 +44,7 @@ def test_a_task_that_outlasts_a_successful_call_is_cancelled_with_a_warning(shar
         ("words", "Failure", 1),
         ("subclass", "Declined", 0),
         ("frozen", "Frozen", 0),
-        ("group", "card", 0),
+        *[("group", "card", 0)] * (sys.version_info >= (3, 11)),
         ("mute", "Mute", 1),
         ("base", "Odd", 1),
         ("cancelled", "CancelledError", 1),

@@ -10,6 +10,7 @@ import enum
 import functools
 import inspect
 import pickle
+import sys
 import threading
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
@@ -181,8 +182,9 @@ def test_retry_on_makes_other_exceptions_permanent(app, test):
         errors = {"reset": ConnectionResetError(), "bug": KeyError(), "busy": Failure("x"), "no": Permanent("x")}
         raise errors.get(how) or ExceptionGroup("both", [KeyError(), ConnectionError()])  # noqa: F821
 
-    retries = [failure(fetch.enqueue(how))["retries"] for how in ("reset", "bug", "busy", "no", "group")]
-    assert retries == [2, 0, 2, 0, 2] and len(test.failed) == 5
+    expected = {"reset": 2, "bug": 0, "busy": 2, "no": 0} | ({"group": 2} if sys.version_info >= (3, 11) else {})
+    assert {how: failure(fetch.enqueue(how))["retries"] for how in expected} == expected
+    assert len(test.failed) == len(expected)
 
 
 def test_a_test_runs_everything_in_order_with_no_waiting(app, test):

@@ -1,10 +1,12 @@
 """A result backend that reads Baton's tasks. A task's own state is saved with its outcome, and costs no request."""
 
+import copy
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from celery import states
+from celery.app.task import Context
 from celery.backends.base import BaseBackend
 from celery.exceptions import TaskRevokedError
 from celery.result import GroupResult, result_from_tuple
@@ -37,8 +39,11 @@ class Backend(BaseBackend):
         return super().__reduce__(args, {**(kwargs or {}), "url": self.url})
 
     def _store_result(
-        self, task_id: str, result: Any, state: str, traceback: str | None = None, request: Any = None, **_: Any
+        self, task_id: str | None, result: Any, state: str, traceback: str | None = None, request: Any = None, **_: Any
     ) -> None:
+        # From `end_chain`, which has only the rest of a chain to store.
+        if task_id is None:
+            return
         meta = {"status": state, "result": result}
         if traceback or self._is_extended or getattr(request, "_children", None):
             rest = self._get_result_meta(result, state, traceback, request)
@@ -143,7 +148,16 @@ class Backend(BaseBackend):
 
     def end_chain(self, chain: Any, error: BaseException) -> None:
         """Celery leaves the rest of a revoked task's chain pending, and a chord would wait for it."""
-        self._fail_chain(chain, error, state=states.REVOKED)
+        self.mark_as_failure(None, error, None, Context(chain=chain), call_errbacks=False, state=states.REVOKED)
+
+    def mark_as_failure(
+        self, task_id: str | None, exc: Any, traceback: Any = None, request: Any = None, *args: Any, **options: Any
+    ) -> None:
+        # Before 5.7, Celery goes through the chain here, and not by `_fail_chain`.
+        if getattr(request, "chain", None) and not hasattr(BaseBackend, "_fail_chain"):
+            request = copy.copy(request)
+            request.chain = list(with_members(request.chain))
+        super().mark_as_failure(task_id, exc, traceback, request, *args, **options)
 
     def _fail_chain(self, chain: Any, *args: Any, **options: Any) -> None:
         super()._fail_chain(list(with_members(chain or ())), *args, **options)
