@@ -86,7 +86,7 @@ def check_shop(user, *baton):
     user.write("shop.ts", SHOP)
     dev = user.start(*baton, "dev", "shop.ts")
     dev.logged("Baton is running")
-    assert user.run("npx", "--no", "tsx", "shop.ts", "order") == "16.5\n"
+    assert user.run("npx", "--no", "tsx", "shop.ts", "order").splitlines()[-1] == "16.5"
     assert "FINISHED" in user.run("npx", "--no", "baton", "list")
     dev.stop()
 

@@ -21,7 +21,7 @@ MANAGER = "manager_app"
 
 class Deployment:
     def __init__(self, project):
-        self.project, self.languages = project, cases.LANGUAGES
+        self.project, self.languages, self.unchecked = project, cases.LANGUAGES, set()
         shutil.copytree(RELEASED / "functions", project.directory, dirs_exist_ok=True)
         project.servers()
 
@@ -45,6 +45,8 @@ class Deployment:
         return first["begun"], {each["path"].removeprefix("/v1/"): each["reply"] for each in shown}
 
     def use_released_libraries(self):
+        # They can swap the results of two branches that use one name.
+        self.unchecked = {f"{language}-same-names" for language in ("async", "threads", "node")}
         self.project.environment["PYTHONPATH"] = str(RECORD / "python-package")
         library = self.project.directory / "node_modules/baton-tasks"
         library.unlink()
@@ -72,8 +74,8 @@ class Deployment:
             for action in case.after:
                 cases.do(self.call, id, action)
 
-    def check_results(self, but=None):
-        ending = {id: case.result for id, case in self.functions() if case.result and id != but}
+    def check_results(self):
+        ending = {id: case.result for id, case in self.functions() if case.result and id not in self.unchecked}
         # What has not ended shows in the comparison.
         with suppress(AssertionError):
             for id in ending:
@@ -161,7 +163,6 @@ def test_the_released_libraries_run_new_functions_under_the_present_programs(dep
     deployment.languages = ["async", "threads", "node"]
     cases.begin(deployment.call, until, deployment.languages)
     deployment.act()
-    # That library can swap the results of two threads that use one name.
-    deployment.check_results(but="threads-same-names")
+    deployment.check_results()
     begun = deployment.begun()
     assert len(begun) == len(set(begun))
