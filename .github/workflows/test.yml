@@ -46,6 +46,7 @@ jobs:
           trap stop_services EXIT
           need_python_tools
           need_node_tools
+          # shellcheck disable=SC2119 # Its arguments are optional.
           start_postgres
           export BATON_TEST_POSTGRES_URL=$postgres_url BATON_PROGRAMS=$PWD/target/debug
           pytest tests/libraries/test_workers.py tests/libraries/test_bystanders.py
