@@ -123,7 +123,7 @@ async function onPostgres(t) {
 
 test("a task exists only if its transaction commits", async (t) => {
   const { timer, pool, connection } = await onPostgres(t);
-  await assert.rejects(timer.enqueue({ timer: 0 }, { connection: pool }), /a pool would commit/);
+  await assert.rejects(timer.enqueue({ timer: 0 }, { connection: pool }), /is a pool, and would commit outside/);
   const handles = [];
   for (const ending of ["ROLLBACK", "COMMIT"]) {
     await connection.query("BEGIN");
