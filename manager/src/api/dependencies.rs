@@ -24,6 +24,10 @@ const MOST_NODES: usize = 60;
 const MOST_NEIGHBOURS: usize = 500;
 const LONGEST_CHAIN: usize = 500;
 
+fn waited_for(task: &Task) -> impl Iterator<Item = &TaskId> {
+    task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize))
+}
+
 pub async fn graph(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&api.graph(&caller, api.brief_task(&params.path("id")?).await?).await?)
 }
@@ -37,8 +41,8 @@ impl Api {
         let mut seen: HashSet<_> = to_follow.iter().map(|task| task.id.clone()).collect();
         let (mut nodes, mut finished, mut is_cut) = (Vec::new(), Vec::new(), false);
         while let Some(task) = to_follow.pop_front() {
-            let waited_for = task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize));
-            let mut ids: Vec<_> = waited_for.chain(task.spec.depends_on()).take(MOST_NEIGHBOURS).cloned().collect();
+            let mut ids: Vec<_> =
+                waited_for(&task).chain(task.spec.depends_on()).take(MOST_NEIGHBOURS).cloned().collect();
             ids.extend(reader.dependents(&task.id, 0, MOST_NEIGHBOURS).await?.into_iter().map(|(_, id)| id));
             nodes.push(node(&task));
             let has_room = nodes.len() + to_follow.len() < MOST_NODES;
@@ -75,9 +79,7 @@ impl Api {
     pub async fn first_cause(&self, access: &Access, task: &Task) -> Outcome<Option<Task>> {
         let (mut reader, mut cause) = (self.node.reader().await?, None::<Task>);
         for _ in 0..LONGEST_CHAIN {
-            let here = cause.as_ref().unwrap_or(task);
-            let waited_for = here.blocked_on.iter().filter_map(|index| here.spec.depends_on().get(*index as usize));
-            let ids: Vec<_> = waited_for.take(MOST_NEIGHBOURS).cloned().collect();
+            let ids: Vec<_> = waited_for(cause.as_ref().unwrap_or(task)).take(MOST_NEIGHBOURS).cloned().collect();
             let found = if ids.is_empty() { Vec::new() } else { reader.brief_tasks(&ids).await? };
             let found = found.into_iter().filter(|other| other.status != Status::Finished && access.sees(other.app()));
             match found.min_by_key(|other| (other.status != Status::Failed, !other.is_done(), other.seq)) {

@@ -67,11 +67,11 @@ impl Api {
     /// None if the leader's counts cannot serve this filter, or it does not have them.
     async fn kept_counts(&self, filter: &Filter) -> Option<FailureCounts> {
         let Conditions { method, error_type, failed_after: since, after, before, .. } = filter.conditions.clone();
-        let others = Conditions { method: None, error_type: None, failed_after: None, ..filter.conditions.clone() };
         // With no error type, a method is that of any stage.
-        let is_narrower =
-            others.needs_scan() || after.or(before).is_some() || (method.is_some() && error_type.is_none());
-        if is_narrower || filter.statuses != [Status::Failed] || filter.group.is_some() || filter.parent.is_some() {
+        let is_narrower = asks_for_more_than_failures(filter)
+            || after.or(before).is_some()
+            || (method.is_some() && error_type.is_none());
+        if is_narrower || filter.statuses != [Status::Failed] {
             return None;
         }
         let query = FailureQuery { apps: filter.apps.clone(), method, error_type, since, limit: MOST_GROUPS + 1 };
@@ -104,8 +104,7 @@ impl Api {
 
     async fn failed_runs(&self, filter: &Filter) -> Outcome<Vec<ErrorGroup>> {
         let Conditions { method, error_type, after, before, failed_after, .. } = filter.conditions.clone();
-        let others = Conditions { method: None, error_type: None, failed_after: None, ..filter.conditions.clone() };
-        if others.needs_scan() || filter.group.is_some() || filter.parent.is_some() {
+        if asks_for_more_than_failures(filter) {
             return Ok(Vec::new());
         }
         let times =
@@ -119,6 +118,12 @@ impl Api {
         });
         Ok(groups.collect())
     }
+}
+
+/// Whether it goes by something that only the task itself can tell.
+fn asks_for_more_than_failures(filter: &Filter) -> bool {
+    let others = Conditions { method: None, error_type: None, failed_after: None, ..filter.conditions.clone() };
+    others.needs_scan() || filter.group.is_some() || filter.parent.is_some()
 }
 
 fn group_of(task: &Task) -> Option<ErrorGroup> {
