@@ -24,10 +24,6 @@ const MOST_NODES: usize = 60;
 const MOST_NEIGHBOURS: usize = 500;
 const LONGEST_CHAIN: usize = 500;
 
-fn waited_for(task: &Task) -> impl Iterator<Item = &TaskId> {
-    task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize))
-}
-
 pub async fn graph(api: State, caller: Caller, params: Params) -> Outcome {
     ok(&api.graph(&caller, api.brief_task(&params.path("id")?).await?).await?)
 }
@@ -42,7 +38,7 @@ impl Api {
         let (mut nodes, mut finished, mut is_cut) = (Vec::new(), Vec::new(), false);
         while let Some(task) = to_follow.pop_front() {
             let mut ids: Vec<_> =
-                waited_for(&task).chain(task.spec.depends_on()).take(MOST_NEIGHBOURS).cloned().collect();
+                task.blockers().chain(task.spec.depends_on()).take(MOST_NEIGHBOURS).cloned().collect();
             ids.extend(reader.dependents(&task.id, 0, MOST_NEIGHBOURS).await?.into_iter().map(|(_, id)| id));
             nodes.push(node(&task));
             let has_room = nodes.len() + to_follow.len() < MOST_NODES;
@@ -79,7 +75,7 @@ impl Api {
     pub async fn first_cause(&self, access: &Access, task: &Task) -> Outcome<Option<Task>> {
         let (mut reader, mut cause) = (self.node.reader().await?, None::<Task>);
         for _ in 0..LONGEST_CHAIN {
-            let ids: Vec<_> = waited_for(cause.as_ref().unwrap_or(task)).take(MOST_NEIGHBOURS).cloned().collect();
+            let ids: Vec<_> = cause.as_ref().unwrap_or(task).blockers().take(MOST_NEIGHBOURS).cloned().collect();
             let found = if ids.is_empty() { Vec::new() } else { reader.brief_tasks(&ids).await? };
             let found = found.into_iter().filter(|other| other.status != Status::Finished && access.sees(other.app()));
             match found.min_by_key(|other| (other.status != Status::Failed, !other.is_done(), other.seq)) {

@@ -361,6 +361,11 @@ impl Task {
         stage.map(|stage| &stage.method).or(self.first_method())
     }
 
+    /// The dependencies that it still waits for.
+    pub fn blockers(&self) -> impl Iterator<Item = &TaskId> {
+        self.blocked_on.iter().filter_map(|index| self.spec.depends_on().get(*index as usize))
+    }
+
     /// When it got its error.
     pub fn failed_at(&self) -> Option<Timestamp> {
         self.error.as_ref()?;

@@ -248,8 +248,7 @@ async fn apply_command(tasks: &mut Tasks<impl Storage>, id: &TaskId, command: Co
 /// Why a retry would only cancel the task again, if it would.
 async fn lost_dependency(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<Option<Refusal>> {
     let Some(task) = tasks.get(id).filter(|task| task.is_done()) else { return Ok(None) };
-    let ids: Vec<_> =
-        task.blocked_on.iter().filter_map(|index| task.spec.depends_on().get(*index as usize)).cloned().collect();
+    let ids: Vec<_> = task.blockers().cloned().collect();
     tasks.try_load(ids.clone()).await?;
     Ok(ids.iter().find_map(|other| {
         let fate = match tasks.get(other) {
