@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use baton_shared::{
     TaskSpec,
-    api::{AppLimits, Token, TokenRequest, Types},
+    api::{AppLimits, AppSettings, Token, TokenRequest, Types},
 };
 use reqwest::Method;
 
@@ -31,10 +31,20 @@ impl Client {
     }
 
     pub async fn limits(&self, app: &str) -> Result<AppLimits> {
+        self.app_settings(app).await.map(|settings| settings.limits())
+    }
+
+    /// Its limits, and that of its groups.
+    pub async fn app_settings(&self, app: &str) -> Result<AppSettings> {
         self.call(Method::GET, &["v1", "apps", app]).read().await
     }
 
-    /// Replaces all of an application's limits.
+    /// Replaces them all.
+    pub async fn set_app_settings(&self, app: &str, settings: &AppSettings) -> Result<AppSettings> {
+        self.call(Method::PUT, &["v1", "apps", app]).body(settings).read().await
+    }
+
+    /// Replaces all of an application's limits, and removes that of its groups.
     pub async fn set_limits(&self, app: &str, limits: &AppLimits) -> Result<AppLimits> {
         self.call(Method::PUT, &["v1", "apps", app]).body(limits).read().await
     }

@@ -4,20 +4,22 @@ use std::{any::TypeId, sync::Arc};
 
 use anyhow::Context as _;
 use baton_shared::{
-    AppName, Failure,
+    AppName, Failure, Json, Label, TaskId,
     config::Config,
     daemon::{self, DaemonArgs, Shutdown},
     streams::Streams,
+    task::Batch,
+    wire::{Definitions, Subscriber},
 };
 use clap::Parser;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::runtime::Handle;
 
 use crate::{
     Context,
     context::HandlerState,
     engine::{self, metrics_server},
-    methods::{Handler, HandlerRuntime, Method, Methods, Pools},
+    methods::{Batched, Handler, HandlerRuntime, Method, Methods, Pools},
     program::Flags,
     state::State,
     threads,
@@ -29,8 +31,22 @@ pub struct Executor {
     config: Config,
     handlers: Vec<(String, Arc<dyn Method>)>,
     handler_state: HandlerState,
+    definitions: Definitions,
     runtime: Arc<HandlerRuntime>,
     when_ready: Option<WhenReady>,
+}
+
+/// What the method of [`Executor::on_failure`] is given.
+#[derive(Debug, Clone, Deserialize)]
+#[non_exhaustive]
+pub struct FailedTask {
+    pub id: TaskId,
+    /// That of the stage that failed.
+    pub method: String,
+    /// Null if they are larger than 1 MiB.
+    #[serde(default)]
+    pub params: Json,
+    pub error: Failure,
 }
 
 type WhenReady = Box<dyn FnOnce(Option<&AppName>, &mut Config) + Send + Sync>;
@@ -51,6 +67,7 @@ impl Executor {
             config,
             handlers: Vec::new(),
             handler_state: HandlerState::default(),
+            definitions: Definitions::default(),
             runtime: Arc::default(),
             when_ready: None,
         }
@@ -71,6 +88,38 @@ impl Executor {
         F: Future<Output = Result<R, Failure>> + Send + 'static,
     {
         self.handlers.push((name.into(), Arc::new(Handler::new(handler, self.runtime.clone()))));
+        self
+    }
+
+    /// Registers a function that takes many tasks in one call, and gives one outcome for each, in order. An error of its
+    /// own fails them all. Each task of this method has this `batch`, unless it gives another.
+    pub fn batch<P, R, F>(
+        mut self,
+        name: impl Into<String>,
+        batch: Batch,
+        handler: impl Fn(Vec<P>, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        P: DeserializeOwned + 'static,
+        R: Serialize + 'static,
+        F: Future<Output = Result<Vec<Result<R, Failure>>, Failure>> + Send + 'static,
+    {
+        let name = name.into();
+        self.definitions.defaults.entry(Label::unchecked(&name)).or_default().batch = Some(batch);
+        self.handlers.push((name, Arc::new(Batched::of_function(handler, self.runtime.clone()))));
+        self
+    }
+
+    /// Has each event of this name start a task of `method`, whose params are the event's data.
+    pub fn subscribe(mut self, event: &str, method: &str) -> Self {
+        let subscriber = Subscriber { method: Label::unchecked(method), param: None };
+        self.definitions.subscriptions.entry(Label::unchecked(event)).or_default().push(subscriber);
+        self
+    }
+
+    /// Has a task of `method` started for each of the application's tasks that fails for good. It takes a [`FailedTask`].
+    pub fn on_failure(mut self, method: &str) -> Self {
+        self.definitions.on_failure.push(Subscriber { method: Label::unchecked(method), param: None });
         self
     }
 
@@ -124,7 +173,9 @@ impl Executor {
             streams.check_setup(&config.env).await?;
             let metrics = metrics_server::bind(&settings.metrics_listen).await?;
             let started = shutdown.stop.run_until_cancelled(Pools::start(&settings, &mut methods)).await;
-            let Some((pools, supervisors)) = started.transpose()? else { return Ok(()) };
+            let Some((mut pools, supervisors)) = started.transpose()? else { return Ok(()) };
+            check_subscribers(&self.definitions, &methods)?;
+            pools.define(self.definitions, std::iter::empty())?;
             if let Some((settings, grace)) = config.executor.as_mut().zip(pools.shutdown_grace) {
                 settings.suggest_shutdown_grace(grace);
             }
@@ -135,5 +186,17 @@ impl Executor {
             engine::run(state, metrics, supervisors).await
         };
         threads::spawn("executor", work, afterwards)?.await.context("the executor's thread panicked")?
+    }
+}
+
+fn check_subscribers(definitions: &Definitions, methods: &Methods) -> anyhow::Result<()> {
+    // Their names have not been checked yet.
+    Json::of(definitions).decode::<Definitions>()?;
+    let mut all = definitions.subscriptions.values().flatten().chain(&definitions.on_failure);
+    match all.find(|subscriber| !methods.has(&subscriber.method)) {
+        Some(Subscriber { method, .. }) => {
+            anyhow::bail!("`{method}` is to take events or failures, but no method has that name")
+        }
+        None => Ok(()),
     }
 }

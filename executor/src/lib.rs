@@ -47,8 +47,13 @@ mod warning_limit;
 pub use baton_shared::{
     Failure, Invalid, Json, Stage, TaskId, TaskSpec, config::Config, daemon::Shutdown, streams::Streams, task::Action,
 };
+pub use baton_shared::{
+    Timestamp,
+    api::NewEvent,
+    task::{Batch, Cause},
+};
 pub use baton_shared::{api::LogLevel, task_log::TaskLogLayer};
-pub use context::{Context, Side, StepOptions, Won};
-pub use executor::Executor;
+pub use context::{Context, Item, Side, StepOptions, Won};
+pub use executor::{Executor, FailedTask};
 #[cfg(fuzzing)]
 pub use methods::{CallEvent, WorkerMessage};

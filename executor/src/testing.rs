@@ -83,6 +83,10 @@ impl TestStage {
             goes_on: None,
             cleanup: false,
             restart_policy: Default::default(),
+            batch: None,
+            cause: None,
+            parent: None,
+            scheduled_at: None,
         };
         Builder { task, result: None, handler_state: HandlerState::default(), steps: Arc::default() }
     }
@@ -142,7 +146,7 @@ impl Builder {
         self
     }
 
-    /// Records a result beforehand: that of a step, a message, or a subtask.
+    /// Records a result beforehand: that of a step, a message, an event or a subtask.
     pub fn step(self, name: &str, result: impl Serialize) -> Self {
         self.steps.add(RecordedStep { name: Label::unchecked(name), result: Json::of(&result), error: None });
         self
@@ -158,6 +162,7 @@ impl Builder {
             steps: StepLog::new(Vec::new(), Some(Vec::new()), 0),
             keeps_log: false,
             test_steps: Some(self.steps.clone()),
+            items: Vec::new(),
         });
         TestStage(context, self.steps)
     }

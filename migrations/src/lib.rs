@@ -10,6 +10,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0004_steps.sql"),
     include_str!("../postgres/0005_logs_runs_activity.sql"),
     include_str!("../postgres/0006_quicker_vacuum.sql"),
+    include_str!("../postgres/0007_events.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -20,6 +21,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0004_steps.sql"),
     include_str!("../sqlite/0005_logs_runs_activity.sql"),
     include_str!("../sqlite/0006_quicker_vacuum.sql"),
+    include_str!("../sqlite/0007_events.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

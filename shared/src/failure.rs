@@ -44,6 +44,8 @@ impl Failure {
     pub const INVALID_STEP: &str = "invalid_step";
     /// A message does not fit the type that its function asked for.
     pub const INVALID_MESSAGE: &str = "invalid_message";
+    /// A handler's result cannot be used, as when that of a batch has the wrong length.
+    pub const INVALID_RESULT: &str = "invalid_result";
     pub const TEMPLATE: &str = "template";
     pub const RESULT_TOO_LARGE: &str = "result_too_large";
     pub const PANIC: &str = "panic";

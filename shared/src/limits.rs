@@ -39,3 +39,13 @@ pub const MESSAGE_BYTES: usize = 16 * 1024;
 /// One line of a task's log, and the lines of one report.
 pub const LOG_LINE_BYTES: usize = 8 * 1024;
 pub const LOG_REPORT_BYTES: usize = 16 * 1024;
+/// The items of one batch, and about the bytes of all their values.
+pub const BATCH_ITEMS: u32 = 1_000;
+pub const BATCH_BYTES: usize = 4 * MIB;
+/// An event's data.
+pub const EVENT_BYTES: usize = 256 * 1024;
+/// For one application: in all, and to one event.
+pub const SUBSCRIPTIONS: usize = 1_000;
+pub const SUBSCRIPTIONS_TO_ONE: usize = 100;
+/// A failure handler may start work that fails too. Handlers run for only so many failures of such a chain.
+pub const FAILURE_CHAIN: u32 = 3;

@@ -2,7 +2,15 @@
 
 use std::borrow::Cow;
 
+use sha2::{Digest, Sha256};
+
 use crate::{Json, json};
+
+/// 24 characters that stand for the text. They are stored, so this must never change.
+pub fn digest(text: &str) -> String {
+    let first = Sha256::digest(text).first_chunk().copied().map_or(0, u128::from_be_bytes);
+    format!("{:024x}", first >> 32)
+}
 
 /// These change the order in which the characters after them are drawn.
 pub fn is_direction_mark(c: char) -> bool {

@@ -26,11 +26,12 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Dev {
-    /// `module:app` for Python; a .js, .mjs, .cjs or .ts file that exports `app`; or a task file, with `-` for
-    /// standard input
-    target: Option<PathBuf>,
+    /// One or more applications: `module:app` for Python, or a .js, .mjs, .cjs or .ts file that exports `app`. Or a
+    /// task file, with `-` for standard input
+    #[arg(value_name = "TARGET")]
+    targets: Vec<PathBuf>,
     /// Start the workers again whenever a source file changes
-    #[arg(long, requires = "target")]
+    #[arg(long, requires = "targets")]
     reload: bool,
     /// Where to serve the API; port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", env = "BATON_HTTP_LISTEN", default_value = "127.0.0.1:7420")]
@@ -50,13 +51,17 @@ impl Dev {
         if self.listen == Listen::Off {
             return Err(Invalid::at("--listen", "`baton dev` needs an address; 127.0.0.1:0 picks a free port").into());
         }
-        let target = self.target.as_deref().and_then(Target::recognise);
-        if target.is_none() && (self.reload || self.workers.processes.is_some()) {
+        let targets: Vec<_> = self.targets.iter().filter_map(|target| Target::recognise(target)).collect();
+        let path = self.targets.iter().map(PathBuf::as_path).find(|path| Target::recognise(path).is_none());
+        if let Some(path) = path.filter(|_| self.targets.len() > 1) {
+            let cause = "expected `module:app`, or a .js, .mjs, .cjs or .ts file; a task file must be the only target";
+            return Err(Invalid::at(path.display(), cause).into());
+        }
+        if targets.is_empty() && (self.reload || self.workers.processes.is_some()) {
             return Err(
                 Invalid::new("--reload and --processes are for an application, as in `baton dev shop:app`").into()
             );
         }
-        let path = self.target.as_deref().filter(|_| target.is_none());
         let mut file = path.map(TaskFile::load).transpose()?.unwrap_or_default();
         task_file::warn(&file.warnings);
         task_file::give_lasting_ids(&mut file.tasks);
@@ -68,9 +73,9 @@ impl Dev {
         let concurrency = self.workers.concurrency.unwrap_or(embedded::CONCURRENCY);
         let config = embedded::config(&file, concurrency, &data, self.listen.clone(), token)?;
         let started = Arc::new(Notify::new());
-        let executor = async |config, client: &Client, streams, shutdown| match &target {
-            Some(target) => self.run_application(target, (config, client), streams, shutdown, &started).await,
-            None => {
+        let executor = async |config, client: &Client, streams, shutdown| match targets.is_empty() {
+            false => self.run_applications(&targets, (config, client), streams, shutdown, &started).await,
+            true => {
                 started.notify_one();
                 embedded::run_executor(config, client, streams, shutdown).await
             }
@@ -78,7 +83,7 @@ impl Dev {
         let serving = embedded::serve(config, &signals, OnSignal::LetStagesEnd, executor, async |client| {
             until_ready(client).await?;
             started.notified().await;
-            if target.is_some() && !self.reload {
+            if !targets.is_empty() && !self.reload {
                 until_joined(client).await;
             }
             if let Some(path) = path.filter(|_| !file.tasks.is_empty()) {
@@ -94,23 +99,25 @@ impl Dev {
         serving.await.map(|_| Exit::Success)
     }
 
-    async fn run_application(
+    async fn run_applications(
         &self,
-        target: &Target,
+        targets: &[Target],
         (mut config, client): (Config, &Client),
         streams: Streams,
         shutdown: Shutdown,
         started: &Arc<Notify>,
     ) -> Result<()> {
         let flags = WorkerFlags { processes: self.workers.processes.or(Some(1)), ..self.workers };
-        let mut pool = target.pool(&flags, Some(&client.url()), config.http.token.as_ref().map(Secret::expose))?;
-        pool.env.insert("BATON_ALL_QUEUES".to_owned(), Secret::new("1"));
-        if self.reload {
-            // Python trusts its cache of a file whose size and second of change are the same.
-            pool.env.insert("PYTHONDONTWRITEBYTECODE".to_owned(), Secret::new("1"));
-        }
         let mut settings = Config::from_variables(Role::Executor, &[])?.executor.unwrap_or_default();
-        settings.workers.0.push(pool);
+        for target in targets {
+            let mut pool = target.pool(&flags, Some(&client.url()), config.http.token.as_ref().map(Secret::expose))?;
+            pool.env.insert("BATON_ALL_QUEUES".to_owned(), Secret::new("1"));
+            if self.reload {
+                // Python trusts its cache of a file whose size and second of change are the same.
+                pool.env.insert("PYTHONDONTWRITEBYTECODE".to_owned(), Secret::new("1"));
+            }
+            settings.workers.0.push(pool);
+        }
         config.executor = Some(settings);
         let run = async |shutdown| {
             let started = started.clone();
@@ -122,7 +129,7 @@ impl Dev {
         }
         // The API is there whether or not the code can be imported.
         started.notify_one();
-        let beside = self.target.as_deref().and_then(|file| file.parent()).filter(|directory| directory.is_dir());
+        let beside = self.targets.iter().filter_map(|file| file.parent()).filter(|directory| directory.is_dir());
         let roots: Vec<_> = [PathBuf::from(".")].into_iter().chain(beside.map(PathBuf::from)).collect();
         reload::on_changes(&roots, shutdown, run).await
     }

@@ -6,11 +6,13 @@ mod cron;
 mod dev;
 mod doctor;
 mod edit;
+mod events;
 mod find;
 mod fleet;
 mod inspect;
 mod records;
 mod run;
+mod schedules;
 mod settings;
 mod submit;
 mod worker;
@@ -54,7 +56,7 @@ enum Command {
     /// Run a manager, an executor and an application's workers until stopped, on SQLite, and print the API's URL
     #[command(after_help = "Examples:
   baton dev shop:app --reload
-  baton dev shop.ts
+  baton dev shop:app web.ts
   baton dev tasks.yaml --data state --listen 127.0.0.1:8000")]
     Dev(dev::Dev),
     /// Run an executor and an application's workers until stopped, on Redis
@@ -144,6 +146,18 @@ enum Command {
   baton message order-7 --name approval true
   baton message order-7 - < answer.json")]
     Message(act::Message),
+    /// Publish an event, which starts its subscribers and ends the waits for it
+    #[command(after_help = "Example:\n  baton publish document.uploaded '{\"pages\": 3}' --key doc-7")]
+    Publish(events::Publish),
+    /// List the events that have been published, newest first
+    #[command(after_help = "Examples:\n  baton published\n  baton published document.uploaded --key doc-7 --json")]
+    Published(events::Published),
+    /// Show, make, change, pause, trigger or delete schedules
+    #[command(after_help = "Examples:
+  baton schedules --group acme
+  baton schedules digest:acme --set digest.yaml --cron '0 9 * * 1' --timezone Asia/Tokyo
+  baton schedules digest:acme --trigger")]
+    Schedules(schedules::Schedules),
     /// Delete tasks that are done, but for cron and system tasks and those that a live task needs
     #[command(after_help = "Examples:
   baton purge --older-than 30d
@@ -229,6 +243,9 @@ impl Cli {
             Command::Message(command) => command.execute().await,
             Command::Executors(command) => command.execute().await,
             Command::Stats(command) => command.execute().await,
+            Command::Publish(command) => command.execute().await,
+            Command::Published(command) => command.execute().await,
+            Command::Schedules(command) => command.execute().await,
             Command::Purge(command) => command.execute().await,
             Command::Apps(command) => command.execute().await,
             Command::Types(command) => command.execute().await,

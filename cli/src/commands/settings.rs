@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 use anyhow::Result;
 use baton_shared::{
     AppName, Invalid, Json, Label, Span, Status,
-    api::{self, AppLimits, RateLimit, TokenRequest, TokenScope},
+    api::{self, AppLimits, AppSettings, RateLimit, TokenRequest, TokenScope},
     document,
 };
 
@@ -63,6 +63,9 @@ pub struct Apps {
     /// The most starts in a period, as in 100/1m, or `none`
     #[arg(long, requires = "name", value_name = "COUNT/PERIOD")]
     rate_limit: Option<Limit<RateLimit>>,
+    /// The most tasks of any one group at once, or `none`
+    #[arg(long, requires = "name", value_name = "N")]
+    group_concurrency: Option<Limit<u32>>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -73,28 +76,31 @@ impl Apps {
         let apps: BTreeMap<_, _> = match self.name {
             None => {
                 let apps = client.stats().await?.apps.into_iter().filter(|(name, _)| name.parse::<AppName>().is_ok());
-                apps.map(|(name, app)| (name, app.limits)).collect()
+                apps.map(|(name, app)| (name, app.settings())).collect()
             }
             Some(name) => {
-                let old = client.limits(&name).await?;
-                let new = AppLimits {
+                let old = client.app_settings(&name).await?;
+                let limits = AppLimits {
                     paused: self.pause || (old.paused && !self.resume),
                     max_concurrency: self.max_concurrency.map_or(old.max_concurrency, |limit| limit.0),
                     rate_limit: self.rate_limit.map_or(old.rate_limit, |limit| limit.0),
                 };
-                [(name.to_string(), if new == old { old } else { client.set_limits(&name, &new).await? })].into()
+                let new =
+                    AppSettings::new(limits, self.group_concurrency.map_or(old.group_concurrency, |limit| limit.0));
+                [(name.to_string(), if new == old { old } else { client.set_app_settings(&name, &new).await? })].into()
             }
         };
-        let row = |(name, limits): (&String, &AppLimits)| {
+        let row = |(name, limits): (&String, &AppSettings)| {
             let rate = limits.rate_limit.map(|rate| format!("{}/{}", rate.count, rate.per));
             [
                 name.clone(),
                 if limits.paused { "yes" } else { "no" }.to_owned(),
                 text::or_dash(limits.max_concurrency),
                 text::or_dash(rate),
+                text::or_dash(limits.group_concurrency),
             ]
         };
-        let header = ["APP", "PAUSED", "MAX CONCURRENCY", "RATE LIMIT"];
+        let header = ["APP", "PAUSED", "MAX CONCURRENCY", "RATE LIMIT", "GROUP CONCURRENCY"];
         self.remote.list(&apps, &header, apps.iter().map(row), "No application has a task, an executor or a limit.")
     }
 }

@@ -35,6 +35,9 @@ pub fn activity(task: &Task) -> String {
     match task.status {
         Status::Idle | Status::Suspended | Status::Failed if !task.enabled && !task.done => "disabled".into(),
         Status::Idle if task.next_run > Timestamp::now() => format!("due at {}", task.next_run),
+        Status::Idle if task.waiting_for.is_some() => {
+            format!("waiting for {}", task.waiting_for.as_deref().unwrap_or_default())
+        }
         Status::Idle if task.app_name.is_none() => "waiting for an executor that has its method".into(),
         Status::Idle => "waiting for its turn".into(),
         Status::Queued => "waiting for an executor".into(),

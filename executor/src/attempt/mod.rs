@@ -1,5 +1,6 @@
 //! One attempt at a task: its stages in order, each reported before it starts and after it ends.
 
+mod batch;
 mod call;
 mod logs;
 mod stage;
@@ -13,6 +14,7 @@ use std::{
     time::Duration,
 };
 
+pub use batch::start_batch;
 use baton_shared::{
     Failure, Invalid, Json, Label, Span, Stage,
     api::Progress,
@@ -61,7 +63,8 @@ struct Attempt {
     /// What is left of `WORKER_WAIT`.
     worker_wait_left: Duration,
     reservation: Option<Reservation>,
-    slot: Option<OwnedSemaphorePermit>,
+    /// The tasks of a batch share one.
+    slot: Option<Arc<OwnedSemaphorePermit>>,
     /// If set, dropping the attempt sends `release_task`.
     released: bool,
     /// These set `alone` with `neighbours`, and `uncalled`, in that message.
@@ -77,16 +80,42 @@ struct Call {
 }
 
 /// Queues the task's first report before it returns, which `sync` relies on. With no slot, the task is handed back.
-pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot: Option<OwnedSemaphorePermit>) {
+pub fn start(state: &Arc<State>, manager: Arc<Manager>, task: RunTask, slot: Option<OwnedSemaphorePermit>) {
+    let Some((mut attempt, older)) = admit(state, manager, task, slot.map(Arc::new)) else { return };
+    if let Some(first) = attempt.begin_next_stage() {
+        attempt.reservation = attempt.reserve_for(&first.0);
+        // It is large, and Tokio would copy it several times.
+        tokio::spawn(Box::pin(async move {
+            if let Some(older) = older {
+                older.reached(StopLevel::Ended).await;
+            }
+            let mut next = Some(first);
+            while let Some((call, seq)) = next {
+                next = if attempt.execute(call, seq).await { attempt.begin_next_stage() } else { None };
+                next.iter().for_each(|(call, _)| attempt.reservation = attempt.reserve_for(call));
+            }
+            attempt.wait_for_last_reads().await;
+        }));
+    }
+}
+
+/// Also gives the stop signal of an older attempt, which must end first. None for a repeat.
+fn admit(
+    state: &Arc<State>,
+    manager: Arc<Manager>,
+    mut task: RunTask,
+    slot: Option<Arc<OwnedSemaphorePermit>>,
+) -> Option<(Attempt, Option<Arc<StopSignal>>)> {
     let Some((stop_signal, older)) = manager.running.admit(&task.task_id, task.attempt) else {
-        return tracing::debug!(task_id = %task.task_id, attempt = task.attempt, "ignored a repeated run_task");
+        tracing::debug!(task_id = %task.task_id, attempt = task.attempt, "ignored a repeated run_task");
+        return None;
     };
     let (results, earlier_steps) = (std::mem::take(&mut task.results), task.steps.take());
     stop_signal.inbox.add(0, std::mem::take(&mut task.arrivals));
     let lingering = state.lingering.take(&task.reply_to, &task.task_id, task.goes_on.filter(|_| slot.is_some()));
     // It has been sent only the steps that its call lacks, so with that call gone it must be sent again.
     let slot = slot.filter(|_| task.goes_on.is_none() || lingering.is_some());
-    let mut attempt = Attempt {
+    let attempt = Attempt {
         state: state.clone(),
         manager,
         stop_signal,
@@ -109,19 +138,7 @@ pub fn start(state: &Arc<State>, manager: Arc<Manager>, mut task: RunTask, slot:
         next_neighbours: None,
         is_uncalled: false,
     };
-    if let Some(first) = attempt.begin_next_stage() {
-        // It is large, and Tokio would copy it several times.
-        tokio::spawn(Box::pin(async move {
-            if let Some(older) = older {
-                older.reached(StopLevel::Ended).await;
-            }
-            let mut next = Some(first);
-            while let Some((call, seq)) = next {
-                next = if attempt.execute(call, seq).await { attempt.begin_next_stage() } else { None };
-            }
-            attempt.wait_for_last_reads().await;
-        }));
-    }
+    Some((attempt, older))
 }
 
 impl Attempt {
@@ -143,7 +160,6 @@ impl Attempt {
             // A stage whose method cannot be called has not begun, and so has nothing to revert.
             let call = prepared.map_err(|failure| self.fail_before_start(failure)).ok()?;
             let seq = self.manager.reporter.send(&Message::ExecuteStage(self.stage_ref()));
-            self.reservation = self.reserve_for(&call);
             return Some((call, seq));
         }
     }

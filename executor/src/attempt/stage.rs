@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use baton_shared::{
     Failure, Json, Span,
-    wire::{Blocked, WriteStage},
+    wire::{Blocked, RunTask, WriteStage},
 };
 
 use super::{
@@ -14,10 +14,11 @@ use super::{
     steps::{self, StepReports},
 };
 use crate::{
-    Context,
+    Context, Item,
     context::{CallSetup, OutsideCause},
     methods::{Method, OpenCall, neighbours_after},
-    steps::{Suspension, invalid_step},
+    state::StopSignal,
+    steps::{StepLog, Suspension, invalid_step},
     telemetry::{StageOutcome, spans::Open},
 };
 
@@ -25,7 +26,7 @@ use crate::{
 const SIGNAL_SPREAD: Duration = Duration::from_millis(500);
 
 /// What a stage has come to.
-enum Verdict {
+pub(super) enum Verdict {
     Ended(Result<Json, Failure>),
     /// The function is to be called again, as this report says.
     Waits(Box<WriteStage>),
@@ -44,7 +45,7 @@ impl Attempt {
         }
         let mut span = self.begin_span();
         let mut open = self.open_call(&call, span.as_ref().map(Open::traceparent));
-        let ending = self.watch(&call, &mut open).await;
+        let ending = self.watch(&call, &mut open, &self.stop_signal.clone()).await;
         let (context, lingers) = (open.context.clone(), matches!(ending, Ending::Lingers));
         span.take_if(|_| matches!(ending, Ending::NoWorkerFree));
         let verdict = self.judge(&call, &context, ending).await;
@@ -70,7 +71,7 @@ impl Attempt {
         false
     }
 
-    async fn judge(&mut self, call: &Call, context: &Context, ending: Ending) -> Verdict {
+    pub(super) async fn judge(&mut self, call: &Call, context: &Context, ending: Ending) -> Verdict {
         let report = self.blank_report();
         let waits = |report| Verdict::Waits(Box::new(report));
         match (context.step_log().take_suspension(), ending) {
@@ -99,6 +100,7 @@ impl Attempt {
             {
                 self.hand_back(context)
             }
+            (None, Ending::Returned(outcome)) if context.is_batch() => Verdict::Ended(outcome),
             (None, Ending::Returned(outcome)) => Verdict::Ended(outcome.and_then(|result| self.within_limits(result))),
             (None, Ending::TimedOut) => {
                 let message = match call.max_timeout.filter(|limit| limit.get() <= context.clock().read().ran) {
@@ -132,26 +134,39 @@ impl Attempt {
             earlier.into_iter().flatten().for_each(|step| lingering.context.step_log().catch_up(step));
             return lingering;
         }
+        let steps = steps::open_log(self.task.action, earlier, open, self.result_bytes);
+        self.new_call(call, self.task.clone(), (traceparent, steps), Vec::new())
+    }
+
+    pub(super) fn new_call(
+        &self,
+        call: &Call,
+        task: Arc<RunTask>,
+        (traceparent, steps): (Option<String>, StepLog),
+        items: Vec<Item>,
+    ) -> OpenCall {
+        let holds_key = task.holds_key;
         let context = Context::new(CallSetup {
-            task: self.task.clone(),
+            task,
             stage: self.stage,
             result: self.own_result(),
             handler_state: self.state.handler_state.clone(),
             traceparent,
-            steps: steps::open_log(self.task.action, earlier, open, self.result_bytes),
+            steps,
+            items,
             keeps_log: self.state.settings.task_logs.0,
             test_steps: None,
         });
         let mut open = OpenCall::new(call.method.clone(), call.params.clone(), context);
         // Its pool answers once the handler has stopped, or else once its process has been killed.
-        if self.task.holds_key && call.method.pool().is_some() {
+        if holds_key && call.method.pool().is_some() {
             open.stop_within = Duration::MAX;
         }
         open
     }
 
     /// Sees the call to its end, reports its steps and progress, and counts the time that it took.
-    async fn watch(&mut self, call: &Call, open: &mut OpenCall) -> Ending {
+    pub(super) async fn watch(&mut self, call: &Call, open: &mut OpenCall, signal: &StopSignal) -> Ending {
         let has_own_process = call.method.pool().is_some_and(|pool| pool.needs_own_process(self.task.alone));
         let limits = Limits {
             stage: call.max_timeout.map(Span::get),
@@ -160,8 +175,7 @@ impl Attempt {
             waiting: if has_own_process { Duration::MAX } else { self.worker_wait_left },
         };
         let (context, reporter, stage) = (&open.context.clone(), &*self.manager.reporter, &|| self.stage_ref());
-        let steps =
-            StepReports { context, reporter, signal: &self.stop_signal, stage, wait_reports: &self.wait_reports };
+        let steps = StepReports { context, reporter, signal, stage, wait_reports: &self.wait_reports };
         let logs = LogReports { context, reporter, stage, count: &self.log_reports };
         let may_linger = || context.may_linger() && !self.state.settings.always_replay.0;
         let forward = async {
@@ -172,7 +186,7 @@ impl Attempt {
             }
         };
         let report = |progress| self.report_progress(progress);
-        let stop_signals = (&*self.stop_signal, &self.state.shutdown.hurry);
+        let stop_signals = (signal, &self.state.shutdown.hurry);
         let ending = call::run(open, limits, stop_signals, report, forward).await;
         if !matches!(ending, Ending::Lingers) {
             context.step_log().close();

@@ -1,5 +1,6 @@
 //! What a handler knows about its stage, and what it can do besides returning.
 
+mod batch;
 mod clock;
 mod log_buffer;
 mod step_options;
@@ -18,21 +19,22 @@ use std::{
 };
 
 use baton_shared::{
-    Failure, Invalid, Json, TaskId, TaskSpec,
+    Failure, Invalid, Json, TaskId, TaskSpec, Timestamp,
     api::{LogLevel, Progress},
     limits, lock,
-    task::{Action, RestartPolicy},
+    task::{Action, Cause, RestartPolicy},
     wire::RunTask,
 };
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use self::clock::{Clock, Reading};
-use self::log_buffer::LogBuffer;
 pub use self::{
+    batch::Item,
     step_options::StepOptions,
     waits::{Side, Won},
 };
+use self::{batch::Items, log_buffer::LogBuffer};
 use crate::steps::{Replay, StepLog, TestSteps};
 
 pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
@@ -88,6 +90,7 @@ struct Inner {
     /// None if lines are not kept.
     log: Option<LogBuffer>,
     test_steps: Option<Arc<TestSteps>>,
+    items: Items,
 }
 
 /// What a [`Context`] is made from.
@@ -101,6 +104,8 @@ pub(crate) struct CallSetup {
     pub steps: StepLog,
     pub keeps_log: bool,
     pub test_steps: Option<Arc<TestSteps>>,
+    /// For a batch.
+    pub items: Vec<Item>,
 }
 
 impl Context {
@@ -165,6 +170,21 @@ impl Context {
         &self.0.task.failures
     }
 
+    /// In a callback: the `id`, `status`, last `result` and `error` of the task that has ended.
+    pub fn parent(&self) -> Option<&Json> {
+        self.0.task.parent.as_ref()
+    }
+
+    /// In a run of a schedule: when it was due.
+    pub fn scheduled_at(&self) -> Option<Timestamp> {
+        self.0.task.scheduled_at
+    }
+
+    /// Give this as the `cause` of a task or an event that the handler sends by HTTP, so that it takes this task's group.
+    pub fn cause(&self) -> Option<&Cause> {
+        self.0.task.cause.as_ref()
+    }
+
     /// The value of this type that was given to [`Executor::state`](crate::Executor::state).
     pub fn state<T: Send + Sync + 'static>(&self) -> Result<&T, Failure> {
         self.0.handler_state.get(&TypeId::of::<T>()).and_then(|state| state.downcast_ref()).ok_or_else(|| {
@@ -204,8 +224,8 @@ impl Context {
     /// Adds a subtask, which is created together with the stage's result, and not at all if the stage fails.
     pub fn spawn(&self, task: TaskSpec) -> Result<(), Failure> {
         let refuse = |error: Invalid| Failure::new(Failure::INVALID_TASK, error.within("subtask")).permanent();
-        if self.action() == Action::Revert {
-            return Err(refuse(Invalid::new("a revert cannot spawn one")));
+        if self.action() == Action::Revert || self.is_batch() {
+            return Err(refuse(Invalid::new("a revert or a batch cannot spawn one")));
         }
         let json = Json::of(&task);
         task.check().and_then(|()| json.check("the task", limits::TASK_BYTES)).map_err(refuse)?;
@@ -224,7 +244,7 @@ impl Context {
 
 impl Context {
     pub(crate) fn new(setup: CallSetup) -> Self {
-        let CallSetup { task, stage, result, handler_state, traceparent, steps, keeps_log, test_steps } = setup;
+        let CallSetup { task, stage, result, handler_state, traceparent, steps, keeps_log, test_steps, items } = setup;
         Self(Arc::new(Inner {
             attempt: task.attempt.into(),
             retries: task.retries.into(),
@@ -248,6 +268,7 @@ impl Context {
             driver: Mutex::default(),
             log: keeps_log.then(LogBuffer::default),
             test_steps,
+            items: Items::new(items),
         }))
     }
 

@@ -3,7 +3,8 @@
 use std::{num::NonZeroU32, time::Duration};
 
 use baton_shared::{
-    Failure, Json, Label, TaskSpec,
+    Failure, Json, Label, Stage, TaskSpec,
+    api::{NewEvent, Topic},
     wire::{self, Settled, StepWait},
 };
 use serde::de::DeserializeOwned;
@@ -17,6 +18,8 @@ use crate::steps::{Turn, cancelled, label};
 pub enum Side<'a> {
     /// A message of this name.
     Message(&'a str),
+    /// An event of this name, with this key or with any.
+    Event(&'a str, Option<&'a str>),
     Timer(Duration),
     Task(&'a TaskSpec),
 }
@@ -37,6 +40,10 @@ impl Won {
     }
 }
 
+fn topic(name: &str, key: Option<&str>) -> Result<Topic, Failure> {
+    Ok(Topic { name: label(name)?, key: key.map(label).transpose()? })
+}
+
 fn misfit(name: &str, error: impl std::fmt::Display) -> Failure {
     Failure::new(Failure::INVALID_MESSAGE, format!("the message `{name}` does not fit its type: {error}")).permanent()
 }
@@ -55,6 +62,28 @@ impl Context {
         self.wait(self.new_wait(name, |wait| {
             (wait.message, wait.timeout) = (Some(Label::unchecked(name)), timeout.map(Into::into))
         }))
+    }
+
+    /// Gives the data of the next event of this name, with this key or with any, or fails with the type `timeout`. It may
+    /// have been published at any time since the task was submitted.
+    pub fn receive_event<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        key: Option<&str>,
+        timeout: Option<Duration>,
+    ) -> impl Future<Output = Result<T, Failure>> + use<'_, T> {
+        let describe =
+            |topic| self.new_wait(name, |wait| (wait.event, wait.timeout) = (Some(topic), timeout.map(Into::into)));
+        self.wait(topic(name, key).and_then(describe))
+    }
+
+    /// Publishes an event once, however often the function is replayed.
+    pub async fn publish(&self, name: &str, event: &NewEvent) -> Result<(), Failure> {
+        let mut stage = Stage::new(Label::unchecked(Stage::PUBLISH), Some(Json::of(event)));
+        stage.templates = Some(false);
+        let mut task = TaskSpec::new([stage]);
+        task.retention = Some(Duration::ZERO.into());
+        self.call(name, &task).await.map(|_: Json| ())
     }
 
     /// Runs a subtask and gives its last result, or fails with the type `subtask_failed`.
@@ -118,6 +147,7 @@ impl Context {
             let mut wait = StepWait::new(label(name)?);
             match side {
                 Side::Message(message) => wait.message = Some(label(message)?),
+                Side::Event(name, key) => wait.event = Some(topic(name, *key)?),
                 Side::Timer(time) => wait.sleep = Some((*time).into()),
                 Side::Task(task) => wait.task = Some(Json::of(task)),
             }
@@ -136,7 +166,7 @@ impl Context {
 
     pub(super) async fn wait<T: DeserializeOwned>(&self, wait: Result<Box<StepWait>, Failure>) -> Result<T, Failure> {
         let wait = wait?;
-        let (name, is_message) = (wait.name.clone(), wait.message.is_some());
+        let (name, is_message) = (wait.name.clone(), wait.takes_message());
         let outcome = match &self.0.test_steps {
             Some(steps) => steps.wait(&wait),
             None => {

@@ -7,6 +7,7 @@ use std::{
 
 use baton_shared::{
     outage::Outage,
+    task::Action,
     wire::{self, Message, RunTask},
 };
 use tokio::time::{Instant, timeout_at};
@@ -37,26 +38,29 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
             outcome = link.take(&listener.consumer, 1.max(count / list_length), wait) => outcome,
             () = stop.cancelled(), if state.streams.is_in_process() => Ok(Vec::new()),
         };
-        let lists: Vec<_> = outcome.iter().flatten().map(|entry| wire::decode(&entry.body)).collect();
+        let stream = &listener.consumer.stream;
+        let mut task_of = |message| {
+            match message {
+                Ok(Message::RunTask(task) | Message::ResumeTask(task) | Message::ResumeFunction(task)) => {
+                    return Some(*task);
+                }
+                Ok(other) => bad_entries.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),
+                Err(error) => bad_entries.warn(format_args!("dropped a bad entry of {stream}: {error}")),
+            }
+            state.dropped_messages.fetch_add(1, Ordering::Relaxed);
+            None
+        };
+        let entries = outcome.iter().flatten().map(|entry| wire::decode(&entry.body));
+        let lists: Vec<_> = entries.map(|list| in_calls(&state, list.into_iter().filter_map(&mut task_of))).collect();
         list_length = lists.iter().map(Vec::len).fold(1.max(list_length - 1), usize::max);
         let deadline = Instant::now() + ROOM_WAIT;
-        for message in lists.into_iter().flatten() {
+        for call in lists.into_iter().flatten() {
             if count == 0 {
                 let more = timeout_at(deadline, stop.run_until_cancelled(room(&state, &listener)));
                 count = more.await.ok().flatten().unwrap_or(usize::MAX);
             }
             count -= 1;
-            let stream = &listener.consumer.stream;
-            if !matches!(message, Ok(Message::RunTask(_) | Message::ResumeTask(_) | Message::ResumeFunction(_))) {
-                state.dropped_messages.fetch_add(1, Ordering::Relaxed);
-            }
-            match message {
-                Ok(Message::RunTask(task) | Message::ResumeTask(task) | Message::ResumeFunction(task)) => {
-                    accept(&state, &listener, *task, &mut unlisted_warnings)
-                }
-                Ok(other) => bad_entries.warn(format_args!("dropped `{}`, which {stream} is not for", other.method())),
-                Err(error) => bad_entries.warn(format_args!("dropped a bad entry of {stream}: {error}")),
-            }
+            accept(&state, &listener, call, &mut unlisted_warnings);
         }
         listener.mark_read();
         match outcome {
@@ -64,6 +68,34 @@ pub async fn run(state: Arc<State>, listener: Arc<Listener>) {
             Err(error) => drop(stop.run_until_cancelled(tokio::time::sleep(outage.failed(&error))).await),
         }
     }
+}
+
+/// What takes one slot: a task, and the others of its batch.
+struct Work {
+    first: RunTask,
+    others: Vec<RunTask>,
+}
+
+/// The tasks of a batch stay together if their method can take them so. Otherwise each runs by itself.
+fn in_calls(state: &State, tasks: impl Iterator<Item = RunTask>) -> Vec<Work> {
+    let method_of = |task: &RunTask| match (&task.commands[..], task.stage, task.action) {
+        ([stage], 0, Action::Run) => Some(stage.method.clone()),
+        _ => None,
+    };
+    let takes_batches = |task: &RunTask| method_of(task).is_some_and(|name| state.methods.takes_batches(&name));
+    let mut calls = Vec::<Work>::new();
+    for mut task in tasks {
+        task.batch = task.batch.take().filter(|_| takes_batches(&task));
+        let is_together = |first: &RunTask| {
+            task.batch.is_some()
+                && (&first.batch, &first.reply_to, method_of(first)) == (&task.batch, &task.reply_to, method_of(&task))
+        };
+        match calls.last_mut().filter(|call| is_together(&call.first)) {
+            Some(call) => call.others.push(task),
+            None => calls.push(Work { first: task, others: Vec::new() }),
+        }
+    }
+    calls
 }
 
 /// Waits until a task can be taken, and says how many.
@@ -77,7 +109,8 @@ async fn room(state: &State, listener: &Listener) -> usize {
     listener.batch_size(wanted)
 }
 
-fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warnings: &mut WarningLimit) {
+fn accept(state: &Arc<State>, listener: &Listener, work: Work, unlisted_warnings: &mut WarningLimit) {
+    let Work { first: task, others } = work;
     let manager = state.managers.find_listed(&task.reply_to).or_else(|| {
         let manager = state.managers.find_or_add_unlisted(&task.reply_to);
         let fate = if manager.is_some() { "it runs, but that manager gets no pings" } else { "it is dropped" };
@@ -90,6 +123,9 @@ fn accept(state: &Arc<State>, listener: &Listener, task: RunTask, unlisted_warni
     if let Some(manager) = manager {
         // A read can outlast a `drain`.
         let slot = listener.take_slot().filter(|_| !state.managers.is_draining());
-        attempt::start(state, manager, task, slot);
+        match task.batch {
+            Some(_) => attempt::start_batch(state, &manager, [task].into_iter().chain(others).collect(), slot),
+            None => attempt::start(state, manager, task, slot),
+        }
     }
 }

@@ -25,6 +25,10 @@ use crate::{Context, context::OutsideCause};
 pub struct Command(pub CommandMethod);
 
 impl Method for Command {
+    fn takes_batches(&self) -> bool {
+        true
+    }
+
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
         Box::pin(self.run(params, context))
     }

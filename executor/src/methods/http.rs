@@ -34,6 +34,10 @@ pub struct Http {
 }
 
 impl Method for Http {
+    fn takes_batches(&self) -> bool {
+        true
+    }
+
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome> {
         Box::pin(async move {
             tokio::select! {

@@ -1,5 +1,6 @@
 //! The methods that a task can name. Every kind is a [`Method`].
 
+mod batched;
 mod builtin;
 mod command;
 mod handler;
@@ -12,6 +13,7 @@ mod workers;
 use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
 
 use anyhow::{Context as _, bail};
+pub use batched::Batched;
 use baton_shared::{
     Failure, Invalid, Json, Label, Stage,
     config::{ExecutorSettings, MethodConfig},
@@ -41,6 +43,11 @@ pub type Outcome = Result<Json, Failure>;
 pub trait Method: Send + Sync {
     /// The future is polled on the executor's own thread, so it must not block.
     fn call<'a>(&'a self, params: Json, context: &'a Context) -> BoxFuture<'a, Outcome>;
+
+    /// Whether it can be given the params of several tasks, as a list. If not, each gets a call of its own.
+    fn takes_batches(&self) -> bool {
+        false
+    }
 
     /// How long a call has to end by itself once its context is cancelled. Then it is dropped.
     fn stop_within(&self) -> Duration {
@@ -122,6 +129,10 @@ impl Methods {
 
     pub fn has(&self, name: &str) -> bool {
         self.0.contains_key(name)
+    }
+
+    pub fn takes_batches(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|method| method.takes_batches())
     }
 
     pub fn names(&self) -> impl Iterator<Item = &Label> {

@@ -33,6 +33,10 @@ pub struct StopSignal {
 }
 
 impl StopSignal {
+    pub fn new(attempt: u32) -> Self {
+        Self { attempt, level: AtomicU8::new(0), changed: Notify::new(), inbox: Inbox::default() }
+    }
+
     pub fn raise_to(&self, level: StopLevel) {
         self.level.fetch_max(level as u8, Ordering::SeqCst);
         self.changed.notify_waiters();
@@ -60,8 +64,7 @@ pub struct RunningAttempts(Mutex<HashMap<TaskId, Arc<StopSignal>>>);
 impl RunningAttempts {
     /// Gives the attempt's stop signal and that of the older one that it stops; or nothing, for a repeat or a stale one.
     pub fn admit(&self, task: &TaskId, attempt: u32) -> Option<(Arc<StopSignal>, Option<Arc<StopSignal>>)> {
-        let stop_signal =
-            Arc::new(StopSignal { attempt, level: AtomicU8::new(0), changed: Notify::new(), inbox: Inbox::default() });
+        let stop_signal = Arc::new(StopSignal::new(attempt));
         match lock(&self.0).entry(task.clone()) {
             Entry::Vacant(place) => Some((place.insert(stop_signal).clone(), None)),
             Entry::Occupied(entry) if entry.get().attempt >= attempt => None,

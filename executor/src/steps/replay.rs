@@ -318,7 +318,7 @@ impl State {
         for (name, (number, asked)) in &mut self.asks {
             let is_awaited = asked.polled_at >= self.poll_began || asked.waker.is_some();
             let Stage::Wait { wait, is_open } = &mut asked.stage else { continue };
-            let is_wanted = is_awaited || wait.message.is_none() || wait.timeout.is_some();
+            let is_wanted = is_awaited || !wait.takes_message() || wait.timeout.is_some();
             match (std::mem::replace(is_open, is_wanted), is_wanted) {
                 (false, true) => opened.push((*number, (**wait).clone())),
                 (true, false) => self.dropped.push(name.clone()),

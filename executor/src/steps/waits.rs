@@ -73,13 +73,13 @@ impl Waits {
     pub fn end_first(&mut self, inbox: &Inbox) -> Option<Ended> {
         let mut wanted = HashMap::new();
         for wait in &self.open {
-            wanted.extend(self.at_manager.get(&wait.name).map(|name| ((name, false), (&wait.name, None))));
-            for (side, message) in wait.sides().filter_map(|(name, side)| Some((name, side.message.as_ref()?))) {
+            wanted.extend(self.at_manager.get(&wait.name).map(|name| ((name.clone(), false), (&wait.name, None))));
+            for (side, message) in wait.sides().filter_map(|(name, side)| Some((name, side.message_name()?))) {
                 wanted.entry((message, true)).or_insert((&wait.name, side));
             }
         }
-        let arrival = inbox.take_first(|arrival| wanted.contains_key(&(&arrival.name, arrival.is_message)))?;
-        let (name, side) = *wanted.get(&(&arrival.name, arrival.is_message))?;
+        let arrival = inbox.take_first(|arrival| wanted.contains_key(&(arrival.name.clone(), arrival.is_message)))?;
+        let (name, side) = *wanted.get(&(arrival.name.clone(), arrival.is_message))?;
         let step = RecordedStep { name: name.clone(), result: Won::result(side, arrival.result), error: arrival.error };
         let is_delay = self.close(&step.name)?.backoff.is_some();
         if self.at_manager.remove(&step.name) {

@@ -9,7 +9,7 @@ use std::{
 };
 
 use baton_shared::{
-    Status, TaskId, Timestamp,
+    Label, Status, TaskId, Timestamp,
     api::{Bulk, BulkAction, BulkOutcome, SideEffects},
     limits,
 };
@@ -34,6 +34,8 @@ use crate::{
 const BATCH: usize = 500;
 /// How long one request goes on, unless it gives a `wait`.
 const USUAL_TIME: Duration = Duration::from_secs(30);
+
+const GROUP_STOPS_WITHIN: Duration = Duration::from_secs(10);
 
 /// Where an action goes on.
 #[derive(Clone, Copy)]
@@ -121,15 +123,18 @@ impl Api {
         };
         let (command, deadline) = (command(action), Instant::now() + time);
         let mut progress = Progress { next: cursor, ..Progress::default() };
+        let whole_group = filter.only_group().filter(|_| action == BulkAction::Delete).cloned();
         let is_chosen = |status: &_| filter.statuses.is_empty() || filter.statuses.contains(status);
         let statuses = Status::ALL.into_iter().filter(is_chosen);
         filter.statuses = statuses.filter(|status| command.as_ref().is_none_or(|it| it.may_change(*status))).collect();
         let allows = |task: &&Task| {
-            command.as_ref().map_or_else(|| control::check_removable(task), |it| it.check(task)).is_ok()
-                && counted_at.is_none_or(|time| has_matched_since(task, time, action, &filter))
+            whole_group.is_some()
+                || command.as_ref().map_or_else(|| control::check_removable(task), |it| it.check(task)).is_ok()
+                    && counted_at.is_none_or(|time| has_matched_since(task, time, action, &filter))
         };
         let request = |ids| match command.clone() {
             Some(command) => Request::CommandAll(ids, command),
+            None if whole_group.is_some() => Request::DiscardAll(ids),
             None => Request::DeleteAll(ids),
         };
         loop {
@@ -162,10 +167,23 @@ impl Api {
                     progress.changed += self.retry_dependents(roots, was_counted).await?;
                 }
             }
+            if let Some(group) = whole_group.as_ref().filter(|_| !dry_run && progress.next.is_none()) {
+                self.clear_rest_of_group(group, &filter).await?;
+            }
             if progress.next.is_none() || Instant::now() >= deadline || self.node.shutdown.stop.is_cancelled() {
                 return Ok(progress);
             }
         }
+    }
+
+    /// Deletes a group's events, and what its handlers have submitted while they were stopped. It waits a while for that.
+    async fn clear_rest_of_group(&self, group: &Label, filter: &Filter) -> Outcome<()> {
+        let deadline = Instant::now() + GROUP_STOPS_WITHIN;
+        while self.node.in_batches(filter, Request::DiscardAll).await? > 0 && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        while filter.apps.is_none() && self.node.reader().await?.delete_events_of(group).await? {}
+        Ok(())
     }
 
     /// A time on the leader's clock by which every change has been committed. A task's start is usually committed later.

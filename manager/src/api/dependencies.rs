@@ -16,7 +16,7 @@ use super::{
 use crate::{
     lifecycle::{Rollback, Task, control::Command, dependencies::was_cancelled_by_one},
     scheduler::Request,
-    store::{Detail, Storage},
+    store::Detail,
 };
 
 const MOST_NODES: usize = 60;

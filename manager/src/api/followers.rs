@@ -10,7 +10,7 @@ use baton_shared::{
 use super::{Api, problem::Outcome};
 use crate::{
     lifecycle::{Task, control::Command},
-    store::{Detail, Storage},
+    store::Detail,
 };
 
 const PAGE: usize = 500;

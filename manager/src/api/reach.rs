@@ -128,7 +128,7 @@ fn check_spec<'a>(
         access.check(spec.app_name.as_ref().or(defaults.app_name.as_ref()).ok_or_else(|| {
             forbidden("app_name: the token is limited to some applications, so each task must name one")
         })?)?;
-        each_stage(commands, &mut |stage| stage.app_name.iter().try_for_each(|app| access.check(app)))?;
+        each_stage(commands, &mut |stage| check_stage(access, stage))?;
     }
     named.ids.extend_from_slice(spec.depends_on());
     named.keys.extend(unique_key_of(spec).or_else(|| unique_key_of(defaults)));
@@ -179,7 +179,15 @@ pub fn check_edit(access: &Access, patch: &TaskPatch) -> Outcome<()> {
         return Err(forbidden("Authorization: the token also needs the scope \"read\" to change `commands` or `kws`"));
     }
     let stages = patch.commands.as_deref().filter(|_| access.apps.is_some()).unwrap_or_default();
-    each_stage(stages, &mut |stage| stage.app_name.iter().try_for_each(|app| access.check(app)))
+    each_stage(stages, &mut |stage| check_stage(access, stage))
+}
+
+/// For a token that is limited to some applications.
+fn check_stage(access: &Access, stage: &Stage) -> Outcome<()> {
+    if stage.method.as_str() == Stage::PUBLISH {
+        return Err(forbidden("commands: an event reaches every application, and the token is limited to some"));
+    }
+    stage.app_name.iter().try_for_each(|app| access.check(app))
 }
 
 /// Those of a `_MAP_` too.

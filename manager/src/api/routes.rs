@@ -6,9 +6,10 @@ use axum::http::Method;
 use baton_shared::{
     Json, TaskSpec,
     api::{
-        Activity, AppLimits, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, Errors, Executor, Executors, Graph,
-        History, Job, Jobs, Logs, NewJob, Notification, NotificationPage, OverallResults, Purge, Purged, RetryOptions,
-        Runs, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch, Token, TokenRequest,
+        Activity, AppSettings, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, Errors, EventPage, Executor,
+        Executors, Graph, History, Job, Jobs, Logs, NewEvent, NewJob, NewSchedule, Notification, NotificationPage,
+        OverallResults, Published, Purge, Purged, RetryOptions, Runs, Schedule, SchedulePage, Stats, Steps, Task,
+        TaskIds, TaskPage, TaskPatch, Token, TokenRequest,
         TokenScope::{Board, Manage, Read, Submit},
         Types, UnreadMessages,
     },
@@ -18,9 +19,9 @@ use super::{
     access::Need::{Everywhere, MainToken, Nothing, Scope},
     boards, bulk, dependencies, errors, events, finding, notifications, openapi,
     problem::{Outcome, ok},
-    records,
+    published, records,
     route_builder::{Route, list_of, route, shape},
-    settings, status, submit, tasks, tokens,
+    schedules, settings, status, submit, tasks, tokens,
 };
 
 const LISTING: &[&str] = &[
@@ -45,6 +46,7 @@ const LISTING: &[&str] = &[
 
 pub fn table() -> Vec<Route> {
     let mut routes = task_routes();
+    routes.extend(schedule_routes());
     routes.extend(board_routes());
     routes.extend(other_routes());
     routes
@@ -123,6 +125,33 @@ fn task_routes() -> Vec<Route> {
     ]
 }
 
+fn schedule_routes() -> Vec<Route> {
+    use Method as M;
+    let (read, manage, schedule) = (Scope(&[Read]), Scope(&[Manage]), shape::<Schedule>);
+    vec![
+        route(M::GET, "/v1/schedules", read, schedules::list, "List schedules, oldest first")
+            .query(&["app_name", "group", "limit", "cursor"])
+            .gives(shape::<SchedulePage>),
+        route(M::GET, "/v1/schedules/{id}", read, schedules::get, "Get a schedule").gives(schedule),
+        route(M::PUT, "/v1/schedules/{id}", manage, schedules::put, "Make a schedule, or change it")
+            .takes(shape::<NewSchedule>)
+            .gives(schedule)
+            .creates(),
+        route(M::DELETE, "/v1/schedules/{id}", manage, schedules::delete, "Delete a schedule, once its run has ended"),
+        route(M::POST, "/v1/schedules/{id}/pause", manage, schedules::pause, "Start no more runs").gives(schedule),
+        route(M::POST, "/v1/schedules/{id}/resume", manage, schedules::resume, "Go on from its next time")
+            .gives(schedule),
+        route(
+            M::POST,
+            "/v1/schedules/{id}/trigger",
+            manage,
+            schedules::trigger,
+            "Run it once now, as a task of its own",
+        )
+        .gives(shape::<Task>),
+    ]
+}
+
 fn board_routes() -> Vec<Route> {
     use Method as M;
     let (own, look, job) = (Scope(&[Board]), Scope(&[Board, Read]), shape::<Job>);
@@ -152,8 +181,15 @@ fn board_routes() -> Vec<Route> {
 
 fn other_routes() -> Vec<Route> {
     use Method as M;
-    let (read, manage, limits, spec) = (Scope(&[Read]), Scope(&[Manage]), shape::<AppLimits>, shape::<TaskSpec>);
+    let (read, manage, limits, spec) = (Scope(&[Read]), Scope(&[Manage]), shape::<AppSettings>, shape::<TaskSpec>);
     vec![
+        route(M::POST, "/v1/publish", Everywhere(Submit), published::publish, "Publish an event")
+            .takes(shape::<NewEvent>)
+            .gives(shape::<Published>)
+            .creates(),
+        route(M::GET, "/v1/published", Everywhere(Read), published::list, "List events, newest first")
+            .query(&["event", "key", "id", "limit", "cursor"])
+            .gives(shape::<EventPage>),
         route(M::GET, "/v1/executors", read, status::executors, "List live executors").gives(shape::<Executors>),
         route(M::POST, "/v1/executors/{id}/drain", manage, status::drain, "Have an executor take no more tasks")
             .gives(shape::<Executor>),

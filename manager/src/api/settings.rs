@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::http::StatusCode;
 use baton_shared::{
     AppName, Invalid, Label, TaskSpec,
-    api::{AppLimits, Types},
+    api::{AppSettings, Types},
     json,
 };
 
@@ -64,13 +64,15 @@ pub async fn delete_type(api: State, params: Params) -> Outcome<StatusCode> {
 
 pub async fn get_app(api: State, params: Params) -> Outcome {
     let name: AppName = params.path("name")?;
-    ok(&api.overview().await?.stats.apps.remove(name.as_str()).unwrap_or_default().limits)
+    ok(&api.overview().await?.stats.apps.remove(name.as_str()).unwrap_or_default().settings())
 }
 
 pub async fn put_app(api: State, params: Params, body: Body) -> Outcome {
-    let limits: AppLimits = body.fields()?;
+    let limits: AppSettings = body.fields()?;
     if limits.max_concurrency == Some(0) {
         return Err(Invalid::at("max_concurrency", "must be at least 1; to run nothing, set `paused`").into());
+    } else if limits.group_concurrency == Some(0) {
+        return Err(Invalid::at("group_concurrency", "must be at least 1").into());
     } else if limits.rate_limit.is_some_and(|rate| rate.count == 0 || rate.per.get().is_zero()) {
         return Err(Invalid::at("rate_limit", "`count` and `per` must be more than 0").into());
     }

@@ -29,6 +29,10 @@ struct Common {
     has_generated_ids: bool,
 }
 
+pub fn traceparent(headers: &HeaderMap) -> Option<Label> {
+    headers.get("traceparent")?.to_str().ok()?.parse().ok()
+}
+
 fn submission(text: &str, common: &Common) -> Result<Submission, Invalid> {
     let mut spec = TaskSpec::parse(text)?;
     spec.traceparent = spec.traceparent.or_else(|| common.traceparent.clone());
@@ -55,7 +59,7 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
     let Body { text, room } = body;
     let is_list = text.trim_start().starts_with('[');
     let common = Common {
-        traceparent: headers.get("traceparent").and_then(|value| value.to_str().ok()?.parse().ok()),
+        traceparent: traceparent(&headers),
         // Only for a list, whose reply shows nothing of a task that it is taken to repeat.
         has_generated_ids: is_list && headers.get("baton-generated-ids").is_some_and(|value| value == "true"),
     };

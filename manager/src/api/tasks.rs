@@ -52,9 +52,20 @@ impl Api {
         Ok(self.task_call(Request::Command(id, command)).await?.0)
     }
 
-    pub async fn patch(&self, access: &Access, id: TaskId, patch: Box<TaskPatch>) -> Outcome<api::Task> {
+    /// With a `version`, it is refused unless the task's values still have that.
+    pub async fn patch(
+        &self,
+        access: &Access,
+        id: TaskId,
+        patch: Box<TaskPatch>,
+        version: Option<String>,
+    ) -> Outcome<api::Task> {
         reach::check_edit(access, &patch)?;
-        self.command(id, Command::Patch(patch)).await
+        let command = match version {
+            Some(version) => Command::PatchIfUnchanged(patch, version),
+            None => Command::Patch(patch),
+        };
+        self.command(id, command).await
     }
 
     /// Also gives how many ancestors and dependents it has retried.
@@ -120,7 +131,7 @@ pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
 }
 
 pub async fn patch(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
-    ok(&api.patch(&caller, params.path("id")?, body.fields()?).await?)
+    ok(&api.patch(&caller, params.path("id")?, body.fields()?, None).await?)
 }
 
 pub async fn delete(api: State, params: Params) -> Outcome<StatusCode> {
@@ -198,10 +209,13 @@ pub async fn retry(api: State, caller: Caller, params: Params, body: Body) -> Ou
     ok(&api.retry(&caller, params.path("id")?, from).await?.0)
 }
 
-pub async fn message(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {
+pub fn idempotency_key(headers: &HeaderMap) -> Result<Option<Label>, Invalid> {
     let key = headers.get("idempotency-key").map(|key| String::from_utf8_lossy(key.as_bytes()).parse::<Label>());
-    let key = key.transpose().map_err(|error| error.within("Idempotency-Key"))?;
-    let command = Command::message(body.parse()?, params.get("name")?, key.as_deref());
+    key.transpose().map_err(|error| error.within("Idempotency-Key"))
+}
+
+pub async fn message(api: State, params: Params, headers: HeaderMap, body: Body) -> Outcome {
+    let command = Command::message(body.parse()?, params.get("name")?, idempotency_key(&headers)?.as_deref());
     ok(&api.command(params.path("id")?, command).await?)
 }
 

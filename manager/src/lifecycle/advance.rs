@@ -2,20 +2,26 @@
 
 use std::time::Duration;
 
-use baton_shared::{Failure, Json, Label, Status};
+use baton_shared::{Failure, Json, Label, Stage, Status};
 
 use super::{
     Context, Move, Permit, Phase, Queue, Target, Task, arrivals, cleanup, cron, dependencies, dispatch, ending,
-    evaluation, expiry, retry, stage, subtasks, wait,
+    evaluation, events, expiry, order, retry, schedule, stage, subtasks, wait,
 };
 
 pub(super) fn advance(task: &mut Task, cx: &mut Context) {
+    schedule::tend(task, cx);
     if task.spec.app_name.is_none() && !task.is_done() {
         task.spec.app_name = cx.routing.route(&task.spec, None);
     }
-    let is_past_rate = task.queue.as_ref().is_some_and(|queue| matches!(queue.target, Target::App(_) | Target::Key(_)));
+    let is_past_rate = task
+        .queue
+        .as_ref()
+        .is_some_and(|queue| matches!(queue.target, Target::App(_) | Target::Batch(_) | Target::Key(_)));
     loop {
         (task.queue, task.wake_at) = (None, None);
+        schedule::tend(task, cx);
+        order::tend(task, cx);
         cleanup::tend(task, cx);
         wait::tend(task, cx);
         let made = match next_move(task, cx) {
@@ -27,6 +33,7 @@ pub(super) fn advance(task: &mut Task, cx: &mut Context) {
         }
     }
     task.permit = kept_permit(task);
+    events::tend(task, cx);
     arrivals::tell_executor(task, cx);
     if subtasks::page_size(task) > 0 {
         task.wake(cx.now);
@@ -88,7 +95,8 @@ fn next_stage(task: &mut Task, cx: &mut Context) -> Move {
     // Decided here where it can be, so that a stage that is skipped needs no executor.
     // Putting it off would cost it its turn at its concurrency key, every time. Its executor decides the condition too.
     let unless_put_off = (task.permit != Permit::None && !stage.is_wait()).then_some(Ok(true));
-    let Some(applies) = evaluation::applies(stage, &task.scope(), cx).or(unless_put_off) else {
+    let has_room = stage.method.as_str() != Stage::PUBLISH || cx.spawn_budget > 0;
+    let Some(applies) = evaluation::applies(stage, &task.scope(), cx).or(unless_put_off).filter(|_| has_room) else {
         if matches!(task.status, Status::Executed | Status::Waiting) {
             task.move_to(cx.now, Status::Idle, "ready for its next stage");
         }

@@ -11,7 +11,7 @@ use baton_shared::{
     wire::{Arrival, Won},
 };
 
-use super::{Awaited, Context, Notice, Refusal, Side, Task, Wait};
+use super::{Awaited, Context, Notice, Refusal, Side, Task, Wait, events};
 
 /// An arrival, and the places of the wait and the side that it ends.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +24,10 @@ pub(super) struct Winner {
 /// Numbers the timers that have passed, in the order of their times, and has the task woken for the next. It is called
 /// before anything else is numbered. A timeout stands still while its task is paused.
 pub(super) fn notice_timers(task: &mut Task, now: Timestamp) {
+    pass_timers(task, events::known_until(task, now));
+}
+
+pub(super) fn pass_timers(task: &mut Task, now: Timestamp) {
     let is_paused = task.pause_requested;
     let sides = task.waits.iter_mut().flat_map(|wait| &mut wait.sides);
     let ticking = sides.filter(|side| side.passed.is_none() && !(is_paused && matches!(side.on, Awaited::Timeout(_))));
@@ -57,14 +61,17 @@ fn ended_sides(task: &Task, after: u64) -> Vec<Winner> {
 }
 
 pub(super) fn first(task: &Task) -> Option<Winner> {
-    let mut wanted = HashMap::<Option<&Label>, _>::new();
-    for (wait, side, own) in sides(task) {
-        if let Awaited::Message(name) = &own.on {
-            wanted.entry(name.as_ref()).or_insert((wait, side));
-        }
+    let mut wanted = HashMap::<Option<Label>, _>::new();
+    for (wait, side, own) in sides(task).take_while(|_| !task.mailbox.messages.is_empty()) {
+        let name = match &own.on {
+            Awaited::Message(name) => name.clone(),
+            Awaited::Event(topic) => Some(topic.message_name()),
+            _ => continue,
+        };
+        wanted.entry(name).or_insert((wait, side));
     }
     let message = task.mailbox.after(0).take_while(|_| !wanted.is_empty()).find_map(|(number, name, _)| {
-        wanted.get(&name).or(wanted.get(&None)).map(|&(wait, side)| Winner { number, wait, side })
+        wanted.get(&name.cloned()).or(wanted.get(&None)).map(|&(wait, side)| Winner { number, wait, side })
     });
     ended_sides(task, 0).into_iter().take(1).chain(message).min()
 }
@@ -76,7 +83,7 @@ pub(super) fn outcome(task: &Task, winner: Winner) -> Option<Result<Json, Failur
     let value = match &side.on {
         Awaited::Timer(_) | Awaited::Dependencies => Ok(Json::null()),
         Awaited::Timeout(_) => Err(Failure::new(Failure::TIMEOUT, lateness(task, wait))),
-        Awaited::Message(_) => Ok(task.mailbox.after(winner.number - 1).next()?.2.clone()),
+        Awaited::Message(_) | Awaited::Event(_) => Ok(task.mailbox.after(winner.number - 1).next()?.2.clone()),
         Awaited::Subtasks(id) => task.group(*id)?.outcome.clone()?,
     };
     Some(value.map(|value| Won::result(side.name.as_ref(), value)))
@@ -85,6 +92,7 @@ pub(super) fn outcome(task: &Task, winner: Winner) -> Option<Result<Json, Failur
 fn lateness(task: &Task, wait: &Wait) -> String {
     match &wait.sides[0].on {
         Awaited::Message(Some(name)) => format!("no message `{name}` came in time"),
+        Awaited::Event(topic) => format!("no event {topic} came in time"),
         on => format!("its max_timeout passed while it waited for {}", super::describe::awaited(task, on)),
     }
 }

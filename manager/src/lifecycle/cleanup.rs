@@ -14,6 +14,7 @@ pub(super) fn is_due(task: &Task) -> bool {
 pub(super) fn may_follow(task: &Task) -> bool {
     task.phase == Phase::Ending { outcome: Status::Cancelled, reverting: None }
         && task.cleanup == Cleanup::NotStarted
+        && !task.is_discarded
         && task.spec.cleanup.is_some_and(|time| !time.get().is_zero())
 }
 

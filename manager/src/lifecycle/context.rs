@@ -1,12 +1,17 @@
 //! All that a rule knows of the world, and all that it asks to be done there.
 
-use baton_shared::{AppName, ExecutorId, Json, Label, TaskId, TaskSpec, Timestamp, api::Notification, wire::Arrival};
+use baton_shared::{
+    AppName, ExecutorId, Json, Label, TaskId, TaskSpec, Timestamp,
+    api::{NewEvent, Notification},
+    wire::Arrival,
+};
 
-use super::{Event, Parent, Retention, Routing, Task};
+use super::{Event, Parent, Retention, Routing, Subscribers, Task};
 
 pub struct Context {
     pub now: Timestamp,
     pub routing: Routing,
+    pub subscribers: Subscribers,
     pub retention: Retention,
     /// Whether the manager would have heard by now of an executor that is there. It is false just after an outage.
     pub liveness_is_trusted: bool,
@@ -41,6 +46,10 @@ pub enum Effect {
     },
     /// Look at this task's dependencies, and have those that are not done tell it when they are.
     Link(TaskId),
+    /// With its `seq`. It has its id.
+    Publish(Box<NewEvent>, i64),
+    /// Give this task the next event of each topic that it wants.
+    LookForEvents(TaskId),
     /// With whether the task has ended a run before.
     Notify(Box<Notification>, bool),
 }
@@ -71,6 +80,7 @@ impl Context {
         Self {
             now: Timestamp::default(),
             routing,
+            subscribers: Subscribers::default(),
             retention,
             liveness_is_trusted: false,
             spawn_budget: 0,

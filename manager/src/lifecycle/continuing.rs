@@ -35,7 +35,7 @@ fn merged(task: &Task, next: &TaskSpec) -> Result<TaskSpec, Invalid> {
             return Err(Invalid::at(stringify!($field), "stays as it is, so it cannot be given another value"));
         })+ };
     }
-    keep!(cron, depends_on, unique_key, concurrency_key, rate_key, group);
+    keep!(cron, depends_on, unique_key, concurrency_key, order_key, rate_key, group);
     if next.id.as_ref().is_some_and(|id| *id != task.id) {
         return Err(Invalid::at("id", "stays as it is, so it cannot be given another value"));
     }

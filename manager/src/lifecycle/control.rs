@@ -6,8 +6,8 @@ use baton_shared::{Failure, Invalid, Json, Label, Status, api::TaskPatch, limits
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Awaited, Context, Phase, Refusal, Rollback, SubtaskState, Task, arrivals, create, dispatch, edit, stop, subtasks,
-    wait,
+    Awaited, Cleanup, Context, Phase, Refusal, Rollback, SubtaskState, TakenEvents, Task, arrivals, create, dispatch,
+    edit, stop, subtasks, wait,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,12 +26,14 @@ pub enum Command {
         key: Option<Label>,
     },
     Patch(Box<TaskPatch>),
+    /// Only if its values still have this `edit::version`.
+    PatchIfUnchanged(Box<TaskPatch>, String),
 }
 
 impl Command {
     pub fn message(message: Json, name: Option<Label>, idempotency_key: Option<&str>) -> Self {
         // Short, since a task's row holds many. Only the keys of that one task are ever compared.
-        let digest = |key| create::digest(&format!("{}\n{key}", name.as_deref().unwrap_or_default()));
+        let digest = |key| baton_shared::text::digest(&format!("{}\n{key}", name.as_deref().unwrap_or_default()));
         match idempotency_key.map(|key| Label::unchecked(&digest(key)[..16])) {
             // A leader of the first release can read only this one.
             None if name.is_none() => Self::Message([message]),
@@ -69,14 +71,16 @@ impl Command {
     /// Whether it must know that no executor has begun the task, since it would otherwise run it twice.
     pub fn replaces_work(&self) -> bool {
         match self {
-            Self::Patch(patch) => edit::changes_work(patch),
+            Self::Patch(patch) | Self::PatchIfUnchanged(patch, _) => edit::changes_work(patch),
             other => matches!(other, Self::Reset),
         }
     }
 
     /// Whether it would make this task live again, if the task is done.
     pub fn revives(&self, task: &Task) -> bool {
-        let Self::Patch(patch) = self else { return matches!(self, Self::Retry | Self::Reset) };
+        let (Self::Patch(patch) | Self::PatchIfUnchanged(patch, _)) = self else {
+            return matches!(self, Self::Retry | Self::Reset);
+        };
         let has_cron = patch.cron.as_ref().unwrap_or(&task.spec.cron).is_some();
         has_cron && patch.enabled.unwrap_or(task.spec.enabled()) && task.status != Status::Cancelled
     }
@@ -91,7 +95,10 @@ pub fn apply_command(task: &mut Task, cx: &mut Context, command: Command) -> Res
         Command::Reset => reset(task, cx),
         Command::Message([message]) => deliver(task, cx, message, None, None),
         Command::NamedMessage { message: [message], name, key } => deliver(task, cx, message, name, key),
-        Command::Patch(patch) => change(task, cx, *patch),
+        Command::PatchIfUnchanged(_, version) if version != edit::version(&task.spec) => {
+            Err(Refusal::Conflict(edit::CHANGED_MEANWHILE.to_owned()))
+        }
+        Command::Patch(patch) | Command::PatchIfUnchanged(patch, _) => change(task, cx, *patch),
     }
 }
 
@@ -184,7 +191,7 @@ pub fn retry(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
         return Ok(());
     }
     wait::forget_failed(task);
-    (task.phase, task.retry_pending, task.restarts) = (Phase::Active, true, 0);
+    (task.phase, task.retry_pending, task.restarts, task.is_discarded) = (Phase::Active, true, 0, false);
     (task.due, task.times.keep_until) = (cx.now, None);
     task.move_to(cx.now, Status::Idle, "retried by a user");
     Ok(())
@@ -195,7 +202,7 @@ pub fn reset(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     check_runnable(task)?;
     create::new_run(task, cx, create::next_by_cron(&task.spec, cx.now).unwrap_or(cx.now), "reset by a user");
     // An approval of the last run is none of this one.
-    task.mailbox = Default::default();
+    (task.mailbox, task.events) = (Default::default(), TakenEvents { floor: cx.next_seq(), ..Default::default() });
     // Dependents that have yet to be told of its last end still need its result.
     if !task.paged_work.iter().any(|work| matches!(work, super::PagedWork::TellDependents { .. })) {
         super::retry::begin_try(task);
@@ -216,6 +223,16 @@ pub fn check_removable(task: &Task) -> Result<(), Refusal> {
         !task.has_dependents && task.paged_work.is_empty(),
         "other tasks wait for it, so cancel it before it is deleted",
     )
+}
+
+/// For a task that is deleted with all its group, and cannot go at once. It starts no callback, revert or cleanup.
+pub fn discard(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
+    (task.is_discarded, task.cleanup, task.origin.next_spec) = (true, Cleanup::NotStarted, None);
+    if !task.is_done() {
+        stop::stop_attempt(task, cx);
+        task.begin_ending(Status::Cancelled, Some(Failure::new(Failure::CANCELLED, "its group was deleted")));
+    }
+    Ok(())
 }
 
 /// Ends a task's attempt ahead of its deletion.
@@ -280,6 +297,8 @@ fn deliver(
 }
 
 fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Refusal> {
+    let cause = "its schedule has been changed during this run, so change it as a schedule until the run has ended";
+    allow(task, task.origin.next_spec.is_none(), cause)?;
     let mut spec = task.spec.clone();
     macro_rules! set {
         ($($field:ident),+) => { $(if patch.$field.is_some() { spec.$field = patch.$field.clone(); })+ };
@@ -300,7 +319,7 @@ fn change(task: &mut Task, cx: &mut Context, patch: TaskPatch) -> Result<(), Ref
     spec.failure_retention = patch.failure_retention.unwrap_or(spec.failure_retention);
     spec.cron = patch.cron.unwrap_or(spec.cron);
     (spec.next_run, spec.delay) = (patch.next_run, patch.delay);
-    spec.check_fields()?;
+    spec.check_fields().and_then(|()| spec.check_filled_in())?;
     if spec.cron.is_some() && (task.origin.parent.is_some() || spec.commands.is_empty()) {
         return Err(Invalid::at("cron", "a subtask or an invalid task cannot repeat").into());
     }

@@ -1,7 +1,8 @@
 //! New tasks, and new runs of old ones.
 
-use baton_shared::{Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json, task::QueueTimeout};
-use sha2::{Digest, Sha256};
+use baton_shared::{
+    Failure, Invalid, Json, Status, TaskId, TaskSpec, Timestamp, json, task::QueueTimeout, text::digest,
+};
 
 use super::{Cleanup, Context, Permit, Phase, Refusal, Task, debounce, steps, stop};
 
@@ -21,8 +22,9 @@ pub fn start(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
 /// Keeps what could not be read as a task, so that its sender can find out why.
 pub fn reject(task: &mut Task, cx: &mut Context, cause: impl std::fmt::Display) -> Result<(), Refusal> {
     let app_name = task.spec.app_name.take();
+    let group = task.spec.group.take();
     (task.spec, task.permit) = (TaskSpec::default(), Permit::None);
-    task.spec.app_name = app_name;
+    (task.spec.app_name, task.spec.group) = (app_name, group);
     start(task, cx)?;
     task.begin_ending(Status::Failed, Some(Failure::new(Failure::INVALID_TASK, cause)));
     Ok(())
@@ -58,7 +60,7 @@ pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason:
     (task.stage, task.stages_begun, task.retries, task.restarts) = (0, 0, 0, 0);
     (task.phase, task.retry_pending, task.pause_requested) = (Phase::Active, false, false);
     (task.cleanup, task.times.keep_until) = (Cleanup::NotStarted, None);
-    task.stage_retries = None;
+    (task.stage_retries, task.times.scheduled, task.is_discarded) = (None, None, false);
     steps::end_run(task);
     task.skipped.clear();
     task.due = due;
@@ -69,7 +71,8 @@ pub(super) fn new_run(task: &mut Task, cx: &mut Context, due: Timestamp, reason:
 pub fn redefine(task: &mut Task, cx: &mut Context, spec: TaskSpec, fingerprint: String) -> Result<(), Refusal> {
     let was_between_runs = awaits_next_run(task, cx.now);
     let old = std::mem::replace(&mut task.spec, spec);
-    task.spec.id = None;
+    (task.spec.id, task.origin.next_spec) = (None, None);
+    task.turn.take_if(|_| old.order_key != task.spec.order_key);
     task.spec.app_name = task.spec.app_name.take().or(old.app_name.filter(|_| old.commands == task.spec.commands));
     task.origin.fingerprint = Some(fingerprint);
     task.unsaved.definition = true;
@@ -113,15 +116,10 @@ pub fn is_repeat(stored: &Task, fingerprint: &str, spec: &TaskSpec) -> bool {
 /// Tells a repeat of a submission from another task under the same id.
 pub fn fingerprint(spec: &TaskSpec) -> String {
     let mut spec = spec.clone();
-    (spec.id, spec.traceparent) = (None, None);
+    (spec.id, spec.traceparent, spec.cause) = (None, None, None);
     // Libraries add this to each task, and earlier ones did not. It is the same task with either.
     spec.queue_timeout.take_if(|timeout| *timeout == QueueTimeout::Never);
     digest(&Json::of(&spec).canonical())
-}
-
-pub fn digest(text: &str) -> String {
-    let first = Sha256::digest(text).first_chunk().copied().map_or(0, u128::from_be_bytes);
-    format!("{:024x}", first >> 32)
 }
 
 /// The columns that an application may fill with `INSERT`.

@@ -8,7 +8,7 @@ use baton_shared::{
 };
 
 use super::{
-    Attempt, AttemptState, Context, Permit, Phase, Refusal, Routing, Target, Task, arrivals, retry, steps, stop,
+    Attempt, AttemptState, Context, Permit, Phase, Refusal, Routing, Target, Task, arrivals, ending, retry, steps, stop,
 };
 
 /// Where the task must wait, if an executor of its application is too old to go on with its function. Any of an
@@ -52,9 +52,7 @@ pub fn queue(
     reply_to: &StreamName,
     mut steps: Vec<Step>,
 ) -> Result<RunTask, Refusal> {
-    let Some(Target::App(app)) = task.queue.as_ref().map(|queue| queue.target.clone()) else {
-        return Err(Refusal::Stale);
-    };
+    let app = task.queue.as_ref().and_then(|queue| queue.target.app()).cloned().ok_or(Refusal::Stale)?;
     let stage = task.next_stage();
     let (action, until, reason) = if task.reverting().is_some() {
         (Action::Revert, stage + 1, Some("revert".into()))
@@ -104,7 +102,7 @@ pub fn queue(
         max_retries: task.max_retries(),
         alone: task.alone,
         neighbours: if task.alone { task.neighbours } else { 0 },
-        holds_key: task.permit == Permit::Held,
+        holds_key: task.holds_key(),
         steps: (action == Action::Run).then(|| steps.collect()),
         open: Some(task.open_waits().iter().filter_map(|wait| wait.step.clone()).collect()),
         arrivals,
@@ -113,6 +111,10 @@ pub fn queue(
         goes_on,
         cleanup: task.spec.cleanup.is_some(),
         restart_policy: task.spec.restart_policy.unwrap_or_default(),
+        batch: None,
+        cause: task.spec.as_cause(),
+        parent: ending::parent_of_callback(task),
+        scheduled_at: task.times.scheduled,
     })
 }
 

@@ -1,8 +1,15 @@
 //! Correcting the values of a task that is not running.
 
-use baton_shared::{Invalid, Status, TaskSpec, api::TaskPatch, limits};
+use baton_shared::{Invalid, Status, TaskSpec, api::TaskPatch, json, limits, text};
 
 use super::{Context, Refusal, Task};
+
+pub const CHANGED_MEANWHILE: &str = "somebody else has just changed the task's values";
+
+/// It stands for the values that an edit can change.
+pub fn version(spec: &TaskSpec) -> String {
+    text::digest(&json::to_text(&(&spec.commands, &spec.kws, &spec.description, &spec.meta)))
+}
 
 /// Puts the patch's values into `spec`, and gives the names of those that it has.
 pub(super) fn set_values(spec: &mut TaskSpec, patch: &TaskPatch) -> Vec<&'static str> {

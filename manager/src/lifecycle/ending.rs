@@ -1,7 +1,11 @@
 //! The end of a run: subtasks stop, stages are reverted, and then everyone who waits for it is told.
 
-use baton_shared::{Failure, Json, Status, TaskId, TaskSpec, api::Notification, json::Entries};
-use serde::Serialize;
+use baton_shared::{
+    Failure, Json, Status, TaskId, TaskSpec,
+    api::Notification,
+    json::{self, Entries},
+};
+use serde::{Deserialize, Serialize};
 
 use super::{
     Cleanup, Context, Effect, Event, Move, PagedWork, Phase, Rollback, Task, cleanup,
@@ -14,7 +18,7 @@ pub(super) fn next_move(task: &mut Task, cx: &mut Context, outcome: Status) -> M
     let revertible =
         |stage: &u32| task.spec.commands.get(*stage as usize).is_some_and(|stage| stage.revert_call().is_some());
     let shown = if outcome == Status::Idle { Status::Failed } else { outcome };
-    let reverts = outcome != Status::Finished && task.rollback.error().is_none();
+    let reverts = outcome != Status::Finished && task.rollback.error().is_none() && !task.is_discarded;
     let is_undone = cleanup::may_follow(task) || (reverts && (0..task.stages()).any(|stage| revertible(&stage)));
     let is_cancelling = task.paged_work.iter().any(|work| matches!(work, PagedWork::CancelSubtasks(_)));
     if (is_undone && task.open_attempt.is_some()) || is_cancelling || task.has_open_subtasks() {
@@ -68,6 +72,21 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
         task.unsaved.runs.push((task.records.runs, task.ended_run(last_end)));
         task.records.runs += 1;
     }
+    if !task.is_discarded {
+        announce(task, cx, outcome, last_end.is_some());
+    }
+    if std::mem::take(&mut task.has_dependents) {
+        task.paged_work.push_back(PagedWork::TellDependents { after: 0, status: outcome });
+    }
+    Move::Changed
+}
+
+/// Starts whatever is to follow the end of a run.
+fn announce(task: &Task, cx: &mut Context, outcome: Status, has_ended_before: bool) {
+    if outcome == Status::Failed {
+        let handlers = cx.subscribers.of_failure(task);
+        cx.effects.extend(handlers.into_iter().map(|spec| Effect::Submit(Box::new(spec), None)));
+    }
     // The results that it has may be the last run's, if this one ended before it began.
     let result = task.results.get(..task.stage as usize).unwrap_or_default();
 
@@ -93,12 +112,8 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
             created_at: cx.now,
             read: false,
         };
-        cx.effects.push(Effect::Notify(Box::new(notification), last_end.is_some()));
+        cx.effects.push(Effect::Notify(Box::new(notification), has_ended_before));
     }
-    if std::mem::take(&mut task.has_dependents) {
-        task.paged_work.push_back(PagedWork::TellDependents { after: 0, status: outcome });
-    }
-    Move::Changed
 }
 
 #[derive(Serialize)]
@@ -112,7 +127,24 @@ struct Ended<'a> {
 fn with_parent(callback: &TaskSpec, parent: &Ended, of: &TaskSpec) -> Box<TaskSpec> {
     let mut spec = Box::new(callback.clone());
     spec.kws = Some(spec.kws.take().unwrap_or_default().merged(&Json::of(&Entries(vec![("parent", parent)]))));
+    spec.cause = of.as_cause();
     spec.queue_timeout = spec.queue_timeout.or(of.queue_timeout);
     spec.traceparent = spec.traceparent.take().or_else(|| of.traceparent.clone());
     spec
+}
+
+/// What the handler of a callback is told of the task that has ended. It has only the last result.
+pub(super) fn parent_of_callback(task: &Task) -> Option<Json> {
+    #[derive(Deserialize)]
+    struct Parent {
+        id: TaskId,
+        status: Status,
+        result: Vec<Json>,
+        error: Option<Failure>,
+    }
+    let kws = task.spec.kws.as_ref().filter(|_| !task.is_of_map())?;
+    let Parent { id, status, mut result, error } = json::parse(json::child(kws.raw(), "parent")?.get()).ok()?;
+    let result = result.pop().filter(|_| status == Status::Finished);
+    let members = [("id", Json::of(&id)), ("status", Json::of(&status)), ("result", Json::of(&result))];
+    Some(Json::of(&Entries(members.into_iter().chain([("error", Json::of(&error))]).collect())))
 }

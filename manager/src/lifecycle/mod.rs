@@ -13,6 +13,8 @@
 //! | `stage` | recording a stage's result, and starting its wait |
 //! | `subtasks`, `collect`, `dependencies` | tasks that wait for other tasks |
 //! | `arrivals`, `wait` | timers, messages and fan-outs, whether a stage or a function waits for them |
+//! | `events`, `subscribers` | publishing, the events that a function waits for, and the tasks that code asks for |
+//! | `order`, `schedule` | a task's place at its order key, and changing a schedule |
 //! | `cleanup`, `continuing` | a function that is called once more when it is cancelled, or that begins again |
 //! | `debounce`, `create`, `cron` | new tasks, and new runs of old ones |
 //! | `ending` | reverting stages, and the end of a run |
@@ -38,18 +40,22 @@ pub mod debounce;
 pub mod dependencies;
 pub mod describe;
 pub mod dispatch;
-mod edit;
+pub mod edit;
 mod ending;
 mod evaluation;
+pub mod events;
 pub mod expiry;
+pub mod order;
 mod refusal;
 pub mod report;
 mod retry;
 pub mod rewind;
 mod routing;
+pub mod schedule;
 mod stage;
 mod steps;
 pub mod stop;
+mod subscribers;
 pub mod subtasks;
 mod task;
 pub mod trim;
@@ -59,6 +65,7 @@ mod wait;
 pub use context::{Context, Effect, Notice, StopOrder};
 pub use refusal::Refusal;
 pub use routing::Routing;
+pub use subscribers::Subscribers;
 pub use task::*;
 
 /// Runs `rule`, and then takes the task as far as it can go by itself. A rule that refuses has changed nothing.

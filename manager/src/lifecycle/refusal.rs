@@ -33,6 +33,10 @@ impl Refusal {
         Self::NotFound(format!("there is no live executor with the id `{id}`"))
     }
 
+    pub fn no_schedule(id: &str) -> Self {
+        Self::NotFound(format!("there is no schedule with the id `{id}`"))
+    }
+
     pub fn no_task(id: &str) -> Self {
         Self::NotFound(format!("there is no task with the id `{id}`"))
     }

@@ -89,6 +89,9 @@ fn backoff(task: &Task, cx: &mut Context) -> Duration {
 pub(super) fn begin_try(task: &mut Task) {
     count_for_stage(task);
     steps::begin_try(task);
+    if task.spec.cron.is_some() {
+        task.times.scheduled.get_or_insert(task.due);
+    }
     task.retries = task.retries.saturating_add(std::mem::take(&mut task.retry_pending).into());
     if task.results.len() > task.stage as usize {
         task.results.truncate(task.stage as usize);

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroU32, ops::Range};
 
-use baton_shared::{Failure, Invalid, Json, Stage, TaskSpec, limits, task::MapParams, template::Inputs};
+use baton_shared::{Failure, Invalid, Json, Label, Stage, TaskSpec, limits, task::MapParams, template::Inputs};
 
 use super::{
     Awaited, Context, Effect, Event, Gives, GroupCache, Members, Origin, PagedWork, Parent, Refusal, SubtaskGroup,
@@ -27,7 +27,12 @@ fn depth(task: &Task) -> u32 {
 
 /// What a member of this group calls it.
 pub fn as_parent(task: &Task, group: &SubtaskGroup) -> Parent {
-    Parent { id: task.id.clone(), group: group.id, depth: depth(task) + 1 }
+    Parent { id: task.id.clone(), group: group.id, depth: depth(task) + 1, order_keys: order_keys_above(task) }
+}
+
+/// The order keys that are held for as long as a subtask of this task runs.
+pub fn order_keys_above(task: &Task) -> Vec<Label> {
+    task.origin.parent.iter().flat_map(|parent| &parent.order_keys).chain(&task.spec.order_key).cloned().collect()
 }
 
 /// Gives a subtask what it takes from its parent unless it says otherwise.
@@ -37,6 +42,7 @@ pub fn inherit(subtask: &mut TaskSpec, parent: &TaskSpec) {
     subtask.retention = subtask.retention.or(parent.retention);
     subtask.failure_retention = subtask.failure_retention.or(parent.failure_retention);
     subtask.group = subtask.group.take().or_else(|| parent.group.clone());
+    subtask.cause = subtask.cause.take().or_else(|| parent.cause.clone());
     subtask.user_id = subtask.user_id.take().or_else(|| parent.user_id.clone());
     subtask.traceparent = subtask.traceparent.take().or_else(|| parent.traceparent.clone());
 }

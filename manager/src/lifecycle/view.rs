@@ -77,6 +77,9 @@ impl Task {
             debounce: spec.debounce,
             rate_key: spec.rate_key,
             rate_limit: spec.rate_limit,
+            order_key: spec.order_key,
+            blocked_by: self.passing.blocked_by.clone().filter(|_| self.awaits_turn()),
+            batch: spec.batch,
             item: self.origin.inputs.item.clone(),
         }
     }
@@ -101,7 +104,7 @@ impl Task {
     }
 
     pub fn waiting_for(&self) -> Option<String> {
-        self.is_waiting().then(|| describe::waits(self))
+        self.is_waiting().then(|| describe::waits(self)).or_else(|| describe::turn(self))
     }
 
     /// Whether users are shown this record of it.

@@ -9,7 +9,7 @@ use baton_shared::{
 };
 
 use super::{
-    Awaited, Context, Gives, Move, Side, SubtaskGroup, Task, Wait, arrivals, retry,
+    Awaited, Context, Gives, Move, Side, SubtaskGroup, Task, Wait, arrivals, events, retry,
     stage::{self, invalid_params},
     steps, subtasks,
 };
@@ -22,6 +22,12 @@ pub(super) fn enter(task: &mut Task, cx: &mut Context, stage: &Stage) {
     task.stages_begun = task.stages_begun.max(task.stage + 1);
     let awaited = match stage.method.as_str() {
         Stage::TIMER => timer(task, stage).map(|span| Awaited::Timer(cx.now + span.get())),
+        Stage::PUBLISH => {
+            return match events::publish(task, cx, stage) {
+                Ok(result) => stage::complete_stage(task, cx, result),
+                Err(failure) => retry::fail(task, cx, failure),
+            };
+        }
         Stage::MAP => subtasks::begin_map(task, cx, stage).map(Awaited::Subtasks),
         _ => Ok(Awaited::Message(None)),
     };
@@ -55,6 +61,7 @@ pub(super) fn open(task: &mut Task, cx: &mut Context, wait: &StepWait) -> Result
         sides.push(Side { name: name.cloned(), ..Side::new(on) });
     }
     sides.extend(wait.timeout.map(|span| Side::new(Awaited::Timeout(cx.now + span.get()))));
+    task.passing.looked_for_events = None;
     task.steps.needs_waits |= !task.waits.is_empty() || !wait.is_simple();
     task.waits.push(Wait { step: Some(wait.name.clone()), began: cx.now, sides, is_delay: wait.backoff.is_some() });
     Ok(())
@@ -68,7 +75,7 @@ fn awaited(task: &mut Task, cx: &mut Context, wait: &StepWait) -> Result<Awaited
         }
         (_, Some(one), _) => (Json::of(&[one]), Gives::One),
         (.., Some(list)) => (list.clone(), if wait.settled { Gives::Settled } else { Gives::List }),
-        _ => return Ok(Awaited::Message(wait.message.clone())),
+        _ => return Ok(wait.event.clone().map_or_else(|| Awaited::Message(wait.message.clone()), Awaited::Event)),
     };
     subtasks::begin_step(task, cx, tasks, gives, wait.concurrency).map(Awaited::Subtasks)
 }
@@ -88,6 +95,7 @@ pub(super) fn record(task: &mut Task, mut step: Step, message: Option<u64>) -> R
     let error_type = step.error.as_ref().map(|error| error.kind.clone());
     let has_failed_subtasks = error_type.is_some() && wait.is_some_and(Wait::can_go_on);
     steps::record(task, step, true)?;
+    task.passing.looked_for_events = None;
     steps::reset_counts(task, error_type.is_none() && !is_delay);
     message.into_iter().for_each(|number| drop(task.mailbox.take(number)));
     match place.filter(|_| has_failed_subtasks) {
@@ -128,7 +136,8 @@ pub(super) fn next_move(task: &mut Task, cx: &mut Context) -> Move {
     let Some(winner) = arrivals::first(task) else { return Move::Blocked };
     let Some(outcome) = arrivals::outcome(task, winner) else { return Move::Blocked };
     let wait = &task.waits[winner.wait];
-    let message = matches!(wait.sides[winner.side].on, Awaited::Message(_)).then_some(winner.number);
+    let message =
+        matches!(wait.sides[winner.side].on, Awaited::Message(_) | Awaited::Event(_)).then_some(winner.number);
     let Some(name) = wait.step.clone() else {
         message.into_iter().for_each(|number| drop(task.mailbox.take(number)));
         end_stage_wait(task, cx, outcome);

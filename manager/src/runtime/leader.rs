@@ -79,6 +79,7 @@ pub async fn lead(
         background.spawn(webhook.clone().deliver(node.clone()));
     }
     background.spawn(retention::follow_setting(node.clone()));
+    background.spawn(retention::forget_events(node.clone()));
     background.spawn(count_failures(node.clone()));
     let (mut recorder, last_commit_made) = (JoinSet::new(), CancellationToken::new());
     recorder.spawn(Recorder::new(node.clone(), epoch).run(last_commit_made.clone()));

@@ -11,6 +11,7 @@ use std::{
 
 use baton_shared::{
     api::Change,
+    json,
     outage::Outage,
     streams::{EntryId, Keep, Link, Outgoing, Result},
     wire::{self, Changes, Message, StreamName},
@@ -171,14 +172,18 @@ fn own_attempts(body: &[u8], own: &StreamName) -> Vec<AttemptId> {
     wire::decode(body).into_iter().filter_map(attempt).collect()
 }
 
+/// One entry for each task, or for all that is left of a batch.
 fn still_wanted_in(body: &[u8], wanted: &HashSet<AttemptId>) -> Vec<String> {
-    let is_wanted = |message: &Message| match message {
-        Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run) => {
-            wanted.contains(&(run.task_id.clone(), run.attempt))
-        }
-        _ => false,
+    let run = |message| match message {
+        Message::RunTask(run) | Message::ResumeTask(run) | Message::ResumeFunction(run) => Some(run),
+        _ => None,
     };
-    wire::decode(body).into_iter().flatten().filter(is_wanted).map(|message| message.encode()).collect()
+    let runs = wire::decode(body).into_iter().flatten().filter_map(run);
+    let (items, others): (Vec<_>, Vec<_>) =
+        runs.filter(|run| wanted.contains(&(run.task_id.clone(), run.attempt))).partition(|run| run.batch.is_some());
+    let items: Vec<_> = items.into_iter().map(|run| run.into_message()).collect();
+    let batch = (!items.is_empty()).then(|| json::to_text(&items));
+    others.into_iter().map(|run| run.into_message().encode()).chain(batch).collect()
 }
 
 async fn check_stream(link: &mut Link, check: StreamCheck, own: &StreamName) -> Result<Findings> {

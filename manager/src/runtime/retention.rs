@@ -1,8 +1,8 @@
 //! Goes through tasks that are done, a small batch in each commit.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use baton_shared::{Status, TaskId, outage::Outage};
+use baton_shared::{Status, TaskId, Timestamp, outage::Outage};
 
 use super::Node;
 use crate::{
@@ -12,6 +12,8 @@ use crate::{
 };
 
 const BATCH: usize = 500;
+/// How often old events are looked for: at most, and at least.
+const LOOK_EVERY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 const MARK: &str = "retention";
 pub const ENDED: [Status; 3] = [Status::Finished, Status::Failed, Status::Cancelled];
 
@@ -56,5 +58,25 @@ pub async fn follow_setting(node: Arc<Node>) {
     let mut outage = Outage::new("apply the retention to older tasks");
     while let Err(error) = follow().await {
         tokio::time::sleep(outage.failed(&error)).await;
+    }
+}
+
+/// Deletes events once `event_retention` has passed.
+pub async fn forget_events(node: Arc<Node>) {
+    let retention = node.settings.manager.event_retention.get();
+    let forget = async || {
+        let before = Timestamp::from_millis(node.clocks.read().wall.millis() - retention.as_millis() as i64);
+        node.reader().await?.delete_old_events(before).await
+    };
+    let mut outage = Outage::new("delete old events");
+    loop {
+        let pause = match forget().await {
+            Ok(had_any) => {
+                outage.succeeded();
+                if had_any { Duration::from_millis(20) } else { (retention / 10).clamp(LOOK_EVERY.0, LOOK_EVERY.1) }
+            }
+            Err(error) => outage.failed(&error),
+        };
+        tokio::time::sleep(pause).await;
     }
 }

@@ -5,7 +5,10 @@
 
 use std::sync::Arc;
 
-use baton_shared::{Label, TaskId, Timestamp, api::Step};
+use baton_shared::{
+    Label, TaskId, Timestamp,
+    api::{Step, Topic},
+};
 use tokio::{
     sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, mpsc, oneshot},
     time::Instant,
@@ -15,7 +18,10 @@ use super::{Node, publisher::Publisher};
 use crate::{
     lifecycle::Refusal,
     scheduler::{Output, Reply},
-    store::{Commit, Lookup, Position, Result, Session, StepRange, Storage, StoreError, StoredRow, StoredSummary},
+    store::{
+        Commit, EventLookup, EventRow, LinkRead, Lookup, Position, Result, Session, StepRange, Storage, StoreError,
+        StoredRow, StoredSummary,
+    },
 };
 
 pub type Caller = oneshot::Sender<Result<Reply, Refusal>>;
@@ -110,8 +116,16 @@ impl Storage for PipelinedStorage {
         self.session().await?.next_wake(after).await
     }
 
-    async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        self.session().await?.dependents(id, after, limit).await
+    async fn links(&mut self, reads: &[LinkRead]) -> Result<Vec<Vec<(i64, TaskId)>>> {
+        self.session().await?.links(reads).await
+    }
+
+    async fn next_events(&mut self, reads: &[(Topic, i64)]) -> Result<Vec<Option<(i64, usize)>>> {
+        self.session().await?.next_events(reads).await
+    }
+
+    async fn events(&mut self, lookup: EventLookup<'_>) -> Result<Vec<EventRow>> {
+        self.session().await?.events(lookup).await
     }
 
     async fn requests(&mut self, limit: usize) -> Result<Vec<(String, String)>> {

@@ -1,4 +1,4 @@
-//! Keeps an application's schedules and its tasks' options in step with its code, as executors' pings give them.
+//! Keeps an application's schedules, subscriptions and tasks' options in step with its code, as executors' pings give them.
 //!
 //! In a rolling deploy, old and new workers ping side by side. Nothing in the code says which is newer, so a version
 //! counts as newer than all that the manager had heard before it.
@@ -49,6 +49,8 @@ impl InForce {
 impl CodeDefinitions {
     pub fn set(&mut self, tasks: &mut Tasks<impl Storage>, app: AppName, in_force: InForce) {
         tasks.defaults().set_from_code(app.clone(), in_force.definitions.defaults.clone());
+        let (definitions, embedded) = (&in_force.definitions, tasks.settings().embedded);
+        tasks.context().subscribers.set(app.clone(), definitions, |method| app_of(method, &app, definitions, embedded));
         self.in_force.insert(app, in_force);
     }
 
@@ -57,7 +59,7 @@ impl CodeDefinitions {
         let (embedded, now) = (tasks.settings().embedded, tasks.now().liveness);
         let nothing = || (embedded && !self.in_force.is_empty()).then(|| Json::of(&Definitions::default()));
         let Some(text) = ping.definitions.clone().or_else(nothing) else { return Ok(()) };
-        let version = create::digest(&json::to_text(&(&text, &ping.methods)));
+        let version = baton_shared::text::digest(&json::to_text(&(&text, &ping.methods)));
         let in_force = self.in_force.entry(ping.app_name.clone()).or_default();
         if version == in_force.version {
             in_force.last_sent = now;
@@ -110,12 +112,17 @@ impl CodeDefinitions {
     }
 }
 
+/// The application that a method's tasks are for. An embedded executor serves them all.
+fn app_of(method: &Label, sender: &AppName, definitions: &Definitions, embedded: bool) -> AppName {
+    definitions.app_of(method).filter(|_| embedded).unwrap_or(sender).clone()
+}
+
 fn cron_tasks(sender: &AppName, definitions: &Definitions, embedded: bool) -> Result<Vec<Submission>, Invalid> {
     definitions.check()?;
-    let app = definitions.app_name.as_ref().filter(|_| embedded).unwrap_or(sender);
     let task = |method: &Label| {
+        let app = app_of(method, sender, definitions, embedded);
         let (mut spec, id) = (definitions.cron_task(method), format!("cron:{app}:{method}").parse::<TaskId>()?);
-        (spec.id, spec.app_name) = (Some(id.clone()), Some(app.clone()));
+        (spec.id, spec.app_name) = (Some(id.clone()), Some(app));
         spec.queue_timeout.get_or_insert(baton_shared::task::QueueTimeout::Never);
         Ok(Submission::new(spec, || id))
     };

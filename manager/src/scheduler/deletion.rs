@@ -7,7 +7,7 @@ use std::{
 
 use baton_shared::{TaskId, limits};
 
-use super::tasks::Tasks;
+use super::{effects, tasks::Tasks};
 use crate::{
     lifecycle::{Gives, Refusal, Task, control, create},
     store::{Lookup, Result, Storage},
@@ -38,6 +38,42 @@ pub fn discard(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result<(), Refus
     tasks.update(id, control::abandon).map(|()| tasks.delete(id, true))
 }
 
+/// Deletes these whatever they are doing, and gives how many. One that must first stop goes when it has.
+pub async fn discard_with_group(tasks: &mut Tasks<impl Storage>, ids: Vec<TaskId>) -> Result<u64> {
+    tasks.load(ids.clone()).await?;
+    let mut count = 0;
+    for id in ids {
+        // From the top down, or a parent would take the end of its subtask for a failure.
+        let mut line = vec![id.clone()];
+        while let Some(task) =
+            line.last().and_then(|id| tasks.get(id)).filter(|_| line.len() <= limits::SUBTASK_DEPTH as usize)
+            && let Some(parent) = task.origin.parent.as_ref().map(|parent| parent.id.clone())
+        {
+            let group = task.spec.group.clone();
+            tasks.load([parent.clone()]).await?;
+            if tasks.get(&parent).is_none_or(|parent| parent.is_discarded || parent.spec.group != group) {
+                break;
+            }
+            line.push(parent);
+        }
+        line.iter().rev().for_each(|id| drop(tasks.update(id, control::discard)));
+        effects::carry_out(tasks).await?;
+        let Some(task) = tasks.get(&id) else { continue };
+        let parent = task.origin.parent.as_ref().and_then(|parent| tasks.get(&parent.id));
+        if task.is_disposable() && parent.is_none_or(|parent| parent.is_discarded || parent.is_done()) {
+            tasks.delete(&id, true);
+        }
+        count += 1;
+    }
+    Ok(count)
+}
+
+/// Discards `id` if it is of the same group as `cause`, and that is discarded. Gives whether it did.
+pub fn discard_with(tasks: &mut Tasks<impl Storage>, cause: &TaskId, id: &TaskId) -> bool {
+    let both = tasks.get(cause).filter(|cause| cause.is_discarded && cause.spec.group.is_some()).zip(tasks.get(id));
+    both.is_some_and(|(cause, task)| cause.spec.group == task.spec.group) && tasks.update(id, control::discard).is_ok()
+}
+
 /// For tasks whose retention is over. Those that are still needed are looked at again later.
 pub async fn expire(tasks: &mut Tasks<impl Storage>, ids: Vec<TaskId>) -> Result<()> {
     purge(tasks, ids.clone()).await?;
@@ -66,9 +102,11 @@ pub async fn purge(tasks: &mut Tasks<impl Storage>, mut ids: Vec<TaskId>) -> Res
     ids.iter().for_each(|id| tree.get_mut(id).into_iter().for_each(|node| node.kept_groups.clear()));
     ids.retain(|id| !followed.contains(id) && !is_in_live_tree(&tree, id));
     for id in &ids {
-        let fingerprint = tasks.get(id).and_then(|task| task.origin.fingerprint.as_deref());
-        let has_chosen_id = fingerprint.is_some_and(|it| it != create::GENERATED);
-        tasks.delete(id, has_chosen_id);
+        let has_chosen_id = |task: &Task| {
+            let was_schedule = task.spec.cron.is_some() || task.times.scheduled.is_some();
+            was_schedule || task.origin.fingerprint.as_deref().is_some_and(|it| it != create::GENERATED)
+        };
+        tasks.delete(id, tasks.get(id).is_some_and(has_chosen_id));
     }
     Ok(ids.len() as u64)
 }

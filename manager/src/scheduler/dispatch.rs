@@ -3,7 +3,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     time::Duration,
 };
 
@@ -12,16 +12,17 @@ use baton_shared::{
     api::Step,
     limits,
     streams::{Keep, Outgoing},
+    wire::{RunTask, StreamName},
 };
 
 use super::{
-    Output, effects,
+    Output, batches, effects,
     executors::{Executors, inbox_entry},
     rate_keys,
     tasks::{PAGE, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Permit, Target, Task, dispatch, expiry, trim::SENT_WHOLE},
+    lifecycle::{BatchKind, Context, Permit, Target, Task, dispatch, expiry, trim::SENT_WHOLE},
     store::{Result, Storage},
 };
 
@@ -44,7 +45,7 @@ pub async fn queue_ready_tasks(
         tasks.continue_in(Duration::ZERO);
     }
     effects::carry_out(tasks).await?;
-    if let Some(at) = tasks.rate_keys().next_check() {
+    if let Some(at) = tasks.rate_keys().next_check().into_iter().chain(tasks.batches().next_time()).min() {
         tasks.continue_in(at.since(tasks.now().wall));
     }
     Ok(())
@@ -108,23 +109,12 @@ fn set_permit(tasks: &mut Tasks<impl Storage>, id: &TaskId, permit: Permit) {
 
 /// Sends each application as many tasks as its window has room for.
 async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, output: &mut Output) -> Result<()> {
-    let targets = tasks.memory().queues().targets_from(Target::App(AppName::unchecked("")));
-    let apps = targets.map_while(|target| if let Target::App(app) = target { Some(app.clone()) } else { None });
-    let (mut wanted, now) = (Vec::new(), tasks.now().wall);
-    for app in apps.filter(|app| app.board().is_none()).collect::<Vec<_>>() {
-        let slots = executors.slots(&app);
-        let top = tasks.memory().queues().top_priority(&Target::App(app.clone()));
-        if let Some(priority) = top.filter(|priority| tasks.app(&app).is_first_urgent(*priority, slots)) {
-            tasks.app(&app).note_priority(priority);
-            recall(tasks, &app, usize::MAX, Duration::ZERO, "taken back, for a task of higher priority");
+    let (wanted, mut keyed, mut routes) = (room_in_windows(tasks, executors), Vec::new(), Vec::new());
+    for ((target, _), (mut ids, is_cut)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
+        let Some(app) = target.app() else { continue };
+        if let Target::Batch(kind) = target {
+            batches::hold_if_filling(tasks, kind, &mut ids, is_cut);
         }
-        let (room, pause) = tasks.app(&app).room(slots, now);
-        pause.into_iter().for_each(|pause| tasks.continue_in(pause));
-        wanted.extend((room > 0 && has_memory(tasks, executors, &app)).then_some((Target::App(app), room as usize)));
-    }
-    let (mut keyed, mut routes) = (Vec::new(), Vec::new());
-    for ((target, _), (ids, is_cut)) in wanted.iter().zip(tasks.next_in_line(&wanted).await?) {
-        let Target::App(app) = target else { continue };
         // Slow tasks are best spread over all idle executors, and quick ones cost less than waking each of them.
         let keep = if ids.len() > 1 && tasks.app(app).is_quick() { Keep::Together } else { Keep::UntilHandled };
         for id in [ids.first(), ids.last()].into_iter().flatten() {
@@ -133,52 +123,130 @@ async fn fill_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors, ou
         }
         let needs_permit = |id: &&TaskId| tasks.get(id).is_some_and(|task| task.permit == Permit::NextInLine);
         keyed.extend(ids.iter().filter(needs_permit).cloned());
-        routes.push((app, keep, ids));
-        if is_cut {
+        // The share of a fan-out is no group, but is held to the same limit for one cycle.
+        if is_cut || (!ids.is_empty() && tasks.app(app).limits().group_concurrency.is_some()) {
             tasks.continue_in(Duration::ZERO);
         }
+        routes.extend((!ids.is_empty()).then_some((target, app, keep, ids)));
     }
     let sent_back = send_back_those_with_no_permit(tasks, keyed);
     // Or reading their steps could use up the budget, in every cycle, ahead of the task that has their permit.
     routes.iter_mut().filter(|_| !sent_back.is_empty()).for_each(|(.., ids)| ids.retain(|id| !sent_back.contains(id)));
-    let reply_to = tasks.settings().reply_to.clone();
     let ids: Vec<_> = routes.iter().flat_map(|(.., ids)| ids).collect();
     ids.iter().for_each(|id| check_lingering(tasks, executors, id));
-    let mut all_steps = tasks.steps_of_stages(ids.into_iter()).await?;
-    for (app, keep, ids) in routes {
-        let (stream, takes_trimmed) = (tasks.settings().stream_of(app), executors.take_trimmed(app));
-        let mut bodies = Vec::with_capacity(ids.len());
-        for id in ids {
-            if !has_memory(tasks, executors, app) {
-                break;
-            }
-            if !rate_keys::may_send(tasks, &id) {
-                continue;
-            }
-            let Some(steps) = steps_to_send(tasks, &id, &mut all_steps) else { continue };
-            let lingering =
-                tasks.get(&id).and_then(|task| executors.reachable(&task.steps.lingering.as_ref()?.executor));
-            let rule =
-                |task: &mut Task, cx: &mut Context| Ok((dispatch::queue(task, cx, &reply_to, steps)?, task.size()));
-            let Ok((mut run, size)) = tasks.update(&id, rule) else { continue };
-            if takes_trimmed && size > SENT_WHOLE {
-                tasks.trimmer().trim(&mut run);
-            }
-            run.commands = Stage::for_executors(&run.commands);
-            if let Some(executor) = lingering {
-                output.entries.extend(inbox_entry(executor, &run.into_message()));
-                continue;
-            }
-            let body = run.into_message().encode();
-            tasks.note_sent(&id, body.len());
-            // An executor may hold the end of a list for a while, where it could not be taken back as it expires.
-            let may_share = body.len() <= SMALL_MESSAGE && !tasks.get(&id).is_some_and(expiry::may_expire);
-            bodies.push((body, may_share));
+    let steps = tasks.steps_of_stages(ids.into_iter()).await?;
+    let mut sender = Sender { reply_to: tasks.settings().reply_to.clone(), tasks, executors, steps, output };
+    for (target, app, keep, ids) in routes {
+        match target {
+            Target::Batch(kind) => sender.send_batches(kind, ids),
+            _ => sender.send_each(app, ids, keep),
         }
-        let bodies = in_lists(bodies, executors.list_length(app, tasks.app(app).ended_in_a_tick()));
-        output.entries.extend(bodies.map(|body| Outgoing { stream: stream.clone(), body, keep }));
     }
     Ok(())
+}
+
+/// How many tasks to take from each application's own queues, and from those of its batches.
+fn room_in_windows(tasks: &mut Tasks<impl Storage>, executors: &Executors) -> Vec<(Target, usize)> {
+    let (mut wanted, now) = (Vec::new(), tasks.now().wall);
+    let mut apps = BTreeSet::from_iter(tasks.batches().ready_apps(now));
+    let targets = tasks.memory().queues().targets_from(Target::App(AppName::unchecked("")));
+    apps.extend(targets.map_while(|target| if let Target::App(app) = target { Some(app.clone()) } else { None }));
+    for app in apps.into_iter().filter(|app| app.board().is_none()) {
+        let slots = executors.slots(&app);
+        let top = tasks.memory().queues().top_priority(&Target::App(app.clone()));
+        if let Some(priority) = top.filter(|priority| tasks.app(&app).is_first_urgent(*priority, slots)) {
+            tasks.app(&app).note_priority(priority);
+            recall(tasks, &app, usize::MAX, Duration::ZERO, "taken back, for a task of higher priority");
+        }
+        let (mut room, pause) = tasks.app(&app).room(slots, now);
+        pause.into_iter().for_each(|pause| tasks.continue_in(pause));
+        if has_memory(tasks, executors, &app) {
+            wanted.extend(batches::wanted(tasks, &app, &mut room));
+            let count = room.calls.min(room.tasks);
+            wanted.extend((count > 0 && top.is_some()).then_some((Target::App(app), count)));
+        }
+    }
+    wanted
+}
+
+/// Opens attempts, and makes the entries that carry them.
+struct Sender<'a, S> {
+    tasks: &'a mut Tasks<S>,
+    executors: &'a Executors,
+    reply_to: StreamName,
+    steps: HashMap<TaskId, Vec<Step>>,
+    output: &'a mut Output,
+}
+
+impl<S: Storage> Sender<'_, S> {
+    fn send_each(&mut self, app: &AppName, ids: Vec<TaskId>, keep: Keep) {
+        let (stream, takes_trimmed) = (self.tasks.settings().stream_of(app), self.executors.take_trimmed(app));
+        let mut bodies = Vec::with_capacity(ids.len());
+        for id in ids {
+            if !has_memory(self.tasks, self.executors, app) {
+                break;
+            }
+            let lingering = self.tasks.get(&id).and_then(|task| task.steps.lingering.as_ref());
+            let lingering = lingering.and_then(|lingering| self.executors.reachable(&lingering.executor));
+            let Some(run) = self.open_attempt(&id, takes_trimmed, false) else { continue };
+            if let Some(executor) = lingering {
+                self.output.entries.extend(inbox_entry(executor, &run.into_message()));
+                continue;
+            }
+            let body = self.encode(run);
+            // An executor may hold the end of a list for a while, where it could not be taken back as it expires.
+            let may_share = body.len() <= SMALL_MESSAGE && !self.tasks.get(&id).is_some_and(expiry::may_expire);
+            bodies.push((body, may_share));
+        }
+        let bodies = in_lists(bodies, self.executors.list_length(app, self.tasks.app(app).ended_in_a_tick()));
+        self.output.entries.extend(bodies.map(|body| Outgoing { stream: stream.clone(), body, keep }));
+    }
+
+    fn send_batches(&mut self, kind: &BatchKind, ids: Vec<TaskId>) {
+        let (app, takes_trimmed) = (&kind.app, self.executors.take_trimmed(&kind.app));
+        for call in batches::split(self.tasks, kind, ids) {
+            if !has_memory(self.tasks, self.executors, app) {
+                break;
+            }
+            let (name, mut bodies) = (Label::unchecked(&self.tasks.context().next_seq().to_string()), Vec::new());
+            for id in call {
+                let run = self.open_attempt(&id, takes_trimmed, !bodies.is_empty());
+                bodies.extend(run.map(|run| self.encode(RunTask { batch: Some(name.clone()), ..run })));
+            }
+            let (stream, body) = (self.tasks.settings().stream_of(app), format!("[{}]", bodies.join(",")));
+            self.output.entries.extend((!bodies.is_empty()).then_some(Outgoing {
+                stream,
+                body,
+                keep: Keep::UntilHandled,
+            }));
+        }
+        batches::expect_rest(self.tasks, kind);
+    }
+
+    /// None if the task cannot be sent after all.
+    fn open_attempt(&mut self, id: &TaskId, takes_trimmed: bool, is_passenger: bool) -> Option<RunTask> {
+        if !rate_keys::may_send(self.tasks, id) {
+            return None;
+        }
+        let steps = steps_to_send(self.tasks, id, &mut self.steps)?;
+        let rule = |task: &mut Task, cx: &mut Context| {
+            let run = dispatch::queue(task, cx, &self.reply_to, steps)?;
+            task.open_attempt.iter_mut().for_each(|attempt| attempt.is_passenger = is_passenger);
+            Ok((run, task.size()))
+        };
+        let (mut run, size) = self.tasks.update(id, rule).ok()?;
+        if takes_trimmed && size > SENT_WHOLE {
+            self.tasks.trimmer().trim(&mut run);
+        }
+        run.commands = Stage::for_executors(&run.commands);
+        Some(run)
+    }
+
+    fn encode(&mut self, run: RunTask) -> String {
+        let (id, body) = (run.task_id.clone(), run.into_message().encode());
+        self.tasks.note_sent(&id, body.len());
+        body
+    }
 }
 
 /// A task goes to the executor where its call lingers only if that is likely to have it still, and has little to be told.
@@ -263,16 +331,21 @@ fn has_memory(tasks: &Tasks<impl Storage>, executors: &Executors, app: &AppName)
 pub fn recall_tasks_over_window(tasks: &mut Tasks<impl Storage>, executors: &Executors) {
     let excess = tasks.memory().apps().iter().filter_map(|(name, app)| {
         let window = app.window(executors.slots(name));
-        (app.queued() > 0 && app.in_flight() / 4 > window).then(|| (name.clone(), app.in_flight() - window))
+        (app.queued() > 0 && app.calls() / 4 > window).then(|| (name.clone(), app.calls() - window))
     });
     for (app, count) in excess.collect::<Vec<_>>() {
         recall(tasks, &app, count as usize, Duration::from_secs(1), "taken back, since its executors are busy");
     }
 }
 
-/// Takes back the newest `count` of an application's tasks that have been queued for at least `age`.
+/// Takes back the newest `count` of an application's calls that have been queued for at least `age`.
 pub fn recall(tasks: &mut Tasks<impl Storage>, app: &AppName, count: usize, age: Duration, reason: &'static str) {
-    let newest = tasks.memory().not_begun().rev().filter(|queued| queued.attempt.app == *app).take(count);
+    let mut calls = 0;
+    let newest = tasks.memory().not_begun().rev().filter(|queued| queued.attempt.app == *app).take_while(|queued| {
+        let is_wanted = calls < count;
+        calls += usize::from(!queued.attempt.is_passenger);
+        is_wanted
+    });
     let old_enough = newest.filter(|queued| tasks.now().steady >= queued.since.steady + age);
     for id in old_enough.map(|queued| queued.task.id.clone()).collect::<Vec<TaskId>>() {
         let _ = tasks.update(&id, |task, cx| dispatch::recall(task, cx, reason));

@@ -4,7 +4,7 @@
 use baton_shared::{Json, Status, TaskId};
 
 use super::{
-    Submission, submit,
+    Submission, events, submit,
     tasks::{PAGE, Tasks},
 };
 use crate::{
@@ -16,10 +16,11 @@ use crate::{
 pub async fn carry_out(tasks: &mut Tasks<impl Storage>) -> Result<()> {
     while !tasks.context().effects.is_empty() {
         let effects = std::mem::take(&mut tasks.context().effects);
-        let mut needed = Vec::new();
+        let (mut needed, mut event_ids, mut looking) = (Vec::new(), Vec::new(), Vec::new());
         for effect in &effects {
             match effect {
                 Effect::Tell { to, .. } => needed.push(to.clone()),
+                Effect::Publish(event, _) => event_ids.extend(event.id.clone()),
                 Effect::Link(id) if needed.len() < 10 * PAGE => {
                     needed.extend(next_dependencies(tasks, id, 0).into_iter().map(|(_, id)| id))
                 }
@@ -27,6 +28,7 @@ pub async fn carry_out(tasks: &mut Tasks<impl Storage>) -> Result<()> {
             }
         }
         tasks.try_load(needed).await?;
+        tasks.load_event_ids(event_ids).await?;
         for effect in effects {
             match effect {
                 Effect::Spawn(draft) => tasks.create(draft),
@@ -57,8 +59,11 @@ pub async fn carry_out(tasks: &mut Tasks<impl Storage>) -> Result<()> {
                     rest.into_iter().for_each(|from| postpone(tasks, &id, PagedWork::LinkDependencies { from }));
                 }
                 Effect::Notify(notification, has_earlier) => tasks.notify(*notification, has_earlier),
+                Effect::Publish(event, seq) => drop(events::publish(tasks, *event, seq).await?),
+                Effect::LookForEvents(id) => looking.push(id),
             }
         }
+        events::look_for(tasks, looking).await?;
     }
     Ok(())
 }

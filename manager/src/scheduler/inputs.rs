@@ -6,7 +6,10 @@ use baton_shared::wire::Message;
 
 use super::{Caller, Input, Request, Scheduler, executors::Arrival, reports, submit};
 use crate::{
-    lifecycle::dispatch::{self, Departure},
+    lifecycle::{
+        depends_on_order,
+        dispatch::{self, Departure},
+    },
     store::{Result, Storage},
 };
 
@@ -28,7 +31,12 @@ impl<S: Storage> Scheduler<S> {
                 Input::Request(ticket, request) => {
                     self.requests.serve(tasks, &mut self.executors, Caller::Local(ticket), request).await?
                 }
-                Input::Create(submission) => submit::without_reply(tasks, *submission, None).await?,
+                Input::Create(submission) => {
+                    if depends_on_order(&submission.spec) {
+                        tasks.take_up_inserted().await?;
+                    }
+                    submit::without_reply(tasks, *submission, None).await?;
+                }
                 Input::Reject(id, cause) => submit::keep_rejected(tasks, id, &cause).await?,
                 Input::Entry(receipt, messages) => {
                     self.unacknowledged.push(receipt);
@@ -51,17 +59,19 @@ impl<S: Storage> Scheduler<S> {
 
     /// One query for the whole cycle, in place of one for each request.
     async fn load_subjects(&mut self, inputs: &VecDeque<Input>) -> Result<()> {
-        let (mut subjects, mut submissions) = (Vec::new(), Vec::new());
+        let (mut subjects, mut submissions, mut event_ids) = (Vec::new(), Vec::new(), Vec::new());
         for input in inputs {
             match input {
                 Input::Create(submission) | Input::Request(_, Request::Submit(submission)) => {
                     submissions.push(&**submission)
                 }
+                Input::Request(_, Request::Publish(event)) => event_ids.extend(event.id.clone()),
                 Input::Request(_, request) => subjects.extend(request.subject().cloned()),
                 _ => {}
             }
         }
         self.tasks.try_load(subjects).await?;
+        self.tasks.load_event_ids(event_ids).await?;
         submit::load_related(&mut self.tasks, submissions).await
     }
 

@@ -6,11 +6,13 @@
 //! Its state is in six parts, each a type with private fields: `tasks`, `executors`, `liveness_clock`, `lost_tasks`,
 //! `definitions` and `requests`. The other files are steps that keep no state.
 
+mod batches;
 mod definitions;
 mod deletion;
 mod dispatch;
 mod due_tasks;
 mod effects;
+mod events;
 mod executors;
 mod inputs;
 mod interface;
@@ -21,9 +23,11 @@ mod rate_keys;
 mod recover;
 mod reports;
 mod requests;
+mod schedules;
 mod submit;
 mod tasks;
 mod timeouts;
+mod waking;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -79,6 +83,7 @@ impl<S: Storage> Scheduler<S> {
         // 3. Return cron tasks whose run has ended to IDLE. `lifecycle/cron.rs` does so in the change that ends the
         //    run, and what else follows from that end, for parents, dependents and callbacks, is done here.
         effects::carry_out(&mut self.tasks).await?;
+        waking::wake_lists(&mut self.tasks).await?;
 
         // 4. Queue SUSPENDED tasks, 5. IDLE tasks that are due, and 6. FAILED tasks that have retries left.
         //    All three kinds stand in the same ready queues, so that priority holds across them.

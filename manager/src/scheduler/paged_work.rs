@@ -2,7 +2,7 @@
 
 use baton_shared::{Status, TaskId};
 
-use super::{effects, tasks::Tasks};
+use super::{deletion, effects, tasks::Tasks};
 use crate::{
     lifecycle::{Members, PagedWork, SubtaskState, Task, collect, control, dependencies, subtasks},
     store::{Result, Storage},
@@ -17,6 +17,9 @@ pub async fn do_one_page(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result
         PagedWork::CancelSubtasks(members) => {
             let Page { ids, size, rest } = load_members(tasks, id, *members, limit).await?;
             for other in ids {
+                if deletion::discard_with(tasks, id, &other) {
+                    continue;
+                }
                 let _ = tasks.update(&other, |task, cx| {
                     control::cancel(task, cx, "its parent was stopped, or no longer waits for it")
                 });
@@ -60,7 +63,7 @@ async fn tell_dependents(
     let result = tasks.get(id).map(Task::last_result).unwrap_or_default();
     let (page, has_more) = tasks.load_dependents(id, after, limit).await?;
     for (seq, other) in &page {
-        if tasks.get(other).is_some_and(|task| task.seq == *seq) {
+        if tasks.get(other).is_some_and(|task| task.seq == *seq) && !deletion::discard_with(tasks, id, other) {
             let _ = tasks.update(other, |task, _| dependencies::ended(task, id, Some(status), &result));
         }
         if !tasks.get(other).is_some_and(|task| task.seq == *seq && dependencies::was_cancelled_by_one(task)) {

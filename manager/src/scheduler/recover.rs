@@ -55,6 +55,7 @@ impl<S: Storage> Scheduler<S> {
                 kind::RATE => {
                     json::parse(&body).map(|stored| tasks.rate_keys().restore(&Label::unchecked(&name), stored))
                 }
+                kind::WAKING => json::parse(&body).map(|after| tasks.links().restore(TaskId::unchecked(&name), after)),
                 kind::DELETED => json::parse(&body).map(|last| tasks.remember_deleted(TaskId::unchecked(&name), last)),
                 kind::MARK if name == Miscounts::MARK => {
                     self.requests.last_mending = body;

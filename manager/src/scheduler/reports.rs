@@ -14,7 +14,7 @@ use super::{
     tasks::{Cost, ROW_BYTES, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Permit, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
+    lifecycle::{Context, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
     store::{Result, Storage},
 };
 
@@ -137,7 +137,7 @@ pub fn stop_if_unwanted(
         Some(task) => stop::wants_stop(task),
         None => Some(false),
     };
-    let holds_key = |task: &Task| task.permit == Permit::Held && report::may_report(task, attempt, executor);
+    let holds_key = |task: &Task| task.holds_key() && report::may_report(task, attempt, executor);
     if after_stage == Some(false) && tasks.get(&task_id).is_some_and(holds_key) {
         tasks.note_still_running(&task_id);
     }

@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::{
     Submission, deletion,
-    tasks::{Cost, Tasks, find_cycle},
+    tasks::{Cost, Tasks, add_order_edges, find_cycle},
 };
 use crate::{
     lifecycle::{
@@ -60,18 +60,18 @@ pub async fn batch(
     check_and_create(tasks, batch, |index| format!("[{index}]")).await
 }
 
-/// For a task whose sender cannot be told of a refusal: it is kept as a failed task instead.
+/// For a task whose sender cannot be told of a refusal: it is kept as a failed task instead. Gives the id that stands
+/// for it.
 pub async fn without_reply(
     tasks: &mut Tasks<impl Storage>,
     submission: Submission,
     near: Option<AppName>,
-) -> Result<()> {
+) -> Result<TaskId> {
     let id = submission.id.clone();
     match check(tasks, vec![submission], ONLY_TASK).await? {
-        Ok(checked) => drop(checked.create(tasks, near.as_ref())),
-        Err(refusal) => keep_rejected(tasks, id, &refusal.to_string()).await?,
+        Ok(checked) => Ok(checked.create(tasks, near.as_ref()).0.pop().unwrap_or(id)),
+        Err(refusal) => keep_rejected(tasks, id.clone(), &refusal.to_string()).await.map(|()| id),
     }
-    Ok(())
 }
 
 pub async fn keep_rejected(
@@ -89,7 +89,7 @@ pub async fn keep_rejected(
 
 /// For a task that the config or an application's code lists. It must have been loaded, if it exists.
 pub async fn create_or_redefine(tasks: &mut Tasks<impl Storage>, task: Submission) -> Result<()> {
-    let Some(stored) = tasks.get(&task.id) else { return without_reply(tasks, task, None).await };
+    let Some(stored) = tasks.get(&task.id) else { return without_reply(tasks, task, None).await.map(drop) };
     let Submission { id, fingerprint, mut spec } = task;
     let filled_in = tasks.apply_defaults(&mut spec);
     if stored.origin.fingerprint != fingerprint || stored.spec.queue_timeout != spec.queue_timeout {
@@ -227,8 +227,13 @@ fn find_new(tasks: &Tasks<impl Storage>, batch: Vec<Submission>, place: Place) -
             }
         }
     }
+    add_order_edges(checked.drafts.iter().map(|draft| &draft.spec), &mut edges);
     match find_cycle(checked.drafts.len(), &edges) {
-        Some(at) => Err(fault(at, format!("`{}` depends on itself, through a cycle", checked.drafts[at].id)).into()),
+        Some(at) => Err(fault(
+            at,
+            format!("`{}` depends on itself, through a cycle of dependencies or order keys", checked.drafts[at].id),
+        )
+        .into()),
         None => Ok(checked),
     }
 }
@@ -293,7 +298,7 @@ pub async fn check_subtasks(
     let place: Place = |index| format!("subtasks[{index}]");
     let Some(parent) = tasks.get(parent_id) else { return Ok(Err(Refusal::Stale)) };
     let (inherited, near) = (parent.spec.clone(), parent.app_of(parent.stage).cloned());
-    let room = subtasks::check_room(parent, subtasks.len());
+    let (room, held_keys) = (subtasks::check_room(parent, subtasks.len()), subtasks::order_keys_above(parent));
     let mut size = BatchSize::default();
     let read = |(index, text): (usize, &Json)| {
         let spec = TaskSpec::parse(text.text()).and_then(|spec| size.add(&spec).map(|()| spec));
@@ -333,6 +338,11 @@ pub async fn check_subtasks(
         }
         if draft.spec.debounce.is_some() {
             return Err(refuse_debounce());
+        }
+        if let Some(key) = draft.spec.order_key.as_ref().filter(|key| held_keys.contains(key)) {
+            let cause =
+                format!("order_key: a task that waits for this subtask has `{key}`, so both would wait for ever");
+            return Err(Refusal::Invalid(cause));
         }
         subtasks::inherit(&mut draft.spec, &inherited);
         Ok(with_application(tasks, draft, near.as_ref()))

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     lifecycle::{
-        AttemptState, Context, Permit, Refusal, Task,
+        AttemptState, Context, Refusal, Task,
         dispatch::{self, Departure},
     },
     store::Storage,
@@ -49,7 +49,7 @@ fn deadline(InFlight { task, attempt, since, .. }: &InFlight, executors: &Execut
         }
         // For one that holds a key, each ping that still lists it begins this time again.
         (_, Some(owner)) => {
-            let pings = executors.profile(owner).filter(|_| task.permit == Permit::Held);
+            let pings = executors.profile(owner).filter(|_| task.holds_key());
             let next_ping = pings.map_or(Duration::ZERO, |profile| profile.interval.get());
             Some((since + STOP_TIMEOUT + next_ping, give_up_on_owner))
         }

@@ -99,7 +99,7 @@ impl Executor {
         let sides = || waits.iter().flat_map(|wait| wait.sides().map(move |side| (&wait.name, side)));
         let found = arrivals.iter().enumerate().find_map(|(at, arrival)| {
             let (name, (side, _)) = sides().find(|(name, (_, side))| match arrival.is_message {
-                true => side.message.as_ref() == Some(&arrival.name),
+                true => side.message_name().as_ref() == Some(&arrival.name),
                 false => **name == arrival.name && open.contains(name),
             })?;
             Some((at, name.clone(), side.filter(|_| arrival.is_message)))

@@ -7,6 +7,7 @@ use baton_shared::{ExecutorId, Json, Label, Status, TaskId, json};
 use super::{
     executor::{Executor, Run, SPAWNED},
     functions::{MAP_CONCURRENCY, MAP_ITEMS},
+    patterns,
     step_checks::{StepChecks, has_continued},
     storage::Tables,
     timing_checks,
@@ -49,6 +50,7 @@ impl Checks {
         if !written.is_empty() {
             self.check_limits();
             self.check_counts(db);
+            patterns::check_lists(&self.tasks, db, users);
         }
     }
 
@@ -136,7 +138,9 @@ impl Checks {
         let running =
             executors.iter().flat_map(|executor| executor.attempts.iter().map(move |attempt| (attempt, executor)));
         check_concurrency(
-            running.map(|(attempt, executor)| (&self.tasks[&attempt.task.task_id], executor.app.as_str())),
+            running.filter_map(|(attempt, executor)| {
+                Some((self.tasks.get(&attempt.task.task_id)?, executor.app.as_str()))
+            }),
         );
     }
 
@@ -156,6 +160,7 @@ impl Checks {
         let mut kept = users.acknowledged.difference(&users.deleted);
         assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
         self.steps.at_the_end(db, users, record);
+        patterns::at_the_end(&self.tasks, db, users, record);
         timing_checks::check_debounce(&self.tasks, users, record);
         timing_checks::check_expiry(&self.tasks, record, !users.meddle);
         timing_checks::check_rates(&self.rate_keys, &self.owners, record);
@@ -219,7 +224,7 @@ impl Checks {
     /// For a run in which nothing went wrong and nobody interfered.
     pub fn check_calm(&self, record: &[Run], is_of_b: impl Fn(&ExecutorId) -> bool) {
         let mut runs = BTreeMap::<_, u32>::new();
-        for run in record {
+        for run in record.iter().filter(|run| !run.task.starts_with('s')) {
             let count = runs.entry((&run.job, run.stage, &run.step, run.reverts)).or_default();
             let method = self.tasks[&run.task].spec.commands[run.stage as usize].method.as_str();
             let may_repeat = match &run.step {
@@ -242,8 +247,15 @@ fn is_child(task: &Task, parent: &Task) -> bool {
 
 fn check_concurrency<'a>(running: impl Iterator<Item = (&'a Task, &'a str)>) {
     let (mut keys, mut of_b) = (BTreeMap::<_, usize>::new(), 0);
+    let (mut groups, mut lines) = (BTreeSet::new(), BTreeSet::new());
     for (task, app) in running {
         of_b += usize::from(app == "b");
+        let group = task.spec.group.as_ref().filter(|_| app == "b");
+        assert!(group.is_none_or(|group| groups.insert(group)), "group_concurrency is broken");
+        assert!(
+            task.spec.order_key.as_ref().is_none_or(|key| lines.insert(key)),
+            "two tasks of an order key run at once"
+        );
         task.spec.concurrency_key.iter().for_each(|key| *keys.entry(key).or_default() += 1);
     }
     assert!(of_b <= MAX_CONCURRENCY, "max_concurrency is broken");

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Json, Label, TaskId,
+    AppName, ExecutorId, Failure, Json, Label, TaskId, Timestamp,
     task::Action,
     template::{self, Scope},
     wire::{Message, Ping, ReleaseTask, RunTask, Sequence, StageRef, SuspendExecutor, Synced, WriteStage},
@@ -29,6 +29,7 @@ pub struct Run {
     pub at: u64,
     /// Its params, if they are a number.
     pub number: Option<usize>,
+    pub scheduled_at: Option<Timestamp>,
     /// Makes some results large enough to be stored beside their row.
     pub padding: String,
 }
@@ -199,7 +200,7 @@ impl Executor {
             tasks: self.attempts.iter().map(|attempt| (attempt.task.task_id.clone(), attempt.task.attempt)).collect(),
             sent: self.sent,
             confirmed: self.confirmed,
-            definitions: None,
+            definitions: (self.app.as_str() == "a").then(|| super::patterns::DEFINITIONS.parse().unwrap()),
             takes_trimmed: true,
             takes_lists: false,
             takes_steps: self.age != Age::WithoutSteps,
@@ -267,6 +268,7 @@ impl Executor {
             step: None,
             reverts,
             number: stage.params().decode().ok(),
+            scheduled_at: task.scheduled_at,
             executor,
             at: around.now,
             padding,

@@ -7,7 +7,7 @@ use baton_shared::{
     wire::{CANCELLED_STEP, RecordedStep, RunTask, StepWait},
 };
 
-use super::users::number_of;
+use super::{patterns::topic, users::number_of};
 
 pub const MAP_ITEMS: usize = 3;
 pub const MAP_CONCURRENCY: usize = 2;
@@ -52,7 +52,7 @@ pub fn next(task: &RunTask) -> Next {
         let names = step.iter().chain(waits.iter().map(|wait| &wait.name));
         let ended: Vec<_> = names.filter_map(|name| find(name)).collect();
         if let Some((failed, error)) = ended.iter().find_map(|step| Some((step, step.error.clone()?)))
-            && !matches!(action.as_str(), "maybe" | "caught" | "contest")
+            && !matches!(action.as_str(), "maybe" | "caught" | "contest" | "eventually")
         {
             return Next::Fail(if step.is_some() { error } else { error.permanent() }, Some(failed.name.clone()));
         }
@@ -85,6 +85,8 @@ fn parts(action: &str, name: &str) -> (Option<Label>, Vec<StepWait>) {
             message(wait);
             wait.timeout = span("400ms");
         })],
+        "event" | "news" => vec![wait("", &|wait| wait.event = Some(topic(action == "event")))],
+        "eventually" => vec![wait("", &|wait| (wait.event, wait.timeout) = (Some(topic(true)), span("300ms")))],
         "call" => vec![wait("", &call)],
         "gather" => vec![wait("", &|wait| {
             wait.tasks = Some(Json::of(&vec![&subtask; MAP_ITEMS]));

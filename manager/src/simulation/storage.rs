@@ -7,13 +7,13 @@ use std::{
 
 use baton_shared::{
     Json, Label, TaskId, Timestamp,
-    api::{Notification, Step},
+    api::{Notification, Step, Topic},
 };
 
 use super::sql::Sql;
 use crate::store::{
-    Commit, Definition, Extent, FULL_EVERY, Loaded, Lookup, Position, Result, STOPPING, StepRange, Storage, StoreError,
-    StoredRow, StoredSummary, TaskRow,
+    Commit, Definition, EventLookup, EventRow, Extent, FULL_EVERY, LinkRead, Loaded, Lookup, Position, Result,
+    STOPPING, StepRange, Storage, StoreError, StoredRow, StoredSummary, TaskRow,
     shared_values::{Reference, Value},
 };
 
@@ -28,8 +28,9 @@ pub struct Tables {
     pub steps: BTreeMap<(TaskId, u32), Step>,
     pub values: BTreeMap<Label, String>,
     pub value_users: BTreeSet<(Label, i64)>,
-    links: BTreeMap<(TaskId, i64), TaskId>,
-    registry: BTreeMap<(&'static str, String), String>,
+    pub links: BTreeMap<(TaskId, i64), TaskId>,
+    pub events: BTreeMap<i64, EventRow>,
+    pub registry: BTreeMap<(&'static str, String), String>,
     pub tallies: Vec<(i64, String)>,
     pub notifications: Vec<Notification>,
     /// Rows written since the checks last looked.
@@ -162,6 +163,10 @@ impl Tables {
             !commit.drop_steps.iter().any(|(of, numbers)| of == id && numbers.contains(number))
         });
         self.steps.extend(commit.steps.iter().map(|row| ((row.task_id.clone(), row.number), row.step.clone())));
+        for row in &commit.events {
+            assert!(self.events.values().all(|other| other.id != row.id), "the event {} is inserted twice", row.id);
+            self.events.insert(row.seq, row.clone());
+        }
         put(&mut self.links, &commit.links);
         put(&mut self.registry, &commit.registry);
         self.notifications.extend(commit.notifications.iter().cloned());
@@ -270,10 +275,32 @@ impl Storage for Memory {
             .min())
     }
 
-    async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        let db = unless_real!(self.dependents(id, after, limit));
-        let links = db.links.range((id.clone(), after + 1)..(id.clone(), i64::MAX));
-        Ok(links.take(limit).map(|((_, seq), dependent)| (*seq, dependent.clone())).collect())
+    async fn links(&mut self, reads: &[LinkRead]) -> Result<Vec<Vec<(i64, TaskId)>>> {
+        let db = unless_real!(self.links(reads));
+        let page = |LinkRead { list, after, limit }: &LinkRead| {
+            let links = db.links.range((list.clone(), after + 1)..(list.clone(), i64::MAX));
+            links.take(*limit).map(|((_, place), task)| (*place, task.clone())).collect()
+        };
+        Ok(reads.iter().map(page).collect())
+    }
+
+    async fn next_events(&mut self, reads: &[(Topic, i64)]) -> Result<Vec<Option<(i64, usize)>>> {
+        let db = unless_real!(self.next_events(reads));
+        let next = |(topic, after): &(Topic, i64)| {
+            let mut rows = db.events.range(after + 1..).map(|(_, row)| row);
+            let row = rows.find(|row| row.name == topic.name && (topic.key.is_none() || row.key == topic.key))?;
+            Some((row.seq, row.data.text().len()))
+        };
+        Ok(reads.iter().map(next).collect())
+    }
+
+    async fn events(&mut self, lookup: EventLookup<'_>) -> Result<Vec<EventRow>> {
+        let db = unless_real!(self.events(lookup));
+        let is_wanted = |row: &&EventRow| match lookup {
+            EventLookup::Ids(ids) => ids.contains(&row.id),
+            EventLookup::Seqs(seqs) => seqs.contains(&row.seq),
+        };
+        Ok(db.events.values().filter(is_wanted).cloned().collect())
     }
 
     /// The simulated users call the leader itself.

@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use baton_shared::{
     AppName, Json, Label, Status, TaskId, TaskSpec,
-    api::{AppLimits, ClaimCall, ClaimRequest, RetryOptions},
+    api::{AppLimits, AppSettings, ClaimCall, ClaimRequest, RetryOptions},
     json,
 };
 use fastrand::Rng;
 
-use super::functions::{MAP_CONCURRENCY, MESSAGE_NAME};
+use super::{
+    functions::{MAP_CONCURRENCY, MESSAGE_NAME},
+    patterns::{BATCH_SIZE, DOOMED_GROUP},
+};
 use crate::{
     lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
     scheduler::{FailureCounts, Reply, Request, Submission},
@@ -58,6 +61,9 @@ pub struct Users {
     /// Whether they interrupt tasks, which can make a stage run again.
     pub meddle: bool,
     pub debounced: Vec<Debounced>,
+    /// The number of the last event, and the ids of those that the manager has said are stored.
+    pub events: usize,
+    pub published: BTreeSet<Label>,
     claims: Vec<(TaskId, Label)>,
 }
 
@@ -86,7 +92,8 @@ impl Users {
     pub fn take_reply(&mut self, number: usize, reply: Reply) {
         match reply {
             Reply::Task(task, _) if number >= DEBOUNCED => self.debounced[number - DEBOUNCED].taken_by = Some(task.id),
-            Reply::Task(task, _) if task.id.starts_with('e') => {}
+            Reply::Task(task, _) if task.id.starts_with(['e', 'p', 'r']) => {}
+            Reply::Published(event, _) => self.published.extend([event.id]),
             Reply::Task(task, _) if number > 0 => drop(self.delivered.insert(number, task.id)),
             Reply::Task(task, _) => self.acknowledged.extend([task.id]),
             Reply::Ids(ids, _) => self.acknowledged.extend(ids),
@@ -98,6 +105,32 @@ impl Users {
             Reply::Recounted(keys) => assert!(keys.is_empty(), "permits are miscounted: {keys:?}"),
             _ => {}
         }
+    }
+
+    /// Nobody meddles with it.
+    pub fn submission(&mut self, fields: &str) -> Request {
+        self.submitted += 1;
+        submission(&format!(r#"{{"id":"p{}",{fields}}}"#, self.submitted))
+    }
+
+    /// A few items (`t`) of one batch, or of two.
+    pub fn submit_items(&mut self, random: &mut Rng) -> Request {
+        let item = |_| {
+            self.submitted += 1;
+            let mut pick = |choices: &[&str]| choices[random.usize(..choices.len())].to_owned();
+            let rate = format!(r#","rate_key":"r1","rate_limit":{{"count":{KEY_RATE},"per":1}}"#);
+            let limit =
+                pick(&["", "", "", &rate, r#","order_key":"o1""#, r#","concurrency_key":"k1""#, r#","expires":0.8"#]);
+            let share = pick(&["", "", r#","group":"g""#, r#","priority":5"#]);
+            let (app, method) = (pick(&["a", "a", "b"]), pick(&["flaky", "flaky", "work"]));
+            let text = format!(
+                r#"{{"id":"t{:02}","app_name":"{app}","batch":{{"size":{BATCH_SIZE},"wait":0.3}},"max_retries":2,
+                "retry_delay":0.1,"max_exec_timeout":2,"commands":[{{"method":"{method}"}}]{limit}{share}}}"#,
+                self.submitted
+            );
+            Submission::new(TaskSpec::parse(&text).unwrap(), || unreachable!())
+        };
+        Request::SubmitAll((0..BATCH_SIZE + 1).map(item).collect())
     }
 
     /// A task that is debounced (`d`) or that expires (`e`). Nobody meddles with these, and they outlast any faults.
@@ -162,6 +195,8 @@ impl Users {
                 r#""function","params":["race","caught","first","race"]"#,
                 r#""function","params":["caught","beside","message","flaky"]"#,
                 r#""function","params":["message","step","again","race","again","flaky"]"#,
+                r#""function","params":["event","step","news","event"]"#,
+                r#""function","params":["eventually","flaky","again","news","eventually"]"#,
             ];
             let odd = [
                 r#""fail""#,
@@ -184,16 +219,18 @@ impl Users {
         let callbacks = format!(r#","notify":true,"on_success":{callback},"on_failure":{callback}"#);
         let rates =
             ["r1", "r2"].map(|key| format!(r#","rate_key":"{key}","rate_limit":{{"count":{KEY_RATE},"per":1}}"#));
+        let doomed = format!(r#","group":"{DOOMED_GROUP}""#);
         let fields = [
             pick(&["", "", "", "", &rates[0], &rates[0], &rates[1], r#","expires":0.8"#]),
             pick(&[r#","app_name":"a""#, r#","app_name":"a""#, r#","app_name":"b""#, ""]),
             pick(&["", r#","max_retries":2,"retry_delay":0.2"#]),
             pick(&["", "", r#","concurrency_key":"k1""#, r#","concurrency_key":"k2","concurrency_limit":2"#]),
-            pick(&["", "", r#","priority":5"#, r#","group":"g""#, r#","delay":0.5"#, r#","unique_key":"u""#]),
+            pick(&["", "", r#","priority":5"#, r#","group":"g""#, &doomed, r#","delay":0.5"#, r#","unique_key":"u""#]),
             pick(&["", "", r#","on_resume":"revert""#, r#","max_restarts":0"#, r#","reclaim_delay":0.3"#]),
             pick(&["", "", "", "", &earlier, &follower]),
             pick(&["", "", r#","linger":0.5"#, r#","linger":5"#]),
             pick(&["", r#","cleanup":2"#]),
+            pick(&["", "", "", r#","order_key":"o1""#, r#","order_key":"o2""#]),
             pick(&["", r#","queue_timeout":"never""#]),
             kws,
             if is_workflow { callbacks } else { pick(&["", r#","restart_policy":"FIRST""#]) },
@@ -230,7 +267,7 @@ impl Users {
             r#"{"max_retries":1}"#,
             r#"{"kws":{"n":2},"meta":"edited"}"#,
         ];
-        let action = random.u8(..16);
+        let action = random.u8(..17);
         self.restarted.extend(matches!(action, 4 | 5 | 7 | 8 | 11).then(|| id.clone()).filter(|_| is_plain));
         match action {
             0 => vec![command(Command::Cancel)],
@@ -250,8 +287,9 @@ impl Users {
             }
             9 => vec![Request::PutApp(
                 AppName::unchecked("a"),
-                AppLimits { paused: random.bool(), ..AppLimits::default() },
+                AppSettings::new(AppLimits { paused: random.bool(), ..AppLimits::default() }, None),
             )],
+            16 => vec![self.delete_group(tasks)],
             10 => vec![Request::Recount(None)],
             11 if is_plain => {
                 self.rewound.insert(id.clone());
@@ -306,6 +344,8 @@ impl Users {
         let wants_message = sides().any(|side| matches!(side.on, Awaited::Message(_)));
         let needs_name = task.open_waits().iter().any(|wait| wait.step.is_some());
         match task.status {
+            _ if task.id.starts_with('s') => None,
+            Status::Waiting if !task.wanted_topics().is_empty() => Some(self.publish(random)),
             Status::Paused => Some(Request::Command(id, Command::Resume)),
             _ if !task.spec.enabled() => {
                 Some(Request::Command(id, Command::Patch(json::parse(r#"{"enabled":true}"#).unwrap())))

@@ -15,7 +15,7 @@ use super::{
     timing_checks::{EPOCH_MILLIS, StartChecks},
     users::Users,
 };
-use crate::scheduler::{Clock, FailureQuery, Input, Request, Scheduler, Settings};
+use crate::scheduler::{Clock, FailureQuery, Input, Request, ScheduleAction, Scheduler, Settings, kind};
 
 const STORM_MILLIS: u64 = 4_000;
 /// One seed in so many runs on SQLite, which is many times slower than the model.
@@ -59,9 +59,14 @@ pub fn run(seed: u64, is_verbose: bool) {
     world.db.0.lock().unwrap().sql = seed.is_multiple_of(REAL_SQL_EVERY).then(Sql::new);
     ["a", "a", "b", "b"].into_iter().for_each(|app| world.start_executor(app));
     world.take_lease();
-    let limits = format!(r#"{{"max_concurrency":{MAX_CONCURRENCY},"rate_limit":{{"count":{RATE},"per":1}}}}"#);
+    let limits = format!(
+        r#"{{"max_concurrency":{MAX_CONCURRENCY},"group_concurrency":1,"rate_limit":{{"count":{RATE},"per":1}}}}"#
+    );
     world.step(vec![Request::PutApp(AppName::unchecked("b"), json::parse(&limits).unwrap())]);
 
+    while !world.db.0.lock().unwrap().registry.keys().any(|(of, _)| *of == kind::DEFINITIONS) {
+        world.step(Vec::new());
+    }
     if !is_calm {
         (world.network.chance, world.danger) = (world.random.f64() * 0.15, world.random.f64() * 0.04);
     }
@@ -74,6 +79,12 @@ pub fn run(seed: u64, is_verbose: bool) {
         world.break_things();
         world.refuse_rows();
         let edited = (world.random.u8(..4) == 0).then(|| Users::edit_queued(&mut world.random, &world.checks.tasks));
+        let pattern = match world.random.u8(..24) {
+            0 => Some(world.users.submit_items(&mut world.random)),
+            1..3 => Some(world.users.publish(&mut world.random)),
+            3..6 => Some(world.users.tend_schedules(&mut world.random)),
+            _ => None,
+        };
         // A few at a time, so that tasks fail, are retried and are deleted on both sides of the count's place.
         let counted = world.now.is_multiple_of(7).then_some(Request::CountFailures(2));
         world.step(
@@ -82,6 +93,7 @@ pub fn run(seed: u64, is_verbose: bool) {
                 .chain(counted)
                 .chain(edited.flatten())
                 .chain(timed)
+                .chain(pattern)
                 .chain(interfered.into_iter().flatten())
                 .collect(),
         );
@@ -98,19 +110,23 @@ pub fn run(seed: u64, is_verbose: bool) {
     while world.leader.as_ref().is_none_or(|leader| !leader.inputs.is_empty()) {
         world.step(Vec::new());
     }
-    while let Some(task) = world
-        .checks
-        .tasks
-        .values()
-        .find(|task| !task.is_done() || task.open_attempt.is_some() || !task.paged_work.is_empty())
-    {
+    while let Some(task) = world.checks.tasks.values().find(|task| {
+        !task.is_done()
+            || task.open_attempt.is_some()
+            || !task.paged_work.is_empty()
+            || task.wake_at.is_some()
+            || task.spec.cron.is_some()
+    }) {
         let open = || world.checks.tasks.values().filter(|task| !task.is_done());
         let places =
             || Vec::from_iter(open().map(|task| (&task.id, task.status, &task.queue, task.permit, task.rate())));
         assert!(world.now < TIME_LIMIT_MILLIS, "{} never ends, among {:?}: {task:?}", task.id, places());
         let unpause = Request::PutApp(AppName::unchecked("a"), Default::default());
         let requests = (world.random.u8(..8) == 0).then_some(unpause);
-        world.step(requests.into_iter().collect());
+        let schedules = world.checks.tasks.values().filter(|task| task.spec.cron.is_some());
+        let deletions: Vec<_> =
+            schedules.map(|task| Request::Schedule(task.id.clone(), ScheduleAction::Delete)).collect();
+        world.step(requests.into_iter().chain(deletions).collect());
         if is_calm {
             starts.check(&world.checks.tasks, &world.executors, world.now);
         }
@@ -281,6 +297,7 @@ impl World {
         for (number, reply) in output.replies {
             reply.into_iter().for_each(|reply| self.users.take_reply(number, reply));
         }
+        output.entries.iter().for_each(|entry| super::patterns::check_entry(&entry.body));
         output.entries.iter().for_each(|entry| self.network.publish(&mut self.random, self.now, entry));
         (!self.happens()).then_some(())?;
         self.network.acknowledge(&output.receipts);

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use baton_shared::{AppName, Label, TaskId, api::Range, limits::MIB};
 
 use super::{
-    Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
+    LinkRead, Lookup, Result, RowKind, Session, Storage, StoredRow, Tally,
     session::{Row, Value},
     shared_values::{self, Reference, Slot},
 };
-use crate::lifecycle::{Target, Task};
+use crate::lifecycle::{Target, Task, list};
 
 /// A page ends with the task that takes it past this.
 pub const PAGE_BYTES: usize = 16 * MIB;
@@ -54,6 +54,11 @@ impl Session {
     pub async fn brief_tasks(&mut self, ids: &[TaskId]) -> Result<Vec<Task>> {
         let rows = self.tasks(Lookup::Ids(ids)).await?;
         Ok(self.complete(rows, Detail::Brief).await?.0)
+    }
+
+    /// The `seq` and id of tasks that wait for `id`, in order.
+    pub async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
+        Ok(self.links(&[LinkRead { list: id.clone(), after, limit }]).await?.pop().unwrap_or_default())
     }
 
     /// Those of these that other tasks wait for, or were cancelled for.
@@ -111,6 +116,19 @@ impl Session {
 
     /// Reads what these rows lack, and makes tasks of them in order. Also gives whether the page was full before the last.
     pub(super) async fn complete(&mut self, rows: Vec<StoredRow>, detail: Detail) -> Result<(Vec<Task>, bool)> {
+        let (mut tasks, is_cut) = self.read_rest(rows, detail).await?;
+        let mut blocked: Vec<_> = tasks.iter_mut().filter(|task| task.awaits_turn()).collect();
+        let first = |key| LinkRead { list: list::of_order_key(key), after: 0, limit: 1 };
+        let reads: Vec<_> = blocked.iter().filter_map(|task| task.spec.order_key.as_ref()).map(first).collect();
+        if !reads.is_empty() {
+            for (task, mut line) in blocked.iter_mut().zip(self.links(&reads).await?) {
+                task.passing.blocked_by = line.pop().map(|(_, id)| id).filter(|id| *id != task.id);
+            }
+        }
+        Ok((tasks, is_cut))
+    }
+
+    async fn read_rest(&mut self, rows: Vec<StoredRow>, detail: Detail) -> Result<(Vec<Task>, bool)> {
         let (mut rows, mut tasks, mut bytes, mut values) = (rows.into_iter(), Vec::new(), 0, HashMap::new());
         while rows.len() > 0 {
             let chunk = next_chunk(&mut rows, |row| row.size);
@@ -179,12 +197,23 @@ impl Session {
 
     pub async fn with_id_starting(&mut self, start: &str, apps: Option<&[Label]>, limit: usize) -> Result<Vec<Task>> {
         let end = format!("{start}{}", char::MAX);
-        self.show_among(apps, "id >= $1 AND id <= $2", vec![start.into(), end.as_str().into()], "id", limit).await
+        self.show_among(apps, "id >= $1 AND id <= $2", vec![start.into(), end.as_str().into()], "id", limit)
+            .await
+            .map(|page| page.0)
     }
 
-    /// Tasks that have a schedule, in order of submission.
-    pub async fn with_cron(&mut self, after: i64, apps: Option<&[Label]>, limit: usize) -> Result<Vec<Task>> {
-        self.show_among(apps, "cron IS NOT NULL AND seq > $1", vec![after.into()], "seq", limit).await
+    /// Tasks that have a schedule, in order of submission, and whether there may be more.
+    pub async fn with_cron(
+        &mut self,
+        after: i64,
+        apps: Option<&[Label]>,
+        group: Option<&Label>,
+        limit: usize,
+    ) -> Result<(Vec<Task>, bool)> {
+        let values = std::iter::once(after.into()).chain(group.map(|group| group.as_str().into())).collect();
+        let condition =
+            format!("cron IS NOT NULL AND seq > $1{}", if group.is_some() { " AND group_name = $2" } else { "" });
+        self.show_among(apps, &condition, values, "seq", limit).await
     }
 
     async fn show_among<'a>(
@@ -194,11 +223,13 @@ impl Session {
         mut values: Vec<Value<'a>>,
         order: &str,
         limit: usize,
-    ) -> Result<Vec<Task>> {
+    ) -> Result<(Vec<Task>, bool)> {
         values.extend(apps.map(|apps| Value::texts(apps.iter().map(Label::as_str))));
         let among =
             apps.map(|_| format!("AND coalesce(app_name, '') {}", self.among(values.len()))).unwrap_or_default();
-        self.show(&format!("{condition} {among} ORDER BY {order} LIMIT {limit}"), &values, Detail::Brief).await
+        let rows = self.find(&format!("{condition} {among} ORDER BY {order} LIMIT {limit}"), &values).await?;
+        let is_full = rows.len() == limit;
+        self.complete(rows, Detail::Brief).await.map(|(tasks, is_cut)| (tasks, is_full || is_cut))
     }
 
     async fn show(&mut self, condition: &str, values: &[Value<'_>], detail: Detail) -> Result<Vec<Task>> {

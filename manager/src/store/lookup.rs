@@ -2,11 +2,15 @@
 
 use std::collections::HashSet;
 
-use baton_shared::{Failure, Label, Status, TaskId, Timestamp, api::Step, json};
+use baton_shared::{
+    Failure, Label, Status, TaskId, Timestamp,
+    api::{Step, Topic},
+    json,
+};
 
 use super::{
-    Commit, Detail, Extent, FULL_EVERY, Lookup, Position, Result, STOPPING, Session, StepRange, Storage, StoredRow,
-    StoredSummary,
+    Commit, Detail, EventLookup, EventRow, Extent, FULL_EVERY, LinkRead, Lookup, Position, Result, STOPPING, Session,
+    StepRange, Storage, StoredRow, StoredSummary,
     session::{NOT_UTF8, Value},
     shelf,
 };
@@ -147,11 +151,28 @@ impl Storage for Session {
         Ok(self.query(sql, &[after.millis().into()]).await?.first().map(|row| (row.int(0), row.int(1))))
     }
 
-    async fn dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Vec<(i64, TaskId)>> {
-        let sql =
-            "SELECT seq, dependent_id FROM baton_dependents WHERE task_id = $1 AND seq > $2 ORDER BY seq LIMIT $3";
-        let rows = self.query(sql, &[id.as_str().into(), after.into(), limit.into()]).await?;
-        Ok(rows.iter().map(|row| (row.int(0), TaskId::unchecked(&row.text(1)))).collect())
+    async fn links(&mut self, reads: &[LinkRead]) -> Result<Vec<Vec<(i64, TaskId)>>> {
+        let sql = "SELECT {0}, seq, dependent_id FROM baton_dependents WHERE task_id = {1} AND seq > {2} ORDER BY seq LIMIT {3}";
+        let columns = [
+            Value::ints(0..reads.len() as i64),
+            Value::texts(reads.iter().map(|read| read.list.as_str())),
+            Value::ints(reads.iter().map(|read| read.after)),
+            Value::ints(reads.iter().map(|read| read.limit as i64)),
+        ];
+        let mut pages = vec![Vec::new(); reads.len()];
+        for row in self.query_each(sql, &columns).await? {
+            pages[row.int(0) as usize].push((row.int(1), TaskId::unchecked(&row.text(2))));
+        }
+        pages.iter_mut().for_each(|page| page.sort());
+        Ok(pages)
+    }
+
+    async fn next_events(&mut self, reads: &[(Topic, i64)]) -> Result<Vec<Option<(i64, usize)>>> {
+        self.first_events_after(reads).await
+    }
+
+    async fn events(&mut self, lookup: EventLookup<'_>) -> Result<Vec<EventRow>> {
+        self.find_events(lookup).await
     }
 
     async fn requests(&mut self, limit: usize) -> Result<Vec<(String, String)>> {

@@ -35,6 +35,13 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// Its group, if it asks for all that the group has, in some applications or in all.
+    pub fn only_group(&self) -> Option<&Label> {
+        let Conditions { after, before, .. } = self.conditions;
+        let is_narrowed = !self.statuses.is_empty() || self.parent.is_some() || after.or(before).is_some();
+        self.group.as_ref().filter(|_| !is_narrowed && !self.conditions.needs_scan())
+    }
+
     /// For a task that was read without its large values.
     pub fn fits(&self, task: &Task) -> bool {
         let parent = task.origin.parent.as_ref().map(|parent| &parent.id);

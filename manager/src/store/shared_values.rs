@@ -8,7 +8,7 @@ use std::{mem::take, sync::Arc};
 use baton_shared::{Invalid, Json, Label, Stage, json};
 use serde::{Deserialize, Serialize};
 
-use crate::lifecycle::{Task, create};
+use crate::lifecycle::Task;
 
 /// A smaller value costs less to repeat than to look up.
 const LEAST_BYTES: usize = 1_024;
@@ -56,7 +56,7 @@ impl Value {
     /// Its digest and its size. Stages have other digests than the same text as plain JSON.
     pub fn identify(&self) -> (Label, usize) {
         let (body, kind) = (self.body(), if matches!(self, Self::Stages(_)) { "s" } else { "" });
-        (Label::unchecked(&format!("{kind}{}", create::digest(&body))), body.len())
+        (Label::unchecked(&format!("{kind}{}", baton_shared::text::digest(&body))), body.len())
     }
 
     /// The same for all its clones.

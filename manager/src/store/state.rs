@@ -6,8 +6,11 @@
 use std::{borrow::Cow, collections::VecDeque};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Status, TaskId, Timestamp, api::Progress, json, limits,
-    template::Inputs, wire::is_default,
+    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Status, TaskId, TaskSpec, Timestamp,
+    api::{Progress, Topic},
+    json, limits,
+    template::Inputs,
+    wire::is_default,
 };
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +21,7 @@ use super::{
 };
 use crate::lifecycle::{
     Attempt, AttemptState, Claim, Cleanup, Event, Gives, HistoryRecord, Mailbox, Members, Origin, PagedWork, Parent,
-    Phase, Records, Rollback, StageRetries, SubtaskState, Task, Times,
+    Phase, Records, Rollback, StageRetries, SubtaskState, TakenEvents, Task, Times, Turn,
 };
 
 pub fn write(task: &Task) -> String {
@@ -65,6 +68,8 @@ struct StoredState<'a> {
     queued: Option<i64>,
     #[serde(rename = "ended", skip_serializing_if = "is_default")]
     finished: Option<i64>,
+    #[serde(skip_serializing_if = "is_default")]
+    scheduled: Option<i64>,
     #[serde(rename = "by", skip_serializing_if = "is_default")]
     executor_id: Option<ExecutorId>,
     #[serde(skip_serializing_if = "is_default")]
@@ -73,6 +78,16 @@ struct StoredState<'a> {
     open_attempt: Option<StoredAttempt<'a>>,
     #[serde(rename = "pause", skip_serializing_if = "is_default")]
     pause_requested: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    discarded: bool,
+    /// Its place at its order key, and whether its turn has come.
+    #[serde(skip_serializing_if = "is_default")]
+    turn: Option<(i64, bool)>,
+    /// The name and key of each topic, and the `seq` of its last event.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    events: Vec<(Label, Option<Label>, i64)>,
+    #[serde(skip_serializing_if = "is_default")]
+    events_after: i64,
     #[serde(skip_serializing_if = "Option::is_none")]
     wait: Option<StoredStageWait>,
     /// A function's waits, and whether it can do nothing until one of them has ended.
@@ -152,6 +167,11 @@ impl<'a> StoredState<'a> {
             progress: task.progress.as_ref().map(Cow::Borrowed),
             open_attempt: task.open_attempt.as_ref().map(StoredAttempt::of),
             pause_requested: task.pause_requested,
+            scheduled: task.times.scheduled.map(Timestamp::millis),
+            discarded: task.is_discarded,
+            turn: task.turn.map(|turn| (turn.place, turn.has_come)),
+            events: task.events.last.iter().map(|(topic, seq)| (topic.name.clone(), topic.key.clone(), *seq)).collect(),
+            events_after: task.events.floor,
             wait: StoredStageWait::of(task),
             waits: task.waits.iter().filter(|wait| wait.step.is_some()).map(StoredWait::of).collect(),
             blocked: task.is_waiting() && task.waits.iter().any(|wait| wait.step.is_some()),
@@ -205,10 +225,17 @@ impl<'a> StoredState<'a> {
                 queued: self.queued.map(Timestamp::from_millis),
                 finished: self.finished.map(Timestamp::from_millis),
                 keep_until: self.keep_until,
+                scheduled: self.scheduled.map(Timestamp::from_millis),
                 began: self.run_began,
             },
             records: Records { logs: self.logs.0, next_log: (self.logs.1, self.logs.2), runs: self.runs },
             pause_requested: self.pause_requested,
+            is_discarded: self.discarded,
+            turn: self.turn.map(|(place, has_come)| Turn { place, has_come }),
+            events: TakenEvents {
+                last: self.events.into_iter().map(|(name, key, seq)| (Topic { name, key }, seq)).collect(),
+                floor: self.events_after,
+            },
             job_id: self.job.unwrap_or_else(|| blank.job_id.clone()),
             stage: self.stage,
             stages_begun: self.stages_begun,
@@ -258,6 +285,8 @@ struct StoredAttempt<'a> {
     mode: StoredMode,
     #[serde(default, skip_serializing_if = "is_default")]
     is_superseded: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    passenger: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     claim: Option<StoredClaim>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -284,6 +313,7 @@ impl<'a> StoredAttempt<'a> {
                 AttemptState::Stopping => StoredMode::Stopping,
             },
             is_superseded: attempt.is_superseded,
+            passenger: attempt.is_passenger,
             claim: attempt.claim.clone().map(StoredClaim),
             wait_reports: attempt.wait_reports,
         }
@@ -300,6 +330,7 @@ impl<'a> StoredAttempt<'a> {
                 StoredMode::Stopping => AttemptState::Stopping,
             },
             is_superseded: self.is_superseded,
+            is_passenger: self.passenger,
             claim: self.claim.map(|stored| stored.0),
             wait_reports: self.wait_reports,
             told: 0,
@@ -402,6 +433,8 @@ pub struct StoredOrigin {
     fingerprint: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
     has_continued: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    next_spec: Option<Box<TaskSpec>>,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -410,19 +443,23 @@ struct StoredParent {
     #[serde(rename = "family")]
     group: i64,
     depth: u32,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    order_keys: Vec<Label>,
 }
 
 impl From<Origin> for StoredOrigin {
-    fn from(Origin { parent, inputs, fingerprint, has_continued }: Origin) -> Self {
-        let parent = parent.map(|Parent { id, group, depth }| StoredParent { id, group, depth });
-        Self { parent, inputs, fingerprint, has_continued }
+    fn from(Origin { parent, inputs, fingerprint, has_continued, next_spec }: Origin) -> Self {
+        let parent =
+            parent.map(|Parent { id, group, depth, order_keys }| StoredParent { id, group, depth, order_keys });
+        Self { parent, inputs, fingerprint, has_continued, next_spec }
     }
 }
 
 impl From<StoredOrigin> for Origin {
-    fn from(StoredOrigin { parent, inputs, fingerprint, has_continued }: StoredOrigin) -> Self {
-        let parent = parent.map(|StoredParent { id, group, depth }| Parent { id, group, depth });
-        Self { parent, inputs, fingerprint, has_continued }
+    fn from(StoredOrigin { parent, inputs, fingerprint, has_continued, next_spec }: StoredOrigin) -> Self {
+        let parent =
+            parent.map(|StoredParent { id, group, depth, order_keys }| Parent { id, group, depth, order_keys });
+        Self { parent, inputs, fingerprint, has_continued, next_spec }
     }
 }
 

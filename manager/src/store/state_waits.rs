@@ -1,6 +1,6 @@
 //! The parts of a task's `state` that are about its waits and its subtasks. The rules of `state.rs` hold here too.
 
-use baton_shared::{Failure, Json, Label, Timestamp, wire::is_default};
+use baton_shared::{Failure, Json, Label, Timestamp, api::Topic, wire::is_default};
 use serde::{Deserialize, Serialize};
 
 use crate::lifecycle::{Awaited, Gives, Side, SubtaskGroup, Task, Wait};
@@ -28,7 +28,7 @@ impl StoredStageWait {
         let sides = &task.waits.first().filter(|wait| wait.step.is_none() && task.is_waiting())?.sides;
         let on = match sides.first()?.on {
             Awaited::Timer(time) | Awaited::Timeout(time) => StageAwaited::Timer(time),
-            Awaited::Message(_) => StageAwaited::Message,
+            Awaited::Message(_) | Awaited::Event(_) => StageAwaited::Message,
             Awaited::Subtasks(_) => StageAwaited::Subtasks,
             Awaited::Dependencies => StageAwaited::Dependencies,
         };
@@ -94,6 +94,7 @@ enum AwaitedFormat {
     Timer(Timestamp),
     Timeout(Timestamp),
     Message(Option<Label>),
+    Event(Topic),
     Subtasks(i64),
     Dependencies,
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use baton_shared::{
     Json, Label, TaskId, Timestamp,
-    api::{Notification, Step},
+    api::{Notification, Step, Topic},
 };
 
-use super::{Block, LogRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
+use super::{Block, EventRow, LogRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -68,6 +68,21 @@ pub struct QueueRead {
     pub limit: usize,
 }
 
+/// A page of a list of tasks: those that wait for a task, an order key or an event.
+#[derive(Debug, Clone)]
+pub struct LinkRead {
+    pub list: TaskId,
+    pub after: i64,
+    pub limit: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum EventLookup<'a> {
+    /// Their data is left out.
+    Ids(&'a [Label]),
+    Seqs(&'a [i64]),
+}
+
 /// What a manager needs to know when it takes the lease.
 #[derive(Debug, Default)]
 pub struct StoredSummary {
@@ -100,7 +115,8 @@ pub struct Commit {
     pub drop_logs: Vec<StepRange>,
     pub runs: Vec<RunRow>,
     pub drop_runs: Vec<StepRange>,
-    /// The key is a task and the `seq` of one that waits for it. The value is that one's id, or none to delete the link.
+    pub events: Vec<EventRow>,
+    /// The key is a list and a place on it. The value is the task there, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
     /// Shared values that may not be stored yet, by digest.
     pub values: Vec<(Label, String)>,
@@ -127,6 +143,8 @@ impl Commit {
             && self.deletes.is_empty()
             && self.registry.is_empty()
             && self.replies.is_empty()
+            && self.events.is_empty()
+            && self.links.is_empty()
             && self.tally.is_none()
     }
 }
@@ -149,13 +167,15 @@ pub trait Storage {
     /// The earliest `wake_at` that is later than `after`.
     fn next_wake(&mut self, after: Timestamp) -> impl Future<Output = Result<Option<Position>>> + Send;
 
-    /// The `seq` and id of tasks that wait for `id`, in order.
-    fn dependents(
-        &mut self,
-        id: &TaskId,
-        after: i64,
-        limit: usize,
-    ) -> impl Future<Output = Result<Vec<(i64, TaskId)>>> + Send;
+    /// For each read, the place and id of the tasks on that list, in order.
+    fn links(&mut self, reads: &[LinkRead]) -> impl Future<Output = Result<Vec<Vec<(i64, TaskId)>>>> + Send;
+
+    /// For each topic, the `seq` and size of its first event after the `seq` that is given.
+    fn next_events(&mut self, reads: &[(Topic, i64)])
+    -> impl Future<Output = Result<Vec<Option<(i64, usize)>>>> + Send;
+
+    /// Those that exist, in any order.
+    fn events(&mut self, lookup: EventLookup<'_>) -> impl Future<Output = Result<Vec<EventRow>>> + Send;
 
     /// The id and body of requests that other managers have left, and that have no reply yet.
     fn requests(&mut self, limit: usize) -> impl Future<Output = Result<Vec<(String, String)>>> + Send;

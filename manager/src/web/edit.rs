@@ -10,11 +10,12 @@ use super::{
 };
 use crate::{
     api::{Access, Api, Outcome, Params, Problem},
-    lifecycle::{Task, create},
+    lifecycle::{Task, edit},
 };
 
 /// A form triples the size of JSON, and has a limit of its own.
 const MOST_BYTES: usize = 20_000;
+const TRIES: usize = 5;
 
 /// Each field as the form shows it.
 fn fields(task: &Task) -> [(&'static str, String); 4] {
@@ -30,7 +31,7 @@ fn fields(task: &Task) -> [(&'static str, String); 4] {
 
 /// It stands for a field's text, whatever a browser has done to that.
 fn version(text: &str) -> String {
-    create::digest(&with_marks_shown(text.replace("\r\n", "\n").replace('\r', "\n").trim()))
+    baton_shared::text::digest(&with_marks_shown(text.replace("\r\n", "\n").replace('\r', "\n").trim()))
 }
 
 fn base_of(name: &str) -> String {
@@ -87,8 +88,20 @@ pub fn form(task: &Task, sent: Option<&Params>) -> Markup {
 
 /// Changes only the fields that the reader has changed, and says what it did.
 pub async fn save(api: &Api, access: &Access, id: &TaskId, form: &Params) -> Outcome<&'static str> {
+    // The other change may be of another field. If not, the next try says what it was.
+    for _ in 0..TRIES - 1 {
+        match try_to_save(api, access, id, form).await {
+            Err(problem) if problem.detail == edit::CHANGED_MEANWHILE => {}
+            outcome => return outcome,
+        }
+    }
+    try_to_save(api, access, id, form).await
+}
+
+async fn try_to_save(api: &Api, access: &Access, id: &TaskId, form: &Params) -> Outcome<&'static str> {
+    let task = api.task(id).await?;
     let (mut patch, mut has_changed, mut conflicts) = (Box::<TaskPatch>::default(), false, String::new());
-    for (name, now) in fields(&api.task(id).await?) {
+    for (name, now) in fields(&task) {
         let Some(text) = typed(form, name, &now).filter(|text| version(text) != version(&now)) else { continue };
         if form.values(&base_of(name)).any(|was| was != version(&now)) {
             conflicts += &format!(" Its {name} is now: {}", cut(&now, 400));
@@ -112,7 +125,7 @@ pub async fn save(api: &Api, access: &Access, id: &TaskId, form: &Params) -> Out
         return Err(Problem::new(StatusCode::PRECONDITION_FAILED, format!("{advice}{conflicts}")));
     }
     if has_changed {
-        api.patch(access, id.clone(), patch).await?;
+        api.patch(access, id.clone(), patch, Some(edit::version(&task.spec))).await?;
     }
     Ok(if has_changed { "Saved the changes." } else { "There was no change to save." })
 }

@@ -11,14 +11,14 @@ use super::{
 };
 use crate::{
     api::{Api, Outcome, Params, Problem},
-    lifecycle::{Awaited, Task, Wait, control::Command, create, describe},
+    lifecycle::{Awaited, Task, Wait, control::Command, describe},
 };
 
 const SHOWN: usize = 100;
 
 /// It differs for a later wait of the same name.
 fn key(task: &Task, wait: &Wait) -> String {
-    create::digest(&format!("{} {} {:?} {}", task.job_id, task.stage, wait.step, wait.began))
+    baton_shared::text::digest(&format!("{} {} {:?} {}", task.job_id, task.stage, wait.step, wait.began))
 }
 
 /// A task that is paused or has no executor leaves it unread, so its wait is still open.

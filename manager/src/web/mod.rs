@@ -5,6 +5,7 @@ mod activity;
 mod chart;
 mod edit;
 mod errors;
+mod events;
 mod failure;
 mod filters;
 mod graph;
@@ -51,7 +52,8 @@ pub fn router(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route("/activity", get(activity::show))
         .route("/tasks/{id}", get(task::show))
         .route("/executors", get(lists::executors).post(actions::on_executor))
-        .route("/schedules", get(schedules::show))
+        .route("/schedules", get(schedules::show).post(schedules::act))
+        .route("/events", get(events::show))
         .route("/boards", get(lists::boards))
         .route("/types", get(lists::types))
         .route("/pulse", get(async |api: State, caller: Caller| Page::live(&api, &caller, "", html! {})))

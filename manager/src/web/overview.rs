@@ -135,6 +135,7 @@ fn application(name: &str, app: &AppStats, charts: Markup, methods_url: &str, no
                     li { "Slots" strong { (number(app.slots.into())) } }
                 }
                 @if let Some(most) = app.limits.max_concurrency { li { "At most" strong { (most) " at once" } } }
+                @if let Some(most) = app.group_concurrency { li { "Each group" strong { (most) " at once" } } }
                 @if let Some(rate) = app.limits.rate_limit { li { "Rate limit" strong { (rate.count) " in " (rate.per) } } }
                 @if !name.is_empty() { li.last { a href=(methods_url) { "By method" } } }
             }

@@ -26,13 +26,14 @@ const SCRIPT: &str = concat!(
 const ICON: &str = "data:image/svg+xml,%3Csvg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 16 16'%3E\
     %3Cpath d='M3 13 13 3' stroke='%232f6fde' stroke-width='4' stroke-linecap='round'/%3E%3C/svg%3E";
 
-const SECTIONS: [(&str, &str); 8] = [
+const SECTIONS: [(&str, &str); 9] = [
     ("Overview", "/"),
     ("Tasks", "/tasks"),
     ("Errors", "/errors"),
     ("Activity", "/activity"),
     ("Executors", "/executors"),
     ("Schedules", "/schedules"),
+    ("Events", "/events"),
     ("Boards", "/boards"),
     ("Types", "/types"),
 ];

@@ -189,6 +189,11 @@ fn details(task: &Task, now: Timestamp) -> Markup {
         ("Run", Some(html! { span.id { (task.job_id) } })),
         ("Unique key", spec.unique_key.as_ref().map(text)),
         ("Concurrency key", spec.concurrency_key.as_ref().map(text)),
+        ("Order key", spec.order_key.as_ref().map(text)),
+        ("Behind", task.passing.blocked_by.as_deref().map(task_link)),
+        ("Batch", spec.batch.as_ref().map(|batch| {
+            html! { "up to " (batch.size) ", within " (batch.wait) @if let Some(key) = &batch.key { ", of " (key) } }
+        })),
         ("Rate key", spec.rate_key.as_ref().map(text)),
         ("Rate limit", spec.rate_limit.map(|rate| text(format!("{} in {}", rate.count, rate.per)))),
         ("Debounce", spec.debounce.as_ref().map(|debounce| text(format!("{}, for {}", debounce.key, debounce.period)))),

@@ -5,7 +5,7 @@ use baton_shared::{AppName, Status, Timestamp};
 use super::{times::relative, widgets::counted};
 use crate::{
     api::{Access, Api, Outcome},
-    lifecycle::{Target, Task},
+    lifecycle::{BatchKind, Target, Task},
     scheduler::Overview,
 };
 
@@ -39,7 +39,7 @@ impl<'a> Reasons<'a> {
             }
             _ if task.is_done() || task.status == Status::Executed => return None,
             _ if task.status == Status::Paused => "Paused, until it is resumed.".to_owned(),
-            _ if task.is_waiting() => format!("Waiting for {}.", task.waiting_for()?),
+            _ if task.is_waiting() || task.awaits_turn() => format!("Waiting for {}.", task.waiting_for()?),
             _ if !task.spec.enabled() && task.ending().is_none() => "Disabled.".to_owned(),
             (Some(_), _) | (_, Some(_)) if self.outage.is_some() && AppName::board_in(task.app()).is_none() => {
                 format!("It cannot start: {}.", self.outage?)
@@ -57,7 +57,11 @@ impl<'a> Reasons<'a> {
                 format!("Drained: every executor that has the method “{method}” takes no more tasks.")
             }
             (Some(Target::Method(method)), _) => format!("No executor: none that is alive has the method “{method}”."),
-            (Some(Target::App(app) | Target::Steps(app) | Target::Waits(app)), _) | (None, Some(app))
+            (
+                Some(Target::App(app) | Target::Steps(app) | Target::Waits(app) | Target::Batch(BatchKind { app, .. })),
+                _,
+            )
+            | (None, Some(app))
                 if !self.access.sees(app) =>
             {
                 format!(
@@ -69,7 +73,21 @@ impl<'a> Reasons<'a> {
                     "Held: it has steps, and “{app}” has an executor that is too old to know them. Upgrade or stop that."
                 )
             }
-            (Some(Target::App(app)), _) => self.held_by(app, true),
+            (Some(Target::Batch(kind)), _) if task.due.millis() + kind.wait_millis > now.millis() => {
+                let latest = Timestamp::from_millis(task.due.millis() + kind.wait_millis);
+                format!(
+                    "Its batch is sent when it has {} items, or at the latest {}.",
+                    kind.size,
+                    relative(latest, now)
+                )
+            }
+            (Some(Target::App(app) | Target::Batch(BatchKind { app, .. })), _) => {
+                let most = self.overview.stats.apps.get(app.as_str()).and_then(|app| app.group_concurrency);
+                let limit = most.zip(task.spec.group.as_ref());
+                let limit =
+                    limit.map(|(most, group)| format!(" Also, the group “{group}” may run only {most} at once."));
+                self.held_by(app, true) + &limit.unwrap_or_default()
+            }
             (None, Some(app)) => self.held_by(app, false),
             _ if task.due > now && task.retry_pending => format!("Not due: it is retried {}.", due()),
             _ if task.due > now => format!("Not due: it runs {}.", due()),

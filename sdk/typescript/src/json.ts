@@ -5,7 +5,7 @@ import { isDate } from "node:util/types";
 import { Permanent } from "./errors.js";
 
 /** The most bytes in a task or in a result. */
-const LARGEST_VALUE = 4 << 20;
+export const LARGEST_VALUE = 4 << 20;
 
 export const isTooLarge = (text: string) => 3 * text.length > LARGEST_VALUE && Buffer.byteLength(text) > LARGEST_VALUE;
 

@@ -4,8 +4,16 @@ import { AsyncLocalStorage } from "node:async_hooks";
 /** Sends the executor a notification about one call. */
 export type Tell = (method: string, params: Record<string, unknown>) => void;
 
+export interface Cause {
+  group?: string | undefined;
+  /** How many failure handlers have led to it. */
+  failures?: number | undefined;
+}
+
 /** What the rest of the library needs of the call that some code runs in. */
 export interface Running {
+  /** What it passes on to the tasks and events that it makes. */
+  readonly cause?: Cause | undefined;
   readonly context: { readonly method: string; readonly taskId: string; readonly traceparent: string | undefined };
   readonly isOpen: boolean;
   /** It is cancelled or has failed, so its signal has aborted. */
@@ -26,6 +34,12 @@ export interface InSocket {
 }
 
 export const running = new AsyncLocalStorage<Running | InSocket>();
+
+/** Code that has outlived its call may be working for anyone, and so has none. */
+export function causeHere(): Cause | undefined {
+  const call = running.getStore();
+  return call?.isOpen ? call.cause : undefined;
+}
 
 /** For the library's own messages, which are no part of a task's log. */
 export function say(message: string, level: "warn" | "error" = "error"): void {

@@ -15,6 +15,17 @@ export function validateIfSync(schema: StandardSchemaV1, value: unknown): void {
   else accepted(outcome);
 }
 
+/** One that takes what any of them does. There is none if one of them is missing, since that takes anything. */
+export function anyOf(schemas: (StandardSchemaV1 | undefined)[]): StandardSchemaV1 | undefined {
+  const [first, ...others] = schemas;
+  if (!first || !others.length) return first;
+  const rest = anyOf(others);
+  if (!rest) return undefined;
+  const validate = (value: unknown) =>
+    andThen(examine(first, value), (outcome) => (outcome.issues ? examine(rest, value) : outcome));
+  return { "~standard": { version: 1, vendor: "baton", validate } };
+}
+
 function accepted(outcome: Outcome): unknown {
   if (!outcome.issues) return outcome.value;
   const explain = (issue: StandardSchemaV1.Issue) => {

@@ -11,6 +11,8 @@ export interface TaskView {
   /** Those that are open, in the order of opening. */
   waits: WaitView[];
   unread_messages: number;
+  /** The task that has its order key, while that is another. */
+  blocked_by?: string;
   [field: string]: unknown;
 }
 
@@ -18,7 +20,13 @@ export interface TaskView {
 export interface WaitView {
   name: string | null;
   since: string;
-  sides: { name: string | null; message: string | null; until: string | null; subtasks: number | null }[];
+  sides: {
+    name: string | null;
+    message: string | null;
+    event?: { name: string; key?: string };
+    until: string | null;
+    subtasks: number | null;
+  }[];
 }
 
 /** How a step or a wait has ended, if not with a result. */
@@ -45,4 +53,32 @@ export interface LogEntry {
   stage: number;
   attempt: number;
   message: string;
+}
+
+/** A schedule as the HTTP API shows it. */
+export interface Schedule {
+  id: string;
+  app_name: string | null;
+  group: string | null;
+  cron: string;
+  timezone: string;
+  paused: boolean;
+  status: string;
+  next_run: string | null;
+  last_run: {
+    job_id: string;
+    status: string;
+    started_at: string | null;
+    finished_at: string;
+    error: RecordedError | null;
+  } | null;
+  task: Record<string, unknown>;
+}
+
+/** What a handler of `app.onFailure` is given. `params` is null if it is larger than 1 MiB. */
+export interface FailedTask {
+  id: string;
+  method: string;
+  params: unknown;
+  error: RecordedError;
 }

@@ -51,6 +51,8 @@ pub struct AppStats {
     #[serde(default)]
     pub held_by_keys: u64,
     pub limits: AppLimits,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group_concurrency: Option<u32>,
     /// What is wrong with how its executors are set up.
     pub warning: Option<String>,
 }
@@ -62,6 +64,35 @@ pub struct AppLimits {
     pub paused: bool,
     pub max_concurrency: Option<u32>,
     pub rate_limit: Option<RateLimit>,
+}
+
+/// All that can be set for an application at run time: its [`AppLimits`], and a limit for each of its groups.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct AppSettings {
+    pub paused: bool,
+    pub max_concurrency: Option<u32>,
+    pub rate_limit: Option<RateLimit>,
+    /// The most tasks of any one group that run at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub group_concurrency: Option<u32>,
+}
+
+impl AppSettings {
+    pub fn new(AppLimits { paused, max_concurrency, rate_limit }: AppLimits, group_concurrency: Option<u32>) -> Self {
+        Self { paused, max_concurrency, rate_limit, group_concurrency }
+    }
+
+    pub fn limits(&self) -> AppLimits {
+        AppLimits { paused: self.paused, max_concurrency: self.max_concurrency, rate_limit: self.rate_limit }
+    }
+}
+
+impl AppStats {
+    pub fn settings(&self) -> AppSettings {
+        AppSettings::new(self.limits.clone(), self.group_concurrency)
+    }
 }
 
 /// At most `count` tasks start in any period of `per`.

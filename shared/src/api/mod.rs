@@ -1,16 +1,20 @@
 //! The bodies of the HTTP API's requests and replies.
 
 mod boards;
+mod events;
 mod finding;
 mod fleet;
 mod records;
+mod schedules;
 mod steps;
 mod tasks;
 
 pub use boards::*;
+pub use events::*;
 pub use finding::*;
 pub use fleet::*;
 pub use records::*;
+pub use schedules::*;
 use serde::{Deserialize, Serialize};
 pub use steps::*;
 pub use tasks::*;

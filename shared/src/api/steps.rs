@@ -45,6 +45,8 @@ pub struct WaitSide {
     /// Set in a `first`.
     pub name: Option<Label>,
     pub message: Option<Label>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event: Option<super::Topic>,
     pub until: Option<Timestamp>,
     /// How many have not ended.
     pub subtasks: Option<u32>,

@@ -32,7 +32,7 @@ pub struct Task {
     pub executor_id: Option<ExecutorId>,
     pub progress: Option<Progress>,
     pub parent_id: Option<TaskId>,
-    /// What a `WAITING` task waits for.
+    /// What a `WAITING` task waits for, or one whose turn at its order key has not come.
     pub waiting_for: Option<String>,
     /// In the order in which they were opened. A function that is running can have some too.
     #[serde(default)]
@@ -95,6 +95,13 @@ pub struct Task {
     pub rate_key: Option<Label>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<RateLimit>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub order_key: Option<Label>,
+    /// The task that has its order key, while that is another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked_by: Option<TaskId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<crate::task::Batch>,
     /// For a subtask of a `_MAP_`, the item that it is for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub item: Option<Json>,

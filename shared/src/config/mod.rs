@@ -90,6 +90,7 @@ impl Config {
                     "lease",
                     "retention",
                     "failure_retention",
+                    "event_retention",
                     "rollback_after",
                     "max_in_flight_size",
                 ],

@@ -377,6 +377,8 @@ pub struct ManagerSettings {
     pub retention: Option<Span>,
     /// In place of any `retention`, for tasks that did not finish.
     pub failure_retention: Option<Span>,
+    /// How long an event is kept after it was published.
+    pub event_retention: Span,
     pub tasks: Vec<TaskSpec>,
     pub monitor_topic: Option<Label>,
     /// How long only older workers must have been running, before their schedules and options are put back.
@@ -396,6 +398,7 @@ impl Default for ManagerSettings {
             routes: Entries::default(),
             retention: None,
             failure_retention: None,
+            event_retention: Span::seconds(7 * 86_400),
             tasks: Vec::new(),
             monitor_topic: None,
             rollback_after: Span::seconds(300),

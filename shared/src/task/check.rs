@@ -11,6 +11,7 @@ use serde_json::value::RawValue;
 use super::{Expiry, MapParams, Revert, Stage, TaskSpec, TimerParams, stage::is_wait};
 use crate::{
     Invalid, Json, Span,
+    api::NewEvent,
     budget::Budget,
     condition::Condition,
     json, limits,
@@ -41,6 +42,8 @@ impl TaskSpec {
     /// For a task that has taken all its defaults, which may not go with its own fields.
     pub fn check_filled_in(&self) -> Result<(), Invalid> {
         require(self.rate_key.is_none() || self.rate_limit.is_some(), "rate_key", "needs a `rate_limit`")?;
+        let is_one_call = matches!(&self.commands[..], [stage] if !stage.is_wait());
+        require(self.batch.is_none() || is_one_call, "batch", "is for a task with one stage, which calls a method")?;
         self.check_timing()
     }
 
@@ -63,6 +66,9 @@ impl TaskSpec {
         require(i32::try_from(self.max_retries()).is_ok(), "max_retries", "must be less than 2147483648")?;
         require(self.concurrency_limit() > 0, "concurrency_limit", "must be at least 1")?;
         self.check_timing()?;
+        if self.batch.as_ref().is_some_and(|batch| !(1..=limits::BATCH_ITEMS).contains(&batch.size)) {
+            return Err(Invalid::at("batch.size", format!("must be from 1 to {}", limits::BATCH_ITEMS)));
+        }
         if self.depends_on().len() > limits::DEPENDENCIES {
             return Err(Invalid::at("depends_on", format!("more than the limit of {} ids", limits::DEPENDENCIES)));
         }
@@ -119,6 +125,9 @@ fn check_params(stage: &Stage, index: usize, budget: &Budget) -> Result<(), Inva
     match stage.method.as_str() {
         Stage::TIMER => {
             literal(&stage.params().decode::<TimerParams>()?.timer, "timer", |t| t.decode::<Span>().map(drop))
+        }
+        Stage::PUBLISH if stage.references(&stage.params()).next().is_none() => {
+            stage.params().decode::<NewEvent>()?.check()
         }
         Stage::MAP => {
             let map: MapParams = stage.params().decode()?;

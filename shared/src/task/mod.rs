@@ -1,5 +1,7 @@
 //! A task as its user writes it.
 
+mod batch;
+mod cause;
 mod check;
 mod size;
 mod stage;
@@ -7,6 +9,8 @@ mod timing;
 
 use std::{sync::Arc, time::Duration};
 
+pub use batch::Batch;
+pub use cause::Cause;
 pub use check::{check_stages, split_batch};
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 pub use size::BatchSize;
@@ -133,6 +137,10 @@ task_spec! {
     unique_key: [Label],
     concurrency_key: [Label],
     concurrency_limit: [u32],
+    /// Tasks with one key run one at a time, in the order of submission.
+    order_key: [Label],
+    batch: [Batch],
+    cause: [Cause],
     expires: [Expiry],
     debounce: [Debounce],
     /// How long a function that waits also stays in its process.

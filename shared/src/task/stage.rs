@@ -84,6 +84,7 @@ impl Stage {
     pub const TIMER: &str = "_TIMER_";
     pub const MESSAGE: &str = "_MESSAGE_";
     pub const MAP: &str = "_MAP_";
+    pub const PUBLISH: &str = "_PUBLISH_";
 
     pub fn new(method: Label, params: Option<Json>) -> Self {
         Self {
@@ -162,5 +163,5 @@ impl Stage {
 }
 
 pub(super) fn is_wait(method: &str) -> bool {
-    matches!(method, Stage::TIMER | Stage::MESSAGE | Stage::MAP)
+    matches!(method, Stage::TIMER | Stage::MESSAGE | Stage::MAP | Stage::PUBLISH)
 }

@@ -9,7 +9,7 @@ mod waits;
 use std::sync::Arc;
 
 pub use decode::decode;
-pub use definitions::Definitions;
+pub use definitions::{Definitions, Subscriber};
 pub use logs::{LogLine, WriteLog};
 use serde::{
     Deserialize, Serialize, Serializer,
@@ -21,10 +21,10 @@ pub use steps::{CANCELLED_STEP, Forget, HIDDEN, RecordedStep, WriteStep, check_s
 pub use waits::{Arrival, Arrivals, Blocked, GoesOn, Settled, StepWait, Won, WriteWaits, check_open_waits};
 
 use crate::{
-    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Stage, TaskId,
+    AppName, ExecutorId, Failure, Invalid, Json, Label, Span, Stage, TaskId, Timestamp,
     api::{Change, Progress},
     json,
-    task::{Action, RestartPolicy},
+    task::{Action, Cause, RestartPolicy},
     template::Inputs,
 };
 
@@ -162,7 +162,7 @@ pub struct RunTask {
     /// With `alone`: how many other such calls may share its process.
     #[serde(default, skip_serializing_if = "is_default")]
     pub neighbours: u32,
-    /// It holds a concurrency key, so the attempt is not over until its handler has stopped.
+    /// It holds a concurrency key or an order key, so the attempt is not over until its handler has stopped.
     #[serde(default, skip_serializing_if = "is_default")]
     pub holds_key: bool,
     /// Those that the stage `stage` has recorded. It is absent if the manager does not keep steps, and in a revert.
@@ -186,6 +186,18 @@ pub struct RunTask {
     /// With `FIRST`, recording a step does not set `retries` back to 0.
     #[serde(default, skip_serializing_if = "is_default")]
     pub restart_policy: RestartPolicy,
+    /// The tasks of one entry that have the same value here share one call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<Label>,
+    /// For the tasks and events that its handler makes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
+    /// In a callback: the `id`, `status`, last `result` and `error` of the task that has ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<Json>,
+    /// In a run of a schedule: when it was due.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scheduled_at: Option<Timestamp>,
 }
 
 impl RunTask {

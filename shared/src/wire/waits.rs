@@ -5,9 +5,9 @@ use std::{collections::HashSet, num::NonZeroU32};
 use serde::{Deserialize, Serialize};
 
 use super::{StreamName, decode, is_default};
-use crate::{ExecutorId, Failure, Invalid, Json, Label, Span, TaskId, limits};
+use crate::{ExecutorId, Failure, Invalid, Json, Label, Span, TaskId, api::Topic, limits};
 
-/// What a call waits for: exactly one of `sleep`, `message`, `task`, `tasks` and `first`. The outcome is recorded as a step.
+/// What a call waits for: exactly one of `sleep`, `message`, `event`, `task`, `tasks` and `first`. The outcome is recorded as a step.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StepWait {
@@ -19,6 +19,8 @@ pub struct StepWait {
     pub backoff: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<Label>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub event: Option<Topic>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Span>,
     /// A subtask, not yet checked.
@@ -40,14 +42,24 @@ pub struct StepWait {
 impl StepWait {
     /// As yet for nothing.
     pub fn new(name: Label) -> Self {
-        let (sleep, backoff, message, timeout, task, tasks, concurrency, settled, first) = Default::default();
-        Self { name, sleep, backoff, message, timeout, task, tasks, concurrency, settled, first }
+        let (sleep, backoff, message, event, timeout, task, tasks, concurrency, settled, first) = Default::default();
+        Self { name, sleep, backoff, message, event, timeout, task, tasks, concurrency, settled, first }
     }
 
     /// The things that it waits for: those of a `first`, each with its name, or else just itself.
     pub fn sides(&self) -> impl Iterator<Item = (Option<&Label>, &Self)> {
         let named = self.first.iter().flatten().map(|side| (Some(&side.name), side));
         named.chain(self.first.is_none().then_some((None, self)))
+    }
+
+    /// Whether what it waits for comes as a message.
+    pub fn takes_message(&self) -> bool {
+        self.message.is_some() || self.event.is_some()
+    }
+
+    /// The name of that message.
+    pub fn message_name(&self) -> Option<Label> {
+        self.message.clone().or_else(|| self.event.as_ref().map(Topic::message_name))
     }
 
     /// That of its subtasks.
@@ -57,7 +69,7 @@ impl StepWait {
 
     /// Whether an executor that takes one wait at a time could have asked for it.
     pub fn is_simple(&self) -> bool {
-        self.first.is_none() && !self.settled && self.backoff.is_none()
+        self.first.is_none() && !self.settled && self.backoff.is_none() && self.event.is_none()
     }
 
     pub fn check(&self) -> Result<(), Failure> {
@@ -67,12 +79,14 @@ impl StepWait {
 
     fn check_fields(&self) -> Result<(), Invalid> {
         let [sleep, message, tasks] = [self.sleep.is_some(), self.message.is_some(), self.tasks.is_some()];
-        if [sleep, message, tasks, self.task.is_some(), self.first.is_some()].into_iter().filter(|it| *it).count() != 1
-        {
-            return Err(Invalid::new("expected exactly one of `sleep`, `message`, `task`, `tasks` and `first`"));
+        let kinds = [sleep, message, self.event.is_some(), tasks, self.task.is_some(), self.first.is_some()];
+        if kinds.into_iter().filter(|it| *it).count() != 1 {
+            return Err(Invalid::new(
+                "expected exactly one of `sleep`, `message`, `event`, `task`, `tasks` and `first`",
+            ));
         }
         for (field, is_misplaced, place) in [
-            ("timeout", self.timeout.is_some() && !message, "a message"),
+            ("timeout", self.timeout.is_some() && !self.takes_message(), "a message or an event"),
             ("backoff", self.backoff.is_some() && !sleep, "a sleep"),
             ("settled", self.settled && !tasks, "a list of tasks"),
         ] {
@@ -94,13 +108,14 @@ fn check_sides(sides: &[StepWait]) -> Result<(), Invalid> {
     }
     let mut names = HashSet::new();
     sides.iter().try_for_each(|side| {
-        let checked = if !side.is_simple() || side.tasks.is_some() || side.timeout.is_some() {
-            Err(Invalid::new("expected one of `sleep`, `message` and `task`, and nothing else"))
-        } else if !names.insert(&side.name) {
-            Err(Invalid::new("two things have this name"))
-        } else {
-            side.check_fields()
-        };
+        let checked =
+            if side.first.is_some() || side.backoff.is_some() || side.tasks.is_some() || side.timeout.is_some() {
+                Err(Invalid::new("expected one of `sleep`, `message`, `event` and `task`, and nothing else"))
+            } else if !names.insert(&side.name) {
+                Err(Invalid::new("two things have this name"))
+            } else {
+                side.check_fields()
+            };
         checked.map_err(|error| error.within(side.name.as_str()))
     })
 }

@@ -24,7 +24,7 @@ pub use protocol::{CallEvent, WorkerMessage};
 pub use read_ahead::Reservation;
 use tokio::{sync::Notify, task::JoinSet};
 
-use super::{Method, Methods, Outcome, process::KILL_WITHIN};
+use super::{Batched, Method, Methods, Outcome, process::KILL_WITHIN};
 use crate::Context;
 
 /// For each pool, how many further processes may look for the call that has killed one. Each takes its memory.
@@ -90,10 +90,14 @@ impl Pools {
             let pool = Arc::new(Pool::new(index, config, &ready, pools.room_changed.clone()));
             for name in &ready.methods {
                 let method = WorkerMethod { name: Label::unchecked(name), pool: pool.clone() };
-                methods.add(name, Arc::new(method)).map_err(|error| refuse(format!("{error:#}")))?;
+                let method: Arc<dyn Method> =
+                    if ready.batches.contains(name) { Arc::new(Batched(method)) } else { Arc::new(method) };
+                methods.add(name, method).map_err(|error| refuse(format!("{error:#}")))?;
             }
             pools.shutdown_grace = pools.shutdown_grace.max(ready.shutdown_grace);
-            pools.define(ready.definitions).map_err(|error| refuse(error.to_string()))?;
+            pools
+                .define(ready.definitions, ready.methods.iter().map(|name| Label::unchecked(name)))
+                .map_err(|error| refuse(error.to_string()))?;
             for (slot, process) in started.into_iter().enumerate() {
                 supervisors.spawn(supervisor::run(pool.clone(), slot, process));
             }
@@ -106,14 +110,16 @@ impl Pools {
         Ok((pools, supervisors))
     }
 
-    fn define(&mut self, more: Definitions) -> Result<(), baton_shared::Invalid> {
+    pub fn define(
+        &mut self,
+        more: Definitions,
+        methods: impl Iterator<Item = Label>,
+    ) -> Result<(), baton_shared::Invalid> {
         if more == Definitions::default() {
             return Ok(());
         }
         let all = self.definitions.get_or_insert_default();
-        all.app_name = all.app_name.take().or(more.app_name);
-        all.defaults.extend(more.defaults);
-        all.schedules.extend(more.schedules);
+        all.add(more, methods);
         all.check()
     }
 

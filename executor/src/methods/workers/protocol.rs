@@ -3,11 +3,11 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use baton_shared::{
-    Failure, Invalid, Json, Label, Span,
+    Failure, Invalid, Json, Label, Span, Timestamp,
     api::LogLevel,
     config::Count,
     json,
-    task::Action,
+    task::{Action, Cause},
     wire::{Definitions, Forget, RecordedStep, StepWait},
 };
 use serde::{
@@ -17,7 +17,7 @@ use serde::{
 use serde_json::value::RawValue;
 
 use crate::{
-    Context,
+    Context, Item,
     methods::Outcome,
     steps::{Activity, Notice, Suspension, invalid_step},
 };
@@ -25,7 +25,7 @@ use crate::{
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
 
 /// Those that a worker can send.
-const METHODS: [&str; 17] = [
+const METHODS: [&str; 18] = [
     "ready",
     "cannot_start",
     "pong",
@@ -43,6 +43,7 @@ const METHODS: [&str; 17] = [
     "continue",
     "forget",
     "limit",
+    "item",
 ];
 
 pub fn cancel(id: u64) -> String {
@@ -88,6 +89,14 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, ready: &
         open: &'a [Label],
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         cleanup: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        items: Option<Vec<Item>>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        cause: Option<&'a Cause>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        parent: Option<&'a Json>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        scheduled_at: Option<Timestamp>,
     }
 
     let call = Call {
@@ -110,6 +119,10 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, ready: &
         waits: ready.waits && context.step_log().open.is_some(),
         open: context.step_log().open.as_deref().unwrap_or_default(),
         cleanup: context.has_cleanup(),
+        items: ready.batches.contains(method).then(|| context.items()),
+        cause: context.cause(),
+        parent: context.parent(),
+        scheduled_at: context.scheduled_at(),
     };
     let request = Request { jsonrpc: "2.0", id, method: "call", params: call };
     on_one_line(json::to_text_of_about(384 + params.text().len(), &request)) + "\n"
@@ -177,6 +190,8 @@ pub enum CallEvent {
         message: String,
     },
     Spawn(Json),
+    /// The outcome of the item in this place of its batch.
+    Item(usize, Outcome),
     /// The call has started this process.
     Child(i32),
     Warning(String),
@@ -203,6 +218,8 @@ pub enum CallEvent {
 #[derive(Debug, Clone, Default)]
 pub struct Ready {
     pub methods: BTreeSet<String>,
+    /// Those of them whose params are a list of items.
+    pub batches: BTreeSet<String>,
     pub concurrency: Option<Count>,
     pub cancel: bool,
     pub ping: bool,
@@ -298,6 +315,11 @@ impl WorkerMessage {
                 CallEvent::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() }
             }
             "spawn" => CallEvent::Spawn(fields.required("task")?),
+            "item" => {
+                let (result, error) = (fields.raw("result").map(Json::from), fields.raw("error").map(Json::from));
+                let outcome = error.map_or_else(|| Ok(result.unwrap_or_default()), |error| Err(failure(&error)));
+                CallEvent::Item(fields.required("index")?, outcome)
+            }
             "child" => CallEvent::Child(fields.required("pid")?),
             "warning" => CallEvent::Warning(message()),
             "log" => CallEvent::Log(fields.optional("level").unwrap_or_default(), message()),
@@ -327,6 +349,7 @@ impl WorkerMessage {
 fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
     Ok(Ready {
         methods: fields.required("methods")?,
+        batches: fields.raw("batches").map(|_| fields.required("batches")).transpose()?.unwrap_or_default(),
         concurrency: fields.optional("concurrency"),
         cancel: fields.optional("cancel") == Some(true),
         ping: fields.optional("ping") == Some(true),

@@ -1,5 +1,6 @@
 //! A task as the manager holds it in memory. `store/row.rs` and `store/state.rs` say how it is stored.
 
+mod links;
 mod mailbox;
 mod parts;
 mod queue;
@@ -11,15 +12,16 @@ mod waits;
 use std::{borrow::Cow, collections::VecDeque, sync::LazyLock, time::Duration};
 
 use baton_shared::{
-    AppName, ExecutorId, Failure, Json, Label, Status, TaskId, TaskSpec, Timestamp,
+    AppName, ExecutorId, Failure, Json, Label, Stage, Status, TaskId, TaskSpec, Timestamp,
     api::{Progress, RateLimit},
     limits,
     task::RestartPolicy,
     template::Scope,
 };
+pub use links::*;
 pub use mailbox::Mailbox;
 pub use parts::*;
-pub use queue::{Queue, Target};
+pub use queue::{BatchKind, Queue, Target};
 pub use records::*;
 pub use steps::*;
 pub use waits::*;
@@ -42,6 +44,8 @@ pub struct Task {
     pub records: Records,
     /// A user has paused it. It becomes `PAUSED` once no stage is running.
     pub pause_requested: bool,
+    /// It is deleted as soon as it has stopped, and nothing follows from its end.
+    pub is_discarded: bool,
 
     // The present run.
     pub job_id: Label,
@@ -88,6 +92,8 @@ pub struct Task {
     pub wake_at: Option<Timestamp>,
     /// Where it stands with its `concurrency_key`.
     pub permit: Permit,
+    /// Set while it is in the line of its `order_key`.
+    pub turn: Option<Turn>,
 
     // Other tasks, and the outside.
     /// Those that are open, oldest first. Once it has ended, those that a retry would go on with.
@@ -101,11 +107,13 @@ pub struct Task {
     pub has_dependents: bool,
     pub paged_work: VecDeque<PagedWork>,
     pub mailbox: Mailbox,
+    pub events: TakenEvents,
     /// For a job on a board.
     pub logbook: Vec<Json>,
 
-    /// It is never stored.
+    /// These two are never stored.
     pub unsaved: Unsaved,
+    pub passing: Passing,
 }
 
 /// What a task is doing. A run goes from `Active` to `Ending` and then `Done`, and can wait or be interrupted on the way.
@@ -147,6 +155,10 @@ impl Default for Task {
             times: Times::default(),
             records: Records::default(),
             pause_requested: false,
+            is_discarded: false,
+            turn: None,
+            events: TakenEvents::default(),
+            passing: Passing::default(),
             job_id: BLANK.1.clone(),
             stage: 0,
             stages_begun: 0,
@@ -384,7 +396,11 @@ impl Task {
     pub(super) fn queue_after_rate(&self) -> Option<Queue> {
         self.key_queue().filter(|_| self.permit == Permit::None).or_else(|| {
             let app = self.app_of(self.next_stage())?.clone();
-            Some(Queue { target: Target::App(app), priority: self.spec.priority(), share: self.share() })
+            let target = match BatchKind::of(self, &app) {
+                Some(kind) => Target::Batch(kind),
+                None => Target::App(app),
+            };
+            Some(Queue { target, priority: self.spec.priority(), share: self.share() })
         })
     }
 
@@ -429,12 +445,15 @@ impl Task {
 
     /// Whether retention or `purge` may delete it, as far as the task itself can tell.
     pub fn is_disposable(&self) -> bool {
-        let kept = self.spec.system == Some(true) || self.spec.cron.is_some();
+        let kept = (self.spec.system == Some(true) || self.spec.cron.is_some()) && !self.is_discarded;
         self.is_done() && !kept && self.paged_work.is_empty() && self.open_attempt.is_none()
     }
 
     /// When its retention ends. `default` is the manager's.
     pub fn deleted_at(&self, default: Retention) -> Option<Timestamp> {
+        if self.is_discarded {
+            return self.times.finished.max(self.times.keep_until).filter(|_| self.is_disposable());
+        }
         let of_failure = self.spec.failure_retention.or(default.of_failure).filter(|_| self.status != Status::Finished);
         let retention = of_failure.or(self.spec.retention).or(default.usual).filter(|_| self.is_disposable())?;
         let foreseen = self.foreseen_deletion(default).filter(|_| self.status == Status::Finished);
@@ -457,6 +476,11 @@ impl Task {
 pub fn unique_key_of(spec: &TaskSpec) -> Option<Label> {
     let of_debounce = || spec.debounce.as_ref().map(|debounce| Label::unchecked(&format!("\x1f{}", debounce.key)));
     spec.unique_key.clone().or_else(of_debounce)
+}
+
+/// Whether it matters which tasks were submitted before it.
+pub fn depends_on_order(spec: &TaskSpec) -> bool {
+    spec.order_key.is_some() || spec.commands.first().is_some_and(|stage| stage.method.as_str() == Stage::PUBLISH)
 }
 
 /// The small changes that rules are made of.
@@ -529,7 +553,7 @@ impl Task {
     pub(super) fn may_start(&mut self, now: Timestamp) -> bool {
         // A task that is ending could neither be cancelled nor deleted while it waited to be enabled.
         let is_held = !self.spec.enabled() && self.ending().is_none() && !self.is_cleaning_up();
-        if is_held || self.open_attempt.is_some() || !self.paged_work.is_empty() {
+        if is_held || self.awaits_turn() || self.open_attempt.is_some() || !self.paged_work.is_empty() {
             return false;
         }
         if self.due > now {

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use baton_shared::{AppName, ExecutorId, Failure, Label, Span, Status, TaskId, Timestamp, api::Step, template::Inputs};
+use baton_shared::{
+    AppName, ExecutorId, Failure, Label, Span, Status, TaskId, TaskSpec, Timestamp, api::Step, template::Inputs,
+};
 
 use super::{EndedRun, LogReport, Members};
 
@@ -16,6 +18,8 @@ pub struct Origin {
     pub fingerprint: Option<String>,
     /// Its function has continued as new, so its stages are no longer those that were submitted.
     pub has_continued: bool,
+    /// For a schedule that was changed during a run: what it becomes after that run.
+    pub next_spec: Option<Box<TaskSpec>>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -25,12 +29,16 @@ pub struct Parent {
     pub group: i64,
     /// 1 for a subtask of a task that has no parent.
     pub depth: u32,
+    /// Those of all its ancestors, which hold them while they wait for it.
+    pub order_keys: Vec<Label>,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Times {
     pub created: Timestamp,
     pub queued: Option<Timestamp>,
+    /// When this run of a schedule was due, once it has been tried.
+    pub scheduled: Option<Timestamp>,
     /// When its run began, once its history is too long to say. Until then it may be that of an earlier run.
     pub began: Option<Timestamp>,
     pub finished: Option<Timestamp>,
@@ -127,6 +135,8 @@ pub struct Attempt {
     pub state: AttemptState,
     /// It belongs to an earlier run.
     pub is_superseded: bool,
+    /// It shares the call of another task, and so takes no slot.
+    pub is_passenger: bool,
     /// For a job on a board.
     pub claim: Option<Claim>,
     /// How many `write_waits` it has sent.
@@ -147,6 +157,7 @@ impl Attempt {
             owner: None,
             state,
             is_superseded: false,
+            is_passenger: false,
             claim: None,
             wait_reports: 0,
             told: 0,

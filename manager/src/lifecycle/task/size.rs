@@ -22,6 +22,7 @@ impl Task {
         let notes = bytes(&self.mailbox.messages) + bytes(&self.logbook);
         let subtasks = self.groups.iter().map(SubtaskGroup::size).sum::<usize>();
         self.spec.size()
+            + self.origin.next_spec.as_ref().map_or(0, |spec| spec.size())
             + bytes(&self.results)
             + bytes(&inputs.item)
             + bytes(&inputs.deps)
@@ -51,11 +52,12 @@ impl Task {
         if self.size() <= BRIEF_BYTES {
             return;
         }
-        let spec = &mut self.spec;
-        spec.commands = spec.commands.iter().map(|stage| Stage::new(stage.method.clone(), None)).collect();
-        (spec.kws, spec.meta, spec.on_success, spec.on_failure) = (None, None, None, None);
-        spec.description = spec.description.as_deref().map(|text| cut(text, 1_000));
-        spec.depends_on.iter_mut().for_each(|ids| ids.truncate(100));
+        for spec in self.origin.next_spec.as_deref_mut().into_iter().chain([&mut self.spec]) {
+            spec.commands = spec.commands.iter().map(|stage| Stage::new(stage.method.clone(), None)).collect();
+            (spec.kws, spec.meta, spec.on_success, spec.on_failure) = (None, None, None, None);
+            spec.description = spec.description.as_deref().map(|text| cut(text, 1_000));
+            spec.depends_on.iter_mut().for_each(|ids| ids.truncate(100));
+        }
         (self.origin.inputs.item, self.origin.inputs.deps, self.logbook) = Default::default();
         self.mailbox.messages.iter_mut().for_each(|message| *message = Json::null());
         let revert_error = if let Rollback::Failed(error) = &mut self.rollback { Some(error) } else { None };

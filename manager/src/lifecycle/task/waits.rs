@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use baton_shared::{Failure, Json, Label, Stage, Timestamp};
+use baton_shared::{Failure, Json, Label, Stage, Timestamp, api::Topic};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Wait {
@@ -31,6 +31,8 @@ pub enum Awaited {
     Timeout(Timestamp),
     /// Of this name, or of any.
     Message(Option<Label>),
+    /// It comes as a message too.
+    Event(Topic),
     /// The id of their group.
     Subtasks(i64),
     Dependencies,

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use baton_shared::{
     AppName, ExecutorId, Label, Span, TaskId, TaskSpec, Timestamp,
-    api::{self, AppLimits, ClaimCall, ClaimRequest, NewJob, RetryOptions},
+    api::{self, AppSettings, ClaimCall, ClaimRequest, NewEvent, NewJob, RetryOptions},
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    lifecycle::{board::OwnerAction, control::Command, create},
+    lifecycle::{board::OwnerAction, control::Command, create, depends_on_order},
     store::Miscounts,
 };
 
@@ -47,6 +47,12 @@ pub enum Request {
     Rewind(TaskId, RetryOptions),
     Delete(TaskId),
     DeleteAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
+    /// For tasks that go with all their group, whatever they are doing.
+    DiscardAll(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
+    Publish(Box<NewEvent>),
+    /// The task has its `cron`. The reply is 1 if it is new.
+    PutSchedule(TaskId, Box<TaskSpec>),
+    Schedule(TaskId, ScheduleAction),
     /// With false, it takes tasks again.
     Drain(ExecutorId, bool),
     /// Delete those of these that have been done for this long and that nothing needs.
@@ -55,7 +61,7 @@ pub enum Request {
     Review(#[serde(deserialize_with = "TaskId::all_stored")] Vec<TaskId>),
     PutType(Label, Box<TaskSpec>),
     DeleteType(Label),
-    PutApp(AppName, AppLimits),
+    PutApp(AppName, AppSettings),
     /// Record that a lasting piece of work, by name, is done for this value of its setting.
     Mark(String, String),
     PostJob(AppName, NewJob),
@@ -72,7 +78,25 @@ pub enum Request {
     Recount(Option<Miscounts>),
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum ScheduleAction {
+    Pause,
+    Resume,
+    Delete,
+    /// With the id for that run.
+    Trigger(TaskId),
+}
+
 impl Request {
+    /// Whether it must come after the tasks that applications have inserted before it.
+    pub fn depends_on_order(&self) -> bool {
+        match self {
+            Self::Submit(task) => depends_on_order(&task.spec),
+            Self::SubmitAll(tasks) => tasks.iter().any(|task| depends_on_order(&task.spec)),
+            other => matches!(other, Self::Publish(_)),
+        }
+    }
+
     /// The task whose present attempt it would replace with another.
     pub fn replaces_work_of(&self) -> Option<&TaskId> {
         match self {
@@ -88,6 +112,8 @@ impl Request {
             Self::Command(id, _)
             | Self::Rewind(id, _)
             | Self::Delete(id)
+            | Self::PutSchedule(id, _)
+            | Self::Schedule(id, _)
             | Self::Claim(_, id, _)
             | Self::OwnerCall(_, id, ..) => Some(id),
             _ => None,
@@ -103,6 +129,8 @@ pub enum Reply {
     /// And whether any is new.
     Ids(Vec<TaskId>, bool),
     Count(u64),
+    /// And whether it is new.
+    Published(api::Published, bool),
     /// Whether it is new, and its claim.
     Job(Box<api::Job>, bool, Option<Label>),
     Overview(Box<Overview>),
@@ -159,5 +187,7 @@ pub mod kind {
     pub const DELETED: &str = "deleted";
     /// The recent starts under a rate key.
     pub const RATE: &str = "rate";
+    /// A list of tasks that are being woken, and the place after which that goes on.
+    pub const WAKING: &str = "waking";
     pub const MARK: &str = "mark";
 }

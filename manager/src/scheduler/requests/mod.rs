@@ -5,12 +5,12 @@ mod recount;
 
 use std::time::Duration;
 
-use baton_shared::{AppName, Label, TaskId, api::AppLimits, json};
+use baton_shared::{AppName, Label, TaskId, api::AppSettings, json};
 
 use super::{
-    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects,
+    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects, events,
     executors::Executors,
-    kind, submit,
+    kind, schedules, submit,
     tasks::{Cost, Tasks},
     timeouts,
 };
@@ -32,7 +32,7 @@ const HOLD_FOR: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Requests {
     answers: Vec<(Caller, Result<Answer, Refusal>)>,
-    /// Those whose tasks are being taken back from executors, each with when it is given up. Their callers are waiting,
+    /// Those that something stands in the way of, each with when it is given up. Their callers are waiting,
     /// which bounds them.
     held: Vec<(Caller, Request, Duration)>,
     /// Another manager may have left a request in SQL.
@@ -80,13 +80,11 @@ impl Requests {
         // So that the request sees the whole outcome of the reports before it.
         effects::carry_out(tasks).await?;
         tasks.load(request.subject().cloned()).await?;
-        if let Some(id) = request.replaces_work_of().filter(|id| tasks.get(id).is_some_and(Task::may_have_begun)) {
-            let _ = tasks.update(id, |task, cx| recall(task, cx, "taken back, for a user to change it"));
+        if let Some(cause) = obstacle(tasks, &request).await? {
             if tasks.now().steady < deadline {
                 self.held.push((caller, request, deadline));
             } else {
-                let cause = "nothing was changed, since an executor that may have begun the task does not answer";
-                self.answers.push((caller, Err(Refusal::Unavailable(cause.to_owned()))));
+                self.answers.push((caller, Err(Refusal::Unavailable(format!("nothing was changed, since {cause}")))));
             }
             return Ok(());
         }
@@ -113,6 +111,7 @@ impl Requests {
         // There may be more than there was room to read, or than there is room to serve.
         if !requests.is_empty() {
             self.may_have_forwarded = true;
+            tasks.forget_last_poll();
             tasks.continue_in(Duration::ZERO);
         }
         for (id, body) in requests {
@@ -150,6 +149,20 @@ impl Requests {
     }
 }
 
+/// Why a request must wait, if it must.
+async fn obstacle(tasks: &mut Tasks<impl Storage>, request: &Request) -> Result<Option<&'static str>> {
+    if let Some(id) = request.replaces_work_of().filter(|id| tasks.get(id).is_some_and(Task::may_have_begun)) {
+        let _ = tasks.update(id, |task, cx| recall(task, cx, "taken back, for a user to change it"));
+        return Ok(Some("an executor that may have begun the task does not answer"));
+    }
+    if request.depends_on_order() {
+        let has_all = tasks.take_up_inserted().await?;
+        effects::carry_out(tasks).await?;
+        return Ok((!has_all).then_some("many tasks that were inserted by SQL must be taken up first"));
+    }
+    Ok(None)
+}
+
 async fn answer(
     tasks: &mut Tasks<impl Storage>,
     executors: &mut Executors,
@@ -184,6 +197,18 @@ async fn answer(
                 count += u64::from(deletion::delete(tasks, &id).await?.is_ok());
             }
             Ok(Answer::Ready(Reply::Count(count)))
+        }
+        Request::DiscardAll(ids) => Ok(Answer::Ready(Reply::Count(deletion::discard_with_group(tasks, ids).await?))),
+        Request::Publish(event) => {
+            let seq = tasks.context().next_seq();
+            let (published, is_new) = events::publish(tasks, *event, seq).await?;
+            Ok(Answer::Ready(Reply::Published(published, is_new)))
+        }
+        Request::PutSchedule(id, spec) => {
+            schedules::put(tasks, &id, *spec).map(|is_new| Answer::Ready(Reply::Count(is_new.into())))
+        }
+        Request::Schedule(id, action) => {
+            schedules::act(tasks, &id, action).await?.map(|run| run.map_or(DONE, |id| Answer::Task(id, true)))
         }
         Request::Drain(id, draining) => executors.drain(tasks, &id, draining).map(|()| DONE),
         Request::Purge(mut ids, age) => {
@@ -262,8 +287,8 @@ async fn lost_dependency(tasks: &mut Tasks<impl Storage>, id: &TaskId) -> Result
     }))
 }
 
-fn set_limits(tasks: &mut Tasks<impl Storage>, name: &AppName, limits: AppLimits) {
-    let must_recall = *tasks.app(name).limits() != limits && limits != AppLimits::default();
+fn set_limits(tasks: &mut Tasks<impl Storage>, name: &AppName, limits: AppSettings) {
+    let must_recall = *tasks.app(name).limits() != limits && limits != AppSettings::default();
     tasks.app(name).set_limits(limits);
     if must_recall {
         dispatch::recall(tasks, name, usize::MAX, Duration::ZERO, "its application's limits changed");

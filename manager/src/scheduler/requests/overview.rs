@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use baton_shared::{AppName, Label, Status, Timestamp, api};
 
 use crate::{
-    lifecycle::Target,
+    lifecycle::{BatchKind, Target},
     scheduler::{
         executors::Executors,
         interface::Overview,
@@ -18,7 +18,7 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
     let (mut running, mut oldest_queued) = (HashMap::new(), HashMap::new());
     for InFlight { task, attempt, .. } in tasks.memory().in_flight().filter(|running| running.task.is_running()) {
         match &attempt.owner {
-            Some(owner) => *running.entry(owner).or_default() += 1,
+            Some(owner) => *running.entry(owner).or_default() += u32::from(!attempt.is_passenger),
             None => {
                 oldest_queued.entry(&attempt.app).and_modify(|due| *due = task.due.min(*due)).or_insert(task.due);
             }
@@ -75,7 +75,11 @@ fn app_stats(
             let methods = queues.targets_from(Target::Method(Label::unchecked("")));
             methods.take_while(|target| matches!(target, Target::Method(_))).cloned().collect()
         }
-        false => vec![Target::App(name.clone()), Target::Steps(name.clone()), Target::Waits(name.clone())],
+        false => {
+            let batches = queues.targets_from(Target::Batch(BatchKind::first_of(name.clone())));
+            let own = [Target::App(name.clone()), Target::Steps(name.clone()), Target::Waits(name.clone())];
+            batches.take_while(|target| target.app() == Some(name)).cloned().chain(own).collect::<Vec<_>>()
+        }
     };
     let counts = tasks.tally().counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default();
     let counts: BTreeMap<_, _> = Status::ALL.into_iter().zip(counts.map(|count| count.max(0).unsigned_abs())).collect();
@@ -91,7 +95,8 @@ fn app_stats(
         backlog: waiting as u64 + app.map_or(0, |app| u64::from(app.queued())),
         oldest_due: oldest_due.filter(|due| *due <= tasks.now().wall),
         held_by_keys: queues.held(name) as u64,
-        limits: app.map(|app| app.limits().clone()).unwrap_or_default(),
+        limits: app.map(|app| app.limits().limits()).unwrap_or_default(),
+        group_concurrency: app.and_then(|app| app.limits().group_concurrency),
         warning: executors.warning(name).or_else(|| {
             let held = queues.waiting(&Target::Steps(name.clone())) + queues.waiting(&Target::Waits(name.clone()));
             (held > 0)

@@ -1,11 +1,11 @@
 //! How many tasks each application may have in flight: its window, and the limits that users set.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
-use baton_shared::{Timestamp, api::AppLimits};
+use baton_shared::{Label, Timestamp, api::AppSettings};
 use serde::{Deserialize, Serialize};
 
-use super::rates::Starts;
+use super::{entry::IndexedAttempt, rates::Starts};
 
 /// Enough that a new executor finds work, and that a missing one is noticed by a timeout.
 const WINDOW_WITH_NO_EXECUTOR: u32 = 16;
@@ -23,6 +23,10 @@ pub struct App {
     queued: u32,
     /// And how many run apart from the usual worker processes, and so take none of the window.
     apart: u32,
+    /// And how many share the call of another.
+    passengers: u32,
+    /// For each group that has any in flight, how many.
+    groups: HashMap<Label, u32>,
     /// The memory that they take, here and in Redis.
     bytes: usize,
     stored: Stored,
@@ -33,13 +37,23 @@ pub struct App {
     /// That of the last task that was sent, and for how many more ticks it counts as using priorities.
     priority: Option<i32>,
     mixed_for: u32,
+    batches_had_odd_call: bool,
+}
+
+/// How much more an application may be sent.
+#[derive(Debug, Clone, Copy)]
+pub struct Room {
+    /// In its window, where a batch counts once.
+    pub calls: usize,
+    /// Under the limits that users set, where each of its items counts.
+    pub tasks: usize,
 }
 
 /// What the next leader needs, to keep to the same limits.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Stored {
-    limits: AppLimits,
+    limits: AppSettings,
     starts: Starts,
 }
 
@@ -61,11 +75,11 @@ impl App {
         self.bytes = (self.bytes + after).saturating_sub(before);
     }
 
-    pub fn limits(&self) -> &AppLimits {
+    pub fn limits(&self) -> &AppSettings {
         &self.stored.limits
     }
 
-    pub fn set_limits(&mut self, limits: AppLimits) {
+    pub fn set_limits(&mut self, limits: AppSettings) {
         (self.stored.limits, self.is_dirty) = (limits, true);
     }
 
@@ -78,10 +92,37 @@ impl App {
         std::mem::take(&mut self.is_dirty).then_some(&self.stored)
     }
 
-    pub(super) fn count_attempt(&mut self, is_begun: bool, is_apart: bool, change: i32) {
-        self.apart = self.apart.saturating_add_signed(if is_apart { change } else { 0 });
-        self.in_flight = self.in_flight.saturating_add_signed(change);
-        self.queued = self.queued.saturating_add_signed(if is_begun { 0 } else { change });
+    /// How many slots its attempts need.
+    pub fn calls(&self) -> u32 {
+        self.in_flight.saturating_sub(self.passengers)
+    }
+
+    pub(super) fn count_attempt(&mut self, attempt: &IndexedAttempt, change: i32) {
+        let counts = [
+            (&mut self.in_flight, true),
+            (&mut self.queued, !attempt.is_begun),
+            (&mut self.apart, attempt.is_apart),
+            (&mut self.passengers, attempt.is_passenger),
+        ];
+        for (count, _) in counts.into_iter().filter(|(_, applies)| *applies) {
+            *count = count.saturating_add_signed(change);
+        }
+        if let Some(group) = &attempt.group {
+            let count = self.groups.remove(group).unwrap_or(0).saturating_add_signed(change);
+            self.groups.extend((count > 0).then(|| (group.clone(), count)));
+        }
+    }
+
+    /// When batches and other tasks share an odd number of calls, they take turns at the last. Gives 1 for batches.
+    pub fn take_odd_call(&mut self, calls: usize) -> usize {
+        self.batches_had_odd_call ^= calls % 2 == 1;
+        self.batches_had_odd_call.into()
+    }
+
+    /// None if groups have no limit.
+    pub(super) fn room_of_group(&self, group: &Label) -> Option<usize> {
+        let most = self.stored.limits.group_concurrency?;
+        Some(most.saturating_sub(self.groups.get(group).copied().unwrap_or(0)) as usize)
     }
 
     /// One task for each slot and one behind it, and as many more as have lately ended in a tick.
@@ -104,7 +145,7 @@ impl App {
     /// Whether a task of this priority would stand behind a long queue, made when priorities did not seem to matter.
     pub fn is_first_urgent(&self, priority: i32, slots: u32) -> bool {
         let is_higher = self.priority.is_some_and(|last| last < priority);
-        is_higher && self.mixed_for == 0 && self.is_slow(slots) && self.in_flight > slots
+        is_higher && self.mixed_for == 0 && self.is_slow(slots) && self.calls() > slots
     }
 
     /// A task of this priority is being sent, or is next.
@@ -115,15 +156,17 @@ impl App {
     }
 
     /// How many more may be queued now; and when to ask again, if it is the rate limit that binds.
-    pub fn room(&mut self, slots: u32, now: Timestamp) -> (u32, Option<Duration>) {
+    pub fn room(&mut self, slots: u32, now: Timestamp) -> (Room, Option<Duration>) {
         let limits = &self.stored.limits;
-        let window = self.window(slots).saturating_add(self.apart);
-        let most = if limits.paused { 0 } else { window.min(limits.max_concurrency.unwrap_or(u32::MAX)) };
-        let room = most.saturating_sub(self.in_flight);
-        let Some(rate) = limits.rate_limit else { return (room, None) };
+        let calls = self.window(slots).saturating_add(self.apart).saturating_sub(self.calls()) as usize;
+        let most = if limits.paused { 0 } else { limits.max_concurrency.unwrap_or(u32::MAX) };
+        let tasks = most.saturating_sub(self.in_flight) as usize;
+        let Some(rate) = limits.rate_limit else { return (Room { calls, tasks }, None) };
         // A queued task may start at any moment, so it counts as if it just had.
-        let allowed = rate.count.saturating_sub(self.stored.starts.count(now, rate).saturating_add(self.queued));
-        (room.min(allowed), self.stored.starts.next_end(rate).filter(|_| allowed < room).map(|at| at.since(now)))
+        let allowed =
+            rate.count.saturating_sub(self.stored.starts.count(now, rate).saturating_add(self.queued)) as usize;
+        let pause = self.stored.starts.next_end(rate).filter(|_| allowed < tasks && calls > 0).map(|at| at.since(now));
+        (Room { calls, tasks: tasks.min(allowed) }, pause)
     }
 
     pub(super) fn started(&mut self, now: Timestamp) {
@@ -134,7 +177,7 @@ impl App {
 
     /// Whether its tasks end within a tick of being queued.
     pub fn is_quick(&self) -> bool {
-        self.ended_in_a_tick() >= self.in_flight.max(8)
+        self.ended_in_a_tick() >= self.calls().max(8)
     }
 
     pub fn ended_in_a_tick(&self) -> u32 {

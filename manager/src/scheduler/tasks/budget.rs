@@ -7,6 +7,8 @@ pub enum Cost {
     LargeRows,
     SharedValues,
     Steps,
+    /// Those that are given to functions.
+    Events,
     /// New tasks, results and links, which all go into the commit.
     Writes,
 }
@@ -24,16 +26,16 @@ pub(super) enum Take {
 
 pub struct Budget {
     each: usize,
-    spent: [usize; 5],
+    spent: [usize; 6],
 }
 
 impl Budget {
     pub fn new(each: usize) -> Self {
-        Self { each, spent: [0; 5] }
+        Self { each, spent: [0; 6] }
     }
 
     pub fn renew(&mut self) {
-        self.spent = [0; 5];
+        self.spent = [0; 6];
     }
 
     /// The last thing that an allowance pays for can be of any size. So something always gets through.

@@ -37,6 +37,7 @@ impl Defaults {
         if spec.kind.is_some() || spec.callbacks().next().is_some() {
             self.apply_type(spec, &mut limits::TASK_BYTES.saturating_sub(spec.size()))?;
         }
+        spec.take_group_of_cause();
         spec.check_filled_in()
     }
 

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use baton_shared::TaskSpec;
+
 /// A node on a cycle of `edges`, each of which runs from a task to its dependency.
 pub fn find_cycle(nodes: usize, edges: &[(usize, usize)]) -> Option<usize> {
     edges.first()?;
@@ -20,6 +22,14 @@ pub fn find_cycle(nodes: usize, edges: &[(usize, usize)]) -> Option<usize> {
     // What is left is on a cycle or behind one; following its edges for long enough ends on the cycle.
     let next: HashMap<_, _> = edges.iter().copied().filter(|(_, dependency)| blocked[*dependency] > 0).collect();
     (0..nodes).try_fold(blocked.iter().position(|count| *count > 0)?, |node, _| next.get(&node).copied())
+}
+
+/// A task also waits for the one before it at its order key. Only beside dependencies can that make a cycle.
+pub fn add_order_edges<'a>(specs: impl Iterator<Item = &'a TaskSpec>, edges: &mut Vec<(usize, usize)>) {
+    if !edges.is_empty() {
+        let mut last = HashMap::new();
+        edges.extend(specs.enumerate().filter_map(|(at, spec)| Some((at, last.insert(spec.order_key.as_ref()?, at)?))));
+    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use baton_shared::{AppName, Label, TaskId, Timestamp, api::RateLimit};
 
 use super::failures::Failed;
 use crate::{
-    lifecycle::{Attempt, AttemptState, Permit, Queue, Task},
+    lifecycle::{Attempt, AttemptState, Link, Permit, Queue, Task},
     store::{Commit, Counted, Place, Position},
 };
 
@@ -122,6 +122,9 @@ pub(super) struct Indexed {
     /// Its concurrency key and limit, while it holds the key or waits for it.
     pub key: Option<(Label, u32)>,
     pub unique_key: Option<Label>,
+    pub links: Vec<Link>,
+    /// If so, the first of `links` is at its order key, and this says whether its turn has come.
+    pub turn: Option<bool>,
 }
 
 #[derive(PartialEq)]
@@ -131,6 +134,8 @@ pub(super) struct IndexedAttempt {
     pub number: u32,
     pub is_begun: bool,
     pub is_apart: bool,
+    pub is_passenger: bool,
+    pub group: Option<Label>,
     pub state: AttemptState,
     /// Of its claim, or by its steps.
     pub renewals: u64,
@@ -150,7 +155,9 @@ impl Indexed {
                 seq: task.seq,
                 number: task.attempt,
                 is_begun: attempt.owner.is_some(),
-                is_apart: task.alone && attempt.owner.is_some(),
+                is_apart: task.alone && attempt.owner.is_some() && !attempt.is_passenger,
+                is_passenger: attempt.is_passenger,
+                group: task.spec.group.clone(),
                 state: attempt.state,
                 renewals: attempt.claim.as_ref().map_or(task.steps.all.count.into(), |claim| claim.renewals),
                 rate: task.rate(),
@@ -163,7 +170,14 @@ impl Indexed {
                 .filter(|_| task.permit != Permit::None || task.queue.is_some())
                 .map(|key| (key, task.spec.concurrency_limit())),
             unique_key: task.unique_key(),
+            links: task.links(),
+            turn: task.turn.filter(|_| task.spec.order_key.is_some()).map(|turn| turn.has_come),
         }
+    }
+
+    /// Its place in the line of its order key.
+    pub fn line(&self) -> Option<&Link> {
+        self.turn.and(self.links.first())
     }
 
     pub fn is_begun(&self) -> bool {

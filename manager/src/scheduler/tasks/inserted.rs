@@ -1,15 +1,15 @@
 //! Makes tasks of the rows that applications have inserted, with the checks that a submission gets.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     time::Duration,
 };
 
 use baton_shared::{Invalid, TaskId};
 
-use super::{PAGE, Tasks, budget::Take, entry::Saved, find_cycle};
+use super::{PAGE, Tasks, add_order_edges, budget::Take, entry::Saved, find_cycle};
 use crate::{
-    lifecycle::{Task, create, debounce, unique_key_of},
+    lifecycle::{Task, create, debounce, depends_on_order, unique_key_of},
     store::{Lookup, Result, Storage, StoredRow},
 };
 
@@ -22,15 +22,31 @@ pub struct Inserted {
 impl<S: Storage> Tasks<S> {
     /// Gives whether it was time to look. Such rows are found by having no `shelf`, so a late commit is no harm.
     pub async fn poll_inserted_rows(&mut self) -> Result<bool> {
-        let steady = self.now().steady;
-        if steady < self.next_poll {
-            return Ok(false);
+        let is_time = self.now().steady >= self.next_poll;
+        if is_time {
+            self.take_up_inserted().await?;
         }
+        Ok(is_time)
+    }
+
+    /// For what must come after all that has been committed before it. Gives false if some rows are still left.
+    pub async fn take_up_inserted(&mut self) -> Result<bool> {
+        if let Some(has_all) = self.has_all_inserted {
+            return Ok(has_all);
+        }
+        self.has_all_inserted = Some(false);
         let found = self.fetch(Lookup::Inserted { limit: PAGE }, Take::InOrder).await?;
         let more = found.len() == PAGE || found.iter().any(|id| self.left_out.get(id).is_some());
+        self.has_all_inserted = Some(!more);
         // Twice in each `refresh_rate`, so that such a task has started, and not only been seen, within one.
-        self.next_poll = steady + if more { Duration::ZERO } else { self.settings.manager.refresh_rate.get() / 2 };
-        Ok(true)
+        let pause = if more { Duration::ZERO } else { self.settings.manager.refresh_rate.get() / 2 };
+        self.next_poll = self.now().steady + pause;
+        Ok(!more)
+    }
+
+    /// Requests have come since this cycle looked.
+    pub fn forget_last_poll(&mut self) {
+        self.has_all_inserted.take_if(|has_all| *has_all);
     }
 
     pub(super) async fn adopt_inserted(&mut self, rows: Vec<Inserted>) -> Result<()> {
@@ -71,16 +87,20 @@ impl<S: Storage> Tasks<S> {
 
     /// Looks for the tasks that the rows name. Those may be new rows too, which are added.
     async fn with_related(&mut self, mut unseen: Vec<Inserted>) -> Result<Vec<Inserted>> {
-        let mut rows = BTreeMap::new();
+        // One that was asked for by its id must not overtake those that were inserted before it.
+        if self.has_all_inserted != Some(false) && unseen.iter().any(|row| depends_on_order(&row.draft.spec)) {
+            let earlier = self.storage.tasks(Lookup::Inserted { limit: PAGE }).await?;
+            unseen.splice(..0, self.take_stored_rows(earlier, Take::InOrder).await?);
+        }
+        let (mut rows, mut seen) = (Vec::new(), HashSet::new());
         while !unseen.is_empty() {
             let (mut ids, mut keys) = (BTreeSet::new(), Vec::new());
-            for row in unseen.drain(..) {
+            for row in unseen.drain(..).filter(|row| seen.insert(row.draft.id.clone())) {
                 ids.extend(row.draft.spec.depends_on().iter().cloned());
                 keys.extend(unique_key_of(&row.draft.spec));
-                rows.insert(row.draft.id.clone(), row);
+                rows.push(row);
             }
-            let ids: Vec<_> =
-                ids.into_iter().filter(|id| !rows.contains_key(id) && !self.memory.contains(id)).collect();
+            let ids: Vec<_> = ids.into_iter().filter(|id| !seen.contains(id) && !self.memory.contains(id)).collect();
             for lookup in ids.chunks(PAGE).map(Lookup::Ids).chain(keys.chunks(PAGE).map(Lookup::UniqueKeys)) {
                 let (new, stored) = self.storage.tasks(lookup).await?.into_iter().partition(StoredRow::is_inserted);
                 // A new row cannot be left for later, or a cycle of dependencies through it would not be seen.
@@ -88,7 +108,7 @@ impl<S: Storage> Tasks<S> {
                 self.take_stored_rows(stored, Take::AllThatFit).await?;
             }
         }
-        Ok(rows.into_values().collect())
+        Ok(rows)
     }
 
     fn check_dependencies(&self, rows: &mut [Inserted]) {
@@ -103,6 +123,7 @@ impl<S: Storage> Tasks<S> {
                 }
             }
         }
+        add_order_edges(rows.iter().map(|row| &row.draft.spec), &mut edges);
         // One task of each cycle fails, and so the others are cancelled.
         while let Some(at) = find_cycle(rows.len(), &edges) {
             rows[at].fault = Some(Invalid::at("depends_on", "it depends on itself, through a cycle"));

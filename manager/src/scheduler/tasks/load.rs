@@ -11,13 +11,12 @@ use super::{
     entry::{RowsBeside, Saved},
     failures::Failed,
     inserted::Inserted,
-    ready_queues::Plan,
     unused_ids::UnusedIds,
 };
 use crate::{
     lifecycle::{Target, Task, create},
     store::{
-        IN_FLIGHT, Loaded, Lookup, Position, Result, RowKind, SMALL_ROW, Storage, StoredRow,
+        IN_FLIGHT, LinkRead, Loaded, Lookup, Position, Result, RowKind, SMALL_ROW, Storage, StoredRow,
         shared_values::{Reference, Value},
     },
 };
@@ -120,10 +119,18 @@ impl<S: Storage> Tasks<S> {
 
     /// Loads a page of the tasks that wait for this one.
     pub async fn load_dependents(&mut self, id: &TaskId, after: i64, limit: usize) -> Result<Page> {
-        let found = self.storage.dependents(id, after, limit).await?;
+        let found = self.linked(&[LinkRead { list: id.clone(), after, limit }]).await?.pop().unwrap_or_default();
         self.load(found.first().map(|(_, id)| id.clone())).await?;
         self.load_ids(found.iter().map(|(_, id)| id.clone()).collect::<Vec<_>>(), Take::InOrder).await?;
         Ok(self.loaded_part(found, limit))
+    }
+
+    /// For each read, the tasks that are on its list as this cycle has left it. It loads none.
+    pub async fn linked(&mut self, reads: &[LinkRead]) -> Result<Vec<Vec<(i64, TaskId)>>> {
+        let links = self.memory.links();
+        let longer = reads.iter().map(|read| LinkRead { limit: read.limit + links.removed_from(read), ..read.clone() });
+        let stored = self.storage.links(&Vec::from_iter(longer)).await?;
+        Ok(reads.iter().zip(stored).map(|(read, stored)| links.merged(read, stored)).collect())
     }
 
     fn loaded_part(&self, mut found: Vec<(i64, TaskId)>, limit: usize) -> Page {
@@ -147,11 +154,12 @@ impl<S: Storage> Tasks<S> {
     /// For each target, its next `count` ready tasks, and whether the budget has cut them short. One query loads all
     /// that are not in memory.
     pub async fn next_in_line(&mut self, wanted: &[(Target, usize)]) -> Result<Vec<(Vec<TaskId>, bool)>> {
-        let plans: Vec<Plan> = wanted.iter().map(|(target, count)| self.memory.plan(target, *count)).collect();
+        let plans = self.memory.plans(wanted);
         let (queues, mut reads) = self.memory.queues().reads(plans.iter());
         let mut cuts = HashMap::new();
         if !reads.is_empty() {
-            let most = (QUERY_ROWS / reads.len()).max(1);
+            let all_fit = reads.iter().map(|read| read.limit).sum::<usize>() <= QUERY_ROWS;
+            let most = if all_fit { QUERY_ROWS } else { (QUERY_ROWS / reads.len()).max(1) };
             let short: Vec<_> = reads.iter().map(|read| read.limit > most).collect();
             reads.iter_mut().for_each(|read| read.limit = read.limit.min(most));
             let rows = self.storage.tasks(Lookup::Queues(&reads)).await?;

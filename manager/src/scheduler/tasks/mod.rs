@@ -4,14 +4,17 @@
 
 mod activity;
 mod apps;
+mod batches;
 mod budget;
 mod defaults;
 mod deleted_ids;
 mod dependency_cycles;
 mod entry;
+mod events;
 mod failures;
 mod inserted;
 mod left_out;
+mod links;
 mod load;
 mod permits;
 mod rates;
@@ -24,18 +27,23 @@ mod working_set;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+pub use apps::Room;
 use baton_shared::{AppName, Invalid, Label, TaskId, TaskSpec, Timestamp, api::Notification, json};
 pub use budget::Cost;
-pub use dependency_cycles::find_cycle;
+pub use dependency_cycles::{add_order_edges, find_cycle};
 pub use entry::{InFlight, Missing, Moment};
+pub use links::Waking;
 
 use self::{
     apps::App,
+    batches::Batches,
     budget::Budget,
     defaults::Defaults,
     deleted_ids::{DeletedIds, LastAttempt},
+    events::EventIds,
     failures::Failures,
     left_out::{LeftOut, Outline},
+    links::Links,
     permits::Permits,
     rates::RateKeys,
     unused_ids::UnusedIds,
@@ -71,6 +79,7 @@ pub struct Tasks<S> {
     trimmer: Trimmer,
     deleted_ids: DeletedIds,
     unused_ids: UnusedIds,
+    event_ids: EventIds,
     context: Context,
     defaults: Defaults,
     /// How many tasks have each status.
@@ -86,6 +95,8 @@ pub struct Tasks<S> {
     next_wake: Option<Position>,
     /// When to look for rows that applications have inserted.
     next_poll: Duration,
+    /// Whether it has found them all, if this cycle has looked.
+    has_all_inserted: Option<bool>,
     /// When a step that was cut short can go on.
     continue_at: Option<Duration>,
 }
@@ -208,10 +219,10 @@ impl<S: Storage> Tasks<S> {
         self.commit.registry.insert((kind, name.to_owned()), body);
     }
 
-    /// Stores that the task with this `seq` waits for `dependency`, or with no `dependent` that it no longer does.
-    pub fn set_link(&mut self, dependency: TaskId, seq: i64, dependent: Option<TaskId>) {
+    /// Stores which task has this place on a list, such as that of a task's dependents.
+    pub fn set_link(&mut self, list: TaskId, place: i64, task: Option<TaskId>) {
         self.budget.spend(Cost::Writes, ROW_BYTES);
-        self.commit.links.insert((dependency, seq), dependent);
+        self.links().set((list, place), task);
     }
 
     pub fn add_to_tally(&mut self, counted: &Counted, change: i64) {
@@ -239,7 +250,7 @@ impl<S: Storage> Tasks<S> {
     pub fn begin_cycle(&mut self, clock: Clock, liveness: Duration) {
         self.memory.set_time(Moment { wall: clock.wall, steady: clock.steady, liveness });
         (self.context.now, self.context.spawn_budget, self.continue_at) = (clock.wall, PAGE, None);
-        self.context.evaluation_units = 0;
+        (self.context.evaluation_units, self.has_all_inserted) = (0, None);
         self.failures.follow(clock.wall);
     }
 
@@ -302,6 +313,8 @@ impl<S: Storage> Tasks<S> {
             trimmer: Trimmer::default(),
             deleted_ids: DeletedIds::default(),
             unused_ids: UnusedIds::default(),
+            event_ids: EventIds::default(),
+            has_all_inserted: None,
             epoch,
             memory: WorkingSet::new(summary),
             defaults: Defaults::default(),
@@ -395,6 +408,14 @@ impl<S: Storage> Tasks<S> {
 
     pub fn permits(&mut self) -> &mut Permits {
         self.memory.permits()
+    }
+
+    pub fn links(&mut self) -> &mut Links {
+        self.memory.links()
+    }
+
+    pub fn batches(&mut self) -> &mut Batches {
+        self.memory.batches()
     }
 
     pub fn rate_keys(&mut self) -> &mut RateKeys {

@@ -145,11 +145,16 @@ impl ReadyQueues {
 
     /// No task that waits for `target` became due before this.
     pub fn earliest(&self, target: &Target) -> Option<i64> {
-        self.targets.get(target)?.order.values().filter_map(|queue| Some(self.queues.get(queue)?.start.0)).min()
+        let first = |queue| {
+            let state: &QueueState = self.queues.get(queue)?;
+            Some(state.in_memory.first_key_value().map_or(state.start, |(first, _)| state.start.min(*first)).0)
+        };
+        self.targets.get(target)?.order.values().filter_map(first).min()
     }
 
-    /// Shares out `room`: the highest priority first, and within it each queue in turn.
-    pub fn plan(&mut self, target: &Target, mut room: usize, mut pass_over: impl FnMut(&Queue) -> bool) -> Plan {
+    /// Shares out `room`: the highest priority first, and within it each queue in turn. `allow` says how many of those
+    /// that a queue is offered it may have.
+    pub fn plan(&mut self, target: &Target, mut room: usize, mut allow: impl FnMut(&Queue, usize) -> usize) -> Plan {
         let Some(target_queues) = self.targets.get_mut(target) else { return Plan::new() };
         if matches!(target, Target::Key(_)) {
             // The first of each may be the only one that can start.
@@ -165,13 +170,13 @@ impl ReadyQueues {
             && let Some(((priority, _), queue)) = target_queues.order.pop_first()
             && let Some(state) = self.queues.get_mut(&queue)
         {
-            if pass_over(&queue) {
+            let taken = planned.entry(queue.clone()).or_default();
+            let alone = target_queues.order.first_key_value().is_none_or(|((next, _), _)| *next != priority);
+            let count = allow(&queue, if alone { room.min(state.length - *taken) } else { 1 });
+            if count == 0 {
                 spent.push(((priority, state.turn), queue));
                 continue;
             }
-            let taken = planned.entry(queue.clone()).or_default();
-            let alone = target_queues.order.first_key_value().is_none_or(|((next, _), _)| *next != priority);
-            let count = if alone { room.min(state.length - *taken) } else { 1 };
             (*taken, room) = (*taken + count, room - count);
             plan.push((queue.clone(), count));
             self.turns += 1;
@@ -256,7 +261,7 @@ mod tests {
             let queue = Queue { target: target.clone(), priority, share: group.parse().ok() };
             queues.join(&queue, (0, seq), &format!("{group}{seq}").parse().unwrap());
         }
-        let plan = queues.plan(&target, 7, |_| false);
+        let plan = queues.plan(&target, 7, |_, count| count);
         let order: Vec<_> = queues.members(&plan, &HashMap::new()).0.iter().map(ToString::to_string).collect();
         assert_eq!(order, ["c6", "a0", "b4", "a1", "b5", "a2", "a3"]);
     }

@@ -1,5 +1,7 @@
 //! Builds a cycle's [`Commit`], with each changed row in it once, and has storage write it as one transaction.
 
+use std::time::Duration;
+
 use baton_shared::{TaskId, json};
 
 use super::{
@@ -42,6 +44,13 @@ impl<S: Storage> Tasks<S> {
                 commit.registry.insert((kind::RATE, key.to_string()), stored.map(json::to_text));
             }
         }
+        commit.links = self.links().take_changes();
+        for (list, after) in self.links().take_unsaved() {
+            commit.registry.insert((kind::WAKING, list.to_string()), after.map(|after| after.to_string()));
+        }
+        if self.links().has_wakings() {
+            self.continue_in(Duration::ZERO);
+        }
         commit.tally = self.tally.take_row();
         if !commit.notifications.is_empty() {
             commit.webhooks.clone_from(&self.settings.webhooks);
@@ -57,7 +66,7 @@ impl<S: Storage> Tasks<S> {
         } else if self.memory.unsaved().next().is_some() {
             self.flush_soon();
         }
-        self.left_out = Default::default();
+        (self.left_out, self.event_ids) = Default::default();
         self.values.sweep_if_large();
         (output.waits, output.activity) = (self.memory.take_waits(), self.memory.take_activity());
         Ok(())

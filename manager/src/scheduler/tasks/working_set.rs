@@ -14,7 +14,9 @@ use baton_shared::{AppName, Label, TaskId};
 use super::{
     activity::{self, Happened},
     apps::{App, Stored},
+    batches::Batches,
     entry::{Deleted, Dirty, Entry, InFlight, Indexed, IndexedAttempt, Missing, Moment, Saved, position},
+    links::Links,
     permits::Permits,
     rates::RateKeys,
     ready_queues::{Plan, ReadyQueues},
@@ -49,6 +51,8 @@ pub struct WorkingSet {
     apps: BTreeMap<AppName, App>,
     permits: Permits,
     rate_keys: RateKeys,
+    batches: Batches,
+    links: Links,
     /// Applications whose streams hold tasks that are no longer wanted there.
     withdrawals: BTreeSet<AppName>,
     /// How long each task that began in this cycle had been due.
@@ -155,7 +159,7 @@ impl WorkingSet {
         let outcome = change(&mut entry.task)?;
         let after = Indexed::of(&entry.task);
 
-        let can_wait = is_report && entry.task.is_running() && entry.dirty != Dirty::Now;
+        let can_wait = is_report && entry.task.is_running() && entry.dirty != Dirty::Now && before.links == after.links;
         entry.dirty = if can_wait { Dirty::AtFlush } else { Dirty::Now };
         if !std::mem::replace(&mut entry.is_touched, true) {
             self.touched.push(id.clone());
@@ -228,6 +232,9 @@ impl WorkingSet {
             }
             if let Some((queue, position)) = &after.queue {
                 self.queues.join(queue, *position, id);
+                if let Target::Batch(kind) = &queue.target {
+                    self.batches.expect(kind, self.queues.waiting(&queue.target), position.0);
+                }
             }
             for (queue, _) in before.queue.iter().chain(&after.queue) {
                 if let Target::Rate(key) = &queue.target {
@@ -246,7 +253,7 @@ impl WorkingSet {
                 self.rate_keys.started(key, *limit, self.now.wall);
             }
             match (&before.attempt, &after.attempt) {
-                (Some(attempt), None) if attempt.is_begun => self.app(&attempt.app).ended(),
+                (Some(attempt), None) if attempt.is_begun && !attempt.is_passenger => self.app(&attempt.app).ended(),
                 (_, Some(attempt)) if !attempt.is_begun && attempt.state != AttemptState::Live => {
                     self.withdrawals.insert(attempt.app.clone());
                 }
@@ -257,9 +264,23 @@ impl WorkingSet {
             before.permit.iter().for_each(|key| self.permits.release(key));
             after.permit.iter().for_each(|key| self.permits.hold(key.clone(), 1));
         }
+        if before.links != after.links {
+            self.relink(id, before, after);
+        }
         if before.unique_key != after.unique_key {
             self.forget_unique_key(id, before.unique_key.as_ref());
             self.unique_keys.extend(after.unique_key.clone().map(|key| (key, id.clone())));
+        }
+    }
+
+    fn relink(&mut self, id: &TaskId, before: &Indexed, after: &Indexed) {
+        let (old, new) = (BTreeSet::from_iter(&before.links), BTreeSet::from_iter(&after.links));
+        old.difference(&new).for_each(|link| self.links.set((*link).clone(), None));
+        new.difference(&old).for_each(|link| self.links.set((*link).clone(), Some(id.clone())));
+        if before.line() != after.line() {
+            let held = before.line().filter(|_| before.turn == Some(true));
+            held.into_iter().for_each(|(line, place)| self.links.left(line.clone(), *place));
+            after.line().into_iter().for_each(|(line, _)| self.links.joined(line.clone()));
         }
     }
 
@@ -269,6 +290,7 @@ impl WorkingSet {
             match target {
                 Target::Key(key) => self.permits.check(key),
                 Target::Rate(key) => self.rate_keys.check_now(key),
+                Target::Batch(kind) => self.batches.expect(kind, self.queues.waiting(target), 0),
                 _ => {}
             }
         }
@@ -282,7 +304,7 @@ impl WorkingSet {
 
     fn count_attempt(&mut self, id: &TaskId, attempt: Option<&IndexedAttempt>, change: i32) {
         let Some(attempt) = attempt else { return };
-        self.app(&attempt.app).count_attempt(attempt.is_begun, attempt.is_apart, change);
+        self.app(&attempt.app).count_attempt(attempt, change);
         if let Some((key, _)) = attempt.rate.as_ref().filter(|_| !attempt.is_begun) {
             self.rate_keys.count_queued(key, change);
         }
@@ -421,8 +443,29 @@ impl WorkingSet {
         &mut self.queues
     }
 
-    pub(super) fn plan(&mut self, target: &Target, room: usize) -> Plan {
-        self.queues.plan(target, room, |queue| self.rate_keys.must_pass_over(queue, self.now.wall))
+    /// For each target, which of its queues are to give the `count` tasks that are wanted of it.
+    pub(super) fn plans(&mut self, wanted: &[(Target, usize)]) -> Vec<Plan> {
+        let mut promised = HashMap::<(AppName, Label), usize>::new();
+        let mut allow = |queue: &Queue, count: usize| match queue.target.app().zip(queue.share.as_ref()) {
+            Some((app, group)) => {
+                let Some(room) = self.apps.get(app).and_then(|app| app.room_of_group(group)) else { return count };
+                let promised = promised.entry((app.clone(), group.clone())).or_default();
+                let allowed = count.min(room.saturating_sub(*promised));
+                *promised += allowed;
+                allowed
+            }
+            None if self.rate_keys.must_pass_over(queue, self.now.wall) => 0,
+            None => count,
+        };
+        wanted.iter().map(|(target, count)| self.queues.plan(target, *count, &mut allow)).collect()
+    }
+
+    pub(super) fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    pub(super) fn batches(&mut self) -> &mut Batches {
+        &mut self.batches
     }
 
     pub(super) fn permits(&mut self) -> &mut Permits {

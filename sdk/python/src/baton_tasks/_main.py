@@ -12,6 +12,7 @@ from baton_tasks._adapters import as_baton
 from baton_tasks._app import Baton
 from baton_tasks._exceptions import traceback_of
 from baton_tasks._worker import django, greenlets, leftovers, logs, watch
+from baton_tasks._worker.batch import method_of
 from baton_tasks._worker.main_thread import MAIN
 from baton_tasks._worker.pipes import Pipes, refuse_windows
 from baton_tasks._worker.server import Server
@@ -116,6 +117,11 @@ def load(target: str) -> Baton:
             f'`{module}` needs a line such as `{name} = Baton("shop")`; its `{name}` is {found!r:.100}. '
             "For another system's application, import its adapter, such as `baton_tasks.celery`"
         )
+    if missing := ", ".join(f"`{each}`" for each in sorted(app._registry.declared - app._registry.tasks.keys())):
+        complaint = f"`{module}` has no handler for the declared {missing}; import the module that uses `implement`"
+        if not app._registry.tasks:
+            raise BadTarget(complaint)
+        print(f"warning: {complaint}", file=sys.stderr)
     if not app._registry.tasks:
         raise BadTarget(
             f"`{module}:{name}` has no tasks; mark functions with @{name}.task, or import their modules there"
@@ -123,7 +129,7 @@ def load(target: str) -> Baton:
     for definition in app._registry.tasks.values():
         # Now, so that an annotation that cannot be used stops the deployment, and not each task in turn.
         try:
-            _ = definition.signature.codec
+            method_of(definition)
         except TypeError as error:
             raise BadTarget(error) from None
     return app

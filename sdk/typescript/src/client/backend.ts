@@ -1,5 +1,13 @@
 import type { LogEntry, StepView, TaskView } from "../views.js";
 
+export type Action = "pause" | "resume" | "retry";
+
+export interface Page {
+  tasks?: unknown[];
+  schedules?: unknown[];
+  next: string | null;
+}
+
 /** Where an application's tasks go: to a manager, or in a test to a list. */
 export interface Backend {
   /** Stores all or none, and gives the id that stands for each. */
@@ -12,4 +20,10 @@ export interface Backend {
   send(id: string, name: string, message: string, key: string): Promise<void>;
   steps(id: string): Promise<StepView[]>;
   logs(id: string): Promise<LogEntry[]>;
+  act(id: string, action: Action): Promise<void>;
+  page(what: "tasks" | "schedules", query: Record<string, string>): Promise<Page>;
+  /** `event` is JSON. It has its id, so it is safe to repeat. */
+  publish(event: string): Promise<void>;
+  /** A request under /v1/schedules. */
+  schedule(method: string, id: string, action: string, body: string | undefined): Promise<unknown>;
 }

@@ -5,6 +5,7 @@ import { Message } from "../message.js";
 import { faultOf } from "../names.js";
 import { validate } from "../schema.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
+import type { Action } from "./backend.js";
 import type { Outlet } from "./outlet.js";
 
 interface SendOptions {
@@ -50,6 +51,35 @@ export class Handle<Result> {
     if (await this.#outlet.backend.cancel(id)) return true;
     await this.#follow();
     return this.id !== id && this.#outlet.backend.cancel(this.id);
+  }
+
+  /** Holds the task, once its present step has ended. It throws `Refused` if the task has ended. */
+  pause(): Promise<void> {
+    return this.#act("pause", (task) => task.status === "PAUSED");
+  }
+
+  /** Lets a paused task go on. It throws `Refused` if the task has ended. */
+  resume(): Promise<void> {
+    return this.#act("resume", (task) => !task.done);
+  }
+
+  /** Runs a task that has failed or was cancelled again, from where it stopped. It throws `Refused` for others. */
+  async retry(): Promise<void> {
+    // A duplicate must not be run.
+    await this.#follow();
+    return this.#act("retry", () => false);
+  }
+
+  async #act(action: Action, isSoAlready: (task: TaskView) => boolean): Promise<void> {
+    const { id } = this;
+    try {
+      await this.#outlet.backend.act(id, action);
+    } catch (error) {
+      if (!(error instanceof Refused && error.status === 409)) throw error;
+      const task = await this.#read(0);
+      if (this.id !== id) return this.#act(action, isSoAlready);
+      if (!isSoAlready(task)) throw error;
+    }
   }
 
   /**

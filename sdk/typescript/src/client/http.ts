@@ -34,7 +34,7 @@ export class Http {
     if (secret && /[^ -~]/.test(secret)) throw new TypeError("the token can hold only printable ASCII");
     this.#send = library.request;
     this.#address = parts.host;
-    this.#prefix = `${parts.pathname.replace(/\/+$/, "")}/v1/tasks`;
+    this.#prefix = `${parts.pathname.replace(/\/+$/, "")}/v1`;
     this.#agent = new library.Agent({ keepAlive: true });
     this.#options = {
       hostname: parts.hostname.replace(/^\[|\]$/g, ""),
@@ -45,9 +45,10 @@ export class Http {
     };
   }
 
-  /** `rest` is what follows /v1/tasks in the path. */
+  /** `rest` is what follows /v1 in the path. */
   async request(method: string, rest: string, body?: string, more: More = {}): Promise<unknown> {
     const [status, text] = await this.#exchange(method, rest, body, more);
+    if (status === 204) return null;
     let reply: { detail?: string } | null;
     try {
       reply = parse(text) as typeof reply;

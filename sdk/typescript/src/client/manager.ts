@@ -1,9 +1,10 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
+import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Refused, TimeoutError, Unreachable } from "../errors.js";
 import { say } from "../running.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
-import type { Backend } from "./backend.js";
+import type { Action, Backend, Page } from "./backend.js";
 import { Http } from "./http.js";
 import { LONGEST_TIMER, Turns } from "./turns.js";
 
@@ -79,7 +80,7 @@ export class Manager implements Backend {
       try {
         const body = `[${batch.flatMap((each) => each.tasks).join(",")}]`;
         const headers = batch.some((each) => each.hasGivenIds) ? undefined : GENERATED_IDS;
-        const { ids } = (await this.#http.request("POST", "", body, { headers })) as { ids: string[] };
+        const { ids } = (await this.#http.request("POST", "/tasks", body, { headers })) as { ids: string[] };
         for (const each of batch) each.resolve(ids.splice(0, each.tasks.length));
         return;
       } catch (error) {
@@ -146,6 +147,22 @@ export class Manager implements Backend {
     return ((await this.#repeat("GET", `${path(id)}/logs`)) as { logs: LogEntry[] }).logs;
   }
 
+  async act(id: string, action: Action): Promise<void> {
+    await this.#repeat("POST", `${path(id)}/${action}`);
+  }
+
+  async page(what: string, query: Record<string, string>): Promise<Page> {
+    return (await this.#repeat("GET", `/${what}?${new URLSearchParams(query)}`)) as Page;
+  }
+
+  async publish(event: string): Promise<void> {
+    await this.#repeat("POST", "/publish", event);
+  }
+
+  schedule(method: string, id: string, action: string, body: string | undefined): Promise<unknown> {
+    return this.#repeat(method, `/schedules/${encodeURIComponent(id)}${action && `/${action}`}`, body, randomUUID());
+  }
+
   #repeat(method: string, rest: string, body?: string, key?: string): Promise<unknown> {
     const headers = key ? { "idempotency-key": key } : undefined;
     return this.#retry(() => this.#http.request(method, rest, body, { headers }), Infinity);
@@ -172,7 +189,7 @@ export class Manager implements Backend {
   }
 }
 
-const path = (id: string) => `/${encodeURIComponent(id)}`;
+const path = (id: string) => `/tasks/${encodeURIComponent(id)}`;
 
 /** It gives even a time that has passed a moment, for one request. */
 function stopAt(time: number): AbortSignal & { stop(): void } {

@@ -1,6 +1,7 @@
 /** The steps and waits of one call, as its handler asks for them, and how they end that call. */
 import { type CallError, describe } from "../describe.js";
 import { Failure } from "../errors.js";
+import { Event } from "../event.js";
 import { Message } from "../message.js";
 import { running } from "../running.js";
 import type { Durable, StepOptions } from "../tasks/context.js";
@@ -73,8 +74,10 @@ export class Steps implements Durable, Shared, Handler {
     })) as Durable["step"];
 
   readonly sleep: Durable["sleep"] = (name, time) => this.#wait(name, () => forTime(time));
-  readonly receive: Durable["receive"] = (what: string | Message, options?: object) =>
-    this.#wait<never>(what instanceof Message ? what.name : what, () => forMessage(what, options));
+  readonly receive: Durable["receive"] = (what: string | Message | Event, options?: object) => {
+    const name = what instanceof Event ? what.stepName : what instanceof Message ? what.name : what;
+    return this.#wait<never>(name, () => forMessage(what, options));
+  };
   readonly call: Durable["call"] = (name, task) => this.#wait(name, () => forTask(task));
   readonly gather: Durable["gather"] = (name: string, tasks: Iterable<unknown>, options?: object) =>
     this.#wait<never>(name, () => forTasks(tasks, options));

@@ -3,6 +3,7 @@ import { isDate } from "node:util/types";
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { type Duration, seconds } from "../durations.js";
 import { Permanent, TaskFailed, TimeoutError } from "../errors.js";
+import { Event } from "../event.js";
 import { isTooLarge } from "../json.js";
 import { Message } from "../message.js";
 import { faultOf } from "../names.js";
@@ -31,17 +32,24 @@ export function forTime(time: Duration | Date): Kind {
   return { ask: () => `"sleep":${secondsTo(time)}`, read: () => undefined };
 }
 
+const isMail = (what: unknown) => what instanceof Message || what instanceof Event;
+
+function sourceOf(what: string | Message | Event): string {
+  if (what instanceof Event) return `"event":${what.topic}`;
+  return `"message":${JSON.stringify(what instanceof Message ? what.name : what)}`;
+}
+
 export function forMessage(
-  what: string | Message,
+  what: string | Message | Event,
   options?: { timeout?: Duration | Date; schema?: StandardSchemaV1 },
 ): Kind {
-  const isTyped = what instanceof Message;
-  const { name, schema } = isTyped ? what : { name: what, schema: options?.schema };
+  const isTyped = isMail(what);
+  const schema = isTyped ? what.schema : options?.schema;
   return {
     ask() {
       const { timeout = Infinity } = isTyped ? only(options, "timeout") : only(options, "timeout", "schema");
       if (schema && !schema["~standard"]) throw new TypeError("`schema` must be a Standard Schema");
-      return `"message":${JSON.stringify(name)}${timeout === Infinity ? "" : `,"timeout":${secondsTo(timeout)}`}`;
+      return `${sourceOf(what)}${timeout === Infinity ? "" : `,"timeout":${secondsTo(timeout)}`}`;
     },
     read: schema && ((sent) => new Unread(schema, sent)),
     takesMessage: true,
@@ -98,10 +106,10 @@ export function forFirst(given: Record<string, unknown>): Kind {
       const { name = "", value = null } = (result ?? {}) as { name?: string; value?: unknown };
       const side = sides.get(name);
       if (!side) throw new RangeError(`it was won by \`${name}\`, which is not one of its sides now`);
-      const schema = side instanceof Message && side.schema;
+      const schema = isMail(side) && side.schema;
       return schema ? new Unread(schema, value, (read) => ({ name, value: read })) : { name, value };
     },
-    takesMessage: [...sides.values()].some((side) => side instanceof Message),
+    takesMessage: [...sides.values()].some(isMail),
   };
 }
 
@@ -109,10 +117,10 @@ function sideOf(name: string, side: unknown): string {
   const fault = faultOf(name);
   if (fault) throw new TypeError(`a side's name ${fault}`);
   const named = `"name":${JSON.stringify(name)}`;
-  if (side instanceof Message) return `{${named},"message":${JSON.stringify(side.name)}}`;
+  if (isMail(side)) return `{${named},${sourceOf(side)}}`;
   if (side instanceof Timer) return `{${named},"sleep":${secondsTo(side.time)}}`;
   if (side instanceof Prepared) return `{${named},"task":${side.subtask()}}`;
-  throw new TypeError(`its side \`${name}\` must be what \`message\`, \`timer\` or \`task.prepare\` gives`);
+  throw new TypeError(`its side \`${name}\` must be what \`message\`, \`event\`, \`timer\` or \`task.prepare\` gives`);
 }
 
 /** What a wait throws. */

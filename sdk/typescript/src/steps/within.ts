@@ -19,6 +19,10 @@ export class Within implements Running {
     return this.call.context;
   }
 
+  get cause(): Running["cause"] {
+    return this.call.cause;
+  }
+
   get isOpen(): boolean {
     return this.call.isOpen;
   }

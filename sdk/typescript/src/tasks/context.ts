@@ -2,8 +2,10 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { Duration } from "../durations.js";
 import type { ErrorClass, TaskFailed } from "../errors.js";
+import type { Event } from "../event.js";
 import type { Stored } from "../json.js";
 import type { Message } from "../message.js";
+import type { RecordedError } from "../views.js";
 import type { TaskLike } from "./options.js";
 import type { Timer } from "./timer.js";
 
@@ -17,7 +19,7 @@ type Results<Tasks, Else = never> = {
   -readonly [K in keyof Tasks]: Tasks[K] extends Subtask<infer Result> ? Result | Else : never;
 };
 
-type Side = Message<unknown, unknown> | Timer | Subtask;
+type Side = Message<unknown, unknown> | Event<unknown, unknown> | Timer | Subtask;
 type ValueOf<Won> =
   Won extends Message<infer Value, unknown> ? Value : Won extends Subtask<infer Result> ? Result : null;
 
@@ -57,8 +59,11 @@ export interface Durable {
   step<Result>(name: string, options: StepOptions, work: () => Result): Promise<Stored<Awaited<Result>>>;
   /** Waits for so many seconds, for text such as "1h", or until a time: a `Date`, or ISO 8601 text. */
   sleep(name: string, time: Duration | Date): Promise<void>;
-  /** Waits for a message of this name, from `handle.send`. It throws `TimeoutError` if none comes within `timeout`. */
-  receive<Value>(message: Message<Value, unknown>, options?: { timeout?: Duration | Date }): Promise<Value>;
+  /** Waits for the next such message, from `handle.send`, or event. It throws `TimeoutError` if none comes within `timeout`. */
+  receive<Value>(
+    message: Message<Value, unknown> | Event<Value, unknown>,
+    options?: { timeout?: Duration | Date },
+  ): Promise<Value>;
   receive<Schema extends StandardSchemaV1>(
     name: string,
     options: { timeout?: Duration | Date; schema: Schema },
@@ -86,7 +91,7 @@ export interface Durable {
     tasks: Iterable<Subtask<Result>>,
     options: SettledOptions,
   ): Promise<(Result | TaskFailed)[]>;
-  /** Waits for the first of some messages, timers and subtasks. Of the others, a message stays unread and a subtask is cancelled. */
+  /** Waits for the first of some messages, events, timers and subtasks. Of the others, a message stays unread and a subtask is cancelled. */
   first<Sides extends Record<string, Side>>(name: string, sides: Sides): Promise<Winner<Sides>>;
   /** True, unless this run went past here under code that did not have this call. */
   patched(name: string): boolean;
@@ -116,6 +121,14 @@ export interface Context extends Durable {
   /** In a revert: the stage's own result, if it had got that far, and why it is undone. */
   readonly result: unknown;
   readonly failures: unknown[];
+  /** The task's own. What the handler enqueues or publishes takes it, unless it is given another. */
+  readonly group: string | undefined;
+  /** In a task's `onSuccess` or `onFailure`: that task. Its `result` is null unless it finished. */
+  readonly parent: { id: string; status: string; result: unknown; error: RecordedError | null } | undefined;
+  /** In a run of a schedule: when it was due, however late it runs and through all its retries. */
+  readonly scheduledAt: Date | undefined;
+  /** In a batch: the task of each item, in order. An item's `idempotencyKey` is the same in whichever batch it is retried. */
+  readonly items: Pick<Context, "taskId" | "jobId" | "attempt" | "idempotencyKey" | "retries" | "lastTry">[];
   /** Says how far the task is, from 0 to 1. */
   progress(fraction: number, message?: string): void;
   /** Adds a subtask, such as `resize.prepare(input)`. It is created with the result, and the task waits for it. */

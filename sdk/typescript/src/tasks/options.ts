@@ -19,6 +19,13 @@ export interface RateLimit {
   per: Duration;
 }
 
+/** A call is made when `size` items with one `key` are due, or the oldest has been for `wait`. */
+export interface Batch {
+  size: number;
+  wait?: Duration;
+  key?: string;
+}
+
 /** Those that a task's definition can have. */
 export interface Policy {
   maxRetries?: number;
@@ -39,6 +46,8 @@ export interface Policy {
   uniqueKey?: string;
   concurrencyKey?: string;
   concurrencyLimit?: number;
+  /** Tasks with one key run one at a time, in the order of submission, through retries and waits. */
+  orderKey?: string;
   rateKey?: string;
   rateLimit?: RateLimit;
   expires?: Duration | Date;
@@ -68,6 +77,8 @@ export interface EnqueueOptions extends Policy {
   dependsOn?: readonly (string | { id: string })[];
   nextTask?: string | { id: string };
   traceparent?: string;
+  /** For a task of `app.batch`, most often its `key`. */
+  batch?: Partial<Batch>;
   /** Enqueues in this client's open transaction, on the manager's database. */
   connection?: Connection;
 }
@@ -78,9 +89,9 @@ const names = (text: string) => text.trim().split(/\s+/);
 const POLICY = names(`
   maxRetries retryDelay maxExecTimeout maxRestarts reclaimDelay restartPolicy onResume priority group delay cron timezone
   enabled uniqueKey concurrencyKey concurrencyLimit retention system notify userId description meta kws type isResult
-  onSuccess onFailure rateKey rateLimit expires debounce failureRetention linger cleanup queueTimeout`);
+  onSuccess onFailure rateKey rateLimit expires debounce failureRetention linger cleanup queueTimeout orderKey batch`);
 const FOR_ONE_TASK = names("id appName nextRun dependsOn nextTask traceparent");
-const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+export const snakeCase = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 const FIELDS = new Map([...POLICY, ...FOR_ONE_TASK].map((name) => [name, snakeCase(name)]));
 const BULLMQ_NAMES = new Map(
   Object.entries({ attempts: "maxRetries", backoff: "retryDelay", jobId: "id", repeat: "cron", limiter: "rateLimit" }),
@@ -117,5 +128,6 @@ export function toFields(base: Fields, options: Omit<EnqueueOptions, "connection
   if (Array.isArray(options.dependsOn)) fields.depends_on = options.dependsOn.map(idOf);
   if (options.nextTask) fields.next_task = idOf(options.nextTask);
   if (options.debounce && typeof options.debounce === "object") fields.debounce = debounceFields(options.debounce);
+  if (options.batch && base.batch) fields.batch = { ...base.batch, ...options.batch };
   return fields;
 }

@@ -8,6 +8,8 @@ export interface Definition {
   handler(input: unknown, ctx: Context): unknown;
   schema: StandardSchemaV1 | undefined;
   retryOn: readonly ErrorClass[] | undefined;
+  /** Its handler takes a list, and its schema is that of one item. */
+  isBatch?: boolean;
 }
 
 /** It sets up, and may return a function that tears down. */
@@ -20,9 +22,13 @@ export class Registry {
   readonly defaults = new Map<string, Fields>();
   /** By task name: its `cron`. */
   readonly schedules = new Map<string, string>();
+  /** By event name: the tasks that it starts. */
+  readonly subscriptions = new Map<string, { method: string }[]>();
+  readonly onFailure: { method: string }[] = [];
+  /** The names of those that are declared apart from their handlers. */
+  readonly declared = new Set<string>();
   readonly lifespans: Lifespan[] = [];
   readonly middleware: Middleware[] = [];
-  /** Those that `app.errors` has been given. */
 
   constructor(readonly appName: string) {}
 

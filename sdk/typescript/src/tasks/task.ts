@@ -5,8 +5,8 @@ import { Handle } from "../client/handle.js";
 import type { Outlet } from "../client/outlet.js";
 import type { Connection, Row } from "../client/transaction.js";
 import { Refused } from "../errors.js";
-import { isTooLarge, parse, stringify } from "../json.js";
-import { running } from "../running.js";
+import { isTooLarge, parse, type Stored, stringify } from "../json.js";
+import { type Cause, causeHere, running } from "../running.js";
 import { validate, validateIfSync } from "../schema.js";
 import type { Context } from "./context.js";
 import { type EnqueueOptions, type Fields, toFields } from "./options.js";
@@ -37,6 +37,9 @@ export interface Template {
 function withOptions(template: Template, options: EnqueueOptions | undefined): Template {
   if (!options) return template;
   const { connection = template.connection, ...rest } = options;
+  if (rest.batch && !template.fields.batch && !template.isRemote) {
+    throw new TypeError(`${template.name} takes one task at a time; define it with \`app.batch\` to give it batches`);
+  }
   return { ...template, fields: toFields(template.fields, rest), connection };
 }
 
@@ -50,6 +53,7 @@ export class Prepared<Result> {
   constructor(template: Template, input: unknown) {
     this.#template = template;
     try {
+      if (template.fields.batch && (input ?? null) === null) throw new TypeError(`an item cannot be ${input}`);
       this.#params = input === undefined ? "{}" : stringify(input, !template.schema && !template.isRemote);
     } catch (cause) {
       throw this.#refusal(cause);
@@ -60,10 +64,10 @@ export class Prepared<Result> {
     return new TypeError(`a bad input for ${this.#template.name}: ${(cause as Error).message}`, { cause });
   }
 
-  #text(id: unknown, queue_timeout?: string): string {
+  #text(id: unknown, queue_timeout?: string, cause?: Cause): string {
     const { name, fields } = this.#template;
     const stage = `{"method":${JSON.stringify(name)},"templates":false,"params":${this.#params}}`;
-    const defaults = { traceparent: this.#traceparent, queue_timeout };
+    const defaults = { traceparent: this.#traceparent, queue_timeout, cause };
     const text = `{"commands":[${stage}],${stringify({ ...defaults, ...fields, id }).slice(1)}`;
     if (isTooLarge(text)) {
       throw new Refused(413, `${name}: the task is larger than the limit of 4 MiB`);
@@ -80,6 +84,13 @@ export class Prepared<Result> {
   subtask(): string {
     if (this.#template.connection) throw new TypeError("a subtask is in no transaction, so it takes no `connection`");
     return this.#checkedText();
+  }
+
+  /** @internal For a schedule, as JSON. */
+  scheduled(): string {
+    const { fields, connection } = this.#template;
+    if (connection) throw new TypeError("a schedule is in no transaction, so its task takes no `connection`");
+    return this.#text(fields.id, fields.type ? undefined : "never", causeHere());
   }
 
   #checkedText(): string {
@@ -108,7 +119,7 @@ export class Prepared<Result> {
     const { fields, connection } = this.#template;
     const id = String(fields.id ?? newId());
     // Workers that are away only delay a task. One with a type takes this from there, and a subtask from its parent.
-    const text = this.#text(id, fields.type ? undefined : "never");
+    const text = this.#text(id, fields.type ? undefined : "never", causeHere());
     return { id, hasGivenId: fields.id !== undefined, text, connection };
   }
 }
@@ -125,6 +136,8 @@ export async function enqueueAll<Result>(outlet: Outlet, tasks: Prepared<Result>
 
 /** A task that can be enqueued, whether it is defined here or in another program. */
 export interface Enqueuer<Input, Result> {
+  /** @internal */
+  readonly template: Template;
   readonly name: string;
   /** Resolves once the task is stored. */
   enqueue(...given: Arguments<Input>): Promise<Handle<Result>>;
@@ -143,10 +156,30 @@ export interface Task<Input, Result, Returned = Result> extends Enqueuer<Input, 
   ): Promise<Returned>;
 }
 
+/** What `app.batch` gives. `enqueue` takes one item. Calling it calls the handler, in place, with a list. */
+export interface BatchTask<Item, Result, Returned> extends Enqueuer<Item, Result> {
+  (items: Item[], ctx?: Context): Promise<Returned>;
+}
+
+/** One result for each item, in order, or nothing. An error in the list fails that item alone. */
+// biome-ignore lint/suspicious/noConfusingVoidType: it is what a handler with no `return` gives
+export type BatchResults<Result = unknown> = readonly (Result | Error)[] | void;
+
+/** What `app.declare` gives. */
+export interface Declared<Input, Result, Received = Input> extends Enqueuer<Input, Stored<Result>> {
+  /** Gives it its handler, in the worker's module. */
+  implement(handler: (input: Received, ctx: Context) => Result | Promise<Result>): Task<Input, Stored<Result>, Result>;
+  /** For one that is declared with `batch`. */
+  implementBatch<Returned extends BatchResults<Result>>(
+    handler: (items: Received[], ctx: Context) => Returned | Promise<Returned>,
+  ): BatchTask<Input, Stored<Result>, Returned>;
+}
+
 export function enqueuer(template: Template): Enqueuer<unknown, unknown> {
   const prepare = (input?: unknown, options?: EnqueueOptions) => new Prepared(withOptions(template, options), input);
   return {
     name: template.name,
+    template,
     prepare,
     enqueue: async (input, options) =>
       (await enqueueAll(template.outlet, [prepare(input, options)]))[0] as Handle<unknown>,

@@ -44,6 +44,11 @@ export class Clock {
     return Math.max(this.isManual ? date - this.#start : this.now + date - Date.now(), this.now);
   }
 
+  /** When a schedule is next due, by the hand that `advance` moves. */
+  nextOf(schedule: { after(date: number): number }): number {
+    return schedule.after(this.#start + this.advanced) - this.#start;
+  }
+
   show(time = this.now): string {
     return new Date(this.dateOf(time)).toISOString();
   }

@@ -1,9 +1,11 @@
 /** The executor's side of one call in a test. */
-import type { CallError } from "../describe.js";
+import { createHash } from "node:crypto";
+import { type CallError, describe } from "../describe.js";
+import { Permanent } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import type { News, Recorded, Send, State } from "../steps/protocol.js";
-import type { Registry } from "../tasks/registry.js";
-import { Call } from "../worker/call.js";
+import type { Definition, Registry } from "../tasks/registry.js";
+import { Call, type Outcome } from "../worker/call.js";
 import { firstCall } from "../worker/context.js";
 import type { Clock, Moment } from "./clock.js";
 import type { Job } from "./job.js";
@@ -17,7 +19,7 @@ const { setTimeout, clearTimeout } = globalThis;
 
 export type Ending =
   | { how: "returned"; result: unknown; spawned: unknown[] }
-  | { how: "failed"; error: CallError; forgotten: string[] }
+  | { how: "failed"; error: CallError; forgotten: string[]; waits?: string[] }
   | { how: "continued"; task: unknown }
   | { how: "suspended" | "held" | "cancelled" };
 
@@ -27,6 +29,7 @@ interface Said extends Recorded {
   seen: number;
   state: State;
   steps: string[];
+  waits: string[];
   task: unknown;
 }
 
@@ -38,7 +41,10 @@ export class Execution {
   readonly #call: Call;
   readonly #opened = new Set<string>();
   readonly #spawned: unknown[] = [];
-  #forgotten: string[] = [];
+  /** For a batch: its tasks, and the outcomes that have been given apart from its answer. */
+  readonly #items: Job[];
+  readonly #settledItems = new Map<unknown, { result?: unknown; error?: CallError }>();
+  #causes: { forgotten: string[]; waits?: string[] } = { forgotten: [] };
   #seen: number;
   /** What it has said in a `settled` that has no answer yet. */
   #state: State | undefined;
@@ -48,8 +54,10 @@ export class Execution {
   #activity: { ended: Promise<void>; end(): void } | undefined;
   #patience: NodeJS.Timeout | undefined;
 
-  constructor(registry: Registry, job: Job, clock: Clock) {
+  constructor(registry: Registry, jobs: Job[], clock: Clock, definition: Definition | undefined) {
+    const job = jobs[0] as Job;
     const { task } = job;
+    this.#items = definition?.isBatch ? jobs : [];
     const fields = {
       ...firstCall(task.name, task.id, copy(task.params)),
       ...this.#newsOf(job),
@@ -59,15 +67,20 @@ export class Execution {
       steps: copy(job.records) as Recorded[],
       open: job.waits.names,
       cleanup: task.options.cleanup !== undefined,
+      cause: job.cause,
+      parent: (copy(job.ended) as Job["ended"]) ?? undefined,
+      scheduled_at: job.firesAt === undefined ? undefined : clock.show(job.firesAt),
+      ...(definition?.isBatch && batchFields(jobs)),
     };
     const tell = (what: string, said: Record<string, unknown>) => {
       if (what === "spawn") this.#spawned.push(copy(said.task));
       if (what === "progress") job.progress = said;
+      if (what === "item") this.#settledItems.set(said.index, copy(said) as object);
     };
     this.#job = job;
     this.#clock = clock;
     this.#seen = job.records.length;
-    this.#call = new Call(registry, fields, tell, this.#hear);
+    this.#call = new Call(registry, fields, tell, this.#hear, definition);
   }
 
   /** Resolves when the call has ended, lingers, or has been busy for long. It is nothing if one of those holds now. */
@@ -75,20 +88,32 @@ export class Execution {
     return this.#activity?.ended;
   }
 
-  start(then: (ending: Ending) => void): void {
+  start(then: (job: Job, ending: Ending) => void): void {
     this.#wake();
     this.#call.run().then((outcome) => {
       this.#rest();
-      if (this.#ending) then(this.#ending);
-      else if (typeof outcome === "string") then({ how: "returned", result: parse(outcome), spawned: this.#spawned });
-      else then({ how: "failed", error: outcome, forgotten: this.#forgotten });
+      if (this.#items.length) this.#shareOut(outcome, then);
+      else if (this.#ending) then(this.#job, this.#ending);
+      else if (typeof outcome !== "string") then(this.#job, { how: "failed", error: outcome, ...this.#causes });
+      else then(this.#job, { how: "returned", result: parse(outcome), spawned: this.#spawned });
     });
+  }
+
+  #shareOut(outcome: Outcome, then: (job: Job, ending: Ending) => void): void {
+    const results = typeof outcome === "string" ? (parse(outcome) as unknown[] | null) : null;
+    let failure = typeof outcome === "string" ? undefined : outcome;
+    if (this.#spawned.length)
+      failure = describe(new Permanent("a batch cannot spawn a subtask", { type: "invalid_task" }));
+    for (const [index, job] of this.#items.entries()) {
+      const { result = null, error } = this.#settledItems.get(index) ?? { result: results?.[index], error: failure };
+      then(job, error ? { how: "failed", error, forgotten: [] } : { how: "returned", result, spawned: [] });
+    }
   }
 
   /** Answers its last `settled`, if one of its waits has ended. */
   offer(): boolean {
     const job = this.#job;
-    const record = this.#state && !this.#ending && job.recordOutcome((name) => this.#opened.has(name));
+    const record = this.#state && !this.#ending && !job.isPaused && job.recordOutcome((name) => this.#opened.has(name));
     if (!record) return false;
     if (this.lingersUntil) job.attempt++;
     job.becomes("EXECUTED");
@@ -106,6 +131,8 @@ export class Execution {
   }
 
   cancel(ending: Ending = { how: "cancelled" }): void {
+    // It goes on for its other items.
+    if (this.#items.length) return;
     this.#ending = ending;
     this.#wake();
     this.#call.cancel();
@@ -145,7 +172,7 @@ export class Execution {
         job.waits.drop(said.name);
         this.#opened.delete(said.name);
       } else if (method === "forget") {
-        this.#forgotten = said.steps;
+        this.#causes = { forgotten: said.steps, waits: said.waits };
       } else if (method === "continue") {
         this.#ending = { how: "continued", task: said.task };
       } else if (said.seen === this.#seen) {
@@ -177,6 +204,19 @@ export class Execution {
       this.suspend(state === "held" ? "held" : "suspended");
     }
   }
+}
+
+function batchFields(jobs: Job[]) {
+  const items = jobs.map(({ task, jobId, attempt, isLastTry }) => ({
+    ...{ task_id: task.id, job_id: jobId, attempt, idempotency_key: `${jobId}-0` },
+    ...{ retries: task.retries, last_try: isLastTry },
+  }));
+  const digest = createHash("sha256")
+    .update(jobs.map((job) => job.jobId).join())
+    .digest("hex");
+  const hasOneCause = new Set(jobs.map((job) => stringify(job.cause))).size === 1;
+  const params = copy(jobs.map((job) => job.task.params));
+  return { params, items, idempotency_key: `batch-${digest}`, cause: hasOneCause ? jobs[0]?.cause : undefined };
 }
 
 export const copy = (value: unknown) => parse(stringify(value));

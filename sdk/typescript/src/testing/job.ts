@@ -1,12 +1,14 @@
 /** All that a test keeps of one task. */
 import { randomUUID } from "node:crypto";
+import type { Cause } from "../running.js";
 import { isHidden } from "../steps/names.js";
 import type { Recorded } from "../steps/protocol.js";
-import type { StepView, TaskView } from "../views.js";
+import type { Context } from "../tasks/context.js";
+import type { Schedule as ScheduleView, StepView, TaskView } from "../views.js";
 import type { Clock, Moment } from "./clock.js";
 import type { Schedule } from "./cron.js";
 import type { Fields, Work } from "./options.js";
-import { type Subtask, Waits } from "./waits.js";
+import { type Published, type Subtask, Waits } from "./waits.js";
 
 /** One task of a test. `params` and `result` are JSON values, as they would be stored. */
 export interface Enqueued {
@@ -45,6 +47,19 @@ export class Job implements Subtask {
   schedule: Schedule | undefined;
   /** A run of its schedule has ended, and what that left stays until the next begins. */
   isBetweenRuns = false;
+  /** For a schedule: when its run is due, by `advance`; its last run; and what it becomes after this one. */
+  firesAt: number | undefined;
+  lastRun: ScheduleView["last_run"] = null;
+  nextWork: Work | undefined;
+  /** This run has been called, and so has its order key. */
+  isBegun = false;
+  isPaused = false;
+  /** How many failure handlers have led to it. */
+  failures = 0;
+  /** For a callback, the task that has ended. */
+  ended: Context["parent"];
+  /** The waits by whose errors it has failed. They begin again if a user retries it. */
+  failedBy: string[] = [];
   /** It is cancelled, and has until then to tidy up. */
   cleanupEnds: Moment | undefined;
   /** It is to be called, now or once it is due. */
@@ -60,6 +75,7 @@ export class Job implements Subtask {
     readonly parent: Job | undefined,
     clock: Clock,
     subtasks: ConstructorParameters<typeof Waits>[1],
+    events: Published[],
   ) {
     const job = this;
     this.task = {
@@ -77,7 +93,7 @@ export class Job implements Subtask {
       },
     };
     this.#clock = clock;
-    this.waits = new Waits(clock, subtasks);
+    this.waits = new Waits(clock, subtasks, events);
     this.created = clock.now;
     this.jobId = id;
   }
@@ -94,6 +110,14 @@ export class Job implements Subtask {
     return !!this.cleanupEnds || this.task.retries >= (this.task.options.max_retries ?? 0);
   }
 
+  get awaitsItsTime(): boolean {
+    return !!this.schedule && !this.isBegun;
+  }
+
+  get cause(): Cause {
+    return { group: this.task.options.group, failures: this.failures };
+  }
+
   get startsOver(): boolean {
     return this.task.options.restart_policy === "FIRST";
   }
@@ -101,7 +125,7 @@ export class Job implements Subtask {
   /** A task that tidies up stays `CANCELLED`. */
   becomes(status: "IDLE" | "EXECUTED" | "WAITING"): void {
     this.isQueued = status === "IDLE";
-    if (!this.cleanupEnds) this.task.status = status;
+    if (!this.cleanupEnds) this.task.status = this.isPaused && status !== "EXECUTED" ? "PAUSED" : status;
   }
 
   /** `isProgress` is false for the delay between a step's tries. */

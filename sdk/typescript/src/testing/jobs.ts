@@ -1,15 +1,18 @@
 /** The tasks of a test, and the manager's rules for how each begins and ends. */
+import type { Action } from "../client/backend.js";
 import { Refused } from "../errors.js";
 import { stringify } from "../json.js";
+import type { Cause } from "../running.js";
 import { CANCELLED } from "../steps/names.js";
+import type { Registry } from "../tasks/registry.js";
 import { newId } from "../tasks/task.js";
 import type { TaskView } from "../views.js";
 import { type Clock, millisOf } from "./clock.js";
 import { Schedule } from "./cron.js";
-import type { Ending, Execution } from "./execution.js";
+import { copy, type Ending, type Execution } from "./execution.js";
 import { type Enqueued, Job } from "./job.js";
 import { type Fields, isTime, timeOf, workOf } from "./options.js";
-import { backedOff } from "./waits.js";
+import { backedOff, type Published } from "./waits.js";
 
 /** The options that `continueAsNew` takes from the task that it is given. */
 const OF_SUCCESSOR = `max_retries retry_delay max_exec_timeout max_restarts linger cleanup priority description meta
@@ -18,11 +21,16 @@ const OF_SUCCESSOR = `max_retries retry_delay max_exec_timeout max_restarts ling
 /** Those that a subtask takes from its parent, unless it has its own. */
 const INHERITED = ["priority", "retention", "failure_retention", "group", "user_id", "traceparent"];
 
+/** Failure handlers run for only so many failures that they have led to themselves. */
+const FAILURE_CHAIN = 3;
+
 export class Jobs {
-  /** Those that are not done. */
+  readonly events: Published[] = [];
+  /** Those that are not done, in the order that order keys go by. */
   readonly open = new Set<Job>();
   /** The calls that have not been answered. */
   readonly executions = new Map<Job, Execution>();
+  readonly #registry: Registry;
   readonly #clock: Clock;
   readonly #enqueued: Enqueued[];
   readonly #byId = new Map<string, Job>();
@@ -31,9 +39,14 @@ export class Jobs {
   /** The schedules in code that have not run yet, which the test does not list. */
   readonly #unlisted = new Set<Job>();
 
-  constructor(clock: Clock, enqueued: Enqueued[]) {
+  constructor(registry: Registry, clock: Clock, enqueued: Enqueued[]) {
+    this.#registry = registry;
     this.#clock = clock;
     this.#enqueued = enqueued;
+  }
+
+  get all(): Job[] {
+    return [...this.#byId.values()];
   }
 
   has(id: string): boolean {
@@ -51,11 +64,17 @@ export class Jobs {
   }
 
   add(given: unknown, parent?: Job, isListed = true): Job {
-    const { id = newId(), ...work } = workOf(given);
+    const { id = newId(), cause = parent?.cause, ...work } = workOf(given);
     const { name, params, options } = work;
     for (const field of INHERITED) {
       const inherited = parent?.task.options[field];
       if (inherited !== undefined) options[field] ??= inherited;
+    }
+    if (cause?.group) options.group ??= cause.group;
+    for (let above = parent; above && options.order_key; above = above.parent) {
+      if (above.task.options.order_key !== options.order_key) continue;
+      const cause = `a task that waits for this subtask has \`${options.order_key}\`, so both would wait for ever`;
+      throw new Refused(422, `order_key: ${cause}`);
     }
     if (parent && options.debounce) throw new Refused(422, "a subtask cannot have `debounce`");
     const [twin, text] = [this.#byId.get(id), stringify([name, params])];
@@ -74,10 +93,12 @@ export class Jobs {
       waiting.expiry = this.#expiryBy(options);
       return waiting;
     }
-    const job: Job = new Job(id, work, parent, this.#clock, {
-      add: (task) => this.add(task, job),
-      cancel: (subtask) => (subtask as Job).parent === job && this.cancel(subtask as Job),
-    });
+    const subtasks = {
+      add: (task: unknown) => this.add(task, job),
+      cancel: (subtask: unknown) => (subtask as Job).parent === job && this.cancel(subtask as Job),
+    };
+    const job: Job = new Job(id, work, parent, this.#clock, subtasks, this.events);
+    job.failures = cause?.failures ?? 0;
     this.dependencies(job);
     if (cron && this.#clock.isManual) job.schedule = new Schedule(cron, timezone);
     const isTimed = options.delay !== undefined || options.next_run !== undefined;
@@ -106,8 +127,73 @@ export class Jobs {
     return Math.min(this.#clock.after(period).now, max_wait === undefined ? Infinity : created + millisOf(max_wait));
   }
 
-  #nextRun({ schedule }: Job): number {
-    return this.#clock.timeOf(schedule?.after(this.#clock.dateOf()) ?? Infinity);
+  #nextRun(job: Job): number {
+    job.firesAt = this.#clock.nextOf(job.schedule as Schedule);
+    return job.firesAt;
+  }
+
+  /** For a schedule, which may now become another. */
+  awaitNextRun(job: Job): void {
+    Object.assign(job.task, job.nextWork);
+    const { cron = "", timezone } = job.task.options;
+    Object.assign(job, { schedule: new Schedule(cron, timezone), nextWork: undefined, isBegun: false });
+    this.#toTheBack(job);
+    this.queue(job, this.#nextRun(job));
+  }
+
+  #toTheBack(job: Job): void {
+    this.open.delete(job);
+    this.open.add(job);
+  }
+
+  /** A run that is under way ends as usual. */
+  deleteSchedule(job: Job): void {
+    this.#byId.delete(job.task.id);
+    if (job.awaitsItsTime) this.open.delete(job);
+    if (job.awaitsItsTime && this.#enqueued.includes(job.task))
+      this.#enqueued.splice(this.#enqueued.indexOf(job.task), 1);
+    job.schedule = undefined;
+  }
+
+  /** By order key: the task that has it. A schedule is in line only for each run. */
+  holders(): Map<string | undefined, Job> {
+    const holders = new Map<string | undefined, Job>();
+    for (const job of this.open) {
+      const key = job.task.options.order_key;
+      if (!key || (job.awaitsItsTime && (job.firesAt ?? 0) > this.#clock.advanced)) continue;
+      if (!holders.has(key) || (job.isBegun && !holders.get(key)?.isBegun)) holders.set(key, job);
+    }
+    return holders;
+  }
+
+  publish({ event, key = null, data = null, id, group, cause }: Published & { group?: string; cause?: Cause }): void {
+    if (this.events.some((other) => other.id === id)) return;
+    this.events.push({ event, key, data, id });
+    for (const job of this.open) job.waits.takeEvents();
+    const subscribers = this.#registry.subscriptions.get(event) ?? [];
+    for (const { method } of subscribers) this.#start(method, data ?? {}, { ...cause, group: group ?? cause?.group });
+  }
+
+  #start(method: string, params: unknown, cause: Cause): void {
+    const { appName, defaults } = this.#registry;
+    this.add(copy({ ...defaults.get(method), app_name: appName, commands: [{ method, params }], cause }));
+  }
+
+  act(job: Job, action: Action): void {
+    const { task, isDone, isPaused } = job;
+    if (!{ pause: !isDone && !isPaused, resume: isPaused, retry: isDone && !job.isFinished }[action]) {
+      throw new Refused(409, `status: the task is ${task.status}, so it cannot take \`${action}\``);
+    }
+    job.isPaused = action === "pause";
+    if (action === "retry") {
+      job.records = job.records.filter(({ name }) => name !== CANCELLED && !job.failedBy.includes(name));
+      Object.assign(job, { isDone: false, isBegun: false, expiry: Infinity, cleanupEnds: undefined });
+      task.retries++;
+      this.#toTheBack(job);
+      this.queue(job);
+    } else if (task.status !== "EXECUTED") {
+      job.becomes(job.isQueued ? "IDLE" : "WAITING");
+    }
   }
 
   /** Gets it ready for a call. */
@@ -115,7 +201,7 @@ export class Jobs {
     if (this.#unlisted.delete(job)) this.#enqueued.push(job.task);
     if (job.isBetweenRuns) Object.assign(job, { records: [], hasResult: false, isBetweenRuns: false });
     if (!job.cleanupEnds) job.task.error = null;
-    Object.assign(job, { attempt: job.attempt + 1, queued: this.#clock.now, progress: null });
+    Object.assign(job, { attempt: job.attempt + 1, queued: this.#clock.now, progress: null, isBegun: true });
     job.becomes("EXECUTED");
   }
 
@@ -149,9 +235,10 @@ export class Jobs {
     this.endIfDecided(job);
   }
 
-  #failed(job: Job, { error: { message, data }, forgotten }: Ending & { how: "failed" }): void {
+  #failed(job: Job, { error: { message, data }, forgotten, waits }: Ending & { how: "failed" }): void {
     const { task } = job;
     const names = new Set(forgotten);
+    job.failedBy = waits ?? [];
     job.records = job.records.filter(({ name }) => !names.has(name));
     task.error = { type: data.type, message, details: data.details };
     if (job.isLastTry || data.permanent) {
@@ -225,18 +312,31 @@ export class Jobs {
     this.executions.get(job)?.cancel();
     job.waits.dropAll();
     Object.assign(task, { status, error });
-    Object.assign(job, { finished: this.#clock.now, spawned: undefined, isQueued: false });
+    Object.assign(job, { finished: this.#clock.now, spawned: undefined, isQueued: false, isPaused: false });
+    this.#announce(job);
     if (job.schedule && status !== "CANCELLED") {
+      const [started_at, finished_at] = [this.#clock.show(job.queued), this.#clock.show()];
+      job.lastRun = { job_id: job.jobId, status, started_at, finished_at, error };
       job.isBetweenRuns = true;
       job.beginNewRun();
-      this.queue(job, this.#nextRun(job));
+      this.awaitNextRun(job);
     } else {
       job.isDone = true;
       this.open.delete(job);
       for (const tell of job.onDone) tell();
       job.onDone.clear();
     }
-    const callback = task.options[status === "FINISHED" ? "on_success" : "on_failure"];
-    if (callback) this.add(callback);
+  }
+
+  /** Starts its callback, and the application's failure handlers. */
+  #announce({ task: { id, name, params, options, status, result, error }, cause, failures }: Job): void {
+    const { appName, onFailure } = this.#registry;
+    const isTheirs = (options.app_name ?? appName) === appName && onFailure.every(({ method }) => method !== name);
+    for (const { method } of status === "FAILED" && isTheirs && failures < FAILURE_CHAIN ? onFailure : []) {
+      this.#start(method, { id, method: name, params, error }, { ...cause, failures: failures + 1 });
+    }
+    const isFinished = status === "FINISHED";
+    const callback = options[isFinished ? "on_success" : "on_failure"];
+    if (callback) this.add({ cause, ...callback }).ended = { id, status, result: isFinished ? result : null, error };
   }
 }

@@ -2,6 +2,7 @@
 import { type Duration, seconds } from "../durations.js";
 import { Refused } from "../errors.js";
 import { faultOf } from "../names.js";
+import type { Cause } from "../running.js";
 
 /** An `expires` of this many seconds or more is a time. */
 const FIRST_TIME = 1_000_000_000;
@@ -17,6 +18,9 @@ export interface Fields {
   max_retries?: number;
   retry_delay?: Duration;
   unique_key?: string;
+  order_key?: string;
+  group?: string;
+  batch?: { size: number; wait?: Duration; key?: string };
   expires?: number | string;
   debounce?: { key: string; period: Duration; max_wait?: Duration };
   depends_on?: string[];
@@ -73,7 +77,7 @@ const CHECKS = new Map<string, Check>([
   ...each("delay retention failure_retention", duration),
   ...each("retry_delay reclaim_delay linger cleanup", short),
   ...each("enabled notify system is_result", (value) => ensure(typeof value === "boolean", "expected true or false")),
-  ...each("app_name user_id group next_task type unique_key concurrency_key rate_key traceparent", label),
+  ...each("app_name user_id group next_task type unique_key concurrency_key order_key rate_key traceparent", label),
   ...each("cron description", text),
   ...each("on_success on_failure", (task) => workOf(task)),
   ["max_exec_timeout", (value) => ensure(short(value), "must be more than 0")],
@@ -90,6 +94,13 @@ const CHECKS = new Map<string, Check>([
   ["next_run", timeOf],
   ["expires", (value) => (isTime(value) ? timeOf(value) : duration(value))],
   ["timezone", zone],
+  [
+    "batch",
+    ({ size, wait }: NonNullable<Fields["batch"]>) => {
+      ensure(whole(size, 1) <= 1_000, "`size` can be at most 1000");
+      short(wait ?? 0);
+    },
+  ],
   [
     "rate_limit",
     ({ count, per }: { count: number; per: Duration }) =>
@@ -113,8 +124,12 @@ function zone(timeZone: string): void {
 }
 
 /** Reads a task as the HTTP API takes it. It throws `Refused`. */
-export function workOf(given: unknown): Work & { id: string | undefined } {
-  const { id, commands, ...all } = given as { id?: string; commands?: { method: string; params?: unknown }[] };
+export function workOf(given: unknown): Work & { id: string | undefined; cause: Cause | undefined } {
+  const { id, commands, cause, ...all } = given as {
+    id?: string;
+    cause?: Cause;
+    commands?: { method: string; params?: unknown }[];
+  };
   const options: Fields = Object.fromEntries(Object.entries(all).filter(([, value]) => value !== null));
   const [stage, later] = commands ?? [];
   if (!stage || later) throw new Refused(422, "commands: a test runs only tasks of one stage");
@@ -136,7 +151,7 @@ export function workOf(given: unknown): Work & { id: string | undefined } {
   within("rate_key", () => ensure(!rate_key || rate_limit, "needs a `rate_limit`"));
   const isFree = !cron && !unique_key && !depends_on?.length;
   within("debounce", () => ensure(!debounce || isFree, "cannot go with `cron`, `unique_key` or `depends_on`"));
-  return { id, name: stage.method, params: stage.params === undefined ? {} : stage.params, options };
+  return { id, cause, name: stage.method, params: stage.params === undefined ? {} : stage.params, options };
 }
 
 /** In UNIX seconds. */

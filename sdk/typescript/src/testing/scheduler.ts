@@ -1,5 +1,6 @@
 /** Decides what happens next in a test: which task is called, and when time passes. */
 import type { Registry } from "../tasks/registry.js";
+import { Calls } from "./calls.js";
 import type { Clock, Moment } from "./clock.js";
 import { Execution } from "./execution.js";
 import type { Job } from "./job.js";
@@ -20,6 +21,7 @@ interface Alarm {
 export class Scheduler {
   /** How far `advance` has asked time to go. */
   advanceTo = 0;
+  readonly calls: Calls;
   readonly #registry: Registry;
   readonly #jobs: Jobs;
   readonly #clock: Clock;
@@ -30,6 +32,7 @@ export class Scheduler {
     this.#registry = registry;
     this.#jobs = jobs;
     this.#clock = clock;
+    this.calls = new Calls(registry, jobs, clock);
   }
 
   async runAll(): Promise<void> {
@@ -82,11 +85,9 @@ export class Scheduler {
       .filter(({ until }) => until.advanced <= clock.advanced)
       .sort(by((each) => each.until.advanced));
     if (rung) return void rung.ring();
-    const [job] = [...this.#jobs.open]
-      .filter((each) => this.#canRun(each))
-      .sort((a, b) => a.due - b.due || (b.task.options.priority ?? 0) - (a.task.options.priority ?? 0));
+    const call = this.calls.first();
     const [alarm] = alarms.filter((each) => each.passesByItself).sort(by((each) => each.until.now));
-    const due = job && (job.due <= clock.now || !clock.isManual) ? job.due : Infinity;
+    const due = call && (call.due <= clock.now || !clock.isManual) ? call.due : Infinity;
     const time = Math.min(due, alarm?.until.now ?? Infinity);
     if (time < Infinity) {
       const [spent] = [...this.#jobs.executions.values()].filter(
@@ -94,10 +95,13 @@ export class Scheduler {
       );
       if (spent) return void spent.suspend();
       clock.now = Math.max(clock.now, time);
-      return job && due === time ? this.#call(job) : void alarm?.ring();
+      return call && due === time ? this.#call(call.jobs) : void alarm?.ring();
     }
     if (clock.advanced >= this.advanceTo) return "nothing";
-    const stops = [...alarms.map(({ until }) => until.advanced), job?.due ?? Infinity];
+    const stops = [...alarms.map(({ until }) => until.advanced), call?.due ?? Infinity];
+    for (const { awaitsItsTime, firesAt = 0, task } of this.#jobs.open) {
+      if (awaitsItsTime && firesAt > clock.advanced && task.options.enabled !== false) stops.push(firesAt);
+    }
     clock.advanceTo(stops.reduce((a, b) => Math.min(a, b), this.advanceTo));
     return undefined;
   }
@@ -121,29 +125,25 @@ export class Scheduler {
     return alarms;
   }
 
-  #canRun(job: Job): boolean {
-    const { app_name = this.#registry.appName, enabled = true } = job.task.options;
-    return (
-      job.isQueued &&
-      !this.#jobs.executions.has(job) &&
-      app_name === this.#registry.appName &&
-      enabled &&
-      this.#jobs.dependencies(job).every((each) => each.isFinished)
-    );
-  }
-
   #expire(job: Job): void {
     this.#jobs.end(job, "CANCELLED", { type: "expired", message: "it had not begun when it expired" });
   }
 
-  #call(job: Job): Execution | undefined {
-    if (!job.attempt && this.#clock.now >= job.expiry) return void this.#expire(job);
-    this.#jobs.begin(job);
-    const execution = new Execution(this.#registry, job, this.#clock);
-    this.#jobs.executions.set(job, execution);
+  #call(jobs: Job[]): Execution | undefined {
+    const [job, { declared }] = [jobs[0] as Job, this.#registry];
+    const expired = jobs.find((each) => !each.attempt && this.#clock.now >= each.expiry);
+    if (expired) return void this.#expire(expired);
+    const definition = this.calls.definitionOf(job);
+    if (!definition && declared.has(job.task.name)) {
+      const message = `\`${job.task.name}\` is only declared; import its handler, or use \`test.stub\``;
+      return void this.#jobs.end(job, "FAILED", { type: "method_not_found", message });
+    }
+    for (const each of jobs) this.#jobs.begin(each);
+    const execution = new Execution(this.#registry, jobs, this.#clock, definition);
+    for (const each of jobs) this.#jobs.executions.set(each, execution);
     // Its handler may ask for a run before it first awaits.
     this.#awaited.add(execution);
-    execution.start((ending) => this.#jobs.answered(job, ending));
+    execution.start((each, ending) => this.#jobs.answered(each, ending));
     return execution;
   }
 }

@@ -1,19 +1,25 @@
 /** Runs an application's tasks in a test, with no server. `app.testing()` gives a `Test`. */
 /// <reference lib="esnext.disposable" preserve="true" />
+import type { Action, Page } from "../client/backend.js";
 import type { Duration } from "../durations.js";
 import { Refused, TimeoutError } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import { running } from "../running.js";
 import { only } from "../steps/waits.js";
-import type { Registry } from "../tasks/registry.js";
+import type { Context } from "../tasks/context.js";
+import type { Definition, Registry } from "../tasks/registry.js";
+import type { Enqueuer } from "../tasks/task.js";
 import type { StepView, TaskView } from "../views.js";
 import { Clock, millisOf } from "./clock.js";
 import { copy } from "./execution.js";
 import type { Enqueued } from "./job.js";
 import { Jobs } from "./jobs.js";
 import { workOf } from "./options.js";
+import { pageOf } from "./pages.js";
 import { Scheduler } from "./scheduler.js";
+import { scheduleView, serveSchedule } from "./schedules.js";
 import { viewOf } from "./view.js";
+import type { Published } from "./waits.js";
 
 export interface TestOptions {
   /** With "manual", time moves only by `advance`, for sleeps, delays, retries and schedules too. */
@@ -39,7 +45,7 @@ export class Test {
     if (clock !== "auto" && clock !== "manual") throw new TypeError('`clock` must be "auto" or "manual"');
     this.#registry = registry;
     this.#clock = new Clock(clock === "manual");
-    this.#jobs = new Jobs(this.#clock, this.enqueued);
+    this.#jobs = new Jobs(registry, this.#clock, this.enqueued);
     this.#scheduler = new Scheduler(registry, this.#jobs, this.#clock);
     this.close = () => {
       for (const execution of this.#jobs.executions.values()) if (!execution.activity) execution.suspend();
@@ -54,6 +60,28 @@ export class Test {
 
   get failed(): Enqueued[] {
     return this.enqueued.filter((task) => task.status === "FAILED");
+  }
+
+  /** The events, in order. */
+  get published(): Published[] {
+    return copy(this.#jobs.events) as Published[];
+  }
+
+  /**
+   * Runs `handler` in place of a task's own: one that is only declared, is remote, or is not wanted here. For a batch it is
+   * given one item.
+   */
+  stub<Input, Result>(
+    task: Enqueuer<Input, Result>,
+    handler: NoInfer<
+      (input: Input, ctx: Context) => Result | Promise<Result> | (null extends Result ? void | Promise<void> : never)
+    >,
+  ): void {
+    if (!task?.template || typeof handler !== "function") {
+      throw new TypeError("expected a task, and the function that stands in for its handler");
+    }
+    const { fields, name, schema } = task.template;
+    this.#scheduler.calls.stub(fields.app_name, name, { handler, schema, retryOn: undefined } as Definition);
   }
 
   /**
@@ -105,7 +133,36 @@ export class Test {
     if (wait && !job.isDone) {
       throw new TimeoutError(`task ${id} is still ${job.task.status}, and this test has nothing more to run`);
     }
-    return viewOf(job, this.#clock);
+    return viewOf(job, this.#clock, this.#jobs.holders().get(job.task.options.order_key));
+  }
+
+  /** @internal */
+  async act(id: string, action: Action): Promise<void> {
+    this.#jobs.act(this.#jobs.find(id), action);
+  }
+
+  /** @internal */
+  async page(what: string, query: Record<string, string>): Promise<Page> {
+    this.#addSchedules();
+    const [{ all }, holders, clock] = [this.#jobs, this.#jobs.holders(), this.#clock];
+    const found =
+      what === "tasks"
+        ? all.reverse().map((job) => viewOf(job, clock, holders.get(job.task.options.order_key)))
+        : all.filter((job) => job.schedule).map((job) => scheduleView(job, clock));
+    return pageOf(what, found, query, clock);
+  }
+
+  /** @internal */
+  async publish(event: string): Promise<void> {
+    this.#jobs.publish(parse(event) as Published);
+    // A call that is at rest goes on in the next run.
+    for (const execution of this.#jobs.executions.values()) if (execution.activity) execution.offer();
+  }
+
+  /** @internal */
+  async schedule(method: string, id: string, action: string, body: string | undefined): Promise<unknown> {
+    this.#addSchedules();
+    return serveSchedule(this.#jobs, this.#clock, method, id, action, body);
   }
 
   /** @internal */

@@ -15,12 +15,12 @@ const DEFAULTS = {
 };
 
 const DURATIONS =
-  "max_exec_timeout retry_delay reclaim_delay retention failure_retention linger cleanup period max_wait per queue_timeout";
+  "max_exec_timeout retry_delay reclaim_delay retention failure_retention linger cleanup period max_wait per queue_timeout wait";
 
 /** With its durations as seconds. */
 function inSeconds(fields: object): Record<string, unknown> {
   const read = ([name, value]: [string, never]) => {
-    if (name === "debounce" || name === "rate_limit") return [name, inSeconds(value)];
+    if (["debounce", "rate_limit", "batch"].includes(name)) return [name, inSeconds(value)];
     if (name === "expires") return [name, isTime(value) ? new Date(1000 * timeOf(value)) : seconds(value)];
     return [name, value !== null && DURATIONS.split(" ").includes(name) ? seconds(value) : value];
   };
@@ -33,7 +33,7 @@ function exitCodeOf({ task: { error }, isDone, isBetweenRuns }: Job): number | n
   return isDone || isBetweenRuns ? 0 : null;
 }
 
-export function viewOf(job: Job, clock: Clock): TaskView {
+export function viewOf(job: Job, clock: Clock, holder: Job = job): TaskView {
   const { id, name, params, options, status, result, error, retries, waitingFor } = job.task;
   const show = (time: number | undefined) => (time === undefined ? null : clock.show(time));
   const subtasks = job.spawned?.filter((each) => !each.isDone).length;
@@ -61,5 +61,10 @@ export function viewOf(job: Job, clock: Clock): TaskView {
     waiting_for: subtasks ? `${subtasks} of ${job.spawned?.length} subtasks` : (waitingFor ?? null),
     waits: subtasks ? [ownWait] : job.waits.view(),
     unread_messages: job.waits.unreadCount,
+    ...(holder !== job &&
+      !job.isDone && {
+        blocked_by: holder.task.id,
+        waiting_for: `the task \`${holder.task.id}\`, which has the order key \`${options.order_key}\``,
+      }),
   }) as TaskView;
 }

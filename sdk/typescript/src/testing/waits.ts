@@ -16,12 +16,21 @@ export interface Asked {
   sleep?: Duration;
   backoff?: number;
   message?: string;
+  event?: { name: string; key?: string };
   timeout?: Duration;
   task?: unknown;
   tasks?: unknown[];
   concurrency?: number;
   settled?: boolean;
   first?: Asked[];
+}
+
+/** An event of a test. */
+export interface Published {
+  event: string;
+  key: string | null;
+  data: unknown;
+  id: string;
 }
 
 export interface Subtask {
@@ -65,7 +74,15 @@ export class Waits {
   readonly #open = new Map<string, Wait>();
   readonly #unread = new Map<string, { readyAs: number; value: unknown }[]>();
 
-  constructor(clock: Clock, subtasks: Subtasks) {
+  readonly #events: Published[];
+  /** It takes none of those that were published before it was enqueued. */
+  readonly #firstEvent: number;
+  /** By name and key: how many of the test's events it has gone past. */
+  readonly #passed = new Map<string, number>();
+
+  constructor(clock: Clock, subtasks: Subtasks, events: Published[]) {
+    this.#events = events;
+    this.#firstEvent = events.length;
     this.#clock = clock;
     this.#subtasks = subtasks;
   }
@@ -91,12 +108,35 @@ export class Waits {
     if (this.#open.has(asked.name)) return;
     if (this.#open.size >= MOST_OPEN) throw new RangeError(`a task can have ${MOST_OPEN} open waits`);
     const sides = (asked.first ?? [asked]).map((each): Side => {
-      const { sleep, backoff = 0, message, task, tasks = task ? [task] : undefined } = each;
+      const {
+        sleep,
+        backoff = 0,
+        event,
+        message = event && topicOf(event),
+        task,
+        tasks = task ? [task] : undefined,
+      } = each;
       const until = sleep === undefined ? undefined : this.#clock.after(backedOff(sleep, backoff));
       return { asked: each, message, until, tasks, started: [] };
     });
     if (asked.timeout !== undefined) sides.push({ asked, until: this.#clock.after(asked.timeout), started: [] });
     this.#open.set(asked.name, { asked, since: this.#clock.now, sides });
+    this.takeEvents();
+  }
+
+  /** As messages: one for each side that wants one, in the order in which they were published. */
+  takeEvents(): void {
+    const sides = [...this.#open.values()].flatMap((wait) => wait.sides).filter((side) => side.message?.[0] === "\n");
+    for (let index = this.#firstEvent; sides.length && index < this.#events.length; index++) {
+      const { event: name, key, data } = this.#events[index] as Published;
+      const topics = [topicOf({ name }), topicOf({ name, key: key ?? undefined })];
+      const isWanted = (topic: string) =>
+        (this.#unread.get(topic)?.length ?? 0) < sides.filter((side) => side.message === topic).length;
+      const topic = topics.every((each) => index >= (this.#passed.get(each) ?? 0)) && topics.findLast(isWanted);
+      if (!topic) continue;
+      this.deliver(topic, data);
+      this.#passed.set(topic, index + 1);
+    }
   }
 
   drop(name: string): void {
@@ -179,7 +219,7 @@ export class Waits {
       return { result: queue.shift()?.value };
     }
     if (!tasks && asked.sleep !== undefined) return { result: null };
-    if (!tasks) return { error: { type: "timeout", message: `no message \`${asked.message}\` came in time` } };
+    if (!tasks) return { error: { type: "timeout", message: `no ${mailInWords(asked)} came in time` } };
     const failureOf = ({ task: { id, status, error } }: Subtask) => ({ id, status, error });
     const failed = asked.settled ? undefined : started.find((each) => !each.isFinished);
     if (failed) {
@@ -201,7 +241,7 @@ export class Waits {
       since: clock.show(since),
       sides: sides.map(({ asked: own, message = null, until, tasks, started }) => ({
         name: asked.first ? own.name : null,
-        message,
+        ...(message && own.event ? { message: null, event: own.event } : { message }),
         until: until ? clock.show(until.now) : null,
         subtasks: tasks ? tasks.length - started.filter((each) => each.isDone).length : null,
       })),
@@ -209,11 +249,20 @@ export class Waits {
   }
 
   inWords(): string | undefined {
-    const inWords = ({ name, message, sleep, first }: Asked): string => {
+    const inWords = (asked: Asked): string => {
+      const { name, message, event, sleep, first } = asked;
       if (first) return first.map(inWords).join(" or ");
-      if (message) return `the message \`${message}\``;
+      if (message || event) return `the ${mailInWords(asked)}`;
       return `the ${sleep === undefined ? "subtasks" : "end"} of \`${name}\``;
     };
     return [...this.#open.values()].map(({ asked }) => inWords(asked)).join(", ") || undefined;
   }
+}
+
+/** No message can have such a name. */
+const topicOf = ({ name, key }: NonNullable<Asked["event"]>) => `\n${stringify([name, key])}`;
+
+function mailInWords({ message, event }: Asked): string {
+  if (!event) return `message \`${message}\``;
+  return `event \`${event.name}\`${event.key === undefined ? "" : ` with the key \`${event.key}\``}`;
 }

@@ -3,7 +3,7 @@
 import { type CallError, describe } from "../describe.js";
 import { type ErrorClass, Failure, Permanent } from "../errors.js";
 import { encodeResult } from "../json.js";
-import { running, type Tell, unwatched } from "../running.js";
+import { type Cause, running, type Tell, unwatched } from "../running.js";
 import { validate } from "../schema.js";
 import { type Filled, filledIn } from "../steps/defaults.js";
 import { Habits } from "../steps/habits.js";
@@ -11,6 +11,7 @@ import type { Host, Reply, Send } from "../steps/protocol.js";
 import { Steps } from "../steps/steps.js";
 import type { Definition, Registry } from "../tasks/registry.js";
 import { continueTrace } from "../tasks/tracing.js";
+import { BatchCall } from "./batch.js";
 import { CallContext, type CallFields } from "./context.js";
 
 /** The result as JSON, or an error. After `suspend` or `continue` the executor ignores it. */
@@ -38,6 +39,7 @@ export class Call implements Host {
   readonly #registry: Registry;
   readonly #fields: CallFields;
   readonly #definition: Definition | undefined;
+  readonly #batch: BatchCall | undefined;
   /** Its schema may have made defaults, and nothing has looked for them. */
   #hasUnreadInput = false;
   #reject: ((error: unknown) => void) | undefined;
@@ -52,11 +54,17 @@ export class Call implements Host {
     fields: CallFields,
     readonly tell: Tell,
     readonly send: Send,
+    definition = registry.tasks.get(fields.method),
   ) {
     this.#registry = registry;
     this.#fields = fields;
-    this.#definition = registry.tasks.get(fields.method);
+    this.#definition = definition;
     this.context = new CallContext(fields, this);
+    if (definition?.isBatch) this.#batch = new BatchCall(definition, this.context, tell);
+  }
+
+  get cause(): Cause | undefined {
+    return this.#fields.cause;
   }
 
   get retryOn(): readonly ErrorClass[] | undefined {
@@ -125,7 +133,7 @@ export class Call implements Host {
           const succeed = (result: unknown) => {
             this.#end(true);
             try {
-              const text = encodeResult(result, `\`${this.#fields.method}\``);
+              const text = this.#batch?.encode(result) ?? encodeResult(result, `\`${this.#fields.method}\``);
               beforeSuccess(() => resolve(text));
             } catch (error) {
               reject(error);
@@ -165,6 +173,7 @@ export class Call implements Host {
   async #through(index: number, definition: Definition): Promise<unknown> {
     const middleware = this.#registry.middleware[index];
     if (middleware) return middleware(this.context, () => this.#through(index + 1, definition));
+    if (this.#batch) return this.#batch.run(this.#fields.params);
     const { method, reverts } = this.#fields;
     const known = habitsOf(definition);
     const hasPast = this.#fields.steps?.length || this.#fields.open?.length;

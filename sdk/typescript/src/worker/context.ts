@@ -1,5 +1,5 @@
 /** The context that a handler is given. */
-import type { Tell } from "../running.js";
+import type { Cause, Tell } from "../running.js";
 import { invalidStep, keyOf } from "../steps/names.js";
 import type { Past } from "../steps/protocol.js";
 import type { Steps } from "../steps/steps.js";
@@ -23,6 +23,10 @@ export interface CallFields extends Past {
   result?: unknown;
   failures?: unknown[];
   logs?: boolean;
+  cause?: Cause | undefined;
+  parent?: Context["parent"];
+  scheduled_at?: string | undefined;
+  items?: Pick<CallFields, "task_id" | "job_id" | "attempt" | "idempotency_key" | "retries" | "last_try">[];
 }
 
 /** The fields of a call that no executor has sent. */
@@ -55,6 +59,10 @@ export class CallContext implements Context {
   lastTry: boolean;
   readonly result: unknown;
   readonly failures: unknown[];
+  readonly group: string | undefined;
+  readonly parent: Context["parent"];
+  readonly scheduledAt: Date | undefined;
+  items: Context["items"];
   cancelled = false;
   readonly #owner: Owner;
   readonly #callKey: string;
@@ -76,6 +84,13 @@ export class CallContext implements Context {
     this.lastTry = call.last_try ?? true;
     this.result = call.result;
     this.failures = call.failures ?? [];
+    this.group = call.cause?.group;
+    this.parent = call.parent;
+    this.scheduledAt = call.scheduled_at ? new Date(call.scheduled_at) : undefined;
+    this.items = (call.items ?? []).map((item) => ({
+      ...{ taskId: item.task_id, jobId: item.job_id, attempt: item.attempt, idempotencyKey: item.idempotency_key },
+      ...{ retries: item.retries ?? 0, lastTry: item.last_try ?? true },
+    }));
     this.#owner = owner;
     this.#callKey = call.idempotency_key;
   }
@@ -90,6 +105,7 @@ export class CallContext implements Context {
 
   get #durable(): Steps {
     if (this.#steps) return this.#steps;
+    if (this.items.length) throw invalidStep("a batch cannot have steps or waits");
     this.#steps = this.#owner.steps;
     // On the object itself, so that `{ ...ctx }` still has it.
     Object.defineProperty(this, "idempotencyKey", CallContext.#keyOfSteps);

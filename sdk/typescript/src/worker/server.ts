@@ -25,6 +25,12 @@ type Message =
 
 /** Until the executor closes the pipe. */
 export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
+  const missing = [...registry.declared].filter((name) => !registry.tasks.has(name)).map((name) => `\`${name}\``);
+  if (missing.length) {
+    const complaint = `there is no handler for the declared ${missing.join(", ")}; import the file that uses \`implement\``;
+    if (!registry.tasks.size) throw complaint;
+    say(`warning: ${complaint}`, "warn");
+  }
   if (!registry.tasks.size) throw "the application has no tasks; define them with app.task, or import their files";
   const calls = new Map<number, Call>();
   const logs = new TaskLogs();
@@ -93,11 +99,14 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       steps: true,
       waits: true,
       logs: pipes.hasLogs,
+      batches: [...tasks].filter(([, each]) => each.isBatch).map(([name]) => name),
     };
     const definitions = {
       app_name: appName,
       defaults: Object.fromEntries(defaults),
       schedules: Object.fromEntries(schedules),
+      subscriptions: Object.fromEntries(registry.subscriptions),
+      on_failure: registry.onFailure,
     };
     pipes.tell("ready", stringify({ methods: [...tasks.keys()], ...abilities, ...definitions }));
     return pipes.read(receive);

@@ -311,6 +311,7 @@ impl Worker {
                     TaskSpec::parse_unchecked(task.text()).map_err(refuse).and_then(|task| context.spawn(task));
             }
             CallEvent::Spawn(_) => {}
+            CallEvent::Item(index, outcome) => context.settle_item(index, outcome),
             // Word of it has crossed the cancellation.
             CallEvent::Child(id) if call.give_up_at.is_some() => self.process.tree().kill_children(vec![id]),
             CallEvent::Child(id) => {

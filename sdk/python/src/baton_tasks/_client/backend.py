@@ -34,3 +34,19 @@ class Backend(Protocol):
     def history(self, id: str) -> list[dict[str, Any]]: ...
 
     def logs(self, id: str) -> list[dict[str, Any]]: ...
+
+    def act(self, id: str, action: str) -> None:
+        """Pauses, resumes or retries a task."""
+        ...
+
+    def page(self, what: str, query: dict[str, str]) -> dict[str, Any]:
+        """One page of `tasks` or `schedules`."""
+        ...
+
+    def publish(self, event: bytes) -> None:
+        """It has its id, so it is safe to repeat."""
+        ...
+
+    def schedule(self, method: str, id: str, action: str, body: bytes | None) -> dict[str, Any]:
+        """A request under /v1/schedules."""
+        ...

@@ -5,10 +5,11 @@ import math
 import time
 import uuid
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, Generic, TypeVar, cast, overload
 
 from baton_tasks._client.backend import Backend
 from baton_tasks._client.message import Message, Value
+from baton_tasks._client.views import TaskView
 from baton_tasks._errors import Refused, TaskFailed
 from baton_tasks._json import LARGEST_VALUE
 
@@ -40,17 +41,17 @@ class Handle(Generic[Result]):
             if self._is_over(task, deadline):
                 return self._outcome(task)
 
-    def get(self, wait: float = 0, *, timeout: float = math.inf) -> dict[str, Any]:
+    def get(self, wait: float = 0, *, timeout: float = math.inf) -> TaskView:
         """The task, with its `status`, `progress` and `error`. One that is not done is given at most `wait` seconds.
 
         It raises `Unreachable` if the manager has not answered soon after `timeout` seconds.
         """
         task = self._backend().get(self.id, wait, timeout)
-        return self.get(wait, timeout=timeout) if self._follow(task) else task
+        return self.get(wait, timeout=timeout) if self._follow(task) else cast(TaskView, task)
 
-    async def aget(self, wait: float = 0, *, timeout: float = math.inf) -> dict[str, Any]:
+    async def aget(self, wait: float = 0, *, timeout: float = math.inf) -> TaskView:
         task = await self._backend().aget(self.id, wait, timeout)
-        return await self.aget(wait, timeout=timeout) if self._follow(task) else task
+        return await self.aget(wait, timeout=timeout) if self._follow(task) else cast(TaskView, task)
 
     def cancel(self) -> bool:
         """Stops the task for good. False if it had already ended."""
@@ -60,6 +61,43 @@ class Handle(Generic[Result]):
 
     async def acancel(self) -> bool:
         return await asyncio.to_thread(self.cancel)
+
+    def pause(self) -> None:
+        """Holds the task, once its present stage or step has ended. It raises `Refused` if the task has ended."""
+        self._act("pause", lambda task: task["status"] == "PAUSED")
+
+    async def apause(self) -> None:
+        await asyncio.to_thread(self.pause)
+
+    def resume(self) -> None:
+        """Lets a paused task go on. It raises `Refused` if the task has ended."""
+        self._act("resume", lambda task: not task["done"])
+
+    async def aresume(self) -> None:
+        await asyncio.to_thread(self.resume)
+
+    def retry(self) -> None:
+        """Runs a task that has failed or was cancelled again, from where it stopped. It raises `Refused` for others."""
+        self._act("retry", lambda _: False)
+
+    async def aretry(self) -> None:
+        await asyncio.to_thread(self.retry)
+
+    def _act(self, action: str, is_so_already: Callable[[TaskView], bool]) -> None:
+        if action == "retry":
+            # It follows a duplicate, which must not be run.
+            self.get()
+        id = self.id
+        try:
+            self._backend().act(id, action)
+        except Refused as refusal:
+            if refusal.status != 409:
+                raise
+            if is_so_already(self.get()) and self.id == id:
+                return
+            if self.id == id:
+                raise
+            self._act(action, is_so_already)
 
     def delete(self) -> None:
         """Removes the task and its result, if it is still there. It raises `Refused` if the task is running."""

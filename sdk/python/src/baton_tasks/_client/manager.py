@@ -12,7 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from baton_tasks._client.http import Http, path
-from baton_tasks._client.row import Row
+from baton_tasks._client.row import Row, new_id
 from baton_tasks._errors import Refused, Silent, Unreachable
 
 logger = logging.getLogger("baton_tasks")
@@ -55,7 +55,7 @@ class Manager:
     """One request that submits is under way at a time, and all that arrives meanwhile shares the next."""
 
     def __init__(self, url: str | None, token: str | None, retry_for: float) -> None:
-        self._http = Http(url, token, timeout=REPLY_TIMEOUT, keep=WAITING_THREADS)
+        self._http = Http(url, token, timeout=REPLY_TIMEOUT, keep=WAITING_THREADS, root="/v1")
         self._retry_for = retry_for
         self._lock = threading.Lock()
         self._waiting: deque[Submission] = deque()
@@ -121,7 +121,7 @@ class Manager:
                 try:
                     body = b"[%s]" % b",".join(task for each in batch for task in each.tasks)
                     header = "" if any(each.has_named_ids for each in batch) else GENERATED_IDS
-                    ids = iter(self._http.request("POST", "", body, header)["ids"])
+                    ids = iter(self._http.request("POST", "/tasks", body, header)["ids"])
                     for each in batch:
                         each.set_result([next(ids) for _ in each.tasks])
                 except Unreachable as error:
@@ -171,13 +171,13 @@ class Manager:
         def ask() -> dict[str, Any]:
             now = time.monotonic()
             held, timeout = min(max(began + wait - now, 0), longest_wait), max(deadline - now, 0) + ANSWER_GRACE
-            return self._http.request("GET", f"{path(id)}?wait={held:.3f}", wait=held, timeout=timeout)
+            return self._http.request("GET", f"{task_path(id)}?wait={held:.3f}", wait=held, timeout=timeout)
 
         return repeat(ask, min(wait or self._retry_for, self._retry_for), deadline)
 
     def cancel(self, id: str) -> bool:
         try:
-            self._repeat("POST", f"{path(id)}/cancel", self._retry_for)
+            self._repeat("POST", f"{task_path(id)}/cancel", self._retry_for)
         except Refused as refusal:
             if refusal.status == 409:
                 return False
@@ -185,25 +185,42 @@ class Manager:
         return True
 
     def delete(self, id: str) -> None:
-        self._repeat("DELETE", path(id), self._retry_for)
+        self._repeat("DELETE", task_path(id), self._retry_for)
 
     def send(self, id: str, name: str, message: bytes, key: str) -> None:
-        rest = f"{path(id)}/message?name={urllib.parse.quote(name, safe='')}"
+        rest = f"{task_path(id)}/message?name={urllib.parse.quote(name, safe='')}"
         self._repeat("POST", rest, self._retry_for, message, f"Idempotency-Key: {key}")
 
     def steps(self, id: str) -> list[dict[str, Any]]:
-        return list(self._repeat("GET", f"{path(id)}/steps", self._retry_for)["steps"])
+        return list(self._repeat("GET", f"{task_path(id)}/steps", self._retry_for)["steps"])
 
     def history(self, id: str) -> list[dict[str, Any]]:
-        return list(self._repeat("GET", f"{path(id)}/history", self._retry_for)["history"])
+        return list(self._repeat("GET", f"{task_path(id)}/history", self._retry_for)["history"])
 
     def logs(self, id: str) -> list[dict[str, Any]]:
-        return list(self._repeat("GET", f"{path(id)}/logs", self._retry_for)["logs"])
+        return list(self._repeat("GET", f"{task_path(id)}/logs", self._retry_for)["logs"])
+
+    def act(self, id: str, action: str) -> None:
+        self._repeat("POST", f"{task_path(id)}/{action}", self._retry_for)
+
+    def page(self, what: str, query: dict[str, str]) -> dict[str, Any]:
+        return self._repeat("GET", f"/{what}?{urllib.parse.urlencode(query)}", self._retry_for)
+
+    def publish(self, event: bytes) -> None:
+        self._repeat("POST", "/publish", self._retry_for, event)
+
+    def schedule(self, method: str, id: str, action: str, body: bytes | None) -> dict[str, Any]:
+        rest = f"/schedules{path(id)}{action and path(action)}"
+        return self._repeat(method, rest, self._retry_for, body, f"Idempotency-Key: {new_id()}")
 
     def _repeat(
         self, method: str, rest: str, patience: float, body: bytes | None = None, header: str = ""
     ) -> dict[str, Any]:
         return repeat(lambda: self._http.request(method, rest, body, header), min(patience, self._retry_for))
+
+
+def task_path(id: str) -> str:
+    return "/tasks" + path(id)
 
 
 async def within(seconds: float, answer: "asyncio.Future[dict[str, Any]]") -> dict[str, Any] | None:

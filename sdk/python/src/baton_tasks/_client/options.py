@@ -31,6 +31,12 @@ class Debounce(Quiet, total=False):
     max_wait: Duration
 
 
+class Batch(TypedDict, total=False):
+    size: int
+    wait: Duration
+    key: str
+
+
 class Policy(TypedDict, total=False):
     max_retries: int | None
     retry_delay: Duration | None
@@ -51,6 +57,7 @@ class Policy(TypedDict, total=False):
     unique_key: str
     concurrency_key: str
     concurrency_limit: int
+    order_key: str
     rate_key: str
     rate_limit: RateLimit
     expires: Duration | datetime
@@ -75,6 +82,7 @@ class Options(Policy, total=False):
     next_run: datetime | float | str
     depends_on: Sequence[HasId | str]
     next_task: HasId | str
+    batch: Batch
     traceparent: str
 
 
@@ -92,6 +100,8 @@ CELERY_NAMES = {
 
 def to_fields(options: Mapping[str, Any], allowed: frozenset[str]) -> dict[str, Any]:
     for name in options.keys() - allowed:
+        if name == "batch":
+            raise TypeError("a task that takes batches is defined with `@app.batch(size=..., wait=...)`")
         if name in Options.__optional_keys__:
             raise TypeError(f"`{name}` belongs to one task, so give it to `using`")
         near = CELERY_NAMES.get(name) or "".join(f"`{each}`" for each in difflib.get_close_matches(name, allowed, 1))
@@ -128,6 +138,8 @@ def override(fields: Mapping[str, Any], newer: Mapping[str, Any], defined: Colle
         # These two say the same thing, so either one replaces both.
         merged = {name: value for name, value in fields.items() if name not in ("delay", "next_run")}
     merged |= newer
+    if isinstance(newer.get("batch"), Mapping):
+        merged["batch"] = {**(fields.get("batch") or {}), **newer["batch"]}
     for name in defined:
         if name in newer and newer[name] is None:
             if name not in NEUTRAL:

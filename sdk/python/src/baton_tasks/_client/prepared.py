@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from baton_tasks._client.handle import Handle
-from baton_tasks._client.row import Row, new_id
+from baton_tasks._client.row import CAUSE, Row, new_id
 from baton_tasks._json import encode
 
 Result = TypeVar("Result", covariant=True)
@@ -39,5 +39,10 @@ class Prepared(Generic[Result]):
     def row(self) -> Row:
         """With a new id each time, unless it was given one."""
         id = new_id() if self._id is None else self._id
-        text = b'%s%s,"id":%s}' % (self._text, self._when_stored, encode(id).encode())
-        return Row(id, text, self._connection, self._id is not None)
+        return Row(id, self._to_store(id), self._connection, self._id is not None)
+
+    def _to_store(self, id: str | None) -> bytes:
+        text = self._text + self._when_stored
+        if cause := CAUSE.get():
+            text += b',"cause":%s' % encode(cause).encode()
+        return text + (b"}" if id is None else b',"id":%s}' % encode(id).encode())

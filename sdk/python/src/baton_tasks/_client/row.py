@@ -2,7 +2,11 @@
 
 import os
 import time
-from typing import NamedTuple
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+#: What the running call passes on to the tasks and events that it makes, such as its group.
+CAUSE: ContextVar[dict[str, Any] | None] = ContextVar("baton_cause", default=None)
 
 
 class Row(NamedTuple):

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple, Protocol
 
 from baton_tasks import _durations
+from baton_tasks._client.event import Event
 from baton_tasks._client.message import Message
 from baton_tasks._client.prepared import Prepared
 from baton_tasks._errors import RECORDED_ERROR, Permanent, Suspended, TaskFailed
@@ -62,7 +63,7 @@ class Won(NamedTuple):
     value: Any
 
 
-Side = Message[Any] | Timer | Prepared[Any]
+Side = Message[Any] | Event[Any] | Timer | Prepared[Any]
 
 
 class Sleep:
@@ -77,20 +78,24 @@ class Sleep:
 
 
 class Receive:
-    def __init__(self, message: str, timeout: Period | None, kind: Any) -> None:
+    def __init__(self, message: str | Event[Any], timeout: Period | None, kind: Any) -> None:
         self._message, self._timeout, self._kind = message, timeout, kind
 
     def request(self, name: str, now: float) -> bytes:
         # Now, and not when the message has come.
         results.of_type(name, self._kind)
         timeout = b"" if self._timeout is None else b',"timeout":%s' % duration(name, self._timeout, now)
+        if isinstance(self._message, Event):
+            return b'"event":%s%s' % (self._message._topic(), timeout)
         return b'"message":%s%s' % (encode(self._message).encode(), timeout)
 
     def read(self, journal: Journal, name: str, result: Any) -> Any:
         codec, note = results.of_type(name, self._kind), suffixed(name, HIDDEN)
         filled = journal.records.notes.get(note)
         try:
-            complaint = f"the message `{name}` does not fit its type"
+            complaint = (
+                f"the {'event' if isinstance(self._message, Event) else 'message'} `{name}` does not fit its type"
+            )
             value = results.read(codec.decode, filled["result"] if filled else result, complaint, "invalid_message")
         except Permanent as error:
             journal.blame.raised(error, name, is_wait=True)
@@ -159,12 +164,14 @@ class First:
         what = self._sides[side]
         if isinstance(what, Message):
             return Receive(what.name, None, what.type)
+        if isinstance(what, Event):
+            return Receive(what, None, what.type)
         if isinstance(what, Timer):
             return Sleep(what.duration)
         if isinstance(what, Prepared):
             return Subtask(what)
         raise misuse(
-            f"`{name}`: `{side}` is a `Message`, a `Timer` or what `the_task.prepare(...)` gives, "
+            f"`{name}`: `{side}` is a `Message`, an `Event`, a `Timer` or what `the_task.prepare(...)` gives, "
             f"and not a {type(what).__name__}"
         )
 

@@ -7,11 +7,14 @@ import urllib.parse
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar, overload
 
+from baton_tasks._client.event import Event
 from baton_tasks._client.message import Message
 from baton_tasks._client.options import AsTask
 from baton_tasks._client.prepared import Prepared
+from baton_tasks._durations import read_time
 from baton_tasks._errors import Suspended, TaskFailed
 from baton_tasks._json import readable
 from baton_tasks._names import misuse
@@ -23,6 +26,7 @@ from baton_tasks._steps.step import NO_OPTIONS, StepOptions
 from baton_tasks._steps.waits import Period, Side, Won
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.durable import Async, AsyncStepper, Stepper, await_, receiving, wait
+from baton_tasks._tasks.records import Item, Parent
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -53,6 +57,7 @@ class BaseContext:
         self._tell, self._journal = tell, journal
         self._give_up: Callable[[BaseException], None] | None = None
         self._log: CallLog | None = None
+        self._fields = call
         #: The task's name.
         self.method: str = call["method"]
         self.task_id: str = call["task_id"]
@@ -71,6 +76,28 @@ class BaseContext:
         #: In a revert: the stage's own result, if it had got that far, and why it is undone.
         self.result: Any = call.get("result")
         self.failures: list[dict[str, Any]] = call.get("failures", [])
+
+    @property
+    def parent(self) -> Parent | None:
+        """In a task's `on_success` or `on_failure`: the `id`, `status`, `result` and `error` of that task."""
+        parent = self._fields.get("parent")
+        return Parent(*map(parent.get, Parent._fields)) if parent else None
+
+    @property
+    def scheduled_at(self) -> datetime | None:
+        """In a run of a schedule: when it was due, however late it runs and through all its retries."""
+        return read_time(self._fields.get("scheduled_at") or "")
+
+    @property
+    def group(self) -> str | None:
+        """The task's own. What the handler enqueues or publishes takes it, unless it is given another."""
+        group: str | None = (self._fields.get("cause") or {}).get("group")
+        return group
+
+    @property
+    def items(self) -> list[Item]:
+        """In a batch: the task of each item, in order."""
+        return [Item(*map(each.get, Item._fields)) for each in self._fields.get("items", ())]
 
     @property
     def idempotency_key(self) -> str:
@@ -146,14 +173,14 @@ class Context(BaseContext, Stepper):
         wait(self._journal(), name, waits.Sleep(duration))
 
     @overload
-    def receive(self, name: Message[R], *, timeout: Period | None = None) -> R: ...
+    def receive(self, name: Message[R] | Event[R], *, timeout: Period | None = None) -> R: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: type[R]) -> R: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: Any = ...) -> Any: ...
 
-    def receive(self, name: str | Message[Any], *, timeout: Period | None = None, type: Any = Any) -> Any:
-        """Waits for the next message of this name and reads it as its type, or raises `TimeoutError`."""
+    def receive(self, name: str | Message[Any] | Event[Any], *, timeout: Period | None = None, type: Any = Any) -> Any:
+        """Waits for the next such message or event and reads it as its type, or raises `TimeoutError`."""
         return wait(self._journal(), *receiving(name, timeout, type))
 
     def call(self, name: str, task: Prepared[R]) -> R:
@@ -190,7 +217,7 @@ class Context(BaseContext, Stepper):
         return wait(self._journal(), name, waits.Subtasks(tasks, concurrency, return_exceptions))
 
     def first(self, name: str, /, **sides: Side) -> Won:
-        """Waits for the first of some messages, timers and subtasks, and gives its `name` and `value`.
+        """Waits for the first of some messages, events, timers and subtasks, and gives its `name` and `value`.
 
         Of the others, a message stays unread, a timer is dropped, and a subtask is cancelled.
         """
@@ -217,14 +244,16 @@ class AsyncContext(BaseContext, AsyncStepper):
         return await_(self._journal(), name, waits.Sleep(duration))
 
     @overload
-    def receive(self, name: Message[R], *, timeout: Period | None = None) -> Async[R]: ...
+    def receive(self, name: Message[R] | Event[R], *, timeout: Period | None = None) -> Async[R]: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: type[R]) -> Async[R]: ...
     @overload
     def receive(self, name: str, *, timeout: Period | None = None, type: Any = ...) -> Async[Any]: ...
 
-    def receive(self, name: str | Message[Any], *, timeout: Period | None = None, type: Any = Any) -> Async[Any]:
-        """Waits for the next message of this name and reads it as its type, or raises `TimeoutError`."""
+    def receive(
+        self, name: str | Message[Any] | Event[Any], *, timeout: Period | None = None, type: Any = Any
+    ) -> Async[Any]:
+        """Waits for the next such message or event and reads it as its type, or raises `TimeoutError`."""
         return await_(self._journal(), *receiving(name, timeout, type))
 
     def call(self, name: str, task: Prepared[R]) -> Async[R]:
@@ -260,7 +289,7 @@ class AsyncContext(BaseContext, AsyncStepper):
         return await_(self._journal(), name, waits.Subtasks(tasks, concurrency, return_exceptions))
 
     def first(self, name: str, /, **sides: Side) -> Async[Won]:
-        """Waits for the first of some messages, timers and subtasks, and gives its `name` and `value`.
+        """Waits for the first of some messages, events, timers and subtasks, and gives its `name` and `value`.
 
         Of the others, a message stays unread, a timer is dropped, and a subtask is cancelled.
         """

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar, overload
 
+from baton_tasks._client.event import Event
 from baton_tasks._client.message import Message
 from baton_tasks._names import misuse
 from baton_tasks._steps import run, straight, waits
@@ -48,7 +49,11 @@ def await_(journal: Journal, name: str, what: waits.Wait) -> Async[Any]:
     return run.in_task(journal, waits.wait(journal, atake(journal, name, True), what))
 
 
-def receiving(name: str | Message[Any], timeout: waits.Period | None, kind: Any) -> tuple[str, waits.Receive]:
+def receiving(
+    name: str | Message[Any] | Event[Any], timeout: waits.Period | None, kind: Any
+) -> tuple[str, waits.Receive]:
+    if isinstance(name, Event):
+        return name._step_name, waits.Receive(name, timeout, name.type if kind is Any else kind)
     if isinstance(name, Message):
         return name.name, waits.Receive(name.name, timeout, name.type if kind is Any else kind)
     return name, waits.Receive(name, timeout, kind)

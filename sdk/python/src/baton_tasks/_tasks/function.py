@@ -62,6 +62,8 @@ class Enqueuer(Generic[Params, Result]):
     def using(self, *, connection: object = None, **options: Unpack[Options]) -> Enqueuer[Params, Result]:
         """The same task with other options. With `connection`, it is enqueued in that connection's transaction."""
         newer = to_fields(options, Options.__optional_keys__)
+        if newer.get("batch") and self._defined and "batch" not in self._defined:
+            raise TypeError(f"{self.name} takes one task at a time; define it with `@app.batch` to give it batches")
         fields = override(self._fields, newer, self._defined)
         connection = self._connection if connection is None else connection
         return Enqueuer(self._outlet, self.name, self._values, fields, connection, self._defined)
@@ -89,6 +91,10 @@ class Enqueuer(Generic[Params, Result]):
         return Handle(str(id), self._outlet.backend, self._values.decode_result)
 
 
+def given_names(fields: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in fields.items() if value is not None]
+
+
 class Definition(Enqueuer[Params, Result]):
     """What `@app.task` makes. A worker runs `function`."""
 
@@ -100,9 +106,10 @@ class Definition(Enqueuer[Params, Result]):
         signature: Signature,
         fields: Mapping[str, Any],
         retry_on: tuple[type[BaseException], ...] | None,
+        values: Values | None = None,
     ) -> None:
         functools.update_wrapper(self, function, updated=())  # type: ignore[arg-type]
-        super().__init__(outlet, name, signature, fields, defined=[key for key in fields if fields[key] is not None])
+        super().__init__(outlet, name, values or signature, fields, defined=given_names(fields))
         self.function, self.signature, self.retry_on = function, signature, retry_on
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

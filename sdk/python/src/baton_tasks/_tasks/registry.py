@@ -45,6 +45,11 @@ class Registry:
     defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: By task name: its `cron`.
     schedules: dict[str, str] = field(default_factory=dict)
+    #: By event name: the tasks that it starts, each as its `method` and `param`.
+    subscriptions: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    on_failure: list[dict[str, str]] = field(default_factory=list)
+    #: The names of those that are declared apart from their handlers.
+    declared: set[str] = field(default_factory=set)
     lifespans: list[Wrapper] = field(default_factory=list)
     middleware: list[Wrapper] = field(default_factory=list)
 

@@ -38,6 +38,9 @@ class Signature:
 
     def __init__(self, name: str, function: Callable[..., Any], scope: Mapping[str, Any]) -> None:
         self._name = name
+        #: If it is set, its annotations hold in place of this function's own.
+        self.declared: Signature | None = None
+        self._assumed: dict[str, Any] = {}
         original = inspect.unwrap(function.func if isinstance(function, functools.partial) else function)
         self._globals, self._locals = getattr(original, "__globals__", {}), scope
         self._type_parameters = {each.__name__: each for each in getattr(original, "__type_params__", ())}
@@ -122,9 +125,55 @@ class Signature:
         # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
         from baton_tasks._values.codec import Codec
 
+        if self.declared:
+            return self.declared.codec
         own = self._own.parameters.values()
-        kinds = {each.name: self._resolve(f"`{each.name}`", each.annotation) for each in own}
+        kinds = {each.name: self._resolve(f"`{each.name}`", each.annotation) for each in own} | self._assumed
         return Codec(self._name, own, kinds, self._resolve("its result", self._whole.return_annotation))
+
+    def only_parameter(self, what: str, kind: Any = Any) -> str:
+        """The name of the one that is given `what`. It is read as `kind` if it has no annotation."""
+        first, *others = self._own.parameters.values() or [None]
+        variable = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+        needed = [each for each in others if each and each.default is each.empty and each.kind not in variable]
+        if first is None or first.kind in variable or needed:
+            raise TypeError(f"{self._name}{self._own} is given only {what}, so it needs just one parameter for that")
+        if first.annotation is first.empty:
+            self._assumed[first.name] = kind
+        return first.name
+
+    def call_with_one(self, function: Callable[..., Any], value: Any, context: Context) -> Any:
+        if not self.context_class:
+            return function(value)
+        own = context._as(self.context_class)
+        if self.optional_context and self.optional_context != next(iter(self._whole.parameters)):
+            return function(value, **{self.optional_context: own})
+        return function(own, value)
+
+    def annotations_of_one(self, what: str) -> tuple[Any, Any]:
+        """Those of its only parameter and of its result."""
+        name = self.only_parameter(what)
+        parameter = self._resolve(f"`{name}`", self._own.parameters[name].annotation)
+        return parameter, self._resolve("its result", self._whole.return_annotation)
+
+    def implement(self, declared: "Signature") -> None:
+        def fits(own: Parameter, other: Parameter) -> bool:
+            is_free = other.default is other.empty or other.default is ...
+            has_same_default = is_free or own.default is other.default or own.default == other.default
+            is_filled = other.default is other.empty or own.default is not own.empty
+            return (own.name, own.kind) == (other.name, other.kind) and is_filled and bool(has_same_default)
+
+        own, others = self._own.parameters.values(), declared._own.parameters.values()
+        if len(own) != len(others) or not all(map(fits, own, others)):
+            raise TypeError(f"{self._name} is declared as {declared._own}, and its handler takes {self._own}")
+        self.declared = declared
+
+    def by_position(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
+        """What `decode_arguments` has given, less the context, for a function whose parameters have other names."""
+        plain = [each for each in args if not isinstance(each, BaseContext)]
+        bound = self._own.bind(*plain, **{name: kwargs[name] for name in kwargs if name != self.optional_context})
+        bound.apply_defaults()
+        return bound
 
     def check_needs_no_arguments(self) -> None:
         for each in self._own.parameters.values():

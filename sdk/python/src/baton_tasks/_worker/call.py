@@ -13,6 +13,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NoReturn, Protocol
 
+from baton_tasks._client.row import CAUSE
 from baton_tasks._errors import Suspended
 from baton_tasks._exceptions import describe, log_missing_traceback
 from baton_tasks._names import misuse
@@ -159,6 +160,7 @@ class Call:
 
     def _enter(self) -> None:
         CURRENT.set(self.context if self._recorder else None)
+        CAUSE.set(self._fields.get("cause"))
         leftovers.CURRENT.set(self._leftovers)
 
     def _trace(self) -> list[nesting.Opener]:
@@ -289,6 +291,8 @@ class Call:
     def _open_journal(self) -> Journal:
         if journal := self.journal:
             return journal
+        if "items" in self._fields:
+            raise misuse("a batch cannot have steps or waits")
         with self._family.lock:
             if self._has_ended:
                 raise too_late()

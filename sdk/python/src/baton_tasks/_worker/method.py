@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from baton_tasks._errors import Permanent
 from baton_tasks._json import LARGEST_VALUE, encode, readable
 from baton_tasks._tasks.context import AsyncContext, Context
 from baton_tasks._tasks.function import AsyncTaskFunction, Definition
 from baton_tasks._tasks.signature import ADDED_IN_A_REVERT, context_class_in
+
+if TYPE_CHECKING:
+    from baton_tasks._values.codec import ResultCodec
 
 
 class Method(Protocol):
@@ -47,14 +50,17 @@ class TaskMethod:
         return self._function(*args, **kwargs)
 
     def encode(self, result: Any) -> bytes:
-        try:
-            text, _ = self._signature.codec.result.round_trip(result)
-        except Exception as error:
-            message = f"what `{self._name}` returned cannot be stored: {readable(error)}"
-            raise Permanent(message, type="invalid_result") from None
-        if len(text) > LARGEST_VALUE:
-            raise Permanent("the result is larger than the limit of 4 MiB", type="result_too_large")
-        return text
+        return encode_result(self._name, self._signature.codec.result, result)
+
+
+def encode_result(name: str, codec: "ResultCodec", result: Any) -> bytes:
+    try:
+        text, _ = codec.round_trip(result)
+    except Exception as error:
+        raise Permanent(f"what `{name}` returned cannot be stored: {readable(error)}", type="invalid_result") from None
+    if len(text) > LARGEST_VALUE:
+        raise Permanent("the result is larger than the limit of 4 MiB", type="result_too_large")
+    return text
 
 
 def is_context(annotation: object) -> bool:

@@ -25,9 +25,9 @@ from baton_tasks._steps.family import Family, look_at_all
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.registry import Registry
 from baton_tasks._worker import greenlets, logs, streams
+from baton_tasks._worker.batch import BatchMethod, method_of
 from baton_tasks._worker.call import Call, Outcome
 from baton_tasks._worker.main_thread import MAIN
-from baton_tasks._worker.method import TaskMethod
 from baton_tasks._worker.pipes import Pipes, Received, about, answer, notification
 
 # Seconds without a turn of the event loop, after which the handler that has it is named in a warning.
@@ -37,7 +37,7 @@ BLOCKED_AFTER = 0.9
 class Server:
     def __init__(self, registry: Registry, pipes: Pipes, loop: asyncio.AbstractEventLoop, concurrency: int) -> None:
         self._registry, self._pipes, self._loop, self._concurrency = registry, pipes, loop, concurrency
-        self._methods = {name: TaskMethod(each) for name, each in registry.tasks.items()}
+        self._methods = {name: method_of(each) for name, each in registry.tasks.items()}
         self._calls: dict[int, Call] = {}
         # The loop itself keeps only weak references to tasks.
         self._tasks: dict[int, asyncio.Task[None]] = {}
@@ -82,7 +82,13 @@ class Server:
         registry = self._registry
         abilities: dict[str, Any] = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
         abilities |= {"steps": True, "waits": True, "shutdown_grace": registry.shutdown_grace}
-        definitions = {"app_name": registry.app_name, "defaults": registry.defaults, "schedules": registry.schedules}
+        definitions: dict[str, Any] = {
+            "app_name": registry.app_name,
+            "defaults": registry.defaults,
+            "schedules": registry.schedules,
+        }
+        definitions |= {"subscriptions": registry.subscriptions, "on_failure": registry.on_failure}
+        abilities["batches"] = [name for name, method in self._methods.items() if isinstance(method, BatchMethod)]
         return {"methods": list(registry.tasks), **abilities, **definitions}
 
     def retire_on_signals(self) -> None:

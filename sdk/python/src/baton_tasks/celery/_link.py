@@ -29,7 +29,7 @@ class Link:
 
     def find(self, id: str, wait: float = 0, timeout: float = math.inf) -> Task | None:
         try:
-            return self.handle(id).get(wait, timeout=timeout)
+            return dict(self.handle(id).get(wait, timeout=timeout))
         except Refused as refusal:
             if refusal.status == 404:
                 return None

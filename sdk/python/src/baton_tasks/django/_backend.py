@@ -44,7 +44,7 @@ class Backend(BaseTaskBackend):
         handle = self.settings.app.remote(_methods.SHARED).handle(result_id)
         try:
             # In this order, so that the history has each start that the status tells of.
-            stored, history = handle.get(), handle.history()
+            stored, history = dict(handle.get()), handle.history()
         except Refused as refusal:
             # An id that no task could have is refused as invalid.
             if refusal.status in (404, 422):

@@ -8,18 +8,21 @@ import json
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 from baton_tasks._durations import seconds
-from baton_tasks._errors import Refused
+from baton_tasks._errors import Permanent, Refused
+from baton_tasks._exceptions import describe
 from baton_tasks._json import encode
 from baton_tasks._steps.asks import Suspension
 from baton_tasks._steps.sleepers import ALARM
 from baton_tasks._tasks.registry import Registry
 from baton_tasks._worker import leftovers
+from baton_tasks._worker.batch import BatchMethod
 from baton_tasks._worker.call import Call, Outcome
-from baton_tasks._worker.method import TaskMethod
+from baton_tasks._worker.method import Method
 from baton_tasks.testing._clock import Moment
 from baton_tasks.testing._manager import Manager
 from baton_tasks.testing._task import Enqueued, Json, Phase
@@ -34,7 +37,8 @@ class Attempt:
 
     def __init__(
         self,
-        task: Enqueued,
+        tasks: list[Enqueued],
+        method: Method,
         manager: Manager,
         registry: Registry,
         loop: asyncio.AbstractEventLoop,
@@ -42,7 +46,11 @@ class Attempt:
         changed: threading.Condition,
         run_others: Callable[[], None],
     ) -> None:
+        task = tasks[0]
         self.task, self._manager, self._changed, self._run_others = task, manager, changed, run_others
+        #: For a batch: its tasks, and the outcomes that have been given apart from its answer.
+        self._items = tasks if isinstance(method, BatchMethod) else []
+        self._settled: dict[int, Json] = {}
         self.outcome: Outcome | None = None
         self.helper: threading.Thread | None = None
         #: Until when it lingers, while it does.
@@ -56,17 +64,27 @@ class Attempt:
         self._next: Json | None = None
         #: Its task has been cancelled or has ended; it has been told to suspend.
         self._is_void = self._is_suspended = False
-        task.attempt, task._has_result, task._times["queued_at"] = task.attempt + 1, False, manager.clock.show()
-        task._enter(Phase.CALLED)
-        line = encode({"params": {"params": task.params}}).encode()
-        method = TaskMethod(registry.tasks[task.name])
-        self.call = Call(method, registry.middleware, loop, line, self._fields(), self._tell, self, 0, test_lock=lock)
+        for each in tasks:
+            each.attempt, each._has_result, each._times["queued_at"] = each.attempt + 1, False, manager.clock.show()
+            each._run.is_begun = True
+            each._enter(Phase.CALLED)
+        fields = self._fields()
+        line = encode({"params": {"params": fields["params"]}}).encode()
+        self.call = Call(method, registry.middleware, loop, line, fields, self._tell, self, 0, test_lock=lock)
 
     def _fields(self) -> Json:
         task, job = self.task, self.task._run.job_id
         fields = {"method": task.name, "params": task.params, "task_id": task.id, "stage": 0, "action": "run"}
         fields |= {"job_id": job, "idempotency_key": f"{job}-0", "traceparent": task.options.get("traceparent")}
         fields |= {"waits": True, "steps": list(task._run.records.values()), "open": list(task._run.waits)}
+        scheduled = (
+            task._times.get("scheduled_at") if task._fires_at is None else self._manager.clock.show(task._fires_at)
+        )
+        fields |= {"cause": task._cause, "parent": task._ended, "scheduled_at": scheduled}
+        if items := self._items:
+            fields |= {"params": [each.params for each in items], "items": [item_of(each) for each in items]}
+            fields["idempotency_key"] = f"batch-{uuid.uuid5(uuid.NAMESPACE_OID, str([it._run.job_id for it in items]))}"
+            fields["cause"] = task._cause if all(each._cause == task._cause for each in items) else None
         return fields | self._counts() | {"cleanup": bool(seconds(task.options.get("cleanup", 0)))}
 
     def _counts(self) -> Json:
@@ -94,6 +112,8 @@ class Attempt:
     def _tell(self, method: str, params: dict[str, Any]) -> None:
         if method == "spawn":
             self._spawned.append(encode(params["task"]))
+        elif method == "item":
+            self._settled[params["index"]] = json.loads(encode(params))
         elif method == "progress":
             self.task._progress = params
 
@@ -130,6 +150,7 @@ class Attempt:
         elif method == "forget":
             for name in params["steps"]:
                 task._run.records.pop(name, None)
+            task._failed_by = params.get("waits", [])
         elif method == "continue":
             self._next = params["task"]
         elif method == "settled" and params["seen"] == self._seen:
@@ -159,7 +180,11 @@ class Attempt:
     # What it is told
 
     def give_outcome(self) -> bool:
-        if not self._state or not (entry := self._manager.waits.end_first(self.task, self._opened)):
+        if (
+            not self._state
+            or self.task._is_paused
+            or not (entry := self._manager.waits.end_first(self.task, self._opened))
+        ):
             return False
         if self.lingers:
             self.lingers, self.task.attempt = None, self.task.attempt + 1
@@ -182,6 +207,8 @@ class Attempt:
         self._say("suspend", {})
 
     def stop(self) -> None:
+        if self._items:
+            return
         self._is_void, self.lingers, self._state = True, None, None
         if not self.call.loop.is_closed():
             self.call.cancel()
@@ -213,7 +240,9 @@ class Attempt:
         task, manager, outcome = self.task, self._manager, self.outcome
         if self._is_void:
             return
-        if self._next:
+        if self._items:
+            self._share_out()
+        elif self._next:
             manager.continue_as_new(task, self._next)
         elif self._is_suspended or self.lingers or isinstance(outcome, Suspension):
             manager.suspend(task)
@@ -221,3 +250,19 @@ class Attempt:
             manager.succeed(task, json.loads(outcome), self._spawned)
         elif outcome:
             manager.fail(task, outcome)
+
+    def _share_out(self) -> None:
+        results = json.loads(self.outcome) if isinstance(self.outcome, bytes) else None
+        for index, task in enumerate(self._items):
+            own = self._settled.get(index) or ({"result": results[index]} if results else {"error": self.outcome})
+            if self._spawned:
+                own = {"error": describe(Permanent("a batch cannot spawn a subtask", type="invalid_task"))}
+            if task._phase is Phase.CALLED and "error" in own:
+                self._manager.fail(task, own["error"])
+            elif task._phase is Phase.CALLED:
+                self._manager.succeed(task, own["result"], [])
+
+
+def item_of(task: Enqueued) -> Json:
+    ids = {"task_id": task.id, "job_id": task._run.job_id, "idempotency_key": f"{task._run.job_id}-0"}
+    return ids | {"attempt": task.attempt, "retries": task.retries, "last_try": task._is_last_try}

@@ -11,7 +11,9 @@ from typing import Any
 from baton_tasks._client.row import new_id
 from baton_tasks._durations import seconds
 from baton_tasks._errors import Refused
+from baton_tasks._json import encode
 from baton_tasks._names import CANCELLED
+from baton_tasks._tasks.registry import Registry
 from baton_tasks.testing._clock import Clock, later
 from baton_tasks.testing._cron import Cron
 from baton_tasks.testing._options import check, seconds_to_expiry, unix_time
@@ -19,6 +21,8 @@ from baton_tasks.testing._task import Enqueued, Json, Letter, Phase, Run
 from baton_tasks.testing._waits import Waits, backoff
 
 MOST_UNREAD = 10_000
+#: Failure handlers run for only so many failures that they have led to themselves.
+FAILURE_CHAIN = 3
 #: The options that a subtask takes from its parent, unless it has its own.
 INHERITED = ("priority", "retention", "failure_retention", "group", "user_id", "traceparent")
 #: The options that `continue_as_new` takes from its task.
@@ -29,7 +33,8 @@ RENEWED = (
 
 
 class Manager:
-    def __init__(self, clock: Clock, stop_call: Callable[[Enqueued], None]) -> None:
+    def __init__(self, registry: Registry, clock: Clock, stop_call: Callable[[Enqueued], None]) -> None:
+        self._registry = registry
         self.clock, self.waits, self._stop_call = clock, Waits(self, clock), stop_call
         self.enqueued: list[Enqueued] = []
         self.by_id: dict[str, Enqueued] = {}
@@ -53,12 +58,49 @@ class Manager:
         return [self.add_subtask(parent, fields) if parent else self._add(fields) for fields in tasks]
 
     def add_subtask(self, parent: Enqueued, fields: Json) -> Enqueued:
-        subtask = self._add({name: parent.options[name] for name in INHERITED if name in parent.options} | fields)
+        above: Enqueued | None = parent
+        while above and (key := fields.get("order_key")):
+            if above.options.get("order_key") == key:
+                raise Refused(
+                    422, f"order_key: a task that waits for this subtask has `{key}`, so both would wait for ever"
+                )
+            above = above._parent
+        inherited = {name: parent.options[name] for name in INHERITED if name in parent.options}
+        subtask = self._add(inherited | {"cause": parent._cause} | fields)
         subtask._parent = subtask._parent or parent
         parent.subtasks.append(subtask)
         return subtask
 
+    def publish(self, event: Json) -> None:
+        if any(other["id"] == event["id"] for other in self.waits.events):
+            return
+        self.waits.events.append(event)
+        cause = (event.get("cause") or {}) | ({"group": event["group"]} if "group" in event else {})
+        for subscriber in self._registry.subscriptions.get(event["event"], ()):
+            self._start(subscriber, event["data"], cause)
+        for task in list(self.open):
+            self.waits.give_events(task)
+            self._wake(task)
+
+    def _start(self, subscriber: dict[str, str], value: Any, cause: Json) -> None:
+        method = subscriber["method"]
+        stage = {
+            "method": method,
+            "templates": False,
+            "params": {subscriber["param"]: value} if "param" in subscriber else value,
+        }
+        self.add_all([encode({"app_name": self._registry.app_name, "commands": [stage], "cause": cause})])
+
     def _add(self, fields: Json) -> Enqueued:
+        cause, registry = fields.pop("cause", None) or {}, self._registry
+        if fields.get("app_name", registry.app_name) == registry.app_name and "cron" not in fields:
+            defaults = json.loads(encode(registry.defaults.get(fields["commands"][0]["method"], {})))
+            is_timed = fields.keys() & {"delay", "next_run"}
+            for name, value in defaults.items():
+                if value is not None and value != "never" and not (is_timed and name == "delay"):
+                    fields.setdefault(name, value)
+        if cause.get("group"):
+            fields.setdefault("group", cause["group"])
         id, (stage,), key = fields.pop("id", None) or new_id(), fields.pop("commands"), fields.get("unique_key")
         work, debounce, now = (stage["method"], stage.get("params", {})), fields.get("debounce"), self.clock.now
         if twin := self.by_id.get(id):
@@ -77,10 +119,12 @@ class Manager:
         for dependency in set(fields.get("depends_on", ())) - self.by_id.keys():
             raise Refused(422, f"depends_on: there is no task with the id `{dependency}`")
         task = Enqueued(id, *work, fields, due=self._due(fields), _created=now, _first_work=work, _stage=stage)
+        task._failures, task._first_event = cause.get("failures", 0), len(self.waits.events)
         if self.clock.is_manual and "cron" in fields:
             try:
                 task._cron = Cron(fields["cron"], fields.get("timezone"))
                 task.due = task.due if fields.keys() & {"delay", "next_run"} else self._next_run(task._cron)
+                task._fires_at = task.due
             except ValueError as error:
                 raise Refused(422, f"cron: {error}") from None
         task._expiry = self._expiry_of(fields)
@@ -104,7 +148,7 @@ class Manager:
     def _next_run(self, cron: Cron) -> float:
         clock = self.clock
         # The clock has only milliseconds, and may stand a hair before the run that has just ended.
-        return later(cron.after(clock.began + clock.now + 0.001), -clock.began)
+        return later(cron.after(clock.began + clock.advanced + 0.001), -clock.began)
 
     # What a call comes to
 
@@ -132,7 +176,7 @@ class Manager:
         task._enter(Phase.DUE)
         if task.options.get("restart_policy") == "FIRST":
             self.waits.drop_all(task)
-            task._run = Run(task._run.job_id)
+            task._run = Run(task._run.job_id, is_begun=True)
 
     def suspend(self, task: Enqueued) -> None:
         task._enter(Phase.SUSPENDED)
@@ -152,7 +196,7 @@ class Manager:
         task.options |= {name: fields[name] for name in RENEWED if name in fields}
         (task._stage,) = fields["commands"]
         task.name, task.params = task._stage["method"], task._stage.get("params", {})
-        task._run, task.retries, task.error, task.due = Run(), 0, None, self._due(fields)
+        task._run, task.retries, task.error, task.due = Run(is_begun=True), 0, None, self._due(fields)
         task._enter(Phase.DUE)
 
     def end(self, task: Enqueued, status: str, type: str = "", message: str = "", details: Any = None) -> None:
@@ -161,15 +205,53 @@ class Manager:
         if task._cleanup_ends is None:
             task.status, task.error = status, {"type": type, "message": message, "details": details} if type else None
         task._times["finished_at"] = self.clock.show()
-        callback = task.options.get("on_success" if task.status == "FINISHED" else "on_failure")
+        # First, since a schedule may now become another.
+        self._announce(task)
+        task._is_paused = False
         if task._cron and task.status != "CANCELLED":
-            task._run, task.retries, task.due = Run(), 0, self._next_run(task._cron)
-            task._enter(Phase.DUE)
+            began, ended = task._times.get("queued_at"), task._times["finished_at"]
+            task._last_run = {"job_id": task._run.job_id, "status": task.status, "error": task.error}
+            task._last_run |= {"started_at": began, "finished_at": ended}
+            self.await_next_run(task)
         else:
             task._phase = Phase.DONE
             self.open.remove(task)
-        if callback:
-            self._add(dict(callback))
+
+    def await_next_run(self, task: Enqueued) -> None:
+        if fields := task._next_fields:
+            task._stage, task._next_fields = fields.pop("commands")[0], None
+            task.name, task.params, task.options = task._stage["method"], task._stage.get("params", {}), fields
+        task._cron = Cron(task.options["cron"], task.options.get("timezone"))
+        task._run, task.retries, task._cleanup_ends = Run(), 0, None
+        task.due = task._fires_at = self._next_run(task._cron)
+        self._to_the_back(task)
+        task._enter(Phase.DUE)
+
+    def _to_the_back(self, task: Enqueued) -> None:
+        """Order keys go by the order of `open`."""
+        self.open[:] = [*(each for each in self.open if each is not task), task]
+
+    def _announce(self, task: Enqueued) -> None:
+        registry, is_finished = self._registry, task.status == "FINISHED"
+        is_own = task.options.get("app_name", registry.app_name) == registry.app_name
+        is_handler = any(each["method"] == task.name for each in registry.on_failure)
+        if task.status == "FAILED" and is_own and not is_handler and task._failures < FAILURE_CHAIN:
+            failed = {"id": task.id, "method": task.name, "params": task.params, "error": task.error}
+            for handler in registry.on_failure:
+                self._start(handler, failed, (task._cause or {}) | {"failures": task._failures + 1})
+        if callback := task.options.get("on_success" if is_finished else "on_failure"):
+            ended = {"id": task.id, "status": task.status, "result": task.result if is_finished else None}
+            self._add({"cause": task._cause, **callback})._ended = ended | {"error": task.error}
+
+    def blocker_of(self, task: Enqueued) -> Enqueued | None:
+        """The task that has its order key, if that is another."""
+        if not (key := task.options.get("order_key")) or task.done:
+            return None
+        line = [each for each in self.open if each.options.get("order_key") == key]
+        # A schedule is in line only for each run.
+        first = next((each for each in line if each is task or not each._is_between_runs), task)
+        begun = next((each for each in line if each._run.is_begun), first)
+        return None if begun is task else begun
 
     # What a user does
 
@@ -189,6 +271,22 @@ class Manager:
         for subtask in task._spawned:
             self.cancel(subtask, "its parent was cancelled")
         return True
+
+    def act(self, task: Enqueued, action: str) -> None:
+        has_stopped = task.done and task.status != "FINISHED"
+        if not {"pause": not task.done and not task._is_paused, "resume": task._is_paused, "retry": has_stopped}[
+            action
+        ]:
+            raise Refused(409, f"status: the task is {task.status}, so it cannot take `{action}`")
+        task._is_paused = action == "pause"
+        if action == "retry":
+            for name in task._failed_by:
+                task._run.records.pop(name, None)
+            task._run.records.pop(CANCELLED, None)
+            task.retries, task.due, task._expiry, task._cleanup_ends = task.retries + 1, self.clock.now, math.inf, None
+            task._run.is_begun, task._phase = False, Phase.DUE
+            self._to_the_back(task)
+        task._enter(task._phase)
 
     def send(self, task: Enqueued, name: str, message: bytes, key: str) -> None:
         if key in task._keys:

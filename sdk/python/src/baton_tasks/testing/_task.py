@@ -40,6 +40,8 @@ class Side:
 
     name: str | None = None
     message: str | None = None
+    #: The name and perhaps the key of an event. It comes as a message.
+    event: Json | None = None
     timer: Moment | None = None
     #: The timer passes only by `advance`; it does so even beside a wait for a message.
     needs_advance: bool = False
@@ -49,6 +51,14 @@ class Side:
     concurrency: float = math.inf
     #: Its number, once its timer has passed or its subtasks have ended.
     ready: int | None = None
+
+    @property
+    def in_words(self) -> str | None:
+        if self.event:
+            return f"the event `{self.event['name']}`" + (
+                f" with the key `{self.event['key']}`" if "key" in self.event else ""
+            )
+        return self.message and f"the message `{self.message}`"
 
     @property
     def unended(self) -> int:
@@ -75,6 +85,7 @@ class Run:
     #: By name, as the API shows them.
     records: dict[str, Json] = field(default_factory=dict)
     size: int = 0
+    is_begun: bool = False
     waits: dict[str, OpenWait] = field(default_factory=dict)
 
 
@@ -115,6 +126,20 @@ class Enqueued:
     _cleanup_ends: float | None = field(default=None, repr=False)
     _has_result: bool = field(default=False, repr=False)
     _progress: Json | None = field(default=None, repr=False)
+    #: The waits by whose errors it has failed. They begin again if a user retries it.
+    _failed_by: list[str] = field(default_factory=list, repr=False)
+    _is_paused: bool = field(default=False, repr=False)
+    #: For each name and key, how many of the test's events it has gone past. It takes none of the first `_first_event`.
+    _events: dict[tuple[str, str | None], int] = field(default_factory=dict, repr=False)
+    _first_event: int = field(default=0, repr=False)
+    #: How many failure handlers have led to it.
+    _failures: int = field(default=0, repr=False)
+    #: For a callback, the task that has ended.
+    _ended: Json | None = field(default=None, repr=False)
+    #: For a schedule: when its run is due, by `advance`; its last run; and what it becomes after this one.
+    _fires_at: float | None = field(default=None, repr=False)
+    _last_run: Json | None = field(default=None, repr=False)
+    _next_fields: Json | None = field(default=None, repr=False)
     _times: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
@@ -133,7 +158,7 @@ class Enqueued:
         if self._phase not in (Phase.SUSPENDED, Phase.LINGERING):
             return None
         return ", or ".join(
-            f"the message `{side.message}`" if side.message else f"{kind} of `{wait.name}`"
+            side.in_words or f"{kind} of `{wait.name}`"
             for wait in self._run.waits.values()
             for side in wait.sides
             if (kind := "the timer" if side.timer else "the subtasks")
@@ -150,6 +175,18 @@ class Enqueued:
         self._phase = phase
         if self._cleanup_ends is None:
             self.status = {Phase.DUE: "IDLE", Phase.CALLED: "EXECUTED"}.get(phase, "WAITING")
+        if self._is_paused and phase in (Phase.DUE, Phase.SUSPENDED, Phase.LINGERING):
+            self.status = "PAUSED"
+
+    @property
+    def _is_between_runs(self) -> bool:
+        has_begun = self._phase is not Phase.DUE or self.retries or self._run.is_begun
+        return self._fires_at is not None and (self.done or not has_begun)
+
+    @property
+    def _cause(self) -> Json | None:
+        cause = {"group": self.options.get("group"), "failures": self._failures}
+        return {name: value for name, value in cause.items() if value} or None
 
     @property
     def _is_last_try(self) -> bool:

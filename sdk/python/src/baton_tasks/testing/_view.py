@@ -16,18 +16,18 @@ DEFAULTS: Json = {
     **dict.fromkeys(("on_success", "on_failure", "unique_key", "concurrency_key", "traceparent", "linger", "cleanup")),
 }
 DURATIONS = {"max_exec_timeout", "retry_delay", "reclaim_delay", "retention", "failure_retention", "linger", "cleanup"}
-DURATIONS |= {"period", "max_wait", "per", "queue_timeout"}
+DURATIONS |= {"period", "max_wait", "per", "queue_timeout", "wait"}
 
 
 def with_seconds(name: str, value: Any) -> Any:
-    if name in ("debounce", "rate_limit"):
+    if name in ("debounce", "rate_limit", "batch"):
         return {key: with_seconds(key, each) for key, each in value.items()}
-    if name not in DURATIONS or value is None:
+    if name not in DURATIONS or value in (None, "never"):
         return value
     return int(count) if (count := seconds(value)).is_integer() else count
 
 
-def view(task: Enqueued, clock: Clock) -> Json:
+def view(task: Enqueued, clock: Clock, blocker: Enqueued | None = None) -> Json:
     options = {name: with_seconds(name, value) for name, value in {**DEFAULTS, **task.options}.items()}
     options.pop("delay", None)
     result = [task.result] if task._has_result else []
@@ -57,6 +57,9 @@ def view(task: Enqueued, clock: Clock) -> Json:
         "finished_at": task._times.get("finished_at"),
         "next_run": clock.show(task.due),
     }
+    if blocker:
+        state["blocked_by"] = blocker.id
+        state["waiting_for"] = f"the task `{blocker.id}`, which has the order key `{task.options['order_key']}`"
     return copy.deepcopy(options | state)
 
 
@@ -69,4 +72,5 @@ def exit_code(task: Enqueued) -> int | None:
 def side_view(side: Side, clock: Clock) -> Json:
     until = side.timer and clock.show(side.timer.due)
     subtasks = None if side.subtasks is None else side.unended
-    return {"name": side.name, "message": side.message, "until": until, "subtasks": subtasks}
+    shown = {"name": side.name, "message": side.message, "until": until, "subtasks": subtasks}
+    return shown | {"message": None, "event": side.event} if side.event else shown

@@ -13,7 +13,7 @@ from baton_tasks._json import encode
 from baton_tasks._names import HIDDEN
 from baton_tasks.testing._clock import Clock, Moment
 from baton_tasks.testing._options import check
-from baton_tasks.testing._task import Enqueued, Json, OpenWait, Side
+from baton_tasks.testing._task import Enqueued, Json, Letter, OpenWait, Side
 
 MOST_BYTES = 64 << 20
 # Seconds. A delay is not doubled beyond this.
@@ -36,6 +36,8 @@ class Waits:
     def __init__(self, tasks: Tasks, clock: Clock) -> None:
         self._tasks, self._clock = tasks, clock
         self.numbers = itertools.count()
+        #: All that have been published.
+        self.events: list[Json] = []
 
     def record(self, task: Enqueued, entry: Json, since: str | None = None, is_progress: bool = True) -> bool:
         """False if there is no room for it."""
@@ -57,8 +59,26 @@ class Waits:
             if "timeout" in request:
                 sides.append(Side(timer=self._clock.after(seconds(request["timeout"])), needs_advance=True))
             task._run.waits[request["name"]] = OpenWait(request, self._clock.show(), sides)
+            self.give_events(task)
+
+    def give_events(self, task: Enqueued) -> None:
+        """One for each side that wants one, in the order in which they were published."""
+        sides = [side for _, side in task._sides() if side.event]
+        for index in range(task._first_event, len(self.events) if sides else 0):
+            event, seen = self.events[index], task._events
+            for side in sides:
+                assert side.event and side.message
+                name, key = side.event["name"], side.event.get("key")
+                is_new = index >= max(seen.get((name, None), 0), seen.get((name, event.get("key")), 0))
+                inbox = task._inbox.setdefault(side.message, deque())
+                is_wanted = len(inbox) < sum(other.message == side.message for other in sides)
+                if is_new and is_wanted and name == event["event"] and key in (None, event.get("key")):
+                    inbox.append(Letter(next(self.numbers), event["data"]))
+                    seen[name, key], task._unread = index + 1, task._unread + 1
 
     def _side(self, request: Json, name: str | None = None) -> Side:
+        if "event" in request:
+            return Side(name, message="\n" + encode(request["event"]), event=request["event"])
         if "message" in request:
             return Side(name, message=request["message"])
         if "sleep" in request:
@@ -131,7 +151,8 @@ class Waits:
             task._unread -= 1
             return {"result": task._inbox[side.message].popleft().value}
         if side.subtasks is None and "timeout" in request:
-            return {"error": {"type": "timeout", "message": f"no message `{request['message']}` came in time"}}
+            awaited = str(self._side(request).in_words).removeprefix("the ")
+            return {"error": {"type": "timeout", "message": f"no {awaited} came in time"}}
         if side.subtasks is None:
             return {"result": None}
         outcomes: list[dict[str, Any]] = [
