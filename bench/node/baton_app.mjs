@@ -1,6 +1,6 @@
 // Baton's library, with a worker's tasks. The benchmark copies it to where the package can be found.
 import { setTimeout as sleep } from "node:timers/promises";
-import { Baton } from "baton-tasks";
+import { Baton, event } from "baton-tasks";
 
 export const app = new Baton("bench");
 
@@ -32,3 +32,8 @@ app.task("chats", async ({ turns, size }, ctx) => {
   }
   return total;
 });
+
+app.batch("items", { size: 500, wait: "100ms" }, (items) => items.map(({ n }) => ({ n })));
+
+const news = event("news");
+app.task("listens", ({ n }, ctx) => ctx.receive(n === undefined ? news : news.key(n)));

@@ -31,6 +31,7 @@ import memory from "./memory.mjs";
 import messages from "./messages.mjs";
 import node from "./node.mjs";
 import pages from "./pages.mjs";
+import patterns, { events } from "./patterns.mjs";
 import python from "./python.mjs";
 import retention from "./retention.mjs";
 import search from "./search.mjs";
@@ -50,6 +51,7 @@ export const suites = {
   celery,
   steps,
   messages,
+  patterns,
   builds,
   long,
   map,
@@ -63,6 +65,7 @@ export const suites = {
   waiting,
   watchers,
   asleep,
+  events,
   aged,
   search,
   errors,

@@ -29,14 +29,14 @@ export function launchWorker(language, slots, args = []) {
 }
 
 /** Makes `baton` submit through the TypeScript library. */
-export function throughLibrary(baton, order) {
+export function throughLibrary(baton, order, optionsOf) {
   const app = new (createRequire(import.meta.url)(library()).Baton)(APP, { url: baton.url });
   const task = app.remote(baton.method);
   const note = (first, handles) => baton.acknowledged(first, JSON.stringify({ ids: handles.map(({ id }) => id) }));
   return Object.assign(baton, {
     app,
     async submit(first, count) {
-      note(first, await app.enqueueAll(Array.from({ length: count }, (_, index) => task.prepare({ n: first + index, order }))));
+      note(first, await app.enqueueAll(Array.from({ length: count }, (_, index) => task.prepare({ n: first + index, order }, optionsOf?.(first + index)))));
     },
     async roundTrip(n) {
       const handle = await task.enqueue({ n, order });
@@ -47,10 +47,10 @@ export function throughLibrary(baton, order) {
 }
 
 /** A manager and a worker, as a system for the workloads. */
-export async function startWorker(language, method, slots, { order } = {}) {
+export async function startWorker(language, method, slots, { order, optionsOf } = {}) {
   const baton = await startManager({ method, apps: [APP], settings: AS_USED.settings });
   baton.executors.push(launchWorker(language, slots));
   await joined(baton, 1);
   baton.url = await atDistance(baton.url);
-  return throughLibrary(baton, order);
+  return throughLibrary(baton, order, optionsOf);
 }

@@ -51,7 +51,7 @@ def test_the_celery_guide(project):
 
 def test_the_typescript_guide(project):
     code = blocks("docs/typescript.md", "ts")
-    module = [block for block in code if re.search(r"app\.(task|lifespan)\(", block)]
+    module = [block for block in code if re.search(r"app\.(task|lifespan|onFailure|declare)[(<]", block)]
     script = "\n".join(block for block in code if block not in module)
     project.write("shop.ts", "\n".join(module))
     project.write("main.mts", script)
@@ -80,3 +80,31 @@ def test_the_examples(project, example, target, command):
     dev = project.dev(target)
     assert project.run(*command).count("is shipped") == 20
     dev.logged("thank you for your", times=20)
+
+
+PATTERNS = ["ordered-webhooks", "batches", "events", "schedules"]
+
+
+@pytest.mark.parametrize("page", PATTERNS)
+def test_a_pattern_in_python(project, page):
+    module, script, test = blocks(f"docs/{page}.md", "python")
+    file = module.split()[1]
+    for name, text in {file: module, "main.py": script, "test_it.py": test}.items():
+        project.write(name, text)
+    assert "1 passed" in project.run("pytest", "test_it.py")
+    project.dev(file)
+    assert project.run("python3", "main.py").splitlines() == promised(script) != []
+    project.run("mypy", file, "main.py", "test_it.py")
+
+
+@pytest.mark.parametrize("page", PATTERNS)
+def test_a_pattern_in_typescript(project, page):
+    module, script, test = blocks(f"docs/{page}.md", "ts")
+    file = module.split()[1]
+    for name, text in {file: module, "main.mts": script, "test.mts": test}.items():
+        project.write(name, text)
+    project.run("tsx", "test.mts")
+    project.dev(file)
+    assert project.run("tsx", "main.mts").splitlines() == promised(script) != []
+    types = ["--types", "node", "--typeRoots", REPOSITORY / "sdk/typescript/node_modules/@types"]
+    project.run("tsc", "--noEmit", "--strict", "--module", "nodenext", *types, "main.mts", "test.mts")

@@ -217,7 +217,7 @@ def test_a_long_name_leaves_room_for_its_tries(app, test):
         (lambda ctx: ctx.using(retry_on="OSError"), "exception classes"),
         (lambda ctx: ctx.using(timeout="soon"), "`soon` is not a duration"),
         (lambda ctx: ctx.step("a (hidden)", int), "its own records"),
-        (lambda ctx: ctx.first("gate", late="1h"), "`late` is a `Message`, a `Timer` or"),
+        (lambda ctx: ctx.first("gate", late="1h"), "`late` is a `Message`, an `Event`, a `Timer` or"),
         (lambda ctx: ctx.first("gate", late=Timer("soon")), "`soon` is not a duration"),
         (lambda ctx: ctx.step("a", ctx.patched, "v2"), "inside the step `a`"),
         (lambda ctx: ctx.continue_as_new(5), "prepare"),

@@ -10,7 +10,7 @@ PYTHON = """
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing_extensions import assert_type
-from baton_tasks import AsyncContext, Baton, Context, Handle, Message, TaskFailed, Timer
+from baton_tasks import AsyncContext, Baton, Context, Event, FailedTask, Handle, Message, TaskFailed, Timer
 
 app = Baton("shop")
 due, ping = Message("due", date), Message("ping")
@@ -73,6 +73,59 @@ def refund(ctx: Context, order: int) -> None:
     ctx.sleep("a", None)  # wrong
     checkout.enqueue("seven")  # wrong
 
+paid = Event("paid", Decimal)
+
+@app.task(on=paid)
+def thank(amount: Decimal) -> str: raise NotImplementedError
+
+@app.task(on=paid)  # wrong
+def misread(amount: date) -> None: ...
+
+@app.task(on=paid)
+async def book(ctx: AsyncContext, amount: Decimal) -> None:
+    assert_type(await ctx.receive(paid.key(7), timeout="1d"), Decimal)
+    await ctx.receive(paid.key(None))  # wrong
+
+@app.batch(size=5, wait="1s")
+async def embed(texts: list[str]) -> list[float | Exception]: raise NotImplementedError
+
+@app.batch(size=5)
+def store(ctx: Context, days: list[date]) -> None: ...
+
+@app.batch(size=5)  # wrong
+def single(text: str) -> str: raise NotImplementedError
+
+@app.on_failure
+def alert(failed: FailedTask) -> None: ...
+
+@app.on_failure  # wrong
+def misalert(failed: str) -> None: ...
+
+@app.declare(max_retries=1)
+def scale(width: int) -> str: raise NotImplementedError
+
+@scale.implement
+async def do_scale(ctx: AsyncContext, width: int) -> str: raise NotImplementedError
+
+@scale.implement  # wrong
+def misscale(width: str) -> str: raise NotImplementedError
+
+def patterns() -> None:
+    app.publish(paid, Decimal(5), key=7)
+    app.publish(paid, "five")  # wrong
+    app.publish("paid", Decimal(5))  # wrong
+    assert_type(thank.enqueue(Decimal(5)).result(), str)
+    assert_type(embed.using(batch={"key": "a"}).enqueue("text").result(), float)
+    assert_type(store.enqueue(date.today()).result(), None)
+    embed.enqueue(["text"])  # wrong
+    store.enqueue("today")  # wrong
+    assert_type(scale.using(order_key="a").enqueue(5).result(), str)
+    scale.enqueue("5")  # wrong
+    assert_type(scale.enqueue(5).get()["retries"], int)
+    assert_type(app.schedules.put("a", scale.prepare(5), cron="@daily")["paused"], bool)
+    app.schedules.put("a", scale, cron="@daily")  # wrong
+    app.list(status="BROKEN")  # wrong
+
 async def main() -> None:
     assert_type(anything.using(delay=None).enqueue(1, 2).result(), str)
     assert_type(later.enqueue(first=1, count=2).result(), str)
@@ -113,7 +166,7 @@ async def main() -> None:
 """
 
 TYPESCRIPT = """
-import { Baton, type Handle } from "baton-tasks";
+import { Baton, event, type Handle } from "baton-tasks";
 import { z } from "zod";
 
 const app = new Baton("shop");
@@ -122,6 +175,35 @@ const resize = app.task("resize", { maxRetries: 5, schema }, async (input) => ({
 const add = app.task("add", ({ a }: { a: number }, ctx) => a + ctx.retries);
 const count = app.task("count", () => 5n);
 const nightly = app.task("nightly", { cron: "@daily" }, () => {});
+
+const [paid, sized] = [event<{ cents: number }>("paid"), event("sized", schema)];
+const thank = app.task("thank", { on: paid }, async (payment, ctx) => payment.cents + (await ctx.receive(paid.key(1))).cents);
+app.task("dated", { on: sized }, (input) => input.at.getTime());
+app.task("misread", { on: paid }, (payment: { euros: number }) => payment.euros); // wrong
+app.task("unknown", { on: paid }, (payment) => payment.euros); // wrong
+const embed = app.batch("embed", { size: 5 }, async (texts: string[]) => texts.map((text) => text.length || new Error()));
+const store = app.batch("store", { size: 5, wait: "1s", schema }, (rows) => void rows[0]?.at.getTime());
+app.batch("single", { size: 5 }, (texts: string[]) => texts.length); // wrong
+app.onFailure((failed) => failed.error.type.length);
+app.onFailure((failed) => failed.name); // wrong
+const scale = app.declare<{ width: number }, string>("scale");
+scale.implement(async ({ width }) => width.toFixed());
+scale.implement(({ width }) => width); // wrong
+
+export async function patterns() {
+  await app.publish(paid, { cents: 5 }, { key: 7 });
+  await app.publish(paid, { cents: "5" }); // wrong
+  await app.publish(paid); // wrong
+  await app.publish(sized, { width: 1, at: new Date() }); // wrong
+  const results: [number, number, null, string] = [
+    await (await thank.enqueue({ cents: 5 })).result(), await (await embed.enqueue("a", { batch: { key: "a" } })).result(),
+    await (await store.enqueue({ width: 1, at: "" })).result(), await (await scale.enqueue({ width: 1 })).result()];
+  await embed.enqueue(["a"]); // wrong
+  await scale.enqueue({ width: "1" }, { orderKey: "a" }); // wrong
+  await app.schedules.put("a", scale, { cron: "@daily" }); // wrong
+  app.testing().stub(scale, ({ width }) => width.toFixed());
+  app.testing().stub(scale, () => 5); // wrong
+}
 
 export async function main() {
   const handle: Handle<{ path: string; at: string }> = await resize.enqueue({ width: 64, at: "" }, { delay: "5m" });

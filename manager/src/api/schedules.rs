@@ -51,7 +51,7 @@ impl Api {
         let tasks = Vec::from_iter(task.filter(|task| schedule::is_schedule(task) && !task.is_discarded));
         let mut shown = self.show_schedules(&tasks).await?.pop().ok_or_else(|| Refusal::no_schedule(id))?;
         if !access.has(TokenScope::Read) {
-            (shown.task, shown.last_run) = Default::default();
+            (shown.task, shown.last_run, shown.group) = Default::default();
         }
         Ok(shown)
     }
@@ -75,10 +75,10 @@ pub async fn get(api: State, caller: Caller, params: Params) -> Outcome {
 
 pub async fn put(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
     let id: TaskId = params.path("id")?;
-    let spec = body.fields::<NewSchedule>()?.into_task(&id)?;
     if caller.apps.is_some() {
         api.task_of_schedule(&caller, &id, Detail::Brief).await?;
     }
+    let spec = body.fields::<NewSchedule>()?.into_task(&id)?;
     // Under an id that no task has, so that it is never taken for a repeat that changes nothing.
     let submission = Submission { id: TaskId::unchecked(""), fingerprint: None, spec };
     Box::pin(reach::check(&api, &caller, std::slice::from_ref(&submission))).await?;

@@ -132,14 +132,19 @@ pub fn write_waits(
     Ok(())
 }
 
+/// An attempt that was taken back is wanted too, since a report shows that it had begun already.
+fn is_wanted(task: &Task) -> bool {
+    task.open_attempt.as_ref().is_some_and(|attempt| attempt.state != AttemptState::Stopping)
+}
+
 /// Whether reports of steps were lost before a report on this stage. They will be sent again, and that one after them.
 pub fn misses_steps(task: &Task, stage: u32, steps: u32) -> bool {
-    task.is_running() && stage == task.stage && steps > task.steps.in_stage()
+    is_wanted(task) && stage == task.stage && steps > task.steps.in_stage()
 }
 
 /// `spawned` is how many subtasks will be created with it. Gives whether they are wanted.
 pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawned: u32) -> Result<bool, Refusal> {
-    let misses_waits = task.is_running() && task.open_attempt.iter().any(|own| report.wait_reports > own.wait_reports);
+    let misses_waits = is_wanted(task) && task.open_attempt.iter().any(|own| report.wait_reports > own.wait_reports);
     if misses_waits || misses_steps(task, report.stage, report.steps) {
         return Err(Refusal::Stale);
     }
@@ -257,7 +262,7 @@ pub fn pass_on(task: &mut Task, cx: &mut Context, report: &WriteStage) -> Result
 
 pub fn release(task: &mut Task, cx: &mut Context, report: &ReleaseTask) -> Result<(), Refusal> {
     // A later stage means that reports were lost. They will be sent again, and this one after them.
-    let overtook = task.is_running() && report.stage > task.next_stage();
+    let overtook = is_wanted(task) && report.stage > task.next_stage();
     if overtook
         || misses_steps(task, report.stage, report.steps)
         || !may_report(task, report.attempt, &report.executor_id)

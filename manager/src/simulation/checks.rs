@@ -158,9 +158,13 @@ impl Checks {
 
     pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
         let mut kept = users.acknowledged.difference(&users.deleted);
-        assert!(kept.all(|id| self.tasks.contains_key(id)), "an acknowledged task is lost");
+        assert_eq!(kept.find(|id| !self.tasks.contains_key(*id)), None, "an acknowledged task is lost");
         self.steps.at_the_end(db, users, record);
-        patterns::at_the_end(&self.tasks, db, users, record);
+        patterns::at_the_end(&self.tasks, db, users);
+        // An attempt that no manager heard of was taken back as one that had not begun.
+        patterns::check_schedules(
+            record.iter().filter(|run| self.owners.contains_key(&(run.task.clone(), run.attempt))),
+        );
         timing_checks::check_debounce(&self.tasks, users, record);
         timing_checks::check_expiry(&self.tasks, record, !users.meddle);
         timing_checks::check_rates(&self.rate_keys, &self.owners, record);

@@ -108,7 +108,8 @@ fn check_order(task: &Task, tasks: &BTreeMap<TaskId, Task>, users: &Users, is_be
     assert!(
         is_first == has_turn || (is_first && is_being_woken(&list::of_order_key(key))),
         "the turn of {} is wrong: {turn:?} among {:?}",
-        task.id, Vec::from_iter(others().filter_map(|other| Some((&other.id, other.turn?))))
+        task.id,
+        Vec::from_iter(others().filter_map(|other| Some((&other.id, other.turn?))))
     );
     // Only what is started again may be behind a later submission.
     let runs_once = |task: &Task| task.id.starts_with('w') && !users.restarted.contains(&task.id);
@@ -116,7 +117,7 @@ fn check_order(task: &Task, tasks: &BTreeMap<TaskId, Task>, users: &Users, is_be
     assert!(overtaken.is_none(), "{} has overtaken {:?}", task.id, overtaken.map(|other| &other.id));
 }
 
-pub fn at_the_end(tasks: &BTreeMap<TaskId, Task>, db: &Tables, users: &Users, record: &[Run]) {
+pub fn at_the_end(tasks: &BTreeMap<TaskId, Task>, db: &Tables, users: &Users) {
     let of_method =
         |method: &'static str| tasks.values().filter(move |task| task.first_method().is_some_and(|it| **it == *method));
     let mut started: Vec<_> = of_method("subscriber")
@@ -141,8 +142,11 @@ pub fn at_the_end(tasks: &BTreeMap<TaskId, Task>, db: &Tables, users: &Users, re
         }
     }
     assert!(tasks.values().all(|task| !task.is_discarded), "a task of a deleted group is left");
+}
+
+pub fn check_schedules<'a>(record: impl Iterator<Item = &'a Run>) {
     let mut versions = BTreeMap::new();
-    for run in record.iter().filter(|run| run.task.starts_with('s')) {
+    for run in record.filter(|run| run.task.starts_with('s')) {
         assert_eq!(
             *versions.entry(&run.job).or_insert(run.number),
             run.number,

@@ -92,7 +92,7 @@ impl StepChecks {
         for step in steps.iter().filter(|step| step.name.starts_with("race")) {
             assert!(
                 races.insert((step.stage, step.name.trim_end_matches(['a', 'b']))),
-                "a race of {} has two winners",
+                "a race of {} has two winners: {steps:?}",
                 task.id
             );
         }
@@ -102,7 +102,10 @@ impl StepChecks {
     pub fn check_cleanup(db: &Tables, task: &Task, users: &Users) {
         let steps: Vec<_> = db.steps_of(&task.id).into_iter().filter(|step| step.stage == task.stage).collect();
         let has = |name: &str| steps.iter().any(|step| step.name.starts_with(name));
-        let is_owed = task.status == Status::Cancelled && task.spec.cleanup.is_some() && !steps.is_empty();
+        // One that had failed, and was being reverted, was no longer midway.
+        let mut before = task.history.iter().take_while(|record| record.status != Status::Cancelled);
+        let is_midway = !steps.is_empty() && !before.any(|record| record.reason.as_deref() == Some("revert"));
+        let is_owed = task.status == Status::Cancelled && task.spec.cleanup.is_some() && is_midway;
         if !users.restarted.contains(&task.id) && !task.steps.are_of_last_run {
             assert_eq!(has(CANCELLED_STEP), is_owed, "the cleanup of {}: {task:?}", task.id);
             let has_ended = CLEANUP.into_iter().all(has) || task.rollback.error().is_some();

@@ -2,15 +2,15 @@
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import type { Handle } from "./client/handle.js";
 import { type BatonSettings, Outlet } from "./client/outlet.js";
-import { FILTERS, type Filters, listed, queryOf } from "./client/pages.js";
-import { type PublishOptions, publish } from "./client/publish.js";
-import { Schedules } from "./client/schedules.js";
+import { type AllOptions, type Events, Plan, type TaskOptions } from "./define.js";
 import type { Event } from "./event.js";
 import type { Stored } from "./json.js";
 import type { Context } from "./tasks/context.js";
-import { type AllOptions, type Events, Plan, type TaskOptions } from "./tasks/define.js";
 import { type Batch, toFields } from "./tasks/options.js";
+import { FILTERS, type Filters, listed, queryOf } from "./tasks/pages.js";
+import { type PublishOptions, publish } from "./tasks/publish.js";
 import { type Lifespan, type Middleware, Registry } from "./tasks/registry.js";
+import { Schedules } from "./tasks/schedules.js";
 import {
   type BatchResults,
   type BatchTask,

@@ -43,6 +43,10 @@ async fn main() -> ExitCode {
         let report = chaos::libraries::run(options.tasks / 2, seed).await;
         println!("\n{report}");
         passed &= report.passed();
+        println!("Order keys, batches, events and schedules:");
+        let report = chaos::patterns::run(options.tasks / 4, seed).await;
+        println!("\n{report}");
+        passed &= report.passed();
         println!("Time until work goes on:");
         chaos::measure().await.iter().for_each(|recovery| println!("  {recovery}"));
     }

@@ -142,7 +142,7 @@ pub async fn insist(managers: &[Api], first: usize, body: &Value) -> usize {
     repeat(managers, first, |api| api.request("POST", "/v1/tasks").json(body)).await
 }
 
-async fn repeat(managers: &[Api], first: usize, request: impl Fn(&Api) -> Request) -> usize {
+pub async fn repeat(managers: &[Api], first: usize, request: impl Fn(&Api) -> Request) -> usize {
     let mut tries = 0;
     eventually_within(2 * PATIENCE, "a submission is acknowledged", async || {
         let request = request(&managers[(first + tries) % managers.len()]);

@@ -23,6 +23,13 @@ async fn through_the_libraries_nothing_is_lost_and_no_task_fails_for_a_neighbour
     assert_eq!(report.faults.len(), 6, "{report}");
 }
 
+#[tokio::test]
+async fn order_batches_events_and_schedules_hold_under_faults() {
+    let report = chaos::patterns::run(600, 4).await;
+    assert!(report.passed() && report.run_again > 0, "{report}");
+    assert_eq!(report.faults.len(), 6, "{report}");
+}
+
 /// `measure` fails if work does not go on. The times are only shown, since a loaded machine can miss any target.
 #[tokio::test]
 async fn work_goes_on_after_each_single_fault() {

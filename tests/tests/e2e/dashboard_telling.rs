@@ -90,7 +90,7 @@ async fn a_schedule_is_in_its_own_zone_and_other_times_are_in_the_readers() {
     browser.devtools("Emulation.setTimezoneOverride", json!({"timezoneId": "Asia/Kolkata"})).await;
     browser.open(&format!("{}/schedules", manager.url)).await;
     let next = async |id| {
-        browser.evaluate(&format!("document.querySelector('[data-key={id}] td:last-child').innerText")).await
+        browser.evaluate(&format!("document.querySelector('[data-key={id}] td:nth-last-child(2)').innerText")).await
     };
     for (id, expected) in [
         ("idle", "03:00:00 Asia/Tokyo"),

@@ -44,6 +44,7 @@ mod on_call;
 mod open_files;
 mod outgoing_http;
 mod params;
+mod patterns;
 mod postgres_setups;
 mod producers;
 mod protocol;

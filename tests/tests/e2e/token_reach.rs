@@ -37,7 +37,7 @@ async fn put_private_type(manager: &Api) {
 /// All that a route could change.
 async fn state(manager: &Api) -> Vec<String> {
     let mut parts = Vec::new();
-    for path in ["tasks?limit=1000", "types", "notifications?limit=1000", &format!("apps/{APP}")] {
+    for path in ["tasks?limit=1000", "types", "published", "notifications?limit=1000", &format!("apps/{APP}")] {
         parts.push(manager.get(&format!("/v1/{path}")).await.text);
     }
     parts.push(column(&json!(manager.executors().await), "draining").to_string());
@@ -59,6 +59,16 @@ async fn subject(manager: &Api, method: &str, path: &str, id: &str) -> (String, 
             }
         };
         return (id.to_owned(), body);
+    }
+    if path.starts_with("/v1/publish") {
+        manager.post("/v1/publish", json!({"event": "news", "data": SECRET})).await.expect(201);
+        return (String::new(), json!({"event": "news"}));
+    }
+    if path.starts_with("/v1/schedules") {
+        let schedule = |task: Value| json!({"task": task, "cron": "@yearly"});
+        manager.put(&format!("/v1/schedules/{id}"), schedule(private(id, echo(1)))).await.expect(201);
+        let own = schedule(task([echo(1)]).with(json!({"app_name": APP})));
+        return (id.to_owned(), if method == "PUT" { own } else { json!({}) });
     }
     if path.starts_with("/v1/executors/") {
         return (id_of(&manager.executors().await[0]).to_owned(), json!({}));
@@ -118,12 +128,12 @@ async fn no_route_shows_or_changes_more_than_a_tokens_scope() {
                 let text = if path == "/v1/events" { String::new() } else { reply.text().await.unwrap() };
 
                 let is_its_app = *apps != json!(["other"]);
-                let sees_types = apps.is_null() || !path.starts_with("/v1/types");
+                let sees_types = apps.is_null() || !(path.starts_with("/v1/types") || path.starts_with("/v1/publish"));
                 let may_see = is_its_app && sees_types && (*scope == "read" || *scope == "board" && on_board);
                 assert!(may_see || !text.contains(SECRET), "{case}: {text}");
-                let adds = ["/v1/tasks", "/jobs", "/message"].iter().any(|end| path.ends_with(end));
+                let adds = ["/v1/tasks", "/jobs", "/message", "/publish"].iter().any(|end| path.ends_with(end));
                 let may_change = match *scope {
-                    "submit" => adds,
+                    "submit" => adds && sees_types,
                     "manage" => !on_board && path != "/v1/tasks" && sees_types,
                     _ => *scope == "board" && on_board,
                 };
@@ -181,6 +191,7 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
         (json!({"next_task": "not-yet"}), 403),
         (json!({"unique_key": "key"}), 200),
         (json!({"concurrency_key": "key"}), 201),
+        (json!({"order_key": "key"}), 201),
         (json!({"rate_key": "key", "rate_limit": {"count": 100, "per": 1}}), 201),
         (debounce.with(json!({"commands": [echo("[kws]")]})), 200),
     ];
@@ -190,7 +201,7 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
     // A new field must be tried above, or be listed here as naming no other task and no type.
     let plain = "app_name commands kws enabled next_run delay cron timezone max_exec_timeout max_retries retry_delay \
         restart_policy max_restarts reclaim_delay priority notify user_id retention failure_retention expires system description meta group \
-        is_result queue_timeout on_resume linger cleanup concurrency_limit traceparent method params max_timeout condition revert templates";
+        batch cause is_result queue_timeout on_resume linger cleanup concurrency_limit traceparent method params max_timeout condition revert templates";
     let schemas = manager.get("/openapi.json").await.expect(200)["components"]["schemas"].take();
     for name in ["TaskSpec", "Stage", "TaskPatch"] {
         for field in schemas[name]["properties"].as_object().unwrap().keys() {
@@ -213,7 +224,10 @@ async fn no_field_shows_or_starts_more_than_a_tokens_scope() {
             assert!(!reply.text.contains(SECRET), "{case}");
             match *scope {
                 "submit" if *apps != json!(["other"]) => assert_eq!(reply.status, *expected, "{case}"),
-                "submit" => assert!(reply.status >= 400 || has("concurrency_key") || has("rate_key"), "{case}"),
+                "submit" => assert!(
+                    reply.status >= 400 || ["concurrency_key", "order_key", "rate_key"].into_iter().any(has),
+                    "{case}"
+                ),
                 _ => assert_eq!(reply.status, 403, "{case}"),
             }
         }

@@ -23,13 +23,14 @@ async fn routes(manager: &Api) -> Vec<(String, String)> {
 
 /// The manual's rule, apart from the manager's own table.
 fn allows(scope: &str, method: &str, path: &str) -> bool {
-    let posts = method == "POST" && ["/v1/tasks", "/jobs", "/message"].iter().any(|end| path.ends_with(end));
+    let posts =
+        method == "POST" && ["/v1/tasks", "/jobs", "/message", "/publish"].iter().any(|end| path.ends_with(end));
     match (scope, path.starts_with("/v1/boards")) {
         _ if path == "/openapi.json" => true,
         _ if path == "/v1/tokens" => false,
         ("read", _) => method == "GET",
         ("submit", _) => posts,
-        ("manage", on_board) => method != "GET" && !on_board && path != "/v1/tasks",
+        ("manage", on_board) => method != "GET" && !on_board && !["/v1/tasks", "/v1/publish"].contains(&path),
         (_, on_board) => on_board,
     }
 }

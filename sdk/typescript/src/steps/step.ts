@@ -4,6 +4,7 @@ import { describe } from "../describe.js";
 import { seconds } from "../durations.js";
 import { type ErrorClass, isClassList, TimeoutError } from "../errors.js";
 import { encodeResult, parse, stringify } from "../json.js";
+import { only } from "../only.js";
 import { running } from "../running.js";
 import type { StepOptions } from "../tasks/context.js";
 import type { RecordedError } from "../views.js";
@@ -12,7 +13,6 @@ import type { Ask } from "./journal.js";
 import { checked, invalidStep } from "./names.js";
 import type { Recorded } from "./protocol.js";
 import type { Request, Shared } from "./request.js";
-import { only } from "./waits.js";
 import { Within } from "./within.js";
 
 /** The longest that `setTimeout` takes. */

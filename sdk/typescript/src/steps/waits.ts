@@ -7,6 +7,7 @@ import { Event } from "../event.js";
 import { isTooLarge } from "../json.js";
 import { Message } from "../message.js";
 import { faultOf } from "../names.js";
+import { only } from "../only.js";
 import { Prepared } from "../tasks/task.js";
 import { Timer } from "../tasks/timer.js";
 import type { RecordedError, TaskView } from "../views.js";
@@ -151,13 +152,4 @@ function secondsTo(given: unknown): number {
   if (Number.isFinite(time)) return seconds(Math.max(time as number, 0));
   if (isText) return seconds(given);
   throw new TypeError(`expected seconds, or text such as "1h", and not ${String(time)}`);
-}
-
-/** A misspelt `timeout` would wait for ever. */
-export function only<Options extends object>(options: Options | undefined, ...known: string[]): Partial<Options> {
-  if (options === undefined) return {};
-  if (typeof options !== "object" || !options) throw new TypeError(`expected options such as { ${known.join(", ")} }`);
-  const unknown = Object.keys(options).find((name) => !known.includes(name));
-  if (unknown) throw new TypeError(`unknown option \`${unknown}\``);
-  return options;
 }

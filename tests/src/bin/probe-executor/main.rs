@@ -2,9 +2,12 @@
 //!
 //! Its method `function` is a durable function, made of [`Part`]s, and `interpret` runs the programs of the scenarios.
 //!
+//! With `PROBE_PATTERNS`, it has a batch, a subscriber and a failure handler too.
+//!
 //! `PROBE_METHODS=a,b` registers the same handler under more names.
 
 mod interpret;
+mod patterns;
 
 use std::{fs::File, io::Write, path::Path, time::Duration};
 
@@ -27,6 +30,9 @@ async fn main() -> anyhow::Result<()> {
     let more = std::env::var("PROBE_METHODS").unwrap_or_default();
     for name in more.split_terminator(',').chain(["probe"]).map(str::to_owned) {
         executor = executor.method(name.clone(), move |params, stage| call(name.clone(), params, stage));
+    }
+    if std::env::var_os("PROBE_PATTERNS").is_some() {
+        executor = patterns::add_to(executor);
     }
     executor.method("function", function).method("interpret", interpret::interpret).run().await
 }

@@ -20,7 +20,7 @@ T = TypeVar("T")
 Data = TypeVar("Data")
 Returned = TypeVar("Returned", covariant=True)
 Async = Coroutine[Any, Any, R]
-Results = Sequence[R | BaseException]
+Results = Sequence[R | Exception | BaseException]
 
 
 class Unrelated:

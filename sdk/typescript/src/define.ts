@@ -1,17 +1,17 @@
 /** Checks what a task is defined with, and adds it to its application. */
 import type { StandardSchemaV1 } from "@standard-schema/spec";
-import type { Outlet } from "../client/outlet.js";
-import { type ErrorClass, isClassList } from "../errors.js";
-import { Event } from "../event.js";
-import { running } from "../running.js";
-import { anyOf, validate } from "../schema.js";
-import { only } from "../steps/waits.js";
-import { firstCall } from "../worker/context.js";
-import { detached } from "../worker/detached.js";
-import type { Context } from "./context.js";
-import { type Batch, type Fields, type Policy, toFields } from "./options.js";
-import type { Definition, Registry } from "./registry.js";
-import { type Enqueuer, enqueuer, newId } from "./task.js";
+import type { Outlet } from "./client/outlet.js";
+import { type ErrorClass, isClassList } from "./errors.js";
+import { Event } from "./event.js";
+import { only } from "./only.js";
+import { running } from "./running.js";
+import { anyOf, validate } from "./schema.js";
+import type { Context } from "./tasks/context.js";
+import { type Batch, type Fields, type Policy, toFields } from "./tasks/options.js";
+import type { Definition, Registry } from "./tasks/registry.js";
+import { type Enqueuer, enqueuer, newId } from "./tasks/task.js";
+import { firstCall } from "./worker/context.js";
+import { detached } from "./worker/detached.js";
 
 const RESERVED = ["echo", "sleep", "fail", "_TIMER_", "_MESSAGE_", "_MAP_", "_PUBLISH_"];
 const LARGEST_BATCH = 1_000;

@@ -1,8 +1,8 @@
 /** Lists that the manager gives a page at a time. */
 import { isDate } from "node:util/types";
-import { only } from "../steps/waits.js";
-import { snakeCase } from "../tasks/options.js";
-import type { Backend } from "./backend.js";
+import type { Backend } from "../client/backend.js";
+import { only } from "../only.js";
+import { snakeCase } from "./options.js";
 
 const PAGE = 200;
 

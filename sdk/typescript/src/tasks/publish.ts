@@ -1,14 +1,15 @@
 /** Publishes an event, now or with the caller's transaction. */
+
+import type { Outlet } from "../client/outlet.js";
+import type { Connection } from "../client/transaction.js";
 import { Refused } from "../errors.js";
 import { asKey, Event, type Key } from "../event.js";
 import { parse, stringify } from "../json.js";
+import { only } from "../only.js";
 import { causeHere, running } from "../running.js";
 import { validate } from "../schema.js";
-import { only } from "../steps/waits.js";
-import { newId } from "../tasks/task.js";
-import { currentTraceparent } from "../tasks/tracing.js";
-import type { Outlet } from "./outlet.js";
-import type { Connection } from "./transaction.js";
+import { newId } from "./task.js";
+import { currentTraceparent } from "./tracing.js";
 
 const LARGEST_DATA = 256 << 10;
 

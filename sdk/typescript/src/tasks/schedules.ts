@@ -1,12 +1,13 @@
 /** Schedules that an application makes while it runs, such as one for each customer. */
+
+import { Handle } from "../client/handle.js";
+import type { Outlet } from "../client/outlet.js";
 import { Refused } from "../errors.js";
 import { stringify } from "../json.js";
-import { only } from "../steps/waits.js";
-import { Prepared } from "../tasks/task.js";
+import { only } from "../only.js";
 import type { Schedule } from "../views.js";
-import { Handle } from "./handle.js";
-import type { Outlet } from "./outlet.js";
 import { listed, queryOf } from "./pages.js";
+import { Prepared } from "./task.js";
 
 /** `app.schedules`. */
 export class Schedules {
