@@ -37,3 +37,12 @@ app.batch("items", { size: 500, wait: "100ms" }, (items) => items.map(({ n }) =>
 
 const news = event("news");
 app.task("listens", ({ n }, ctx) => ctx.receive(n === undefined ? news : news.key(n)));
+
+app.task("emits", ({ count, pause, size = 0 }, ctx) =>
+  ctx.step("speak", async () => {
+    for (let [n, began] = [1, performance.now()]; n <= count; n++) {
+      ctx.emit([Number(process.hrtime.bigint()) / 1e6, "x".repeat(size)]);
+      await sleep(began + n * pause - performance.now());
+    }
+  }),
+);

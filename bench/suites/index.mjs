@@ -37,6 +37,7 @@ import retention from "./retention.mjs";
 import search from "./search.mjs";
 import snapshot from "./snapshot.mjs";
 import steps from "./steps.mjs";
+import streams from "./streams.mjs";
 import waiting from "./waiting.mjs";
 import watchers from "./watchers.mjs";
 
@@ -52,6 +53,7 @@ export const suites = {
   steps,
   messages,
   patterns,
+  streams,
   builds,
   long,
   map,

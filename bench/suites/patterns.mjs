@@ -75,12 +75,13 @@ async function schedules({ at_once, schedules }) {
   const [idle_percent, idle_mb] = [await idleCost(baton), megabytes(baton.manager.pid)];
   assert.ok(Date.now() < due, "they were due before the manager had been idle");
   await sleep(due - Date.now());
-  const hasRun = `SELECT count(*)::int FROM tasks WHERE status = 'IDLE' AND attempt = 1 AND result = '[{"n":' || substr(id, 2) || '}]'`;
+  const runs = "SELECT count(*)::int FROM baton_runs";
+  const right = `SELECT count(*)::int FROM tasks JOIN baton_runs ON task_id = id WHERE number = 0 AND result = '[{"n":' || substr(id, 2) || '}]'`;
   const count = (query) => withPostgres(baton.database, async (sql) => (await sql.query(query)).rows[0].count);
-  await untilCount("schedules that have run", schedules, () => sleep(500).then(() => count(hasRun)));
+  await untilCount("schedules that have run", schedules, () => sleep(500).then(() => count(runs)));
   const all_ms = Date.now() - due;
   await sleep(2000);
-  assert.equal(await count(hasRun), schedules, "schedules that have run just once");
+  assert.deepEqual([await count(runs), await count(right)], [schedules, schedules], "schedules that have run just once");
   return { none_percent, idle_percent, idle_mb, all_ms };
 }
 

@@ -1,13 +1,17 @@
 //! The stream of changes, which comes as server-sent events.
 
-use baton_shared::{TaskId, api::Change, limits};
+use baton_shared::{
+    TaskId,
+    api::{Change, StreamEntry},
+    limits,
+};
 use reqwest::{Method, Response, header::CONTENT_TYPE};
 use serde::Deserialize;
 
-use crate::{Client, Result};
+use crate::{Client, Result, transport::Call};
 
-/// Far more than any change takes.
-const EVENT_BYTES: usize = limits::MIB;
+/// Far more than any change or entry takes.
+const EVENT_BYTES: usize = 2 * limits::ENTRY_BYTES;
 
 /// Which changes to hear of. The default is all of them.
 #[derive(Debug, Clone, Default)]
@@ -38,6 +42,10 @@ impl Client {
     pub async fn events(&self, filter: &EventFilter) -> Result<Events> {
         let call = self.call(Method::GET, &["v1", "events"]);
         let call = call.query("task_id", filter.task_id.as_ref()).query("app_name", filter.app_name.as_ref());
+        self.subscribe(call).await
+    }
+
+    pub(crate) async fn subscribe(&self, call: Call<'_>) -> Result<Events> {
         let response = call.open().await?;
         if !response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream")) {
             return Err(self.unexpected(response.status().as_u16(), "not a stream of events"));
@@ -49,9 +57,20 @@ impl Client {
 impl Events {
     /// The next event, or `None` once the manager has closed the stream. Dropping the future loses no event.
     pub async fn next(&mut self) -> Result<Option<Event>> {
+        self.read(Decoder::next).await
+    }
+
+    pub(crate) async fn next_entry(&mut self) -> Result<Option<StreamEntry>> {
+        self.read(|decoder| {
+            decoder.next_text()?.map(|(_, data)| serde_json::from_str(&data).map_err(unreadable)).transpose()
+        })
+        .await
+    }
+
+    async fn read<T>(&mut self, decode: impl Fn(&mut Decoder) -> Decoded<T>) -> Result<Option<T>> {
         loop {
             let status = self.response.status().as_u16();
-            if let Some(event) = self.decoder.next().map_err(|cause| self.client.unexpected(status, cause))? {
+            if let Some(event) = decode(&mut self.decoder).map_err(|cause| self.client.unexpected(status, cause))? {
                 return Ok(Some(event));
             }
             match self.response.chunk().await.map_err(|error| self.client.unreachable(error))? {
@@ -60,6 +79,13 @@ impl Events {
             }
         }
     }
+}
+
+/// `None` when it needs more input.
+type Decoded<T> = std::result::Result<Option<T>, String>;
+
+fn unreadable(error: serde_json::Error) -> String {
+    format!("an event cannot be read: {error}")
 }
 
 #[derive(Debug, Default)]
@@ -77,13 +103,25 @@ impl Decoder {
         self.input.extend_from_slice(bytes);
     }
 
-    /// `None` when it needs more input. Comments and unknown kinds of event are skipped.
-    fn next(&mut self) -> std::result::Result<Option<Event>, String> {
+    /// Unknown kinds of event are skipped.
+    fn next(&mut self) -> Decoded<Event> {
         #[derive(Deserialize)]
         struct Missed {
             missed: u64,
         }
+        while let Some((name, data)) = self.next_text()? {
+            let event = match name.as_str() {
+                "status" => serde_json::from_str(&data).map(Event::Status),
+                "missed" => serde_json::from_str(&data).map(|Missed { missed }| Event::Missed(missed)),
+                _ => continue,
+            };
+            return event.map(Some).map_err(unreadable);
+        }
+        Ok(None)
+    }
 
+    /// The name and data of the next event. Comments are skipped.
+    fn next_text(&mut self) -> Decoded<(String, String)> {
         while let Some(length) = self.input[self.read..].iter().position(|byte| *byte == b'\n') {
             let line = String::from_utf8_lossy(&self.input[self.read..][..length]);
             self.read += length + 1;
@@ -93,17 +131,14 @@ impl Decoder {
             } else if let Some(data) = line.strip_prefix("data:") {
                 self.data.extend([data, "\n"]);
             } else if line.is_empty() {
-                let data = std::mem::take(&mut self.data);
-                let event = match std::mem::take(&mut self.name).as_str() {
-                    "status" => serde_json::from_str(&data).map(Event::Status),
-                    "missed" => serde_json::from_str(&data).map(|Missed { missed }| Event::Missed(missed)),
-                    _ => continue,
-                };
-                return event.map(Some).map_err(|error| format!("an event cannot be read: {error}"));
+                let (name, data) = (std::mem::take(&mut self.name), std::mem::take(&mut self.data));
+                if !data.is_empty() {
+                    return Ok(Some((name, data)));
+                }
             }
         }
         if self.data.len() + self.input.len() - self.read > EVENT_BYTES {
-            return Err("an event is larger than 1 MiB".to_owned());
+            return Err("an event is larger than 2 MiB".to_owned());
         }
         Ok(None)
     }

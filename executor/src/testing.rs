@@ -20,6 +20,7 @@ use std::{any::TypeId, sync::Arc};
 
 use baton_shared::{
     Failure, Json, Label, Span, TaskId, TaskSpec,
+    api::EntryKind,
     task::Action,
     wire::{RecordedStep, RunTask},
 };
@@ -87,6 +88,7 @@ impl TestStage {
             cause: None,
             parent: None,
             scheduled_at: None,
+            output: None,
         };
         Builder { task, result: None, handler_state: HandlerState::default(), steps: Arc::default() }
     }
@@ -110,6 +112,20 @@ impl TestStage {
     /// The name and result of each step and wait that has been recorded, in order.
     pub fn steps(&self) -> Vec<(String, Json)> {
         self.1.all().into_iter().map(|step| (step.name.to_string(), step.result)).collect()
+    }
+
+    /// The values that the handler has emitted, in all its calls.
+    pub fn emitted(&self) -> Vec<Json> {
+        self.output(EntryKind::Data)
+    }
+
+    /// The last that it has set.
+    pub fn state(&self) -> Option<Json> {
+        self.output(EntryKind::State).pop()
+    }
+
+    fn output(&self, kind: EntryKind) -> Vec<Json> {
+        self.0.output().peek().into_iter().filter(|entry| entry.1 == Some(kind)).map(|entry| entry.3).collect()
     }
 
     /// The task that the handler has asked to continue as. That gave it an error of the type `continued`.
@@ -161,6 +177,7 @@ impl Builder {
             traceparent: None,
             steps: StepLog::new(Vec::new(), Some(Vec::new()), 0),
             keeps_log: false,
+            stream_limit: baton_shared::limits::STREAM_BYTES,
             test_steps: Some(self.steps.clone()),
             items: Vec::new(),
         });

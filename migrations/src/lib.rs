@@ -11,6 +11,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0005_logs_runs_activity.sql"),
     include_str!("../postgres/0006_quicker_vacuum.sql"),
     include_str!("../postgres/0007_events.sql"),
+    include_str!("../postgres/0008_output.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -22,6 +23,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0005_logs_runs_activity.sql"),
     include_str!("../sqlite/0006_quicker_vacuum.sql"),
     include_str!("../sqlite/0007_events.sql"),
+    include_str!("../sqlite/0008_output.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

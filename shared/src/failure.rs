@@ -46,6 +46,8 @@ impl Failure {
     pub const INVALID_MESSAGE: &str = "invalid_message";
     /// A handler's result cannot be used, as when that of a batch has the wrong length.
     pub const INVALID_RESULT: &str = "invalid_result";
+    /// An entry, a state or a whole stream is past its limit.
+    pub const OUTPUT_TOO_LARGE: &str = "output_too_large";
     pub const TEMPLATE: &str = "template";
     pub const RESULT_TOO_LARGE: &str = "result_too_large";
     pub const PANIC: &str = "panic";

@@ -49,3 +49,11 @@ pub const SUBSCRIPTIONS: usize = 1_000;
 pub const SUBSCRIPTIONS_TO_ONE: usize = 100;
 /// A failure handler may start work that fails too. Handlers run for only so many failures of such a chain.
 pub const FAILURE_CHAIN: u32 = 3;
+/// One entry of a task's stream, or its state.
+pub const ENTRY_BYTES: usize = MIB;
+/// What an entry counts for besides its value. A state counts only for this.
+pub const ENTRY_COST: u64 = 64;
+/// A task's stream, unless its executor's `max_stream_size` says otherwise.
+pub const STREAM_BYTES: u64 = 16 << 20;
+/// Entries that together are larger than this reach readers only once they are stored.
+pub const LIVE_BYTES: usize = 32 * 1024;

@@ -82,7 +82,7 @@ def test_the_examples(project, example, target, command):
     dev.logged("thank you for your", times=20)
 
 
-PATTERNS = ["ordered-webhooks", "batches", "events", "schedules"]
+PATTERNS = ["ordered-webhooks", "batches", "events", "schedules", "live-output"]
 
 
 @pytest.mark.parametrize("page", PATTERNS)
@@ -108,3 +108,10 @@ def test_a_pattern_in_typescript(project, page):
     assert project.run("tsx", "main.mts").splitlines() == promised(script) != []
     types = ["--types", "node", "--typeRoots", REPOSITORY / "sdk/typescript/node_modules/@types"]
     project.run("tsc", "--noEmit", "--strict", "--module", "nodenext", *types, "main.mts", "test.mts")
+
+
+def test_an_agent_in_python(project):
+    project.write("helpdesk.py", blocks("docs/agents.md", "python")[0])
+    project.write("main.py", "from helpdesk import answer\nprint(answer.enqueue('Hello').result())")
+    project.dev("helpdesk:app")
+    assert "success" in project.run("python3", "main.py")

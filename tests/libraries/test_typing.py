@@ -177,11 +177,13 @@ const count = app.task("count", () => 5n);
 const nightly = app.task("nightly", { cron: "@daily" }, () => {});
 
 const [paid, sized] = [event<{ cents: number }>("paid"), event("sized", schema)];
-const thank = app.task("thank", { on: paid }, async (payment, ctx) => payment.cents + (await ctx.receive(paid.key(1))).cents);
+const thank = app.task("thank", { on: paid }, async (payment, ctx) =>
+    payment.cents + (await ctx.receive(paid.key(1))).cents);
 app.task("dated", { on: sized }, (input) => input.at.getTime());
 app.task("misread", { on: paid }, (payment: { euros: number }) => payment.euros); // wrong
 app.task("unknown", { on: paid }, (payment) => payment.euros); // wrong
-const embed = app.batch("embed", { size: 5 }, async (texts: string[]) => texts.map((text) => text.length || new Error()));
+const embed = app.batch("embed", { size: 5 }, async (texts: string[]) =>
+    texts.map((text) => text.length || new Error()));
 const store = app.batch("store", { size: 5, wait: "1s", schema }, (rows) => void rows[0]?.at.getTime());
 app.batch("single", { size: 5 }, (texts: string[]) => texts.length); // wrong
 app.onFailure((failed) => failed.error.type.length);
@@ -196,7 +198,8 @@ export async function patterns() {
   await app.publish(paid); // wrong
   await app.publish(sized, { width: 1, at: new Date() }); // wrong
   const results: [number, number, null, string] = [
-    await (await thank.enqueue({ cents: 5 })).result(), await (await embed.enqueue("a", { batch: { key: "a" } })).result(),
+    await (await thank.enqueue({ cents: 5 })).result(),
+    await (await embed.enqueue("a", { batch: { key: "a" } })).result(),
     await (await store.enqueue({ width: 1, at: "" })).result(), await (await scale.enqueue({ width: 1 })).result()];
   await embed.enqueue(["a"]); // wrong
   await scale.enqueue({ width: "1" }, { orderKey: "a" }); // wrong

@@ -42,6 +42,9 @@ pub struct Dev {
     /// Require this token of every client; needed to listen beyond loopback
     #[arg(long, env = "BATON_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
+    /// The pages that may call the routes of a task's token, as in http://localhost:3000
+    #[arg(long, value_name = "ORIGINS", env = "BATON_CORS_ORIGINS", value_delimiter = ',', value_parser = baton_shared::config::HttpSettings::origin)]
+    cors_origins: Vec<String>,
     #[command(flatten)]
     workers: WorkerFlags,
 }
@@ -71,7 +74,8 @@ impl Dev {
         let data = DataDir::open(&self.data)?;
         let token = self.token.clone().filter(|token| !token.is_empty());
         let concurrency = self.workers.concurrency.unwrap_or(embedded::CONCURRENCY);
-        let config = embedded::config(&file, concurrency, &data, self.listen.clone(), token)?;
+        let mut config = embedded::config(&file, concurrency, &data, self.listen.clone(), token)?;
+        config.http.cors_origins.clone_from(&self.cors_origins);
         let started = Arc::new(Notify::new());
         let executor = async |config, client: &Client, streams, shutdown| match targets.is_empty() {
             false => self.run_applications(&targets, (config, client), streams, shutdown, &started).await,

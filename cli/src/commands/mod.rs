@@ -10,6 +10,7 @@ mod events;
 mod find;
 mod fleet;
 mod inspect;
+mod output;
 mod records;
 mod run;
 mod schedules;
@@ -98,6 +99,12 @@ enum Command {
     /// Print what a task's handlers have logged
     #[command(after_help = "Examples:\n  baton logs invoice-1042\n  baton logs invoice-1042 --follow")]
     Logs(records::Logs),
+    /// Follow what a task emits, until it ends
+    #[command(after_help = "Examples:\n  baton stream chat-7\n  baton stream chat-7 --json")]
+    Stream(output::Stream),
+    /// Print the last state that a task has set
+    #[command(after_help = "Example:\n  baton state chat-7")]
+    State(output::State),
     /// List the last runs of a cron task, newest first
     #[command(after_help = "Example:\n  baton runs nightly-report")]
     Runs(records::Runs),
@@ -228,6 +235,8 @@ impl Cli {
             Command::List(command) => command.execute().await,
             Command::Errors(command) => command.execute().await,
             Command::Logs(command) => command.execute().await,
+            Command::Stream(command) => command.execute().await,
+            Command::State(command) => command.execute().await,
             Command::Runs(command) => command.execute().await,
             Command::Graph(command) => command.execute().await,
             Command::Edit(command) => command.execute().await,

@@ -16,8 +16,13 @@ use serde::Serialize;
 
 /// Writes lines of results. A reader that has gone, as `head` does, has all it wants, so that is no error.
 pub fn print(text: &str) -> Result<()> {
+    print_on(format_args!("{text}\n"))
+}
+
+/// With no new line after it.
+pub fn print_on(text: impl std::fmt::Display) -> Result<()> {
     let mut output = io::stdout().lock();
-    match writeln!(output, "{text}").and_then(|()| output.flush()) {
+    match write!(output, "{text}").and_then(|()| output.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write to standard output"),
     }

@@ -119,7 +119,7 @@ fn as_one_task(attempts: &[Attempt], items: &[Item]) -> RunTask {
     }
     whole.holds_key = tasks().any(|task| task.holds_key);
     whole.max_retries = if items.iter().all(|item| item.last_try) { 0 } else { u32::MAX };
-    (whole.linger, whole.parent, whole.scheduled_at) = (None, None, None);
+    (whole.linger, whole.parent, whole.scheduled_at, whole.output) = (None, None, None, None);
     whole
 }
 

@@ -3,6 +3,7 @@
 mod batch;
 mod call;
 mod logs;
+mod output;
 mod stage;
 mod steps;
 
@@ -324,7 +325,12 @@ impl Attempt {
     }
 
     fn blank_report(&self) -> WriteStage {
-        WriteStage { wait_reports: self.wait_reports.load(Ordering::Relaxed), ..self.stage_ref().end(self.step_count) }
+        let output = self.task.output.as_ref().map_or(0, |place| place.last);
+        WriteStage {
+            wait_reports: self.wait_reports.load(Ordering::Relaxed),
+            output,
+            ..self.stage_ref().end(self.step_count)
+        }
     }
 
     fn stage_ref(&self) -> StageRef {

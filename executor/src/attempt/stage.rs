@@ -11,6 +11,7 @@ use super::{
     Attempt, Call,
     call::{self, Ending, Limits},
     logs::LogReports,
+    output::OutputReports,
     steps::{self, StepReports},
 };
 use crate::{
@@ -48,7 +49,8 @@ impl Attempt {
         let ending = self.watch(&call, &mut open, &self.stop_signal.clone()).await;
         let (context, lingers) = (open.context.clone(), matches!(ending, Ending::Lingers));
         span.take_if(|_| matches!(ending, Ending::NoWorkerFree));
-        let verdict = self.judge(&call, &context, ending).await;
+        let mut verdict = self.judge(&call, &context, ending).await;
+        self.end_output(&context, &mut verdict);
         let ended = match &verdict {
             Verdict::Ended(outcome) => outcome.as_ref().map_or_else(StageOutcome::Failed, |_| StageOutcome::Finished),
             Verdict::Waits(_) => StageOutcome::Waiting,
@@ -117,6 +119,23 @@ impl Attempt {
         }
     }
 
+    /// Reports the last of what the call has emitted, ahead of its end.
+    fn end_output(&mut self, context: &Context, verdict: &mut Verdict) {
+        let output = context.output();
+        if matches!(verdict, Verdict::Waits(report) if report.continue_as.is_none()) {
+            output.keep_tail();
+        }
+        if matches!(verdict, Verdict::Ended(Ok(_)) | Verdict::Waits(_)) {
+            output.reset_unrecorded(self.task.attempt);
+        }
+        OutputReports { context, reporter: &self.manager.reporter, stage: &|| self.stage_ref() }.store(self.step_count);
+        let Some(place) = output.place() else { return };
+        if let Verdict::Waits(report) = verdict {
+            report.output = place.last;
+        }
+        Arc::make_mut(&mut self.task).output = Some(Box::new(place));
+    }
+
     fn hand_back(&mut self, context: &Context) -> Verdict {
         if let Some(OutsideCause::SharedProcess(calls) | OutsideCause::Blocked(calls)) = context.outside_cause() {
             self.next_neighbours = Some(neighbours_after(calls));
@@ -155,6 +174,7 @@ impl Attempt {
             steps,
             items,
             keeps_log: self.state.settings.task_logs.0,
+            stream_limit: self.state.settings.max_stream_size.bytes(),
             test_steps: None,
         });
         let mut open = OpenCall::new(call.method.clone(), call.params.clone(), context);
@@ -177,11 +197,13 @@ impl Attempt {
         let (context, reporter, stage) = (&open.context.clone(), &*self.manager.reporter, &|| self.stage_ref());
         let steps = StepReports { context, reporter, signal, stage, wait_reports: &self.wait_reports };
         let logs = LogReports { context, reporter, stage, count: &self.log_reports };
+        let output = OutputReports { context, reporter, stage };
         let may_linger = || context.may_linger() && !self.state.settings.always_replay.0;
         let forward = async {
             tokio::select! {
                 biased;
                 lingers = steps.serve(|| self.is_winding_down(context), may_linger) => lingers,
+                never = output.forward() => never,
                 never = logs.forward() => never,
             }
         };

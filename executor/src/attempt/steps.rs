@@ -9,7 +9,7 @@ use baton_shared::{
     wire::{Message, RecordedStep, StageRef, WriteStep, WriteWaits},
 };
 
-use super::call::Ending;
+use super::{call::Ending, output::OutputReports};
 use crate::{
     Context,
     state::{Reporter, StopSignal},
@@ -88,10 +88,18 @@ impl StepReports<'_> {
     /// Queues the reports that have not been sent. Gives their steps, and the entry that has the last report.
     pub fn send(&self) -> (Vec<(RecordedStep, bool)>, u64) {
         let (mut steps, mut seq) = (Vec::new(), 0);
-        for report in self.context.step_log().take_unsent() {
+        let (log, output) = (self.context.step_log(), self.context.output());
+        let (sent, reports) = (log.count_sent(), log.take_unsent());
+        // After the steps were taken, so that all that they have emitted goes before them.
+        if !reports.is_empty() {
+            output.keep_tail();
+            OutputReports { context: self.context, reporter: self.reporter, stage: self.stage }.store(sent);
+        }
+        for report in reports {
             let StageRef { task_id, attempt, stage, executor_id } = (self.stage)();
             seq = self.reporter.send(&match report {
                 Report::Step(NewStep { number, step, duration, is_wait, message }) => {
+                    output.note_record(&step);
                     steps.push((step.clone(), is_wait));
                     let (RecordedStep { name, result, error }, duration) = (step, duration.into());
                     let wait_reports = self.wait_reports.load(Ordering::Relaxed);
@@ -108,6 +116,7 @@ impl StepReports<'_> {
                         is_wait,
                         message,
                         wait_reports,
+                        output: output.last_reported(),
                     }))
                 }
                 Report::Waits { steps, drop, open } => {

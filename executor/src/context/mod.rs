@@ -3,6 +3,7 @@
 mod batch;
 mod clock;
 mod log_buffer;
+mod output;
 mod step_options;
 mod steps;
 mod waits;
@@ -34,7 +35,7 @@ pub use self::{
     step_options::StepOptions,
     waits::{Side, Won},
 };
-use self::{batch::Items, log_buffer::LogBuffer};
+use self::{batch::Items, log_buffer::LogBuffer, output::OutputBuffer};
 use crate::steps::{Replay, StepLog, TestSteps};
 
 pub(crate) type HandlerState = HashMap<TypeId, Box<dyn Any + Send + Sync>>;
@@ -91,6 +92,7 @@ struct Inner {
     log: Option<LogBuffer>,
     test_steps: Option<Arc<TestSteps>>,
     items: Items,
+    output: OutputBuffer,
 }
 
 /// What a [`Context`] is made from.
@@ -103,6 +105,7 @@ pub(crate) struct CallSetup {
     pub traceparent: Option<String>,
     pub steps: StepLog,
     pub keeps_log: bool,
+    pub stream_limit: u64,
     pub test_steps: Option<Arc<TestSteps>>,
     /// For a batch.
     pub items: Vec<Item>,
@@ -244,8 +247,19 @@ impl Context {
 
 impl Context {
     pub(crate) fn new(setup: CallSetup) -> Self {
-        let CallSetup { task, stage, result, handler_state, traceparent, steps, keeps_log, test_steps, items } = setup;
-        Self(Arc::new(Inner {
+        let CallSetup {
+            task,
+            stage,
+            result,
+            handler_state,
+            traceparent,
+            steps,
+            keeps_log,
+            stream_limit,
+            test_steps,
+            items,
+        } = setup;
+        let context = Self(Arc::new(Inner {
             attempt: task.attempt.into(),
             retries: task.retries.into(),
             is_lingering: false.into(),
@@ -269,7 +283,10 @@ impl Context {
             log: keeps_log.then(LogBuffer::default),
             test_steps,
             items: Items::new(items),
-        }))
+            output: OutputBuffer::new(stream_limit),
+        }));
+        context.0.task.output.iter().for_each(|place| context.resume_output(place));
+        context
     }
 
     pub(crate) fn cancel(&self) {

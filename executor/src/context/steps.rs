@@ -126,7 +126,7 @@ impl Context {
 
     /// Records something that the handler does not wait for.
     pub(super) fn note(&self, name: Label, outcome: Result<Json, Failure>) {
-        self.0.steps.add(record_of(name, outcome), Duration::ZERO);
+        self.add_step(record_of(name, outcome), Duration::ZERO);
     }
 
     /// Waits until the step may run. If it need not, this gives its outcome as the error.
@@ -156,7 +156,7 @@ impl Context {
         };
         let step = record_of(name.clone(), outcome);
         step.error.iter().for_each(|error| self.replay().note_failure(name, error, false, false));
-        self.0.steps.add(step, begun.at.elapsed());
+        self.add_step(step, begun.at.elapsed());
         let Turn::Outcome(outcome) = ask.turn().await else { return Err(cancelled()) };
         self.given(name, outcome)
     }
@@ -204,6 +204,10 @@ pub(super) async fn run<T: Serialize + DeserializeOwned>(
     let result = result.map_err(|error| invalid_step(format!("the result of `{name}` is not JSON: {error}")))?;
     // One that cannot be read back would fail every replay.
     read::<T>(name, &result).map(|_| result)
+}
+
+pub(super) fn running_step() -> Option<Label> {
+    STEP.try_with(Label::clone).ok()
 }
 
 /// The idempotency key of the step that is running, or else the stage's.

@@ -108,8 +108,18 @@ impl StepLog {
         self.unavailable.map(invalid_step).or_else(|| state.is_closed.then(cancelled))
     }
 
+    pub fn is_closed(&self) -> bool {
+        lock(&self.state).is_closed
+    }
+
     pub fn count(&self) -> u32 {
         lock(&self.state).count
+    }
+
+    /// Less those that have yet to be reported.
+    pub fn count_sent(&self) -> u32 {
+        let state = lock(&self.state);
+        state.count - state.unsent.iter().filter(|report| matches!(report, Report::Step(_))).count() as u32
     }
 
     pub fn has_new(&self) -> bool {

@@ -25,6 +25,9 @@ pub struct Access {
     /// Applications and boards.
     pub apps: Option<Vec<AppName>>,
     pub expires_at: Option<Timestamp>,
+    /// It is for this task alone, and has no `scopes`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task: Option<super::task_tokens::TaskGrant>,
 }
 
 /// How a handler is given the caller's access.

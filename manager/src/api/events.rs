@@ -5,19 +5,19 @@ use std::{convert::Infallible, time::Duration};
 use axum::{
     body::{Body, Bytes},
     http::header,
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
 use baton_shared::{Label, TaskId, api::Change};
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{State, access::Caller, extract::Params, problem::Outcome};
 use crate::runtime::Subscription;
 
 /// A comment is sent after this much quiet, so that proxies keep the connection and a dead one is noticed.
-const KEEP_ALIVE: Duration = Duration::from_secs(15);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
-const COMMENT: Bytes = Bytes::from_static(b":\n\n");
+pub const COMMENT: Bytes = Bytes::from_static(b":\n\n");
 /// Changes that follow this closely on others are sent together, so that a reader is not woken for each commit.
 const PAUSE: Duration = Duration::from_millis(25);
 /// This bounds what a reader that has stalled keeps in memory.
@@ -67,7 +67,11 @@ pub async fn events(api: State, caller: Caller, params: Params) -> Outcome {
     let events = stream::unfold(follower, async |mut follower| Some((follower.next().await?, follower)));
     let events = stream::iter([COMMENT]).chain(events.flat_map(stream::iter));
     let events = events.take_until(async move { api.closing(&caller).await });
+    Ok(server_sent(events.map(Ok)))
+}
+
+pub fn server_sent(events: impl Stream<Item = Result<Bytes, Infallible>> + Send + 'static) -> Response {
     let headers = [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-store")];
     // Without this, nginx holds events back until its buffer is full.
-    Ok((headers, [("x-accel-buffering", "no")], Body::from_stream(events.map(Ok::<_, Infallible>))).into_response())
+    (headers, [("x-accel-buffering", "no")], Body::from_stream(events)).into_response()
 }

@@ -34,7 +34,12 @@ pub async fn check(
     }
     let (mut parts, body) = request.into_parts();
     let access = api.identify(&parts.headers)?;
-    access.meets(need)?;
+    if let Some(grant) = &access.task {
+        let params = Params::from_request_parts(&mut parts, &()).await?;
+        Box::pin(grant.check(api, &parts.method, path, &params)).await?;
+    } else {
+        access.meets(need)?;
+    }
     if access.apps.is_some() || parts.uri.query().is_some() {
         let params = Params::from_request_parts(&mut parts, &()).await?;
         params.only(query)?;
@@ -47,7 +52,8 @@ pub async fn check(
             access.check(&params.path::<AppName>("name")?)?;
         }
     }
-    let hides_values = path.starts_with("/v1/tasks/{id}") && !access.has(TokenScope::Read);
+    let is_output = path.ends_with("/stream") || path.ends_with("/state");
+    let hides_values = path.starts_with("/v1/tasks/{id}") && !is_output && !access.has(TokenScope::Read);
     parts.extensions.insert(access);
     let reply = next.run(Request::from_parts(parts, body)).await;
     if hides_values { outline::of_reply(reply).await } else { Ok(reply) }

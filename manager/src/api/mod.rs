@@ -13,6 +13,7 @@ mod guard;
 mod notifications;
 mod openapi;
 mod outline;
+mod output;
 mod problem;
 mod public_url;
 mod published;
@@ -24,6 +25,7 @@ mod schedules;
 mod settings;
 mod status;
 mod submit;
+mod task_tokens;
 mod tasks;
 mod tokens;
 
@@ -60,6 +62,7 @@ pub struct Api {
     pub node: Arc<Node>,
     token: Option<Secret>,
     public_url: Option<PublicUrl>,
+    cors_origins: Vec<String>,
     room: extract::Room,
 }
 
@@ -77,6 +80,7 @@ pub struct Server {
     listener: TcpListener,
     token: Option<Secret>,
     public_url: Option<PublicUrl>,
+    cors_origins: Vec<String>,
 }
 
 /// Where these settings may listen.
@@ -105,6 +109,7 @@ impl Server {
             listener,
             token: settings.token.clone(),
             public_url: settings.public_url.clone(),
+            cors_origins: settings.cors_origins.clone(),
         }))
     }
 
@@ -121,6 +126,7 @@ impl Server {
             node,
             token: self.token,
             public_url: self.public_url.clone(),
+            cors_origins: self.cors_origins,
             room: extract::Room::default(),
         });
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
@@ -153,12 +159,17 @@ fn router(mut router: Router<Arc<Api>>, api: Arc<Api>) -> Router {
     let refuse = |api: &Api, headers, status, detail: String| {
         api.identify(&headers).err().unwrap_or_else(|| Problem::new(status, detail))
     };
-    router
+    let router = router
         .fallback(async move |api: State, headers: HeaderMap| {
             refuse(&api, headers, StatusCode::NOT_FOUND, "there is no such route".into())
         })
         .method_not_allowed_fallback(async move |api: State, headers: HeaderMap, method: Method| {
             refuse(&api, headers, StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
         })
-        .with_state(api)
+        .with_state(api.clone());
+    if api.cors_origins.is_empty() {
+        return router;
+    }
+    // Around the whole router, which would refuse the method OPTIONS.
+    Router::new().fallback_service(router).layer(middleware::from_fn_with_state(api, task_tokens::allow_origins))
 }

@@ -9,7 +9,7 @@ use baton_shared::{
         Activity, AppSettings, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, Errors, EventPage, Executor,
         Executors, Graph, History, Job, Jobs, Logs, NewEvent, NewJob, NewSchedule, Notification, NotificationPage,
         OverallResults, Published, Purge, Purged, RetryOptions, Runs, Schedule, SchedulePage, Stats, Steps, Task,
-        TaskIds, TaskPage, TaskPatch, Token, TokenRequest,
+        TaskIds, TaskPage, TaskPatch, TaskState, TaskTokenRequest, Token, TokenRequest,
         TokenScope::{Board, Manage, Read, Submit},
         Types, UnreadMessages,
     },
@@ -17,11 +17,11 @@ use baton_shared::{
 
 use super::{
     access::Need::{Everywhere, MainToken, Nothing, Scope},
-    boards, bulk, dependencies, errors, events, finding, notifications, openapi,
+    boards, bulk, dependencies, errors, events, finding, notifications, openapi, output,
     problem::{Outcome, ok},
     published, records,
     route_builder::{Route, list_of, route, shape},
-    schedules, settings, status, submit, tasks, tokens,
+    schedules, settings, status, submit, task_tokens, tasks, tokens,
 };
 
 const LISTING: &[&str] = &[
@@ -96,6 +96,15 @@ fn task_routes() -> Vec<Route> {
         route(M::GET, "/v1/tasks/{id}/logs", read, records::logs, "What a task's handlers have logged")
             .query(&["cursor"])
             .gives(shape::<Logs>),
+        route(M::GET, "/v1/tasks/{id}/stream", read, output::stream, "Follow what a task emits")
+            .query(&["after"])
+            .content("text/event-stream"),
+        route(M::GET, "/v1/tasks/{id}/state", read, output::state, "The last state that a task has set")
+            .gives(shape::<TaskState>),
+        route(M::POST, "/v1/tasks/{id}/token", read, task_tokens::create, "Make a token for this task alone")
+            .takes(shape::<TaskTokenRequest>)
+            .gives(shape::<Token>)
+            .creates(),
         route(M::GET, "/v1/tasks/{id}/runs", read, records::runs, "A cron task's last runs").gives(shape::<Runs>),
         route(M::GET, "/v1/tasks/{id}/graph", read, dependencies::graph, "The tasks that it waits for and holds up")
             .gives(shape::<Graph>),

@@ -4,7 +4,7 @@
 use axum::http::StatusCode;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use baton_shared::{
-    Invalid, Span,
+    Invalid, Span, Timestamp,
     api::{Token, TokenRequest},
     config::Secret,
     json,
@@ -49,20 +49,22 @@ pub fn verify(main: &Secret, token: &str) -> Option<Access> {
     serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claims).ok()?).ok()
 }
 
+pub fn expiry(api: &Api, ttl: Option<Span>) -> Result<Timestamp, Invalid> {
+    let ttl = ttl.unwrap_or(Span::seconds(3_600)).get();
+    if ttl.is_zero() { Err(Invalid::at("ttl", "must be more than 0")) } else { Ok(api.now() + ttl) }
+}
+
 pub async fn create(api: State, body: Body) -> Outcome {
     let TokenRequest { mut scopes, apps, ttl } = body.fields()?;
     scopes.sort_by_key(|scope| *scope as u8);
     scopes.dedup();
-    let ttl = ttl.unwrap_or(Span::seconds(3_600)).get();
     if scopes.is_empty() {
         return Err(Invalid::at("scopes", "give at least one of read, submit, manage and board").into());
     } else if apps.as_ref().is_some_and(|apps| !(1..=MOST_APPS).contains(&apps.len())) {
         return Err(Invalid::at("apps", format!("give from 1 to {MOST_APPS}, or leave it out for all")).into());
-    } else if ttl.is_zero() {
-        return Err(Invalid::at("ttl", "must be more than 0").into());
     }
-    let expires_at = api.now() + ttl;
-    let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at) };
+    let expires_at = expiry(&api, ttl)?;
+    let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at), task: None };
     let token = api.sign(&access);
     let open = || {
         Problem::new(

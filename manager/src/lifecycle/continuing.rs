@@ -2,7 +2,7 @@
 
 use baton_shared::{Failure, Invalid, Json, Status, TaskSpec};
 
-use super::{Context, Task, create, steps};
+use super::{Context, Task, create, output, steps};
 
 pub(super) fn continue_as_new(task: &mut Task, cx: &mut Context, next: &Json) -> Result<(), Failure> {
     let refuse = |error: Invalid| Failure::new(Failure::INVALID_STEP, error.within("continue_as_new")).permanent();
@@ -12,6 +12,7 @@ pub(super) fn continue_as_new(task: &mut Task, cx: &mut Context, next: &Json) ->
     // Its steps will have the same names, and must not have the same idempotency keys.
     task.renew_job(cx.new_label());
     steps::forget_from(task, task.steps.before_stage, task.steps.before_stage);
+    output::continue_as_new(task);
     (task.retries, task.stage_retries, task.restarts) = (0, None, 0);
     task.due = if next.next_run.is_some() || next.delay.is_some() { create::first_due(&next, cx.now) } else { cx.now };
     task.set_status(cx.now, Status::Idle, Some("continued as new".into()));

@@ -112,6 +112,7 @@ pub fn queue(
         cleanup: task.spec.cleanup.is_some(),
         restart_policy: task.spec.restart_policy.unwrap_or_default(),
         batch: None,
+        output: task.output.as_ref().map(|output| Box::new(output.place.clone())),
         cause: task.spec.as_cause(),
         parent: ending::parent_of_callback(task),
         scheduled_at: task.times.scheduled,

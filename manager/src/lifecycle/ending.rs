@@ -56,6 +56,7 @@ pub(super) fn stage_reverted(task: &mut Task, cx: &Context, stage: u32) {
     if task.ending().is_none() {
         task.phase = Phase::Active;
         steps::forget_from(task, task.steps.before_stage, task.steps.before_stage);
+        super::output::forget_stage(task);
         task.move_to(cx.now, Status::Suspended, "its interrupted stage is reverted");
     }
 }

@@ -9,6 +9,7 @@
 //! | `stop` | telling an executor to stop an attempt |
 //! | `evaluation` | deciding a stage's condition, within a cycle's share of work |
 //! | `steps` | recording and forgetting the steps of a durable function |
+//! | `output` | storing what a task emits, and cutting it back |
 //! | `retry` | a failure: whether and when the task is tried again |
 //! | `stage` | recording a stage's result, and starting its wait |
 //! | `subtasks`, `collect`, `dependencies` | tasks that wait for other tasks |
@@ -46,6 +47,7 @@ mod evaluation;
 pub mod events;
 pub mod expiry;
 pub mod order;
+pub mod output;
 mod refusal;
 pub mod report;
 mod retry;

@@ -82,7 +82,7 @@ pub fn is_next(task: &Task, stage: u32, steps: u32, wait_reports: u32) -> bool {
 
 /// A step is kept even if its attempt is being stopped, since the function has been told that it is recorded.
 pub fn write_step(task: &mut Task, cx: &mut Context, report: WriteStep) -> Result<(), Refusal> {
-    if !is_next(task, report.stage, report.number, report.wait_reports) {
+    if !is_next(task, report.stage, report.number, report.wait_reports) || super::output::misses(task, report.output) {
         return Err(Refusal::Stale);
     }
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;
@@ -145,7 +145,8 @@ pub fn misses_steps(task: &Task, stage: u32, steps: u32) -> bool {
 /// `spawned` is how many subtasks will be created with it. Gives whether they are wanted.
 pub fn write_stage(task: &mut Task, cx: &mut Context, report: WriteStage, spawned: u32) -> Result<bool, Refusal> {
     let misses_waits = is_wanted(task) && task.open_attempt.iter().any(|own| report.wait_reports > own.wait_reports);
-    if misses_waits || misses_steps(task, report.stage, report.steps) {
+    let misses_output = is_wanted(task) && super::output::misses(task, report.output);
+    if misses_waits || misses_output || misses_steps(task, report.stage, report.steps) {
         return Err(Refusal::Stale);
     }
     let wanted = admit(task, cx, report.attempt, report.stage, &report.executor_id)?;

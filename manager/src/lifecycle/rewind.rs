@@ -26,6 +26,9 @@ pub fn check_allowed(task: &Task) -> Result<(), Refusal> {
 pub fn rewind(task: &mut Task, cx: &mut Context, from: &RetryOptions, recorded: &[Step]) -> Result<(), Refusal> {
     check_allowed(task)?;
     let (stage, kept) = find(task, from, recorded)?;
+    // Its stream does not say in which round an earlier stage ended, so it could not be cut back exactly.
+    let is_exact = stage == task.stage || task.output.as_ref().is_none_or(|output| output.place.round == 0);
+    allow(task, is_exact, "it has emitted and continued as new, so only a reset can take it to an earlier stage")?;
 
     stop::stop_attempt(task, cx);
     task.renew_job(task.job_id.clone());

@@ -2,7 +2,7 @@
 
 use baton_shared::{Failure, Json, api::Step, task::OnResume, wire::check_step};
 
-use super::{StepCount, Steps, Task, subtasks};
+use super::{StepCount, Steps, Task, output, subtasks};
 
 /// Whether the run has room for a step with this result.
 pub(super) fn check_room(task: &Task, name: &str, result: &Json, is_wait: bool) -> Result<(), Failure> {
@@ -62,6 +62,7 @@ pub(super) fn end_stage(task: &mut Task) {
 
 /// The steps stay on show until the next run begins, as its results do.
 pub(super) fn end_run(task: &mut Task) {
+    output::end_run(task);
     replace(task, Steps { all: task.steps.all, are_of_last_run: task.steps.all.count > 0, ..Steps::default() });
 }
 
@@ -73,6 +74,7 @@ fn replace(task: &mut Task, steps: Steps) {
 }
 
 pub(super) fn begin_try(task: &mut Task) {
+    output::begin_try(task);
     if task.steps.are_of_last_run {
         forget_from(task, StepCount::default(), StepCount::default());
     }

@@ -15,7 +15,7 @@ use baton_shared::{
 use sha2::{Digest, Sha256};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::{Node, Source};
+use super::{Node, Source, live::Relay};
 use crate::scheduler::{Input, Submission};
 
 const WAIT: Duration = Duration::from_millis(500);
@@ -53,6 +53,7 @@ struct Listener {
     index: usize,
     source: Source,
     link: Link,
+    relay: Relay,
     events: mpsc::Sender<Batch>,
     /// What was pending at the last check; with none, all that is pending is to be read.
     pending: Option<HashSet<EntryId>>,
@@ -71,6 +72,7 @@ pub async fn listen(node: Arc<Node>, index: usize, events: mpsc::Sender<Batch>, 
         index,
         source,
         link,
+        relay: Relay::default(),
         events,
         pending: None,
         checked: Instant::now(),
@@ -149,12 +151,17 @@ impl Listener {
                             &Invalid::at(other.method(), "a USER listener accepts only create_task"),
                         );
                     }
-                    Ok(message) => messages.push(message),
+                    Ok(message) => {
+                        self.node.live.hear(&message);
+                        self.relay.hear(&message, &self.node.settings.reply_to);
+                        messages.extend((!matches!(message, Message::LiveOutput(_))).then_some(message));
+                    }
                     Err(error) => self.drop_message(entry.id, &error),
                 }
             }
             inputs.push(Input::Entry((self.index, entry.id), messages));
         }
+        self.relay.send(&mut self.link).await;
         if !inputs.is_empty() {
             let _ = self.events.send(Batch { inputs, room }).await;
         }

@@ -6,6 +6,7 @@ mod event_feed;
 mod leader;
 mod lease_holder;
 mod listener;
+mod live;
 mod publisher;
 mod retention;
 mod searches;
@@ -30,6 +31,7 @@ use baton_shared::{
 };
 pub use clock::Clocks;
 pub use event_feed::{EventFeed, Subscription};
+pub use live::News;
 pub use retention::ENDED;
 use tokio::sync::{Notify, mpsc, oneshot};
 pub use waiters::{Shown, Waiter};
@@ -72,6 +74,7 @@ pub struct Node {
     pub clocks: Clocks,
     pub events: EventFeed,
     pub waiters: waiters::Waiters,
+    pub live: live::Live,
     pub shutdown: Shutdown,
     pub health: Health,
     pub metrics: Metrics,
@@ -111,7 +114,7 @@ impl Node {
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
         let (calls, inbox) = mpsc::channel(CALLS);
-        let (clocks, events, waiters, health, metrics, notified, activity, searches) = Default::default();
+        let (clocks, events, waiters, health, metrics, notified, activity, searches, live) = Default::default();
         (
             Arc::new(Self {
                 settings,
@@ -126,6 +129,7 @@ impl Node {
                 clocks,
                 events,
                 waiters,
+                live,
                 shutdown,
                 health,
                 metrics,

@@ -25,8 +25,8 @@ use crate::scheduler::{AttemptId, Findings, Input, Output, StreamCheck};
 const BACKLOG: usize = 1_024;
 const MONITOR_LENGTH: usize = 10_000;
 /// A manager without the lease is sent changes for this long after it last asked.
-const STANDBY_LIFE: Duration = Duration::from_secs(5);
-const STANDBYS: usize = 64;
+pub const STANDBY_LIFE: Duration = Duration::from_secs(5);
+pub const STANDBYS: usize = 64;
 const LARGE_ENTRY: usize = 1 << 20;
 
 pub struct Publisher {

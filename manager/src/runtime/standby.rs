@@ -109,6 +109,7 @@ async fn relay(node: Arc<Node>, inbox: Label) {
         };
         outage.succeeded();
         for message in entries.iter().flat_map(|entry| wire::decode(&entry.body)) {
+            message.iter().for_each(|message| node.live.hear(message));
             let Ok(Message::Changes(batch)) = message else { continue };
             let expected = position.map_or(batch.after, |(epoch, count)| if epoch == batch.epoch { count } else { 0 });
             if position.is_some_and(|position| (batch.epoch, batch.after) < position) {

@@ -108,6 +108,13 @@ impl Storage for PipelinedStorage {
         self.session().await?.permits().await
     }
 
+    async fn last_output(
+        &mut self,
+        read: crate::store::OutputBefore<'_>,
+    ) -> Result<Option<(u32, baton_shared::wire::OutputPlace)>> {
+        self.session().await?.last_output(read).await
+    }
+
     async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {
         self.session().await?.last_id_before(end).await
     }

@@ -90,6 +90,7 @@ impl<S: Storage> Scheduler<S> {
                 Message::WriteStep(written) => reports::step_ended(tasks, executors, *written),
                 Message::WriteWaits(written) => reports::waits_changed(tasks, &written).await?,
                 Message::WriteLog(log) => reports::logged(tasks, *log),
+                Message::WriteOutput(written) => reports::emitted(tasks, *written),
                 Message::Progress(progress) => reports::progress(tasks, executors, progress),
                 Message::ReleaseTask(released) => reports::released(tasks, &released),
                 // It vouches for the entries before it, so it counts only when they have all come.

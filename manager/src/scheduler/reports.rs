@@ -5,7 +5,10 @@
 use baton_shared::{
     ExecutorId, Failure, Json, TaskId, limits,
     task::MapParams,
-    wire::{LogLine, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteStage, WriteStep, WriteWaits},
+    wire::{
+        LogLine, ReleaseTask, StageProgress, StageRef, StepWait, WriteLog, WriteOutput, WriteStage, WriteStep,
+        WriteWaits,
+    },
 };
 
 use super::{
@@ -14,8 +17,8 @@ use super::{
     tasks::{Cost, ROW_BYTES, Tasks},
 };
 use crate::{
-    lifecycle::{Context, Refusal, StopOrder, Task, arrivals, report, stop, subtasks},
-    store::{Result, Storage},
+    lifecycle::{Context, Refusal, StopOrder, Task, arrivals, output, report, stop, subtasks},
+    store::{OutputBefore, Result, Storage},
 };
 
 pub fn stage_begun(tasks: &mut Tasks<impl Storage>, executors: &mut Executors, begun: StageRef) {
@@ -63,6 +66,22 @@ pub fn repeat_arrivals(tasks: &mut Tasks<impl Storage>) {
 pub fn logged(tasks: &mut Tasks<impl Storage>, log: WriteLog) {
     tasks.budget().spend(Cost::Writes, ROW_BYTES + log.lines.iter().map(LogLine::size).sum::<usize>());
     let _ = tasks.update_from_report(&log.task_id.clone(), |task, _| report::write_log(task, log));
+}
+
+pub fn emitted(tasks: &mut Tasks<impl Storage>, written: WriteOutput) {
+    tasks.budget().spend(Cost::Writes, ROW_BYTES + written.chunk.size());
+    let _ = tasks.update_from_report(&written.task_id.clone(), |task, _| output::write(task, written));
+}
+
+/// For a task that has just been taken back to an earlier step or stage.
+pub async fn rewind_output(tasks: &mut Tasks<impl Storage>, task_id: &TaskId) -> Result<()> {
+    let Some((rows, point)) = tasks.get(task_id).and_then(output::point_of_rewind) else { return Ok(()) };
+    let found = tasks.storage().last_output(OutputBefore { task_id, rows: &rows, point }).await?;
+    let _ = tasks.update(task_id, |task, _| {
+        output::rewind(task, found);
+        Ok(())
+    });
+    Ok(())
 }
 
 pub fn released(tasks: &mut Tasks<impl Storage>, released: &ReleaseTask) {

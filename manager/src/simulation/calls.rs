@@ -41,6 +41,7 @@ impl Executor {
             let Some(name) = step else { return self.block(attempt) };
             let run = Run { step: Some(name.clone()), at: around.now, ..attempt.run.clone() };
             around.record.push(run.clone());
+            self.emit(&mut attempt, &run);
             let fails = functions::can_fail(&name) && around.random.bool();
             let error = fails.then(|| Failure::new("simulated", "it failed").details(&run));
             if fails && self.age != Age::New {
@@ -143,6 +144,7 @@ impl Executor {
             is_wait: wait.is_some(),
             message: wait.flatten(),
             wait_reports: attempt.wait_reports,
+            output: attempt.task.output.as_ref().map_or(0, |place| place.last),
         })));
     }
 }

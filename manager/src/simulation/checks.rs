@@ -38,6 +38,7 @@ impl Checks {
         let written = std::mem::take(&mut db.written);
         for id in &written {
             let Some(loaded) = db.tasks.get(id).map(|row| db.load(row)) else {
+                assert!(db.output.keys().all(|(of, _)| of != id), "the stream of {id} has outlasted it");
                 self.tasks.remove(id);
                 continue;
             };
@@ -45,6 +46,7 @@ impl Checks {
             let before = self.tasks.remove(id).filter(|before| before.seq == loaded.task.seq);
             self.check_change(before.as_ref(), &loaded.task, users.rewound.contains(id));
             self.steps.check_change(db, before.as_ref(), &loaded.task, users);
+            super::output::check(db, &loaded.task);
             self.tasks.insert(id.clone(), *loaded.task);
         }
         if !written.is_empty() {

@@ -7,6 +7,7 @@ mod checks;
 mod executor;
 mod functions;
 mod network;
+mod output;
 mod patterns;
 mod sql;
 mod step_checks;

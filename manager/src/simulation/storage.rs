@@ -8,12 +8,13 @@ use std::{
 use baton_shared::{
     Json, Label, TaskId, Timestamp,
     api::{Notification, Step, Topic},
+    wire::OutputPlace,
 };
 
 use super::sql::Sql;
 use crate::store::{
-    Commit, Definition, EventLookup, EventRow, Extent, FULL_EVERY, LinkRead, Loaded, Lookup, Position, Result,
-    STOPPING, StepRange, Storage, StoreError, StoredRow, StoredSummary, TaskRow,
+    Commit, Definition, EventLookup, EventRow, Extent, FULL_EVERY, LinkRead, Loaded, Lookup, OutputBefore, OutputRow,
+    Position, Result, STOPPING, StepRange, Storage, StoreError, StoredRow, StoredSummary, TaskRow,
     shared_values::{Reference, Value},
 };
 
@@ -26,6 +27,7 @@ pub struct Tables {
     pub tasks: BTreeMap<TaskId, TaskRow>,
     pub extra_results: BTreeMap<(TaskId, u32), Json>,
     pub steps: BTreeMap<(TaskId, u32), Step>,
+    pub output: BTreeMap<(TaskId, u32), OutputRow>,
     pub values: BTreeMap<Label, String>,
     pub value_users: BTreeSet<(Label, i64)>,
     pub links: BTreeMap<(TaskId, i64), TaskId>,
@@ -163,6 +165,11 @@ impl Tables {
             !commit.drop_steps.iter().any(|(of, numbers)| of == id && numbers.contains(number))
         });
         self.steps.extend(commit.steps.iter().map(|row| ((row.task_id.clone(), row.number), row.step.clone())));
+        let is_dropped =
+            |id: &TaskId, number: &u32| commit.drop_output.iter().any(|(of, rows)| of == id && rows.contains(number));
+        assert!(!commit.output.iter().any(|row| is_dropped(&row.task_id, &row.number)), "a row is in a commit twice");
+        self.output.retain(|(id, number), _| !is_dropped(id, number));
+        self.output.extend(commit.output.iter().map(|row| ((row.task_id.clone(), row.number), row.clone())));
         for row in &commit.events {
             assert!(self.events.values().all(|other| other.id != row.id), "the event {} is inserted twice", row.id);
             self.events.insert(row.seq, row.clone());
@@ -259,6 +266,13 @@ impl Storage for Memory {
 
     async fn permits(&mut self) -> Result<Vec<(String, i64)>> {
         Ok(unless_real!(self.permits()).permits())
+    }
+
+    async fn last_output(&mut self, read: OutputBefore<'_>) -> Result<Option<(u32, OutputPlace)>> {
+        let db = unless_real!(self.last_output(read));
+        let mut rows = db.output.values().filter(|row| row.task_id == *read.task_id && read.rows.contains(&row.number));
+        let found = rows.rfind(|row| row.numbers[2..] < read.point.map(i64::from)[..]);
+        Ok(found.map(|row| (row.number, baton_shared::json::parse(&row.place).unwrap())))
     }
 
     async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {

@@ -138,6 +138,13 @@ impl Storage for Session {
         Ok(self.query(sql, &[]).await?.iter().map(|row| (row.text(0), row.int(1))).collect())
     }
 
+    async fn last_output(
+        &mut self,
+        read: super::OutputBefore<'_>,
+    ) -> Result<Option<(u32, baton_shared::wire::OutputPlace)>> {
+        self.read_last_output(read).await
+    }
+
     async fn last_id_before(&mut self, end: &str) -> Result<Option<String>> {
         let sql = format!("SELECT id FROM {} WHERE id < $1 ORDER BY id DESC LIMIT 1", self.all_tasks());
         let last = self.query(sql, &[end.into()]).await?.first().map(|row| row.text(0));

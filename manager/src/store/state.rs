@@ -138,6 +138,8 @@ struct StoredState<'a> {
     logs: (u64, u32, u32),
     #[serde(skip_serializing_if = "is_default")]
     runs: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    output: Option<Box<crate::lifecycle::Output>>,
     #[serde(rename = "log", serialize_with = "history::serialize", deserialize_with = "history::deserialize")]
     history: Cow<'a, VecDeque<HistoryRecord>>,
 }
@@ -195,6 +197,7 @@ impl<'a> StoredState<'a> {
             logbook: Cow::Borrowed(&task.logbook),
             logs: (task.records.logs, task.records.next_log.0, task.records.next_log.1),
             runs: task.records.runs,
+            output: task.output.clone(),
             history: Cow::Borrowed(&task.history),
         }
     }
@@ -229,6 +232,7 @@ impl<'a> StoredState<'a> {
                 began: self.run_began,
             },
             records: Records { logs: self.logs.0, next_log: (self.logs.1, self.logs.2), runs: self.runs },
+            output: self.output,
             pause_requested: self.pause_requested,
             is_discarded: self.discarded,
             turn: self.turn.map(|(place, has_come)| Turn { place, has_come }),

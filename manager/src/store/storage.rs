@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use baton_shared::{
     Json, Label, TaskId, Timestamp,
     api::{Notification, Step, Topic},
+    wire::OutputPlace,
 };
 
-use super::{Block, EventRow, LogRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
+use super::{Block, EventRow, LogRow, OutputBefore, OutputRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -115,6 +116,8 @@ pub struct Commit {
     pub drop_logs: Vec<StepRange>,
     pub runs: Vec<RunRow>,
     pub drop_runs: Vec<StepRange>,
+    pub output: Vec<OutputRow>,
+    pub drop_output: Vec<StepRange>,
     pub events: Vec<EventRow>,
     /// The key is a list and a place on it. The value is the task there, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
@@ -160,6 +163,12 @@ pub trait Storage {
 
     /// Each name that permits are counted under, and their number.
     fn permits(&mut self) -> impl Future<Output = Result<Vec<(String, i64)>>> + Send;
+
+    /// The last of these rows of a task's stream, and where that stood after it.
+    fn last_output(
+        &mut self,
+        read: OutputBefore<'_>,
+    ) -> impl Future<Output = Result<Option<(u32, OutputPlace)>>> + Send;
 
     /// The greatest id of a task that is less than `end`, byte by byte.
     fn last_id_before(&mut self, end: &str) -> impl Future<Output = Result<Option<String>>> + Send;

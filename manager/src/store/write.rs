@@ -3,7 +3,7 @@
 use baton_shared::{TaskId, json, limits};
 
 use super::{
-    Commit, Definition, EventRow, FULL_EVERY, LogRow, Place, Result, RunRow, Session, StoreError, TaskRow,
+    Commit, Definition, EventRow, FULL_EVERY, LogRow, OutputRow, Place, Result, RunRow, Session, StoreError, TaskRow,
     session::Value,
     set_aside::{self, Routes},
     statement::{Action, Columns, SET_ASIDE, Statement, TASKS},
@@ -184,6 +184,8 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Route
     add("baton_runs", Delete, steps::keys(&commit.drop_runs));
     add("baton_runs", Upsert(2), RunRow::columns(&commit.runs));
 
+    add("baton_output", Delete, steps::keys(&commit.drop_output));
+    add("baton_output", Upsert(2), OutputRow::columns(&commit.output));
     add("baton_events", Insert, EventRow::columns(&commit.events));
     let (made, removed): (Vec<_>, Vec<_>) = commit.links.iter().partition(|(_, dependent)| dependent.is_some());
     for (rows, action) in [(made, Upsert(2)), (removed, Delete)] {

@@ -12,6 +12,7 @@ mod graph;
 mod lists;
 mod matching;
 mod messages;
+mod output;
 mod overview;
 mod page;
 mod questions;

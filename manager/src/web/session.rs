@@ -100,7 +100,7 @@ pub async fn sign_in(api: State, headers: HeaderMap, form: Form) -> Shown<Respon
     }
     let scopes = [TokenScope::Read, TokenScope::Manage].into_iter().filter(|scope| given.has(*scope)).collect();
     let expires_at = given.expires_at.into_iter().chain([api.now() + LIFE]).min();
-    let session = api.sign(&Access { scopes: Some(scopes), apps: given.apps, expires_at });
+    let session = api.sign(&Access { scopes: Some(scopes), apps: given.apps, expires_at, task: None });
     // The cookie outlives its token, so that the reader can be told that it has expired.
     Ok(set_cookie(&api, &headers, &session.unwrap_or_default(), 2 * LIFE, &then))
 }

@@ -32,6 +32,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let set_aside = api.set_aside(Some(&task.id)).await?.rows;
     let steps = steps(&api, &task, params.get("steps_before")?, caller.can_manage()).await?;
     let (log, runs) = (records::log(&api, &task).await?, records::runs(&api, &task, now).await?);
+    let output = super::output::output(&api, &task).await?;
     let graph = api.graph(&caller, task.clone()).await?;
     let cause = api.first_cause(&caller, &task).await?;
     let has_dependents =
@@ -78,6 +79,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
         }
         (messages::open_waits(&task, caller.can_manage(), now))
         (messages::unread(&task))
+        (output)
         (log)
         @if graph.nodes.len() > 1 { (graph::draw(&graph, &task.id, caller.apps.is_none())) }
         div.columns {

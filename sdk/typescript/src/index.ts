@@ -1,5 +1,6 @@
 /** Background tasks for TypeScript and JavaScript. Make a `Baton`, define tasks with `app.task`, and `enqueue` them. */
 export { Baton } from "./app.js";
+export type { StreamEntry } from "./browser.js";
 export type { Handle } from "./client/handle.js";
 export type { BatonSettings } from "./client/outlet.js";
 export type { TaskOptions } from "./define.js";
@@ -18,3 +19,4 @@ export { type Timer, timer } from "./tasks/timer.js";
 export type { Enqueued } from "./testing/job.js";
 export type { Test, TestOptions } from "./testing/test.js";
 export type { FailedTask, LogEntry, Schedule, StepView, TaskView, WaitView } from "./views.js";
+export { currentContext } from "./worker/context.js";

@@ -106,6 +106,7 @@ impl Config {
                     "metrics_listen",
                     "otlp_endpoint",
                     "task_logs",
+                    "max_stream_size",
                     "always_replay",
                 ],
             ),

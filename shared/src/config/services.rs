@@ -23,7 +23,7 @@ const CLASSES: [&str; 8] = [
 ];
 
 /// Settings that fall back on a variable: the service, the setting and the variable.
-const FALLBACKS: [(&str, &str, &str); 8] = [
+const FALLBACKS: [(&str, &str, &str); 9] = [
     ("RedisTransportService", "url", "redis_url"),
     ("RedisTransportService", "cluster", "redis_cluster"),
     ("RedisTransportService", "ca_file", "redis_ca_file"),
@@ -31,6 +31,7 @@ const FALLBACKS: [(&str, &str, &str); 8] = [
     ("HttpService", "listen", "http_listen"),
     ("HttpService", "token", "token"),
     ("HttpService", "public_url", "public_url"),
+    ("HttpService", "cors_origins", "cors_origins"),
     ("TaskExecutor", "manager_namespace", "manager_namespace"),
 ];
 

@@ -121,6 +121,11 @@ fn several<'de, D: Deserializer<'de>, T: serde::de::DeserializeOwned>(input: D) 
     list.decode().map_err(D::Error::custom)
 }
 
+fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let given = several::<_, String>(input)?.into_iter().filter(|text| !text.is_empty());
+    given.map(|text| HttpSettings::origin(&text).map_err(D::Error::custom)).collect()
+}
+
 fn at_least(place: &str, span: Span, least: Duration) -> Result<(), Invalid> {
     if span.get() >= least {
         Ok(())
@@ -244,15 +249,31 @@ pub struct HttpSettings {
     pub token: Option<Secret>,
     /// Where browsers reach the manager, if that is through a proxy.
     pub public_url: Option<PublicUrl>,
+    /// The pages that may call the routes of a task's token.
+    #[serde(deserialize_with = "origins")]
+    pub cors_origins: Vec<String>,
 }
 
 impl Default for HttpSettings {
     fn default() -> Self {
-        Self { listen: Listen::On("127.0.0.1:7420".to_owned()), token: None, public_url: None }
+        Self {
+            listen: Listen::On("127.0.0.1:7420".to_owned()),
+            token: None,
+            public_url: None,
+            cors_origins: Vec::new(),
+        }
     }
 }
 
 impl HttpSettings {
+    /// For `cors_origins`. It is given as a browser writes it, so that it can be compared as text.
+    pub fn origin(text: &str) -> Result<String, Invalid> {
+        let url =
+            url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.path() == "/");
+        let origin = url.filter(|_| !text.contains('*')).map(|url| url.origin().ascii_serialization());
+        origin.ok_or_else(|| Invalid::new(format!("`{text:.100}` is not an origin such as https://example.com")))
+    }
+
     /// An empty token, as `[token:]` gives, is no token.
     pub(super) fn checked(self) -> Self {
         Self { token: self.token.filter(|token| !token.0.is_empty()), ..self }
@@ -321,6 +342,8 @@ pub struct ExecutorSettings {
     pub otlp_endpoint: Option<Secret>,
     /// Whether what handlers log is kept with their tasks.
     pub task_logs: Switch,
+    /// How much one task can emit.
+    pub max_stream_size: Size,
     /// Hand each durable function back after every outcome, to find code that does not replay.
     pub always_replay: Switch,
 }
@@ -343,6 +366,7 @@ impl Default for ExecutorSettings {
             metrics_listen: Listen::Off,
             otlp_endpoint: None,
             task_logs: Switch(true),
+            max_stream_size: Size(crate::limits::STREAM_BYTES),
             always_replay: Switch(false),
         }
     }

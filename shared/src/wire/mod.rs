@@ -3,6 +3,7 @@
 mod decode;
 mod definitions;
 mod logs;
+mod output;
 mod steps;
 mod waits;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 pub use decode::decode;
 pub use definitions::{Definitions, Subscriber};
 pub use logs::{LogLine, WriteLog};
+pub use output::{Chunk, Emitted, IDS_OF_AN_ATTEMPT, LiveOutput, OutputPlace, WriteOutput};
 use serde::{
     Deserialize, Serialize, Serializer,
     de::{Error, MapAccess},
@@ -98,6 +100,8 @@ messages! {
     "write_step" => WriteStep(Box<WriteStep>),
     "write_waits" => WriteWaits(Box<WriteWaits>),
     "write_log" => WriteLog(Box<WriteLog>),
+    "write_output" => WriteOutput(Box<WriteOutput>),
+    "live_output" => LiveOutput(Box<LiveOutput>),
     "progress" => Progress(StageProgress),
     /// The executor has let go of an attempt, which would go on at `stage`.
     "release_task" => ReleaseTask(ReleaseTask),
@@ -198,6 +202,9 @@ pub struct RunTask {
     /// In a run of a schedule: when it was due.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scheduled_at: Option<Timestamp>,
+    /// If it has emitted anything.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output: Option<Box<OutputPlace>>,
 }
 
 impl RunTask {
@@ -312,6 +319,7 @@ impl StageRef {
             forget,
             steps,
             wait_reports,
+            output: 0,
         }
     }
 
@@ -355,6 +363,9 @@ pub struct WriteStage {
     pub continue_as: Option<Json>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub forget: Option<Box<Forget>>,
+    /// The id of the last entry that the task has emitted. If the manager lacks that, this report has overtaken it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub output: u64,
     /// How many `write_waits` the attempt has sent.
     #[serde(default, skip_serializing_if = "is_default")]
     pub wait_reports: u32,

@@ -48,6 +48,9 @@ pub struct WriteStep {
     /// How many `write_waits` the attempt has sent before it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub wait_reports: u32,
+    /// The id of the last entry that the task has emitted. If the manager lacks that, this report has overtaken it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub output: u64,
 }
 
 /// The records by whose errors a call has failed.

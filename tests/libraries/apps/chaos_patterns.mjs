@@ -1,4 +1,4 @@
-// The handlers of the chaos test's order keys, batches, events and schedules. chaos_patterns.py has the same.
+// The chaos test's order keys, batches, events, schedules and streams. chaos_patterns.py has the same.
 import { openSync, writeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Baton, event, Permanent } from "baton-tasks";
@@ -28,6 +28,22 @@ app.batch("items", { size: 8, wait: "20ms", ...hardy }, (all, ctx) =>
 app.task("listens", hardy, async (_, ctx) => {
   const own = news.key(ctx.taskId);
   return [await ctx.receive(own), await ctx.receive(own), await ctx.receive(own)];
+});
+
+app.task("talks", hardy, async ({ how }, ctx) => {
+  const said = [];
+  for (let part = 0; part < 3; part++) {
+    ctx.emit(`part ${part}`);
+    const words = await ctx.step("speak", async () => {
+      const words = [0, 1, 2, 3].map((n) => `${part}.${n} of attempt ${ctx.attempt}`);
+      for (const word of words) await sleep(30, ctx.emit(word));
+      if (how === "flaky" && part === 1 && !ctx.retries) throw new Error("as planned");
+      return words;
+    });
+    said.push(`part ${part}`, ...words);
+    await ctx.sleep("pause", 0.02);
+  }
+  return said;
 });
 
 app.batch("subscriber", { on: news, size: 4, wait: "20ms", ...hardy }, (all) => all);

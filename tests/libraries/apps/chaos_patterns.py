@@ -1,4 +1,4 @@
-"""The handlers of the chaos test's order keys, batches, events and schedules. chaos_patterns.mjs has the same."""
+"""The chaos test's order keys, batches, events, schedules and streams. chaos_patterns.mjs has the same."""
 
 import asyncio
 import os
@@ -38,6 +38,25 @@ async def items(ctx: Context, all_params: list[dict]) -> list[str | Exception]:
 @app.task(**HARDY)
 async def listens(ctx: AsyncContext, how: str) -> list[str]:
     return [await ctx.receive(news.key(ctx.task_id)) for _ in range(3)]
+
+
+@app.task(**HARDY)
+async def talks(ctx: AsyncContext, how: str) -> list[str]:
+    async def speak(part: int) -> list[str]:
+        words = [f"{part}.{n} of attempt {ctx.attempt}" for n in range(4)]
+        for word in words:
+            await ctx.emit(word)
+            await asyncio.sleep(0.03)
+        if how == "flaky" and part == 1 and not ctx.retries:
+            raise ConnectionError("as planned")
+        return words
+
+    said = []
+    for part in range(3):
+        await ctx.emit(f"part {part}")
+        said += [f"part {part}", *await ctx.step("speak", speak, part)]
+        await ctx.sleep("pause", 0.02)
+    return said
 
 
 @app.task(on=news, **HARDY)

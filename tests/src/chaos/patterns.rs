@@ -1,10 +1,12 @@
-//! Order keys, batches, events, schedules and failure handlers through both libraries, while processes are killed.
+//! Order keys, batches, events, schedules, failure handlers and streams through both libraries, under faults.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     time::Instant,
 };
 
+use baton_client::{Client, Stream};
+use baton_shared::api::apply_resets;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
@@ -30,11 +32,14 @@ pub async fn run(tasks: usize, seed: u64) -> Report {
     let send = async |method: &str, path: &str, body: Value| {
         repeat(std::slice::from_ref(&api), 0, |api| api.request(method, path).json(&body)).await
     };
-    let mut events = 0;
+    let (mut events, mut readers) = (0, Vec::new());
     for (round, first) in (0..tasks).step_by(ROUND).enumerate() {
         let batch: Vec<_> = (first..tasks.min(first + ROUND)).map(build).collect();
         let enough = fleet.calls().len() + batch.len() / 3;
         report.repeats += insist(std::slice::from_ref(&api), 0, &json!(batch)).await;
+        for id in batch.iter().filter(|task| method_of(task) == "talks").map(|task| text(&task["id"])) {
+            readers.push((id.to_owned(), tokio::spawn(read(open(&api, id).await))));
+        }
         let tick = json!({"app_name": APPS[round % 2], "commands": [stage("tick", json!({"n": round}))]});
         report.repeats += send("PUT", "/v1/schedules/tick", json!({"task": tick, "cron": "* * * * * *"})).await;
         for task in &batch {
@@ -67,7 +72,27 @@ pub async fn run(tasks: usize, seed: u64) -> Report {
     let stored = eventually_within(4 * PATIENCE, "every task is done", all_done).await;
     (report.acknowledged, report.elapsed) = (tasks, started.elapsed());
     judge(&stored, &fleet.calls(), events, &mut report);
+    for (id, reader) in readers {
+        let (live, late) = (reader.await.expect("a reader"), read(open(&api, &id).await).await);
+        let said = stored.get(&id).map(|task| task["result"][0].clone()).unwrap_or_default();
+        let is_right = [&live, &late].iter().all(|read| read.as_ref().is_ok_and(|read| *read == said));
+        report.note(Breach::Result, &id, require(is_right, || format!("it said {said}, not {live:?} or {late:?}")));
+    }
     report
+}
+
+async fn open(api: &Api, id: &str) -> Stream {
+    let (client, id) = (Client::new(&api.url).expect("a client"), id.parse().expect("an id"));
+    eventually("the stream opens", async || client.stream(&id, 0).await.map_err(|error| error.to_string())).await
+}
+
+/// What a reader is left with.
+async fn read(mut stream: Stream) -> baton_client::Result<Value> {
+    let mut entries = Vec::new();
+    while let Some(entry) = stream.next().await? {
+        entries.push(entry);
+    }
+    Ok(json!(Vec::from_iter(apply_resets(entries).into_iter().map(|entry| entry.value))))
 }
 
 fn method_of(task: &Value) -> &str {
@@ -80,7 +105,11 @@ fn how_of(task: &Value) -> &str {
 
 fn build(number: usize) -> Value {
     let method = ["ordered", "ordered", "items", "ordered", "items"][number % 5];
-    let method = if number % 50 < 2 { "listens" } else { method };
+    let method = match number % 50 {
+        0..2 => "listens",
+        2..8 => "talks",
+        _ => method,
+    };
     let how = match number % 23 {
         3 | 14 => "flaky",
         6 => "fails",
@@ -90,7 +119,7 @@ fn build(number: usize) -> Value {
         20 => "rated",
         _ => "works",
     };
-    let how = if method == "listens" { "works" } else { how };
+    let how = if method == "listens" || (method == "talks" && how != "flaky") { "works" } else { how };
     let id = format!("task-{number}");
     let mut task = json!({"id": id, "app_name": APPS[number % 2], "commands": [stage(method, json!({"how": how}))]});
     // Some items have an order key too.
@@ -152,6 +181,7 @@ fn ending(task: &Value, begun: &HashSet<&str>, called: &HashSet<&str>) -> Verdic
     let (id, kind, result) = (text(&task["id"]), text(&task["error"]["type"]), &task["result"][0]);
     let is_right = match how_of(task) {
         _ if method_of(task) == "listens" => *result == json!(Vec::from_iter((0..EVENTS).map(|n| format!("{id}/{n}")))),
+        _ if method_of(task) == "talks" => result.is_array(),
         "fails" => kind == "Permanent",
         "expires" => kind == "expired" && !called.contains(id),
         "cancelled" if kind == "cancelled" => true,

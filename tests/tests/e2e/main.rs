@@ -7,6 +7,7 @@ mod boards;
 mod bulk_order;
 mod chains;
 mod chaos;
+mod chat_examples;
 mod client;
 mod config;
 mod control;

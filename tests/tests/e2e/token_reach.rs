@@ -125,7 +125,11 @@ async fn no_route_shows_or_changes_more_than_a_tokens_scope() {
                     status < 300 || status == 403 || is_hidden,
                     "{case}: {status}; give `subject` a request that works"
                 );
-                let text = if path == "/v1/events" { String::new() } else { reply.text().await.unwrap() };
+                let text = if path == "/v1/events" || path.ends_with("/stream") && status < 300 {
+                    String::new()
+                } else {
+                    reply.text().await.unwrap()
+                };
 
                 let is_its_app = *apps != json!(["other"]);
                 let sees_types = apps.is_null() || !(path.starts_with("/v1/types") || path.starts_with("/v1/publish"));

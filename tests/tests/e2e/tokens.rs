@@ -28,6 +28,7 @@ fn allows(scope: &str, method: &str, path: &str) -> bool {
     match (scope, path.starts_with("/v1/boards")) {
         _ if path == "/openapi.json" => true,
         _ if path == "/v1/tokens" => false,
+        _ if path.ends_with("/token") => scope == "read",
         ("read", _) => method == "GET",
         ("submit", _) => posts,
         ("manage", on_board) => method != "GET" && !on_board && !["/v1/tasks", "/v1/publish"].contains(&path),

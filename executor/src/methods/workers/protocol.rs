@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use baton_shared::{
     Failure, Invalid, Json, Label, Span, Timestamp,
-    api::LogLevel,
+    api::{EntryKind, LogLevel},
     config::Count,
     json,
     task::{Action, Cause},
@@ -25,7 +25,7 @@ use crate::{
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
 
 /// Those that a worker can send.
-const METHODS: [&str; 18] = [
+const METHODS: [&str; 20] = [
     "ready",
     "cannot_start",
     "pong",
@@ -44,6 +44,8 @@ const METHODS: [&str; 18] = [
     "forget",
     "limit",
     "item",
+    "emit",
+    "state",
 ];
 
 pub fn cancel(id: u64) -> String {
@@ -97,6 +99,8 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, ready: &
         parent: Option<&'a Json>,
         #[serde(skip_serializing_if = "Option::is_none")]
         scheduled_at: Option<Timestamp>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        stream_room: Option<u64>,
     }
 
     let call = Call {
@@ -123,6 +127,7 @@ pub fn request(id: u64, method: &str, params: &Json, context: &Context, ready: &
         cause: context.cause(),
         parent: context.parent(),
         scheduled_at: context.scheduled_at(),
+        stream_room: ready.emits.then(|| context.output().room()),
     };
     let request = Request { jsonrpc: "2.0", id, method: "call", params: call };
     on_one_line(json::to_text_of_about(384 + params.text().len(), &request)) + "\n"
@@ -190,6 +195,8 @@ pub enum CallEvent {
         message: String,
     },
     Spawn(Json),
+    /// With the step that it is from.
+    Output(EntryKind, Option<Label>, Json),
     /// The outcome of the item in this place of its batch.
     Item(usize, Outcome),
     /// The call has started this process.
@@ -226,6 +233,7 @@ pub struct Ready {
     pub steps: bool,
     pub waits: bool,
     pub logs: bool,
+    pub emits: bool,
     pub shutdown_grace: Option<Span>,
     pub definitions: Definitions,
 }
@@ -315,6 +323,11 @@ impl WorkerMessage {
                 CallEvent::Progress { fraction: fields.optional("fraction").unwrap_or(0.0), message: message() }
             }
             "spawn" => CallEvent::Spawn(fields.required("task")?),
+            name @ ("emit" | "state") => {
+                let kind = if name == "emit" { EntryKind::Data } else { EntryKind::State };
+                let step = fields.raw("step").map(|_| fields.required("step")).transpose()?;
+                CallEvent::Output(kind, step, fields.raw("value").map(Json::from).unwrap_or_default())
+            }
             "item" => {
                 let (result, error) = (fields.raw("result").map(Json::from), fields.raw("error").map(Json::from));
                 let outcome = error.map_or_else(|| Ok(result.unwrap_or_default()), |error| Err(failure(&error)));
@@ -356,6 +369,7 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         steps: fields.optional("steps") == Some(true),
         waits: fields.optional("waits") == Some(true),
         logs: fields.optional("logs") == Some(true),
+        emits: fields.optional("emits") == Some(true),
         shutdown_grace: fields.optional("shutdown_grace"),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })

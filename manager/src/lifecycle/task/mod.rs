@@ -2,6 +2,7 @@
 
 mod links;
 mod mailbox;
+mod output;
 mod parts;
 mod queue;
 mod records;
@@ -20,6 +21,7 @@ use baton_shared::{
 };
 pub use links::*;
 pub use mailbox::Mailbox;
+pub use output::*;
 pub use parts::*;
 pub use queue::{BatchKind, Queue, Target};
 pub use records::*;
@@ -42,6 +44,8 @@ pub struct Task {
     pub history: VecDeque<HistoryRecord>,
     pub times: Times,
     pub records: Records,
+    /// None until it has emitted.
+    pub output: Option<Box<Output>>,
     /// A user has paused it. It becomes `PAUSED` once no stage is running.
     pub pause_requested: bool,
     /// It is deleted as soon as it has stopped, and nothing follows from its end.
@@ -154,6 +158,7 @@ impl Default for Task {
             history: VecDeque::new(),
             times: Times::default(),
             records: Records::default(),
+            output: None,
             pause_requested: false,
             is_discarded: false,
             turn: None,
@@ -323,7 +328,10 @@ impl Task {
 
     /// Its running attempt has done nothing that would be repeated, missed or left unreverted if it were forgotten.
     pub fn has_only_begun(&self) -> bool {
-        let has_news = !self.unsaved.steps.is_empty() || !self.unsaved.logs.is_empty() || self.progress.is_some();
+        let has_news = !self.unsaved.steps.is_empty()
+            || !self.unsaved.logs.is_empty()
+            || !self.unsaved.output.is_empty()
+            || self.progress.is_some();
         !has_news && self.stage == 0 && self.spec.commands.first().is_some_and(|stage| stage.revert.is_none())
     }
 

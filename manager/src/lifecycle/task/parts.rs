@@ -122,6 +122,8 @@ pub struct Unsaved {
     pub steps: Vec<Step>,
     pub logs: Vec<LogReport>,
     pub runs: Vec<EndedRun>,
+    pub output: Vec<super::OutputReport>,
+    pub state: Option<baton_shared::Json>,
 }
 
 /// One dispatch of a task to an application's executors, or one claim of a job.

@@ -10,7 +10,7 @@ use baton_shared::{AppName, Label, TaskId, api::AppSettings, json};
 use super::{
     Caller, Output, Reply, Request, Submission, deletion, dispatch, effects, events,
     executors::Executors,
-    kind, schedules, submit,
+    kind, reports, schedules, submit,
     tasks::{Cost, Tasks},
     timeouts,
 };
@@ -187,7 +187,11 @@ async fn answer(
         }
         Request::Rewind(id, from) => {
             let steps = tasks.steps_of_run(&id).await?;
-            tasks.revive(&id, |task, cx| rewind(task, cx, &from, &steps)).await?.map(|()| Answer::Task(id, false))
+            let rewound = tasks.revive(&id, |task, cx| rewind(task, cx, &from, &steps)).await?;
+            if rewound.is_ok() {
+                reports::rewind_output(tasks, &id).await?;
+            }
+            rewound.map(|()| Answer::Task(id, false))
         }
         Request::Delete(id) => deletion::delete(tasks, &id).await?.map(|()| DONE),
         Request::DeleteAll(ids) => {

@@ -6,7 +6,7 @@ use baton_shared::{AppName, Label, TaskId, Timestamp, api::RateLimit};
 
 use super::failures::Failed;
 use crate::{
-    lifecycle::{Attempt, AttemptState, Link, Permit, Queue, Task},
+    lifecycle::{Attempt, AttemptState, Link, Permit, Queue, STATE_ROW, Task},
     store::{Commit, Counted, Place, Position},
 };
 
@@ -76,11 +76,15 @@ pub(super) struct RowsBeside {
     pub steps: u32,
     logs: u32,
     runs: u32,
+    /// The first and the end of those of its stream, and whether it has one for its state.
+    output: (u32, u32, bool),
 }
 
 impl RowsBeside {
     pub fn of(task: &Task) -> Self {
-        Self { steps: task.steps.all.count, logs: task.records.log_rows(), runs: task.records.run_rows() }
+        let output =
+            task.output.as_ref().map(|it| (it.rows.start, it.rows.end, it.state.is_some())).unwrap_or_default();
+        Self { steps: task.steps.all.count, logs: task.records.log_rows(), runs: task.records.run_rows(), output }
     }
 
     /// Has the commit delete those of the `stored` rows that are past these.
@@ -92,6 +96,9 @@ impl RowsBeside {
         ] {
             dropped.extend((!numbers.is_empty()).then(|| (id.clone(), numbers)));
         }
+        let ((start, end, has_state), (from, to, had_state)) = (self.output, stored.output);
+        let gone = [from..to.min(start), from.max(end)..to, STATE_ROW..STATE_ROW + u32::from(had_state && !has_state)];
+        commit.drop_output.extend(gone.into_iter().filter(|rows| !rows.is_empty()).map(|rows| (id.clone(), rows)));
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{
     lifecycle::RUN_ROWS,
     scheduler::interface::{Output, kind},
     store::{
-        Commit, LogRow, Result, RunRow, StepRow, Storage, TaskRow,
+        Commit, LogRow, OutputRow, Result, RunRow, StepRow, Storage, TaskRow,
         shared_values::{self, Reference, Slot, Value},
     },
 };
@@ -105,6 +105,9 @@ impl<S: Storage> Tasks<S> {
         let new = (beside.steps - task.unsaved.steps.len() as u32..).zip(std::mem::take(&mut task.unsaved.steps));
         commit.steps.extend(new.map(|(number, step)| StepRow::new(id.clone(), number, step)));
         commit.logs.extend(task.unsaved.logs.iter().map(|report| LogRow::new(id.clone(), report)));
+        commit.output.extend(task.unsaved.output.iter().map(|report| OutputRow::new(id.clone(), report)));
+        let state = task.output.as_ref().and_then(|output| output.state).zip(task.unsaved.state.as_ref());
+        commit.output.extend(state.map(|((entry, _), state)| OutputRow::of_state(id.clone(), entry, state)));
         commit.runs.extend(task.unsaved.runs.iter().rev().take(RUN_ROWS as usize).map(|run| RunRow::new(task, run)));
         if rewrite_results {
             saved.inline = task.results.len();

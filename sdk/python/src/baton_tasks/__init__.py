@@ -12,12 +12,13 @@ from baton_tasks._client.handle import Handle
 from baton_tasks._client.message import Message
 from baton_tasks._client.plain import Client, Task, task
 from baton_tasks._client.prepared import Prepared
+from baton_tasks._client.stream import StreamEntry
 from baton_tasks._client.views import Schedule, TaskView
 from baton_tasks._errors import BatonError, Cancelled, Failure, Permanent, Refused, Suspended, TaskFailed, Unreachable
 from baton_tasks._queues import app_name_for
 from baton_tasks._steps.waits import Timer, Won
 from baton_tasks._tasks.batch import BatchFunction
-from baton_tasks._tasks.context import AsyncContext, Context
+from baton_tasks._tasks.context import AsyncContext, Context, current_context
 from baton_tasks._tasks.declared import Declared
 from baton_tasks._tasks.function import AsyncTaskFunction, Enqueuer, TaskFunction
 from baton_tasks._tasks.records import FailedTask
@@ -47,6 +48,8 @@ __all__ = [
     "Prepared",
     "Refused",
     "Schedule",
+    "StreamEntry",
+    "current_context",
     "Suspended",
     "Task",
     "TaskFailed",

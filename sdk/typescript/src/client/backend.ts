@@ -1,3 +1,4 @@
+import type { StreamEntry } from "../browser.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
 
 export type Action = "pause" | "resume" | "retry";
@@ -20,6 +21,10 @@ export interface Backend {
   send(id: string, name: string, message: string, key: string): Promise<void>;
   steps(id: string): Promise<StepView[]>;
   logs(id: string): Promise<LogEntry[]>;
+  stream(id: string, after: number | string, signal: AbortSignal | undefined): AsyncIterable<StreamEntry>;
+  state(id: string): Promise<unknown>;
+  /** `request` is JSON. */
+  token(id: string, request: string): Promise<string>;
   act(id: string, action: Action): Promise<void>;
   page(what: "tasks" | "schedules", query: Record<string, string>): Promise<Page>;
   /** `event` is JSON. It has its id, so it is safe to repeat. */

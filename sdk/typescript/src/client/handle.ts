@@ -1,8 +1,11 @@
 import { randomUUID } from "node:crypto";
+import type { StreamEntry } from "../browser.js";
+import type { Duration } from "../durations.js";
 import { Refused, TaskFailed, TimeoutError } from "../errors.js";
 import { parse, stringify } from "../json.js";
 import { Message } from "../message.js";
 import { faultOf } from "../names.js";
+import { only } from "../only.js";
 import { validate } from "../schema.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
 import type { Action } from "./backend.js";
@@ -122,6 +125,29 @@ export class Handle<Result> {
   /** What its handlers have logged, oldest first. */
   logs(): Promise<LogEntry[]> {
     return this.#list((id) => this.#outlet.backend.logs(id));
+  }
+
+  /** What the task emits, from its start or after the entry with this id, up to its `end`. */
+  async *stream(options: { after?: number | string | null; signal?: AbortSignal } = {}): AsyncGenerator<StreamEntry> {
+    const [{ id }, { after, signal }] = [this, only(options, "after", "signal")];
+    for await (const entry of this.#outlet.backend.stream(id, after || 0, signal)) {
+      if (entry.kind === "end" && !entry.id) await this.#follow();
+      if (this.id === id) yield entry;
+      else yield* this.stream({ signal });
+    }
+  }
+
+  /** The last value that the task has given to `ctx.setState`, or null. */
+  async state<State = unknown>(): Promise<State | null> {
+    const { id } = this;
+    const state = await this.#outlet.backend.state(id);
+    if (state === null) await this.#follow();
+    return this.id === id ? (state as State | null) : this.state();
+  }
+
+  /** For a browser. `read` lets it read this task's stream, state and status, and `message` send it messages. */
+  async token(options: { ttl?: Duration; scopes?: readonly ("read" | "message")[] } = {}): Promise<string> {
+    return this.#outlet.backend.token(this.id, stringify(only(options, "ttl", "scopes")));
   }
 
   async #list<Item>(read: (id: string) => Promise<Item[]>): Promise<Item[]> {

@@ -16,6 +16,8 @@ interface More {
 }
 
 export class Http {
+  readonly url: string;
+  readonly token: string | undefined;
   readonly #send: typeof http.request;
   readonly #options: http.RequestOptions;
   readonly #prefix: string;
@@ -32,6 +34,8 @@ export class Http {
     const library = parts.protocol === "https:" ? https : http;
     const secret = token || process.env.BATON_TOKEN;
     if (secret && /[^ -~]/.test(secret)) throw new TypeError("the token can hold only printable ASCII");
+    this.url = parts.origin + parts.pathname;
+    this.token = secret;
     this.#send = library.request;
     this.#address = parts.host;
     this.#prefix = `${parts.pathname.replace(/\/+$/, "")}/v1`;

@@ -1,7 +1,9 @@
 /** The backend that talks to a manager, and outlasts its restarts. */
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
+import { LiveTask, RequestRefused, type StreamEntry } from "../browser.js";
 import { Refused, TimeoutError, Unreachable } from "../errors.js";
+import { parse } from "../json.js";
 import { say } from "../running.js";
 import type { LogEntry, StepView, TaskView } from "../views.js";
 import type { Action, Backend, Page } from "./backend.js";
@@ -145,6 +147,25 @@ export class Manager implements Backend {
 
   async logs(id: string): Promise<LogEntry[]> {
     return ((await this.#repeat("GET", `${path(id)}/logs`)) as { logs: LogEntry[] }).logs;
+  }
+
+  async *stream(id: string, after: number | string, signal: AbortSignal | undefined): AsyncGenerator<StreamEntry> {
+    const { url, token } = this.#http;
+    try {
+      yield* new LiveTask({ url, id, token }).stream({ after, signal, retryFor: this.#retryFor, parse });
+    } catch (cause) {
+      if (cause instanceof RangeError) throw cause;
+      if (cause instanceof RequestRefused && cause.status < 500) throw new Refused(cause.status, cause.message);
+      throw new Unreachable(`no answer from the manager at ${url}: ${(cause as Error).message}`, { cause });
+    }
+  }
+
+  async state(id: string): Promise<unknown> {
+    return ((await this.#repeat("GET", `${path(id)}/state`)) as { state: unknown }).state;
+  }
+
+  async token(id: string, request: string): Promise<string> {
+    return ((await this.#repeat("POST", `${path(id)}/token`, request)) as { token: string }).token;
   }
 
   async act(id: string, action: Action): Promise<void> {

@@ -35,7 +35,10 @@ export interface Reply extends News {
 export type State = "running" | "busy" | "blocked" | "held";
 
 /** Writes to the executor. `fields` is JSON with no braces, and lacks the call's id. */
-export type Send = (method: "step" | "wait" | "drop" | "settled" | "forget" | "continue", fields: string) => void;
+export type Send = (
+  method: "step" | "wait" | "drop" | "settled" | "forget" | "continue" | "emit" | "state",
+  fields: string,
+) => void;
 
 /** The call that the steps belong to. */
 export interface Host extends Running {

@@ -131,6 +131,10 @@ export interface Context extends Durable {
   readonly items: Pick<Context, "taskId" | "jobId" | "attempt" | "idempotencyKey" | "retries" | "lastTry">[];
   /** Says how far the task is, from 0 to 1. */
   progress(fraction: number, message?: string): void;
+  /** Adds a JSON value to the task's stream, which `handle.stream()` follows. A replay emits nothing again. */
+  emit(value: unknown): void;
+  /** Replaces the task's state, which `handle.state()` reads with no worker. */
+  setState(value: unknown): void;
   /** Adds a subtask, such as `resize.prepare(input)`. It is created with the result, and the task waits for it. */
   spawn(task: TaskLike): void;
 }

@@ -30,6 +30,8 @@ interface Said extends Recorded {
   state: State;
   steps: string[];
   waits: string[];
+  step: string | null;
+  value: unknown;
   task: unknown;
 }
 
@@ -68,6 +70,7 @@ export class Execution {
       open: job.waits.names,
       cleanup: task.options.cleanup !== undefined,
       cause: job.cause,
+      stream_room: job.output.room,
       parent: (copy(job.ended) as Job["ended"]) ?? undefined,
       scheduled_at: job.firesAt === undefined ? undefined : clock.show(job.firesAt),
       ...(definition?.isBatch && batchFields(jobs)),
@@ -115,6 +118,7 @@ export class Execution {
     const job = this.#job;
     const record = this.#state && !this.#ending && !job.isPaused && job.recordOutcome((name) => this.#opened.has(name));
     if (!record) return false;
+    job.output.keepTail();
     if (this.lingersUntil) job.attempt++;
     job.becomes("EXECUTED");
     this.#seen++;
@@ -160,7 +164,10 @@ export class Execution {
     if (this.#ending) return;
     const [job, said] = [this.#job, parse(`{${fields}}`) as Said];
     try {
-      if (method === "step") {
+      if (method === "emit" || method === "state") {
+        job.output.add(method, said.step, said.value);
+      } else if (method === "step") {
+        job.output.noteStep(said);
         job.record(said, said.duration);
         this.#seen++;
         this.#wake();

@@ -8,6 +8,7 @@ import type { Schedule as ScheduleView, StepView, TaskView } from "../views.js";
 import type { Clock, Moment } from "./clock.js";
 import type { Schedule } from "./cron.js";
 import type { Fields, Work } from "./options.js";
+import { Output } from "./output.js";
 import { type Published, type Subtask, Waits } from "./waits.js";
 
 /** One task of a test. `params` and `result` are JSON values, as they would be stored. */
@@ -32,6 +33,7 @@ export class Job implements Subtask {
   /** What the test shows of it. */
   readonly task: Omit<Enqueued, keyof Work> & Work;
   readonly waits: Waits;
+  readonly output = new Output();
   readonly created: number;
   jobId: string;
   isDone = false;

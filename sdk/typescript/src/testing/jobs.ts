@@ -202,6 +202,7 @@ export class Jobs {
     if (job.isBetweenRuns) Object.assign(job, { records: [], hasResult: false, isBetweenRuns: false });
     if (!job.cleanupEnds) job.task.error = null;
     Object.assign(job, { attempt: job.attempt + 1, queued: this.#clock.now, progress: null, isBegun: true });
+    job.output.beginCall(job.jobId, job.records);
     job.becomes("EXECUTED");
   }
 
@@ -209,6 +210,8 @@ export class Jobs {
   answered(job: Job, ending: Ending): void {
     this.executions.delete(job);
     if (job.isDone || ending.how === "cancelled") return;
+    if (ending.how === "suspended") job.output.keepTail();
+    if (ending.how === "returned") job.output.resetUnrecorded(job.records);
     if (ending.how === "suspended") job.becomes("WAITING");
     else if (ending.how === "held") this.queue(job);
     else if (job.cleanupEnds) this.end(job, "CANCELLED", job.task.error);
@@ -273,6 +276,7 @@ export class Jobs {
     job.waits.dropAll();
     job.records = [];
     job.beginNewRun();
+    job.output.continueAsNew(job.jobId);
     this.queue(job, this.#dueBy(task.options));
   }
 

@@ -1,5 +1,6 @@
 /** Runs an application's tasks in a test, with no server. `app.testing()` gives a `Test`. */
 /// <reference lib="esnext.disposable" preserve="true" />
+import type { StreamEntry } from "../browser.js";
 import type { Action, Page } from "../client/backend.js";
 import type { Duration } from "../durations.js";
 import { Refused, TimeoutError } from "../errors.js";
@@ -134,6 +135,29 @@ export class Test {
       throw new TimeoutError(`task ${id} is still ${job.task.status}, and this test has nothing more to run`);
     }
     return viewOf(job, this.#clock, this.#jobs.holders().get(job.task.options.order_key));
+  }
+
+  /** @internal A task that still waits has no `end`. */
+  async *stream(id: string, after: number | string): AsyncGenerator<StreamEntry> {
+    const job = this.#jobs.find(id);
+    if (!/^\d+$/.test(String(after)))
+      throw new Refused(422, "after: is not the id of an entry, which is a whole number");
+    if (!job.isDone) await this.run();
+    const entries = job.output.after(Number(after));
+    const own = { id: entries.at(-1)?.id ?? Number(after), source: null };
+    if (job.progress) entries.push({ ...own, kind: "progress", value: job.progress });
+    if (job.isDone) entries.push({ ...own, kind: "end", value: { status: job.task.status } });
+    yield* copy(entries) as StreamEntry[];
+  }
+
+  /** @internal */
+  async state(id: string): Promise<unknown> {
+    return copy(this.#jobs.find(id).output.state);
+  }
+
+  /** @internal */
+  async token(id: string): Promise<string> {
+    return `test-token-for-${this.#jobs.find(id).task.id}`;
   }
 
   /** @internal */

@@ -1,7 +1,9 @@
 /** The context that a handler is given. */
-import type { Cause, Tell } from "../running.js";
+import { Permanent } from "../errors.js";
+import { stringify } from "../json.js";
+import { type Cause, running, type Tell } from "../running.js";
 import { invalidStep, keyOf } from "../steps/names.js";
-import type { Past } from "../steps/protocol.js";
+import type { Past, Send } from "../steps/protocol.js";
 import type { Steps } from "../steps/steps.js";
 import type { Context, Durable } from "../tasks/context.js";
 import type { TaskLike } from "../tasks/options.js";
@@ -23,6 +25,7 @@ export interface CallFields extends Past {
   result?: unknown;
   failures?: unknown[];
   logs?: boolean;
+  stream_room?: number;
   cause?: Cause | undefined;
   parent?: Context["parent"];
   scheduled_at?: string | undefined;
@@ -32,15 +35,25 @@ export interface CallFields extends Past {
 /** The fields of a call that no executor has sent. */
 export function firstCall(method: string, id: string, params: unknown): CallFields {
   const run = { task_id: id, job_id: id, idempotency_key: `${id}-0`, stage: 0, attempt: 1 };
-  return { method, params, ...run, action: "run", waits: true };
+  return { method, params, ...run, action: "run", waits: true, stream_room: Infinity };
 }
 
 /** What a context needs of its call. */
 interface Owner {
   readonly tell: Tell;
+  readonly send?: Send;
   readonly steps: Steps;
 }
 
+/** That of the running call, for code that is deep inside a library. There is none outside a call. */
+export function currentContext(): Context | undefined {
+  const call = running.getStore();
+  return call?.isOpen ? (call.context as Context) : undefined;
+}
+
+const LARGEST_ENTRY = 1 << 20;
+/** What an entry counts for besides its value. A state counts only for this. */
+export const ENTRY_COST = 64;
 const LONGEST_MESSAGE = 16_000;
 
 /** For each try of a step that has a `timeout`: the signal that aborts with that or with the call. */
@@ -70,6 +83,7 @@ export class CallContext implements Context {
   /** Made when it is first asked for, since it costs more than the rest of a call. */
   #controller: AbortController | undefined;
   #isAborted = false;
+  #streamRoom: number | undefined;
 
   constructor(call: CallFields, owner: Owner) {
     this.method = call.method;
@@ -91,6 +105,7 @@ export class CallContext implements Context {
       ...{ taskId: item.task_id, jobId: item.job_id, attempt: item.attempt, idempotencyKey: item.idempotency_key },
       ...{ retries: item.retries ?? 0, lastTry: item.last_try ?? true },
     }));
+    this.#streamRoom = call.stream_room;
     this.#owner = owner;
     this.#callKey = call.idempotency_key;
   }
@@ -142,6 +157,40 @@ export class CallContext implements Context {
 
   get continueAsNew(): Durable["continueAsNew"] {
     return this.#durable.continueAsNew;
+  }
+
+  get emit(): Context["emit"] {
+    return (value) => this.#output("emit", value);
+  }
+
+  get setState(): Context["setState"] {
+    return (value) => this.#output("state", value);
+  }
+
+  #output(method: "emit" | "state", value: unknown): void {
+    if (this.items.length) throw invalidStep("a batch cannot emit, or set a state");
+    if (this.#streamRoom === undefined) throw invalidStep("the executor is too old for streams and state; upgrade it");
+    const [what, step, type] = [
+      method === "emit" ? "the entry" : "the state",
+      this.#steps?.current,
+      "output_too_large",
+    ];
+    let text: string;
+    try {
+      text = stringify(value);
+    } catch (cause) {
+      throw new Permanent(`${what} cannot pass through JSON: ${(cause as Error).message}`, { type: "invalid_result" });
+    }
+    // A try that is past its timeout may run on, and must not add to what the next emits.
+    if (step?.timedOut?.aborted) return;
+    const bytes = Buffer.byteLength(text);
+    const size = ENTRY_COST + (method === "emit" ? bytes : 0);
+    if (bytes > LARGEST_ENTRY) throw new Permanent(`${what} is larger than the limit of 1 MiB`, { type });
+    if (size > this.#streamRoom) {
+      throw new Permanent("the task's stream is at its limit; the executor's `max_stream_size` raises it", { type });
+    }
+    this.#streamRoom -= size;
+    this.#owner.send?.(method, `"step":${JSON.stringify(step?.name ?? null)},"value":${text}`);
   }
 
   get signal(): AbortSignal {

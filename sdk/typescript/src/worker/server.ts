@@ -98,6 +98,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       ping: true,
       steps: true,
       waits: true,
+      emits: true,
       logs: pipes.hasLogs,
       batches: [...tasks].filter(([, each]) => each.isBatch).map(([name]) => name),
     };

@@ -72,7 +72,7 @@ struct Call {
     /// Where its line ends, among all the bytes sent.
     line_end: u64,
     began: Instant,
-    /// A worker is not told that a subtask was refused, so it is the stage that fails.
+    /// A worker is not told that a subtask or an entry was refused, so it is the stage that fails.
     spawned: Result<(), Failure>,
     children: Vec<i32>,
     /// How many it has asked to have recorded.
@@ -310,7 +310,14 @@ impl Worker {
                 call.spawned =
                     TaskSpec::parse_unchecked(task.text()).map_err(refuse).and_then(|task| context.spawn(task));
             }
-            CallEvent::Spawn(_) => {}
+            CallEvent::Output(kind, step, value) if call.spawned.is_ok() => {
+                call.spawned = context.add_output(kind, step.as_deref(), value);
+                // A step must not be recorded without what it has emitted.
+                if let Err(failure) = &call.spawned {
+                    log().suspend(Suspension::Invalid(failure.clone()));
+                }
+            }
+            CallEvent::Spawn(_) | CallEvent::Output(..) => {}
             CallEvent::Item(index, outcome) => context.settle_item(index, outcome),
             // Word of it has crossed the cancellation.
             CallEvent::Child(id) if call.give_up_at.is_some() => self.process.tree().kill_children(vec![id]),
@@ -323,7 +330,10 @@ impl Worker {
             CallEvent::Step { mut name, result, error, duration } => {
                 call.steps += 1;
                 match name.parse() {
-                    Ok(name) => log().add(RecordedStep { name, result, error }, duration),
+                    Ok(name) => {
+                        self.step_notices.listen(id, context);
+                        context.add_step(RecordedStep { name, result, error }, duration);
+                    }
                     Err(error) => {
                         let failure = invalid_step(format!("the step {name:.60?}: {error}"));
                         name.truncate(name.floor_char_boundary(4 * NAME_BYTES));

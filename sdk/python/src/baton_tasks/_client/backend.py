@@ -1,9 +1,11 @@
 """Where an application's tasks go: to a manager, or in a test to a list."""
 
 import math
+from collections.abc import AsyncGenerator, Generator
 from typing import Any, Protocol
 
 from baton_tasks._client.row import Row
+from baton_tasks._client.stream import StreamEntry
 
 
 class Backend(Protocol):
@@ -34,6 +36,14 @@ class Backend(Protocol):
     def history(self, id: str) -> list[dict[str, Any]]: ...
 
     def logs(self, id: str) -> list[dict[str, Any]]: ...
+
+    def stream(self, id: str, after: int) -> Generator[StreamEntry, None, None]: ...
+
+    def astream(self, id: str, after: int) -> AsyncGenerator[StreamEntry, None]: ...
+
+    def state(self, id: str) -> Any: ...
+
+    def token(self, id: str, request: bytes) -> str: ...
 
     def act(self, id: str, action: str) -> None:
         """Pauses, resumes or retries a task."""

@@ -1,17 +1,20 @@
 """A task that has been enqueued."""
 
 import asyncio
+import contextlib
 import math
 import time
 import uuid
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast, overload
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from typing import Any, Generic, Literal, TypeVar, cast, overload
 
 from baton_tasks._client.backend import Backend
 from baton_tasks._client.message import Message, Value
+from baton_tasks._client.stream import StreamEntry
 from baton_tasks._client.views import TaskView
+from baton_tasks._durations import Duration
 from baton_tasks._errors import Refused, TaskFailed
-from baton_tasks._json import LARGEST_VALUE
+from baton_tasks._json import LARGEST_VALUE, encode
 
 Result = TypeVar("Result", covariant=True)
 
@@ -171,6 +174,39 @@ class Handle(Generic[Result]):
     async def alogs(self) -> list[dict[str, Any]]:
         return await asyncio.to_thread(self.logs)
 
+    def stream(self, after: int | str | None = None) -> Iterator[StreamEntry]:
+        """What the task emits, from its start or after the entry with this id, up to its `end`."""
+        with contextlib.closing(self._backend().stream(self.id, entry_id(after))) as entries:
+            for entry in entries:
+                if may_be_duplicate(entry) and self._follow(self._backend().get(self.id, 0)):
+                    yield from self.stream()
+                else:
+                    yield entry
+
+    async def astream(self, after: int | str | None = None) -> AsyncIterator[StreamEntry]:
+        async with contextlib.aclosing(self._backend().astream(self.id, entry_id(after))) as entries:
+            async for entry in entries:
+                if may_be_duplicate(entry) and self._follow(await self._backend().aget(self.id, 0)):
+                    async for other in self.astream():
+                        yield other
+                else:
+                    yield entry
+
+    def state(self) -> Any:
+        """The last value that the task has given to `ctx.set_state`, or None."""
+        state = self._backend().state(self.id)
+        return self.state() if state is None and self._follow(self._backend().get(self.id, 0)) else state
+
+    async def astate(self) -> Any:
+        return await asyncio.to_thread(self.state)
+
+    def token(self, ttl: Duration = "1h", scopes: Sequence[Literal["read", "message"]] = ("read",)) -> str:
+        """For a browser. `read` lets it read this task's stream, state and status, and `message` send it messages."""
+        return self._backend().token(self.id, encode({"ttl": ttl, "scopes": scopes}).encode())
+
+    async def atoken(self, ttl: Duration = "1h", scopes: Sequence[Literal["read", "message"]] = ("read",)) -> str:
+        return await asyncio.to_thread(self.token, ttl, scopes)
+
     def _follow(self, task: dict[str, Any]) -> bool:
         """If it was inserted in a transaction while another had its unique or debounce key, that one stands for it."""
         error = task["error"] or {}
@@ -190,6 +226,17 @@ class Handle(Generic[Result]):
         if task["status"] != "FINISHED":
             raise TaskFailed(task)
         return self._decode(task["result"][-1])
+
+
+def entry_id(after: int | str | None) -> int:
+    """Text is as a Last-Event-ID header has it."""
+    if not str(after or 0).isdecimal():
+        raise Refused(422, f"after: {after!r:.100} is not the id of an entry, which is a whole number")
+    return int(after or 0)
+
+
+def may_be_duplicate(entry: StreamEntry) -> bool:
+    return entry.kind == "end" and not entry.id and entry.value["status"] == "CANCELLED"
 
 
 def deadline_of(timeout: float | None) -> float:

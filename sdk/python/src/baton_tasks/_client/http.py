@@ -72,6 +72,10 @@ class Http:
         """A POST whose reply stays open. It gives the first line, the connection to close, and what comes later."""
         return self._exchange(self._kept(False)[0], self._text("POST", rest, body, ""), self._timeout, first_line)
 
+    def open(self, rest: str, silence: float) -> tuple[Connection, Iterator[bytes]]:
+        """A GET whose reply stays open. It gives the connection to close, and the body as it comes."""
+        return self._exchange(None, self._text("GET", rest, b"", ""), silence, lambda _: b"{}")[1:]
+
     def _text(self, method: str, rest: str, body: bytes, header: str) -> bytes:
         headers = f"{self._headers}{header}\r\n" if header else self._headers
         return f"{method} {self._prefix}{rest} HTTP/1.1\r\n{headers}Content-Length: {len(body)}\r\n\r\n".encode() + body

@@ -7,12 +7,13 @@ import threading
 import time
 import urllib.parse
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from baton_tasks._client.http import Http, path
 from baton_tasks._client.row import Row, new_id
+from baton_tasks._client.stream import Reader, StreamEntry
 from baton_tasks._errors import Refused, Silent, Unreachable
 
 logger = logging.getLogger("baton_tasks")
@@ -40,6 +41,11 @@ def in_requests(rows: list[Row]) -> Iterator[list[Row]]:
         size += len(row.text)
     if rows:
         yield rows[start:]
+
+
+# A manager writes to an open stream every 15 s.
+SILENCE = 40.0
+Reply = TypeVar("Reply")
 
 
 class Submission(Future[list[str]]):
@@ -200,6 +206,22 @@ class Manager:
     def logs(self, id: str) -> list[dict[str, Any]]:
         return list(self._repeat("GET", f"{task_path(id)}/logs", self._retry_for)["logs"])
 
+    def stream(self, id: str, after: int) -> Generator[StreamEntry, None, None]:
+        return self._reader(id, after).entries()
+
+    def astream(self, id: str, after: int) -> AsyncGenerator[StreamEntry, None]:
+        return self._reader(id, after).aentries()
+
+    def _reader(self, id: str, first: int) -> Reader:
+        rest = f"{task_path(id)}/stream?after="
+        return Reader(lambda after: repeat(lambda: self._http.open(f"{rest}{after}", SILENCE), self._retry_for), first)
+
+    def state(self, id: str) -> Any:
+        return self._repeat("GET", f"{task_path(id)}/state", self._retry_for)["state"]
+
+    def token(self, id: str, request: bytes) -> str:
+        return str(self._repeat("POST", f"{task_path(id)}/token", self._retry_for, request)["token"])
+
     def act(self, id: str, action: str) -> None:
         self._repeat("POST", f"{task_path(id)}/{action}", self._retry_for)
 
@@ -231,7 +253,7 @@ async def within(seconds: float, answer: "asyncio.Future[dict[str, Any]]") -> di
         answer.cancel()
 
 
-def repeat(request: Callable[[], dict[str, Any]], patience: float, latest: float = math.inf) -> dict[str, Any]:
+def repeat(request: Callable[[], Reply], patience: float, latest: float = math.inf) -> Reply:
     """Until the manager answers, or has been away for `patience` seconds, or the time `latest` has come."""
     pauses, deadline = Pauses(patience), None
     while True:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Iterable
 from contextvars import ContextVar
 from types import FrameType
@@ -87,3 +88,7 @@ def stack(frame: FrameType | None = None) -> Iterable[FrameType]:
     while frame:
         yield frame
         frame = frame.f_back
+
+
+#: Inside a try that has a timeout. Its thread cannot be stopped, and must not add to what the next try emits.
+TRY_IS_OVER: ContextVar[threading.Event | None] = ContextVar("baton_try_is_over", default=None)

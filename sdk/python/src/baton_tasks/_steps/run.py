@@ -15,7 +15,7 @@ from typing import Any
 
 from baton_tasks._errors import Suspended
 from baton_tasks._steps.asks import Ask, Claim, Entry, Verdict, Word
-from baton_tasks._steps.branch import STEP
+from baton_tasks._steps.branch import STEP, TRY_IS_OVER
 from baton_tasks._steps.journal import Journal
 from baton_tasks._steps.sleepers import SleepingThread
 from baton_tasks._steps.step import Program, Work
@@ -89,7 +89,7 @@ def finish(ask: Ask, result: Any) -> None:
 
 async def within_timeout(work: Work) -> Any:
     """A plain function cannot be stopped, so it is left to end on a thread of its own."""
-    begun, outcome = asyncio.Event(), Future[Any]()
+    begun, outcome, is_over = asyncio.Event(), Future[Any](), threading.Event()
     loop = asyncio.get_running_loop()
 
     def on_own_thread() -> None:
@@ -100,6 +100,7 @@ async def within_timeout(work: Work) -> Any:
             outcome.set_result((None, error))
 
     async def run() -> tuple[Any, BaseException | None]:
+        TRY_IS_OVER.set(is_over)
         try:
             if is_async(work.function):
                 begun.set()
@@ -117,6 +118,7 @@ async def within_timeout(work: Work) -> Any:
         await begun.wait()
         is_in_time = bool((await asyncio.wait([running], timeout=work.policy.timeout))[0])
     finally:
+        is_over.set()
         running.cancel()
     if not is_in_time:
         # Its `finally` ends before the next try begins.

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 import urllib.parse
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextvars import ContextVar
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar, overload
@@ -16,14 +17,15 @@ from baton_tasks._client.options import AsTask
 from baton_tasks._client.prepared import Prepared
 from baton_tasks._durations import read_time
 from baton_tasks._errors import Suspended, TaskFailed
-from baton_tasks._json import readable
+from baton_tasks._json import encode, readable
 from baton_tasks._names import misuse
 from baton_tasks._steps import waits
-from baton_tasks._steps.branch import STEP, Step
+from baton_tasks._steps.branch import STEP, TRY_IS_OVER, Step
 from baton_tasks._steps.journal import Journal
 from baton_tasks._steps.no_task import Unrecorded
 from baton_tasks._steps.step import NO_OPTIONS, StepOptions
 from baton_tasks._steps.waits import Period, Side, Won
+from baton_tasks._tasks import output
 from baton_tasks._tasks.call_log import CallLog
 from baton_tasks._tasks.durable import Async, AsyncStepper, Stepper, await_, receiving, wait
 from baton_tasks._tasks.records import Item, Parent
@@ -45,6 +47,10 @@ class BaseContext:
     """All that `Context` and `AsyncContext` have in common."""
 
     _policy = NO_OPTIONS
+    #: Both are set while the call is open. One writes to the executor, and the other watches asyncio's tasks.
+    _send: Callable[[str, bytes], None] | None = None
+    _follow_loop: Callable[[], object] | None = None
+    _emitted = 0
     #: It gives the params with what validation has added to them.
     _defaults: Callable[[], bytes | None] | None = None
 
@@ -131,6 +137,21 @@ class BaseContext:
         fraction = 0.0 if math.isnan(fraction) else min(max(fraction, 0.0), 1.0)
         self._tell("progress", {"fraction": fraction, "message": readable(message)[:LONGEST_MESSAGE]})
 
+    def _output(self, method: str, value: object) -> None:
+        if "items" in self._fields:
+            raise misuse("a batch cannot emit, or set a state")
+        if (room := self._fields.get("stream_room")) is None:
+            raise misuse("only a task of a `Baton` can emit or set a state, and on an executor that is new enough")
+        text, step = output.as_json("the entry" if method == "emit" else "the state", value), self._step()
+        if (is_over := step and TRY_IS_OVER.get()) and is_over.is_set():
+            return
+        size = output.ENTRY_COST + (len(text) if method == "emit" else 0)
+        if self._emitted + size > room:
+            raise output.stream_is_full()
+        self._emitted += size
+        if send := self._send:
+            send(method, b'"step":%s,"value":%s' % (encode(step and step.name).encode(), text))
+
     def abandon(self, error: BaseException) -> None:
         """From another thread, for a handler that is stuck: fails the call now, and has its process replaced."""
         if give_up := self._give_up:
@@ -163,6 +184,14 @@ class Context(BaseContext, Stepper):
 
     Its steps and waits block, so an async handler that has any takes an `AsyncContext`.
     """
+
+    def emit(self, value: object) -> None:
+        """Adds a JSON value to the task's stream, which `handle.stream()` follows. A replay emits nothing again."""
+        self._output("emit", value)
+
+    def set_state(self, value: object) -> None:
+        """Replaces the task's state, which `handle.state()` reads with no worker."""
+        self._output("state", value)
 
     def using(self, **options: Unpack[StepOptions]) -> Stepper:
         """For a step with its own `max_retries`, `retry_delay`, `retry_on` or `timeout`: `ctx.using(...).step(...)`."""
@@ -234,6 +263,16 @@ class AsyncContext(BaseContext, AsyncStepper):
 
     A name is taken when the method is called, so names do not depend on the order in which coroutines run.
     """
+
+    def emit(self, value: object) -> Awaitable[None]:
+        """Adds a JSON value to the task's stream, which `handle.astream()` follows. A replay emits nothing again."""
+        self._output("emit", value)
+        return output.DONE
+
+    def set_state(self, value: object) -> Awaitable[None]:
+        """Replaces the task's state, which `handle.astate()` reads with no worker."""
+        self._output("state", value)
+        return output.DONE
 
     def using(self, **options: Unpack[StepOptions]) -> AsyncStepper:
         """For a step with its own `max_retries`, `retry_delay`, `retry_on` or `timeout`: `ctx.using(...).step(...)`."""
@@ -307,11 +346,25 @@ class AsyncContext(BaseContext, AsyncStepper):
 CURRENT: ContextVar[Context | None] = ContextVar("baton_context", default=None)
 
 
+@overload
+def current_context() -> Context | AsyncContext | None: ...
+@overload
+def current_context(kind: type[Kind]) -> Kind | None: ...
+def current_context(kind: type[BaseContext] | None = None) -> BaseContext | None:
+    """That of the running call, or None outside any. Unless `kind` says which, async code gets an `AsyncContext`."""
+    if not (context := CURRENT.get()):
+        return None
+    is_async = asyncio._get_running_loop() is not None
+    if is_async and (follow := context._follow_loop) and not context._step():
+        follow()
+    return context._as(kind or (AsyncContext if is_async else Context))
+
+
 def first_call(method: str, task_id: str) -> dict[str, Any]:
     """The fields of a call that no executor has sent."""
     job = str(uuid.uuid4())
     call = {"method": method, "task_id": task_id, "job_id": job, "idempotency_key": f"{job}-0"}
-    return {**call, "stage": 0, "attempt": 1, "action": "run", "waits": True}
+    return {**call, "stage": 0, "attempt": 1, "action": "run", "waits": True, "stream_room": math.inf}
 
 
 def in_place(method: str) -> Context:

@@ -93,7 +93,9 @@ class Call:
         #: It is made for the first step or wait.
         self.journal: Journal | None = None
         self.context = Context(fields, tell, self._open_journal) if recorder else Context(fields, tell)
-        self.context._give_up = self._give_up if recorder else None
+        if recorder:
+            self.context._give_up, self.context._send = self._give_up, self.send
+            self.context._follow_loop = self._family.follow_this_loop
         #: Set if the handler has raised one of the two exceptions that end a script.
         self.exit: BaseException | None = None
         self._given_up: Outcome | None = None
@@ -151,6 +153,7 @@ class Call:
         self._leftovers.close(self._has_failed(outcome))
         # This also ends the cycle of references, so that the call is freed at once.
         self.context._journal, self.context._give_up = no_more_steps, None
+        self.context._send = self.context._follow_loop = None
         self._has_ended = True
         if self.journal:
             self.journal.shut()

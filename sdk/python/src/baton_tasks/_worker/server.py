@@ -81,7 +81,7 @@ class Server:
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
         abilities: dict[str, Any] = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
-        abilities |= {"steps": True, "waits": True, "shutdown_grace": registry.shutdown_grace}
+        abilities |= {"steps": True, "waits": True, "emits": True, "shutdown_grace": registry.shutdown_grace}
         definitions: dict[str, Any] = {
             "app_name": registry.app_name,
             "defaults": registry.defaults,

@@ -68,7 +68,11 @@ class Attempt:
             each.attempt, each._has_result, each._times["queued_at"] = each.attempt + 1, False, manager.clock.show()
             each._run.is_begun = True
             each._enter(Phase.CALLED)
-        fields = self._fields()
+        if task._output_of is not task._run:
+            task._output.begin_new_run()
+        task._output_of = task._run
+        task._output.begin_call(list(task._run.records))
+        fields = self._fields() | {"stream_room": task._output.room}
         line = encode({"params": {"params": fields["params"]}}).encode()
         self.call = Call(method, registry.middleware, loop, line, fields, self._tell, self, 0, test_lock=lock)
 
@@ -133,7 +137,13 @@ class Attempt:
         params, task, waits = json.loads(b"{%s}" % fields), self.task, self._manager.waits
         if self._is_void or self._is_suspended:
             return
-        if method == "step":
+        if method in ("emit", "state"):
+            with self._changed:
+                size = len(fields) - fields.index(b',"value":') - len(b',"value":')
+                if not self._next:
+                    task._output.add(method, params["step"], params["value"], size)
+        elif method == "step":
+            task._output.note_step(params["name"], "error" in params)
             fits = waits.record(task, params)
             self._seen, self._state = self._seen + fits, None
             self._say(
@@ -189,6 +199,7 @@ class Attempt:
         if self.lingers:
             self.lingers, self.task.attempt = None, self.task.attempt + 1
             self.task._enter(Phase.CALLED)
+        self.task._output.keep_tail()
         self._seen, self._state = self._seen + 1, None
         self._say("outcome", entry)
         return True
@@ -245,8 +256,10 @@ class Attempt:
         elif self._next:
             manager.continue_as_new(task, self._next)
         elif self._is_suspended or self.lingers or isinstance(outcome, Suspension):
+            task._output.keep_tail()
             manager.suspend(task)
         elif isinstance(outcome, bytes):
+            task._output.reset_unrecorded(list(task._run.records))
             manager.succeed(task, json.loads(outcome), self._spawned)
         elif outcome:
             manager.fail(task, outcome)

@@ -197,6 +197,8 @@ class Manager:
         (task._stage,) = fields["commands"]
         task.name, task.params = task._stage["method"], task._stage.get("params", {})
         task._run, task.retries, task.error, task.due = Run(is_begun=True), 0, None, self._due(fields)
+        task._output.continue_as_new()
+        task._output_of = task._run
         task._enter(Phase.DUE)
 
     def end(self, task: Enqueued, status: str, type: str = "", message: str = "", details: Any = None) -> None:

@@ -5,11 +5,12 @@ import copy
 import json
 import math
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 from baton_tasks._client.row import Row
+from baton_tasks._client.stream import StreamEntry
 from baton_tasks._durations import Duration, seconds
 from baton_tasks._errors import Refused
 from baton_tasks._json import encode
@@ -320,6 +321,34 @@ class Test:
 
     def logs(self, id: str) -> list[dict[str, Any]]:
         raise Refused(404, "a test keeps no logs; what its handlers log goes to the test runner")
+
+    def stream(self, id: str, after: int) -> Generator[StreamEntry, None, None]:
+        if not self._find(id).done:
+            self.run()
+        yield from self._entries(id, after)
+
+    async def astream(self, id: str, after: int) -> AsyncGenerator[StreamEntry, None]:
+        if not self._find(id).done:
+            await self.arun()
+        for entry in self._entries(id, after):
+            yield entry
+
+    def _entries(self, id: str, after: int) -> list[StreamEntry]:
+        """A task that still waits has no `end`."""
+        with self._lock:
+            task = self._find(id)
+            entries = task._output.after(after)
+            last = entries[-1].id if entries else after
+            entries += [StreamEntry(last, "progress", None, task._progress)] if task._progress else []
+            entries += [StreamEntry(last, "end", None, {"status": task.status})] if task.done else []
+            return copy.deepcopy(entries)
+
+    def state(self, id: str) -> Any:
+        with self._lock:
+            return copy.deepcopy(self._find(id)._output.state)
+
+    def token(self, id: str, request: bytes) -> str:
+        return f"test-token-for-{self._find(id).id}"
 
     def act(self, id: str, action: str) -> None:
         with self._lock:

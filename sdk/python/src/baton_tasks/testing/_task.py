@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from baton_tasks._names import HIDDEN
 from baton_tasks.testing._clock import Moment
 from baton_tasks.testing._cron import Cron
+from baton_tasks.testing._output import Output
 
 Json = dict[str, Any]
 
@@ -128,6 +129,9 @@ class Enqueued:
     _progress: Json | None = field(default=None, repr=False)
     #: The waits by whose errors it has failed. They begin again if a user retries it.
     _failed_by: list[str] = field(default_factory=list, repr=False)
+    _output: Output = field(default_factory=Output, repr=False)
+    #: The run that its stream is of.
+    _output_of: Run | None = field(default=None, repr=False)
     _is_paused: bool = field(default=False, repr=False)
     #: For each name and key, how many of the test's events it has gone past. It takes none of the first `_first_event`.
     _events: dict[tuple[str, str | None], int] = field(default_factory=dict, repr=False)
