@@ -6,11 +6,13 @@ import { answer } from "./chat.mjs";
 
 const url = process.env.BATON_URL ?? "http://127.0.0.1:7420";
 const port = process.env.PORT ?? 8000;
+// A bundler would pick this build by itself.
+const forBrowsers = new URL("esm/browser.js", import.meta.resolve("baton-tasks/browser"));
 
 async function reply(request) {
   const { pathname, searchParams } = new URL(request.url, "http://localhost");
   if (pathname === "/chats") return ["application/json", JSON.stringify((await answer.enqueue(await json(request))).id)];
-  if (pathname === "/browser.js") return ["text/javascript", await readFile(new URL(import.meta.resolve("baton-tasks/browser")))];
+  if (pathname === "/browser.js") return ["text/javascript", await readFile(forBrowsers)];
   if (pathname !== "/address") return ["text/html", await readFile(new URL("chat.html", import.meta.url))];
   // A real server would first check that this chat is its user's.
   const id = searchParams.get("id");

@@ -67,7 +67,9 @@ async fn schemathesis_finds_no_server_error_and_no_reply_that_departs_from_the_d
         .arg("run")
         .arg(world.write("openapi.json", description.to_string()));
     command.args(["--url", &manager.url, "--header", "Authorization: Bearer main", "--checks", checks]);
-    command.args("--exclude-path /v1/events --seed 1 --max-examples 10".split(' '));
+    // Those two can stay open for ever.
+    command
+        .args("--exclude-path /v1/events --exclude-path /v1/tasks/{id}/stream --seed 1 --max-examples 10".split(' '));
     command.args("--phases examples,coverage,fuzzing --suppress-health-check all".split(' '));
     let mut run = Process::spawn("schemathesis", command);
     let status = eventually_within(10 * PATIENCE, "schemathesis has ended", async || run.status()).await;
