@@ -65,6 +65,10 @@ def test_readers_early_and_late_end_with_one_copy(live, how):
     assert "after" in live.run("baton", "stream", handle.id)
     assert json.loads(live.run("baton", "state", handle.id)) == {"at": 2}
 
+    for place in (["--from-step", "second"], ["--from-stage", 0]):
+        live.run("baton", "retry", handle.id, *place)
+        assert shown(handle.stream()) == shown([*late, *handle.stream(after=late[-1].id)]) == TALK
+
 
 def test_a_killed_step_is_reset_for_a_reader_at_a_standby(live):
     url = f"http://127.0.0.1:{live.port()}"

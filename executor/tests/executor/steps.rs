@@ -67,3 +67,14 @@ for call in map(json.loads, sys.stdin):
         assert!(error.kind == "invalid_step" && error.permanent && error.message.contains(cause), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_handler_emits_within_the_limit_of_an_entry() {
+    let stage = TestStage::new();
+    let ctx = stage.context();
+    ctx.step("speak", || async { ctx.emit("a") }).await.unwrap();
+    ctx.set_state(1).unwrap();
+    ctx.set_state(2).unwrap();
+    assert_eq!(ctx.emit("x".repeat(2 << 20)).unwrap_err().kind, "output_too_large");
+    assert_eq!((stage.emitted(), stage.state()), (vec![Json::of(&"a")], Some(Json::of(&2))));
+}

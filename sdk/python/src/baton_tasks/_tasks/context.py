@@ -143,7 +143,7 @@ class BaseContext:
         if (room := self._fields.get("stream_room")) is None:
             raise misuse("only a task of a `Baton` can emit or set a state, and on an executor that is new enough")
         text, step = output.as_json("the entry" if method == "emit" else "the state", value), self._step()
-        if (is_over := step and TRY_IS_OVER.get()) and is_over.is_set():
+        if step and (is_over := TRY_IS_OVER.get()) and is_over.is_set():
             return
         size = output.ENTRY_COST + (len(text) if method == "emit" else 0)
         if self._emitted + size > room:

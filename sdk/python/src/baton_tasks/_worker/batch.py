@@ -58,7 +58,7 @@ class BatchMethod(TaskMethod):
         # With None for each, a handler that should have given values and has not is found out.
         results = [None] * len(places) if results is None else list(results) if is_list else results
         if not isinstance(results, list) or len(results) != len(places):
-            given = f"{len(results)} results" if is_list else f"a {type(results).__name__}"
+            given = f"{len(results)} results" if isinstance(results, list) else f"a {type(results).__name__}"
             message = f"a batch of {len(places)} needs one result for each item, and `{self._name}` gave {given}"
             raise Permanent(message, type="invalid_result")
         texts, size = [b"null"] * total, 0
