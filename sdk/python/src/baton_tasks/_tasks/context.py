@@ -364,7 +364,7 @@ def first_call(method: str, task_id: str) -> dict[str, Any]:
     """The fields of a call that no executor has sent."""
     job = str(uuid.uuid4())
     call = {"method": method, "task_id": task_id, "job_id": job, "idempotency_key": f"{job}-0"}
-    return {**call, "stage": 0, "attempt": 1, "action": "run", "waits": True, "stream_room": math.inf}
+    return {**call, "stage": 0, "attempt": 1, "action": "run", "waits": True, "stream_room": 1 << 30}
 
 
 def in_place(method: str) -> Context:
