@@ -395,3 +395,16 @@ test("a cancelled function lets each of its branches tidy up", async () => {
   await assert.rejects(handle.result(), { type: "cancelled" });
   assert.deepEqual(undone, ["car", "hotel"]);
 });
+
+test("a branch that outlives its handler is not given the error of a try that had a retry left", async () => {
+  let [caught, fail] = [];
+  const failing = () => new Promise((_, reject) => (fail = reject));
+  const { handle } = await begin(async (ctx) => {
+    ctx.step("flaky", { maxRetries: 1 }, failing).catch((error) => (caught = error));
+    await ctx.step("quick", () => 1);
+    setTimeout(() => fail(new Error("declined")), 20);
+  });
+  await handle.result();
+  await turn();
+  assert.match(caught.message, /takes no more steps/);
+});

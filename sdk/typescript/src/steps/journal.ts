@@ -139,11 +139,11 @@ export class Journal {
     else this.recorded({ name });
   }
 
-  /** Ends a step with an error that is not recorded. */
-  abort(ask: Ask, error: unknown): void {
+  /** Ends a step whose failure is not recorded. `reject` tells the handler, in its turn. */
+  abort(ask: Ask, reject: () => void): void {
     if (!this.#running.delete(ask)) return;
     this.#asks.delete(ask.name);
-    this.#ready.push(() => ask.reject(error));
+    this.#ready.push(reject);
     this.turns.wake();
   }
 
@@ -154,7 +154,7 @@ export class Journal {
     this.#hear(reply);
     if (error) {
       const refusal = new (error.permanent ? Permanent : Failure)(error.message, { type: error.type });
-      if (read && ask) this.abort(ask, refusal);
+      if (read && ask) this.abort(ask, () => ask.reject(refusal));
       else this.#host.fail(refusal);
       this.turns.wake();
       return;

@@ -207,7 +207,8 @@ export class Step implements Ask {
     const isLast = !isRetried || this.#retries === maxRetries;
     // A handler that has ended cannot go past it, and with no task there is no replay.
     if (journal.isClosed || (!host.send && isLast)) {
-      journal.abort(this, thrown);
+      // A try that would have been followed by another is not the step's outcome.
+      journal.abort(this, () => (isLast ? this.reject(thrown) : this.#shared.raise(this.#request)));
       return;
     }
     this.#failed = { thrown };
