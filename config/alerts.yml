@@ -28,6 +28,9 @@ groups:
           > 0.05 * sum by (app) (rate(baton_manager_status_changes_total{status="EXECUTED"}[10m]))
         for: 10m
         annotations: {summary: "Over 5% of the attempts of {{ $labels.app }} fail."}
+      - alert: BatonTasksHaveFailedForGood
+        expr: sum by (app) (increase(baton_manager_failures_total[10m])) > 0
+        annotations: {summary: "Tasks of {{ $labels.app }} have failed, and have no retry left."}
       - alert: BatonDatabaseIsTheLimit
         expr: rate(baton_manager_commit_seconds_sum[5m]) > 0.7 and on (instance) sum by (instance) (baton_manager_backlog) > 10000
         for: 15m

@@ -3,7 +3,7 @@
 #   need PACKAGE:PROGRAM...   install each Debian package whose program is not on PATH
 #   need_python_tools         put those of tests/requirements.txt on PATH, from a virtual environment under target/
 #   need_node_tools           build the TypeScript library, and put its tools and pyright on PATH
-#   need_axe                  install the checker of accessibility, and set $BATON_TEST_AXE to its script
+#   need_web_tools            install a checker of accessibility and an identity provider, in $BATON_TEST_WEB_TOOLS
 #   start_postgres [ARG...]   start PostgreSQL on a free loopback port, and set $postgres_url
 #   start_redis [ARG...]      the same for Redis, with no persistence, and set $redis_url
 #   stop_services             stop them and remove $services_dir; call it from an EXIT trap
@@ -105,13 +105,14 @@ need_node_tools() {
     npm run --silent --prefix "$library" build
 }
 
-need_axe() {
-    local version=4.14.1
-    export BATON_TEST_AXE=$services_cache/axe-$version/node_modules/axe-core/axe.min.js
-    if [[ ! -f $BATON_TEST_AXE ]]; then
-        npm install --no-audit --no-fund --loglevel=error --no-package-lock --prefix "$services_cache/axe-$version" "axe-core@$version" >&2
+need_web_tools() {
+    local packages=(axe-core@4.14.1 oidc-provider@8.8.1) directory=$services_cache/web
+    if [[ $(cat "$directory/installed" 2>/dev/null) != "${packages[*]}" ]]; then
+        npm install --no-audit --no-fund --loglevel=error --no-package-lock --prefix "$directory" "${packages[@]}" >&2
+        echo "${packages[*]}" >"$directory/installed"
     fi
-    BATON_TEST_AXE=$(realpath "$BATON_TEST_AXE")
+    BATON_TEST_WEB_TOOLS=$(realpath "$directory/node_modules")
+    export BATON_TEST_WEB_TOOLS
 }
 
 # PostgreSQL refuses to run as root.

@@ -10,7 +10,7 @@ use crate::show;
 pub const HELP: &str = "\
 Exit codes:
   0    success; for a command that waits, every task finished
-  1    a task failed or was cancelled, `doctor` found a fault, or you answered no
+  1    a task failed or was cancelled, `doctor` or `check` found a fault, or you answered no
   2    a bad argument, file or task
   3    the manager cannot be reached or started, or another fault of the system
   4    no such task or type

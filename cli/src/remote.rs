@@ -10,7 +10,7 @@ pub struct Remote {
     /// The manager's URL
     #[arg(long, env = "BATON_URL", hide_env_values = true, default_value = "http://127.0.0.1:7420")]
     url: String,
-    /// The manager's token, if it has one
+    /// A key or a token, if the manager needs one
     #[arg(long, env = "BATON_TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     token: Option<String>,
     /// Print JSON, for scripts
@@ -21,10 +21,14 @@ pub struct Remote {
 impl Remote {
     pub fn client(&self) -> baton_client::Result<Client> {
         let client = Client::new(&self.url)?;
-        match self.token.as_deref() {
-            None | Some("") => Ok(client),
+        match self.token() {
+            None => Ok(client),
             Some(token) => client.with_token(token),
         }
+    }
+
+    pub fn token(&self) -> Option<&str> {
+        self.token.as_deref().filter(|token| !token.is_empty())
     }
 
     /// Prints `value` for scripts, and for people a table, or if it has no rows a hint.

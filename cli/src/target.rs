@@ -43,6 +43,11 @@ impl Target {
         is_python.then(|| Self::Python(text.to_owned()))
     }
 
+    pub fn of_code(argument: &Path) -> Result<Self, Invalid> {
+        let cause = "expected `module:app` for Python, or a .js, .mjs, .cjs or .ts file";
+        Self::recognise(argument).ok_or_else(|| Invalid::at(argument.display(), cause))
+    }
+
     /// `url` and `token` are the manager's, for handlers that enqueue.
     pub fn pool(&self, flags: &WorkerFlags, url: Option<&str>, token: Option<&str>) -> Result<WorkerConfig, Invalid> {
         let mut pool = WorkerConfig::new(match self {

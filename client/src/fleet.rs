@@ -36,7 +36,7 @@ impl Client {
         self.call(Method::GET, &["healthz"]).send().await
     }
 
-    /// Succeeds if the manager can do its work.
+    /// Succeeds if the manager can store tasks.
     pub async fn ready(&self) -> Result<()> {
         self.call(Method::GET, &["readyz"]).send().await
     }

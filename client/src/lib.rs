@@ -14,6 +14,7 @@
 //! # }
 //! ```
 
+mod access;
 mod boards;
 mod error;
 mod events;
@@ -27,6 +28,7 @@ mod settings;
 mod tasks;
 mod transport;
 
+pub use access::AuditFilter;
 pub use baton_shared::{Json, Span, Stage, Status, TaskId, TaskSpec, api};
 pub use boards::{Board, Claim};
 pub use error::{Error, Result};

@@ -1,10 +1,10 @@
-//! Types, the limits of applications, and tokens.
+//! Types, and applications.
 
 use std::collections::BTreeMap;
 
 use baton_shared::{
     TaskSpec,
-    api::{AppLimits, AppSettings, Token, TokenRequest, Types},
+    api::{AppLimits, AppSettings, Demand, ReplayPage, Types},
 };
 use reqwest::Method;
 
@@ -49,8 +49,17 @@ impl Client {
         self.call(Method::PUT, &["v1", "apps", app]).body(limits).read().await
     }
 
-    /// Makes a temporary token; this needs the main one.
-    pub async fn create_token(&self, request: &TokenRequest) -> Result<Token> {
-        self.call(Method::POST, &["v1", "tokens"]).body(request).read().await
+    /// How many of its tasks are running, or would start if there were a slot.
+    pub async fn demand(&self, app: &str) -> Result<u64> {
+        self.call(Method::GET, &["v1", "apps", app, "demand"]).read().await.map(|reply: Demand| reply.tasks)
+    }
+
+    /// One page of its unfinished tasks, as `baton check` replays them.
+    pub async fn replays(&self, app: &str, cursor: Option<&str>) -> Result<ReplayPage> {
+        self.call(Method::GET, &["v1", "apps", app, "replays"])
+            .query("limit", Some(500))
+            .query("cursor", cursor)
+            .read()
+            .await
     }
 }

@@ -55,5 +55,7 @@ pub use baton_shared::{
 pub use baton_shared::{api::LogLevel, task_log::TaskLogLayer};
 pub use context::{Context, Item, Side, StepOptions, Won};
 pub use executor::{Executor, FailedTask};
+#[doc(hidden)]
+pub use methods::check;
 #[cfg(fuzzing)]
 pub use methods::{CallEvent, WorkerMessage};

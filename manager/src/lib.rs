@@ -5,7 +5,7 @@
 #[doc(hidden)]
 pub mod allocator;
 mod api;
-mod audit;
+mod doctor;
 mod lifecycle;
 mod metrics;
 #[doc(hidden)]
@@ -27,9 +27,9 @@ use baton_shared::{
 };
 use tokio::task::JoinHandle;
 
-pub use crate::{audit::Audit, store::Warning as DatabaseWarning};
+pub use crate::{doctor::Audit, store::Warning as DatabaseWarning};
 use crate::{
-    runtime::{Node, Source, Webhook},
+    runtime::{Alert, Node, Source, Webhook},
     scheduler::Settings,
     store::{Database, StoreError},
 };
@@ -75,7 +75,7 @@ impl Manager {
 
     /// Compares the stored counts with the rows, and with `mend` has the running manager correct them. It reads every task.
     pub async fn audit(&self, mend: bool) -> anyhow::Result<Audit> {
-        audit::audit(&Database::new(&self.config.database)?, mend).await
+        doctor::audit(&Database::new(&self.config.database)?, mend).await
     }
 
     /// Changes nothing. Gives what a start would warn of.
@@ -113,7 +113,8 @@ impl Manager {
         let monitor = manager.monitor_topic.as_ref().map(|topic| config.stream(topic));
         let database = Database::new(&config.database)?;
         let server = api::Server::bind(&config.http).await?;
-        let (node, calls) = Node::new(settings, sources, (monitor, webhooks), (database, streams), shutdown);
+        let alerts = Alert::all(config, server.as_ref().map(api::Server::site));
+        let (node, calls) = Node::new(settings, sources, (monitor, webhooks, alerts), (database, streams), shutdown);
         // A file is there or it is not, so its faults are reported before anything is served.
         if node.database.is_sqlite()
             && let Err(refusal @ StoreError::Refused(_)) = node.migrate().await

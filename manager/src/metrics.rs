@@ -31,6 +31,7 @@ type Labels<const N: usize> = [(&'static str, String); N];
 pub struct Metrics {
     pub dropped_messages: Counter,
     changes: Family<Labels<2>, Counter>,
+    failures: Family<Labels<1>, Counter>,
     waits: Family<Labels<1>, Histogram>,
     pub commits: Histogram,
     apps: Mutex<HashSet<String>>,
@@ -38,9 +39,9 @@ pub struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (dropped_messages, changes, apps) = Default::default();
+        let (dropped_messages, changes, failures, apps) = Default::default();
         let waits: Family<_, _> = Family::new_with_constructor(|| Histogram::new(WAIT_BUCKETS));
-        Self { dropped_messages, changes, waits, commits: Histogram::new(COMMIT_BUCKETS), apps }
+        Self { dropped_messages, changes, failures, waits, commits: Histogram::new(COMMIT_BUCKETS), apps }
     }
 }
 
@@ -53,6 +54,9 @@ impl Metrics {
             for (status, count) in Status::ALL.into_iter().zip(counts).filter(|(_, count)| *count > 0) {
                 self.changes.get_or_create(&[self.label(app), ("status", status.to_string())]).inc_by(count);
             }
+        }
+        for (app, count) in &output.failures {
+            self.failures.get_or_create(&[self.label(app)]).inc_by(*count);
         }
         for run in output.waits.chunk_by(|a, b| a.0 == b.0) {
             let waits = self.waits.get_or_create(&[self.label(&run[0].0)]);
@@ -84,6 +88,7 @@ impl Metrics {
         registry.register("leader", "Whether it holds the lease", ConstGauge::new(i64::from(stats.is_some())));
         registry.register("set_aside", "Rows that the table of tasks will not take", ConstGauge::new(set_aside as i64));
         registry.register("status_changes", "Changes of tasks to a status", self.changes.clone());
+        registry.register("failures", "Tasks that have failed for good", self.failures.clone());
         registry.register("wait_seconds", "How long attempts had been due when they began", self.waits.clone());
         registry.register("commit_seconds", "How long commits took", self.commits.clone());
         registry.register(
@@ -97,6 +102,8 @@ impl Metrics {
         let oldest = Family::<Labels<1>, Gauge<f64, AtomicU64>>::default();
         for (name, app) in stats.iter().flat_map(|stats| &stats.apps) {
             let label = [self.label(name)];
+            // A counter that first appears above 0 shows no increase.
+            drop(self.failures.get_or_create(&label));
             for (status, count) in &app.tasks {
                 tasks.get_or_create(&[label[0].clone(), ("status", status.to_string())]).inc_by(*count as i64);
             }

@@ -12,6 +12,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0006_quicker_vacuum.sql"),
     include_str!("../postgres/0007_events.sql"),
     include_str!("../postgres/0008_output.sql"),
+    include_str!("../postgres/0009_access.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -24,6 +25,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0006_quicker_vacuum.sql"),
     include_str!("../sqlite/0007_events.sql"),
     include_str!("../sqlite/0008_output.sql"),
+    include_str!("../sqlite/0009_access.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

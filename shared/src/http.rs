@@ -58,7 +58,7 @@ fn has_proxy_over_tls() -> bool {
     proxies.into_iter().flatten().any(|proxy| proxy.to_lowercase().starts_with("https:"))
 }
 
-fn is_loopback(url: &Url) -> bool {
+pub(crate) fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
         Some(Host::Ipv4(address)) => address.is_loopback(),

@@ -22,7 +22,7 @@ REPOSITORY = Path(__file__).resolve().parents[2]
 PROGRAMS = Path(os.environ["BATON_PROGRAMS"])
 # It only matters when a test is about to fail.
 PATIENCE = 60
-NODE_PACKAGES = "zod pg pg-promise postgres drizzle-orm kysely knex sequelize typeorm server-only esbuild ai"
+NODE_PACKAGES = "zod pg pg-promise postgres drizzle-orm kysely knex sequelize typeorm server-only esbuild ai @sentry"
 
 
 def until(check):

@@ -66,7 +66,7 @@ impl Api {
     }
 
     pub async fn is_ready(&self) -> bool {
-        self.request("GET", "/readyz").try_send().await.is_ok_and(|reply| reply.status == 200)
+        self.request("GET", "/readyz").try_send().await.is_ok_and(|reply| reply.text == "ready\n")
     }
 
     /// Creates a task, and returns its id.

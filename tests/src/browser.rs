@@ -77,7 +77,7 @@ impl Browser {
 
     /// What axe-core finds wrong with the page.
     pub async fn accessibility_faults(&self) -> Value {
-        let path = std::env::var("BATON_TEST_AXE").expect("tests/run sets BATON_TEST_AXE");
+        let path = crate::web_tools().join("axe-core/axe.min.js");
         if self.evaluate("window.axe === undefined").await == true {
             self.call("/execute/sync", json!({"script": std::fs::read_to_string(path).expect("axe-core"), "args": []}))
                 .await;

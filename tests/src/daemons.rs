@@ -87,7 +87,7 @@ impl<'a, Daemon> Setup<'a, Daemon> {
 impl<'a> ManagerSetup<'a> {
     pub(crate) fn new(world: &'a World) -> Self {
         let service = json!({"cls": "TaskManager", "settings": {"lease": "2s", "refresh_rate": "200ms"}});
-        Self::of(world, "baton-manager", MANAGER, service).set("database_url", &world.database.url)
+        Self::of(world, "baton-manager", MANAGER, service).set("database_url", world.url_for_managers())
     }
 
     /// Starts it, and waits until it is ready.

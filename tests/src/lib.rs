@@ -76,6 +76,11 @@ pub mod prelude {
 use baton_shared::Timestamp;
 use serde_json::{Value, json};
 
+/// Where `tests/run` has installed the packages from npm that tests of the dashboard need.
+pub fn web_tools() -> std::path::PathBuf {
+    std::env::var_os("BATON_TEST_WEB_TOOLS").expect("tests/run sets BATON_TEST_WEB_TOOLS").into()
+}
+
 /// A task of the application [`APP`]. Add fields with [`With::with`].
 pub fn task(stages: impl IntoIterator<Item = Value>) -> Value {
     json!({"app_name": APP, "commands": Vec::from_iter(stages)})

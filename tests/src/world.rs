@@ -9,7 +9,7 @@ use std::{
 use tempfile::TempDir;
 
 use crate::{
-    Backend, Database, ExecutorSetup, ManagerSetup, PostgresServer, RedisServer, binary, eventually,
+    Backend, Database, ExecutorSetup, ManagerSetup, PgBouncer, PostgresServer, RedisServer, binary, eventually,
     probe::{self, Event, Record},
 };
 
@@ -19,29 +19,49 @@ pub const APP: &str = "app";
 pub const MANAGER: &str = "manager_app";
 pub const MANAGER_STREAM: &str = "dev.manager_app.manager";
 
+/// It has further settings for PgBouncer.
+const POOLER: &str = "BATON_TEST_POOLER";
+
 pub struct World {
     pub redis: RedisServer,
+    /// Under `tests/poolers`, managers reach the database through it.
+    pooler: Option<PgBouncer>,
     pub database: Database,
     directory: TempDir,
 }
 
 impl World {
     pub async fn new(backend: Backend) -> Self {
-        Self::of(RedisServer::start(&[]).await, Database::new(backend).await)
+        Self::of(RedisServer::start(&[]).await, Database::new(backend).await).with_pooler_if_asked().await
     }
 
     /// For a test in which the kind of database plays no part.
     pub async fn any() -> Self {
-        Self::new(Backend::Sqlite).await
+        Self::new(if std::env::var_os(POOLER).is_some() { Backend::Postgres } else { Backend::Sqlite }).await
     }
 
     /// With a PostgreSQL server that `world.database.server()` can stop.
     pub async fn with_own_postgres() -> Self {
         Self::of(RedisServer::start(&[]).await, Database::on(PostgresServer::start(&[], &[]).await))
+            .with_pooler_if_asked()
+            .await
     }
 
     pub fn of(redis: RedisServer, database: Database) -> Self {
-        Self { redis, database, directory: TempDir::new().expect("a directory") }
+        Self { redis, pooler: None, database, directory: TempDir::new().expect("a directory") }
+    }
+
+    async fn with_pooler_if_asked(mut self) -> Self {
+        if let (Ok(more), Backend::Postgres) = (std::env::var(POOLER), self.database.backend()) {
+            // By default it waits 15 s before it tries a server again.
+            let settings = format!("pool_mode = transaction\nserver_login_retry = 0.2\nmax_client_conn = 500\n{more}");
+            self.pooler = Some(PgBouncer::with_settings(&self.database, &settings).await);
+        }
+        self
+    }
+
+    pub(crate) fn url_for_managers(&self) -> &str {
+        self.pooler.as_ref().map_or(&self.database.url, |pooler| &pooler.url)
     }
 
     /// A manager with a lease of 2 s.

@@ -28,7 +28,7 @@ impl Executors {
                 format!("{}/{}{}", executor.running, executor.slots, if executor.draining { ",draining" } else { "" }),
                 baton_shared::brief(executor.ping_age.get()),
                 text::age(executor.joined_at),
-                executor.version.to_string(),
+                format!("{}{}", executor.version, if executor.canary { ",canary" } else { "" }),
                 text::cut(&methods.join(", "), 80),
             ]
         });

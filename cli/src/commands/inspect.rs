@@ -120,7 +120,8 @@ impl History {
                     entry.stage.to_string(),
                     entry.attempt.to_string(),
                     text::or_dash(entry.executor_id),
-                    text::cut(&entry.reason.unwrap_or_default(), 120),
+                    text::cut(&entry.reason.unwrap_or_default(), 120)
+                        + &entry.actor.map(|actor| format!(" ({actor})")).unwrap_or_default(),
                 ]
             });
             show::print(&show::table(&["AT", "STATUS", "STAGE", "ATTEMPT", "EXECUTOR", "REASON"], rows))?;

@@ -1,6 +1,8 @@
 //! The commands. Each is a struct of its flags, with an `execute`.
 
+mod access;
 mod act;
+mod check;
 mod completions;
 mod cron;
 mod dev;
@@ -66,6 +68,9 @@ enum Command {
   baton worker dist/shop.js --processes 2 --concurrency 500
   baton worker shop:app --set max_calls=10000 --set max_memory=1GB")]
     Worker(worker::Worker),
+    /// Replay an application's unfinished tasks against this code, running no step; exit 1 if any would go wrong
+    #[command(after_help = "Examples:\n  baton check shop:app\n  baton check dist/shop.js --json")]
+    Check(check::Check),
     /// Run a manager: it keeps tasks in SQL, sends due ones to executors, and serves the API and the dashboard
     #[command(
         version,
@@ -198,7 +203,21 @@ enum Command {
     Types(settings::Types),
     /// Make a temporary token with fewer rights; this needs the manager's own
     #[command(after_help = "Example:\n  baton token --scopes read,submit --apps billing --ttl 8h")]
-    Token(settings::Token),
+    Token(access::Token),
+    /// Show, make or revoke named keys, which are for programs
+    #[command(after_help = "Examples:
+  baton keys
+  baton keys shop-web --scopes read,submit --apps shop
+  baton keys shop-web --revoke")]
+    Keys(access::Keys),
+    /// Show or end the dashboard's sessions
+    #[command(after_help = "Examples:\n  baton sessions\n  baton sessions ada@example.com --end")]
+    Sessions(access::Sessions),
+    /// Show who has changed what, newest first
+    #[command(
+        after_help = "Examples:\n  baton audit invoice-1042\n  baton audit --actor key:ci --action tasks.delete --json"
+    )]
+    Audit(access::Audit),
     /// Check a config and the servers and programs that it names, and say how to fix what is wrong
     #[command(after_help = "Examples:
   baton doctor --config manager.yaml
@@ -259,6 +278,10 @@ impl Cli {
             Command::Apps(command) => command.execute().await,
             Command::Types(command) => command.execute().await,
             Command::Token(command) => command.execute().await,
+            Command::Keys(command) => command.execute().await,
+            Command::Sessions(command) => command.execute().await,
+            Command::Audit(command) => command.execute().await,
+            Command::Check(command) => command.execute().await,
             Command::Doctor(command) => command.execute().await,
             Command::Cron(command) => command.execute(),
             Command::Completions(command) => command.execute(),

@@ -1,11 +1,11 @@
-//! The commands for applications' limits, types, tokens and purging.
+//! The commands for applications' limits, types and purging.
 
 use std::{collections::BTreeMap, path::PathBuf, str::FromStr};
 
 use anyhow::Result;
 use baton_shared::{
     AppName, Invalid, Json, Label, Span, Status,
-    api::{self, AppLimits, AppSettings, RateLimit, TokenRequest, TokenScope},
+    api::{self, AppLimits, AppSettings, RateLimit},
     document,
 };
 
@@ -139,35 +139,6 @@ impl Types {
             rows,
             "There are no types. Make one with `baton types NAME --set FILE`.",
         )
-    }
-}
-
-#[derive(clap::Args)]
-pub struct Token {
-    /// What it may do
-    #[arg(long, alias = "scope", required = true, value_delimiter = ',')]
-    scopes: Vec<TokenScope>,
-    /// The applications and boards that it is for [default: all]
-    #[arg(long, alias = "app", value_delimiter = ',', value_name = "NAMES")]
-    apps: Option<Vec<AppName>>,
-    /// How long it lasts [default: 1h]
-    #[arg(long, value_name = "DURATION")]
-    ttl: Option<Span>,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-impl Token {
-    pub async fn execute(self) -> Result<Exit> {
-        let request = TokenRequest { scopes: self.scopes, apps: self.apps, ttl: self.ttl };
-        let token = self.remote.client()?.create_token(&request).await?;
-        if self.remote.json {
-            show::json(&token)?;
-        } else {
-            show::print(&token.token)?;
-            show::note(format_args!("It expires at {}.", token.expires_at));
-        }
-        Ok(Exit::Success)
     }
 }
 

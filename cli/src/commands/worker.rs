@@ -22,6 +22,9 @@ pub struct Worker {
     /// The queues of a Celery or Django project to serve, each with processes of its own [default: its default queue]
     #[arg(short = 'Q', long, value_name = "NAME", value_delimiter = ',')]
     queues: Vec<Label>,
+    /// Take a share of the tasks, and change no schedule, option or subscription for the other workers
+    #[arg(long)]
+    canary: bool,
     #[command(flatten)]
     workers: WorkerFlags,
     #[command(flatten)]
@@ -30,9 +33,7 @@ pub struct Worker {
 
 impl Worker {
     pub async fn execute(self) -> Result<Exit> {
-        let target = Target::recognise(&self.target).ok_or_else(|| {
-            Invalid::at(self.target.display(), "expected `module:app` for Python, or a .js, .mjs, .cjs or .ts file")
-        })?;
+        let target = Target::of_code(&self.target)?;
         daemon::init_logs(self.config.log_format, "info");
         let config = self.config.load(Role::Executor)?;
         let (settings, _) = config.for_executor()?;
@@ -61,6 +62,7 @@ impl Worker {
             let mut pool = target.pool(&self.workers, url.as_deref(), token.as_deref())?;
             pool.env.extend(queue.map(|queue| ("BATON_QUEUE".to_owned(), Secret::new(queue.as_str()))));
             executor.workers.0.push(pool);
+            executor.canary.0 |= self.canary;
             if executor.manager_namespace.is_empty() && !(is_named && self.config.config.is_some()) {
                 executor.manager_namespace.push(AppName::unchecked(Config::DEFAULT_NAME));
             }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use crate::state::{Heartbeat, Manager, State};
 
 pub async fn run(state: Arc<State>) {
-    let Heartbeat { ping_now, first_ping_sent, leave } = &state.heartbeat;
+    let Heartbeat { ping_now, first_ping_sent, leave, .. } = &state.heartbeat;
     let mut link = state.streams.link();
     let mut outage = Outage::new("send pings");
     let mut previous = vec![None; state.managers.listed.len()];
@@ -23,6 +23,7 @@ pub async fn run(state: Arc<State>) {
         for (manager, previous) in state.managers.listed.iter().zip(&mut previous) {
             outcomes.push(ping(&state, manager, &mut link, previous).await);
         }
+        state.heartbeat.is_heard.store(outcomes.iter().any(Result::is_ok), std::sync::atomic::Ordering::Relaxed);
         // One manager's broken stream must not keep the executor from serving the others.
         if outcomes.iter().any(Result::is_ok) {
             first_ping_sent.cancel();
@@ -69,7 +70,8 @@ async fn ping(
         tasks: manager.running.list(),
         sent,
         confirmed,
-        definitions: manager.definitions.clone(),
+        definitions: manager.definitions.clone().filter(|_| !state.settings.canary.0),
+        canary: state.settings.canary.0,
         takes_trimmed: true,
         takes_lists: true,
         takes_steps: true,

@@ -1,4 +1,4 @@
-//! Serves Prometheus metrics and the health probe.
+//! Serves Prometheus metrics and the two probes.
 
 use std::sync::{Arc, atomic::Ordering};
 
@@ -33,7 +33,8 @@ pub async fn serve(state: Arc<State>, listener: TcpListener) {
     if let Ok(address) = listener.local_addr() {
         tracing::info!(%address, "serving metrics");
     }
-    let routes = Router::new().route("/metrics", get(scrape)).route("/healthz", get(health));
+    let routes =
+        Router::new().route("/metrics", get(scrape)).route("/healthz", get(health)).route("/readyz", get(readiness));
     let _ = axum::serve(listener, routes.with_state(state)).await;
 }
 
@@ -42,6 +43,18 @@ async fn health(extract::State(state): extract::State<Arc<State>>) -> (StatusCod
         Some(pool) => (StatusCode::SERVICE_UNAVAILABLE, format!("workers[{}] cannot start a process\n", pool.index)),
         None => (StatusCode::OK, "ok\n".to_owned()),
     }
+}
+
+/// Whether it takes tasks, so that a rolling deploy stops no old worker before a new one works.
+async fn readiness(state: extract::State<Arc<State>>) -> (StatusCode, String) {
+    let why_not = match health(state.clone()).await {
+        (StatusCode::OK, _) if state.shutdown.stop.is_cancelled() => "it is stopping",
+        (StatusCode::OK, _) if !state.heartbeat.is_heard.load(Ordering::Relaxed) => "Redis does not answer",
+        (StatusCode::OK, _) if state.managers.is_draining() => "it has been drained",
+        (StatusCode::OK, _) => return (StatusCode::OK, "ready\n".to_owned()),
+        unhealthy => return unhealthy,
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, format!("{why_not}\n"))
 }
 
 async fn scrape(extract::State(state): extract::State<Arc<State>>) -> Response {

@@ -25,7 +25,7 @@ use serde::de::DeserializeOwned;
 use tokio::time::timeout;
 #[cfg(fuzzing)]
 pub use workers::{CallEvent, WorkerMessage};
-pub use workers::{Pool, Pools, Reservation, neighbours_after};
+pub use workers::{Pool, Pools, Reservation, check, neighbours_after};
 
 use crate::{
     Context,

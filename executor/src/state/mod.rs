@@ -47,6 +47,8 @@ pub struct Heartbeat {
     pub ping_now: Notify,
     /// Fires once the first ping is in Redis.
     pub first_ping_sent: CancellationToken,
+    /// Redis has taken the last ping.
+    pub is_heard: std::sync::atomic::AtomicBool,
     /// Asks for `suspend_executor`. The thread that pings sends it, so that no ping can follow it.
     pub leave: CancellationToken,
 }

@@ -3,21 +3,21 @@
 use std::{
     collections::{HashMap, HashSet},
     fmt,
-    num::ParseIntError,
     str::FromStr,
     time::Duration,
 };
 
 use baton_shared::{
     Label, Status, TaskId, Timestamp,
-    api::{Bulk, BulkAction, BulkOutcome, SideEffects},
-    limits,
+    api::{Bulk, BulkAction, BulkOutcome, Scope, SideEffects, TaskQuery},
+    json, limits, text,
 };
 use tokio::time::Instant;
+use uuid::Uuid;
 
 use super::{
     Api, Followers, State,
-    access::Caller,
+    access::{Access, Caller},
     add_side_effects,
     extract::{Body, Params},
     problem::{Outcome, ok},
@@ -27,8 +27,9 @@ use crate::{
         Parent, Task,
         control::{self, Command},
     },
+    runtime::acting,
     scheduler::{Reply, Request},
-    store::{Conditions, Detail, Filter, PageSize},
+    store::{AuditRow, Conditions, Detail, Filter, PageSize},
 };
 
 const BATCH: usize = 500;
@@ -43,22 +44,50 @@ pub struct Cursor {
     before: i64,
     /// The time of a dry run. Only tasks that have matched ever since are acted on, since only they were surely counted.
     counted_at: Option<Timestamp>,
+    /// Set once it has begun to change tasks, so that its later requests are counted in the same entry of the audit log.
+    began: Option<Uuid>,
 }
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.before)?;
-        self.counted_at.map_or(Ok(()), |at| write!(f, ".{}", at.millis()))
+        self.counted_at.map_or(Ok(()), |at| write!(f, ".{}", at.millis()))?;
+        self.began.map_or(Ok(()), |id| write!(f, "_{}", id.simple()))
     }
 }
 
 impl FromStr for Cursor {
-    type Err = ParseIntError;
+    type Err = anyhow::Error;
 
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (before, at) = text.split_once('.').map_or((text, None), |(before, at)| (before, Some(at)));
-        Ok(Self { before: before.parse()?, counted_at: at.map(str::parse).transpose()?.map(Timestamp::from_millis) })
+    fn from_str(text: &str) -> anyhow::Result<Self> {
+        let split = |text, at| str::split_once(text, at).map_or((text, None), |(start, end)| (start, Some(end)));
+        let (text, began) = split(text, '_');
+        let (before, at) = split(text, '.');
+        let counted_at = at.map(str::parse).transpose()?.map(Timestamp::from_millis);
+        Ok(Self { before: before.parse()?, counted_at, began: began.map(str::parse).transpose()? })
     }
+}
+
+pub fn scope_for(action: BulkAction) -> Scope {
+    match action {
+        BulkAction::Retry => Scope::Retry,
+        BulkAction::Cancel | BulkAction::Pause | BulkAction::Resume => Scope::Cancel,
+        BulkAction::Delete => Scope::Delete,
+    }
+}
+
+/// Has the action counted in one entry, and gives what its cursors carry. A cursor comes from the caller, so it can lead
+/// only to an entry of theirs, for the same action and filter, and from the last hour.
+fn begin_entry(now: Timestamp, caller: &Access, action: BulkAction, query: &TaskQuery, cursor: Option<Cursor>) -> Uuid {
+    let is_recent = |id: &Uuid| {
+        id.get_timestamp().is_some_and(|at| at.to_unix().0.abs_diff(Timestamp::now().millis() as u64 / 1_000) < 3_600)
+    };
+    let began = cursor.and_then(|cursor| cursor.began).filter(is_recent).unwrap_or_else(Uuid::now_v7);
+    let details = serde_json::json!({"filter": query, "apps": caller.apps});
+    let entry = AuditRow::new(now, &caller.actor(), &format!("tasks.{}", action.as_str()), None, details);
+    let id = format!("{began}-{}", text::digest(&json::to_text(&(&entry.actor, &entry.action, &entry.details))));
+    acting::count_in(AuditRow { id: Label::unchecked(&id), ..entry });
+    began
 }
 
 /// How far an action has got.
@@ -112,11 +141,15 @@ impl Api {
     /// Goes through the tasks from the cursor, for about `time`. With `dry_run` it only counts.
     pub async fn bulk(
         &self,
+        caller: &Access,
         (action, dry_run): (BulkAction, bool),
-        mut filter: Filter,
+        query: TaskQuery,
         cursor: Option<Cursor>,
         time: Duration,
     ) -> Outcome<Progress> {
+        let caller = caller.for_scope(scope_for(action))?;
+        let began = (!dry_run).then(|| begin_entry(self.now(), &caller, action, &query, cursor));
+        let mut filter = self.filter(query, &caller)?;
         let counted_at = match cursor {
             None if dry_run => Some(self.time_of_all_commits().await),
             _ => cursor.and_then(|cursor| cursor.counted_at),
@@ -148,7 +181,7 @@ impl Api {
             let tasks: Vec<_> = found.tasks.iter().filter(allows).collect();
             progress.matched += tasks.len() as u64;
             tasks.iter().for_each(|task| add_side_effects(&mut progress.side_effects, action, task));
-            let cursor = |before| Cursor { before, counted_at };
+            let cursor = |before| Cursor { before, counted_at, began };
             progress.first = progress.first.or(tasks.first().map(|task| cursor(task.seq + 1)));
             progress.next = found.next.map(cursor);
             if let Some(command) = &command {
@@ -230,10 +263,9 @@ impl Api {
 
 pub async fn bulk(api: State, caller: Caller, params: Params, body: Body) -> Outcome {
     let Bulk { action, filter, dry_run } = body.fields()?;
-    let filter = api.filter(filter, &caller)?;
     let time = Some(params.wait()?).filter(|wait| !wait.is_zero()).unwrap_or(USUAL_TIME);
     let Progress { matched, changed, side_effects, others, first, next } =
-        api.bulk((action, dry_run), filter, params.get("cursor")?, time).await?;
+        api.bulk(&caller, (action, dry_run), filter, params.get("cursor")?, time).await?;
     let [first, next] = [first.filter(|_| dry_run), next].map(|cursor| cursor.map(|cursor| cursor.to_string()));
     let changed = (!dry_run).then_some(changed);
     ok(&BulkOutcome {

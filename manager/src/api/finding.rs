@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use baton_shared::{
     Invalid,
-    api::{TaskPage, TaskQuery, TokenScope},
+    api::{Scope, TaskPage, TaskQuery},
 };
 
 use super::{
@@ -27,7 +27,7 @@ impl Api {
         let conditions =
             Conditions { method, error_type, user_id, kind, executor_id, text: q, after, before, failed_after };
         // A count of what matches would tell the values, bit by bit.
-        if conditions.needs_scan() && !access.has(TokenScope::Read) {
+        if conditions.needs_scan() && !access.has(Scope::Read) {
             return Err(Problem::new(
                 StatusCode::FORBIDDEN,
                 "filter: the token also needs the scope \"read\" to match values",

@@ -1,7 +1,7 @@
 //! Finds out who is calling, and checks that against the route. With no token set, it keeps web pages away from a
 //! local manager.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
 use axum::{
     extract::{FromRequestParts, Request},
@@ -9,18 +9,20 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use baton_shared::{AppName, TaskId, api::TokenScope};
+use baton_shared::{AppName, Label, TaskId, api::Scope, config::Secret};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::{
     Api,
     access::{Access, Need},
+    credentials::{self, refusal},
     extract::Params,
     outline,
     problem::{Outcome, Problem},
     tokens,
 };
+use crate::{runtime::acting, store::CredentialKind};
 
 /// What every route's requests go through.
 pub async fn check(
@@ -33,7 +35,7 @@ pub async fn check(
         return Ok(next.run(request).await);
     }
     let (mut parts, body) = request.into_parts();
-    let access = api.identify(&parts.headers)?;
+    let access = api.identify(&parts.headers).await?;
     if let Some(grant) = &access.task {
         let params = Params::from_request_parts(&mut parts, &()).await?;
         Box::pin(grant.check(api, &parts.method, path, &params)).await?;
@@ -53,9 +55,10 @@ pub async fn check(
         }
     }
     let is_output = path.ends_with("/stream") || path.ends_with("/state");
-    let hides_values = path.starts_with("/v1/tasks/{id}") && !is_output && !access.has(TokenScope::Read);
+    let hides_values = path.starts_with("/v1/tasks/{id}") && !is_output && !access.has(Scope::Read);
+    let actor = access.actor();
     parts.extensions.insert(access);
-    let reply = next.run(Request::from_parts(parts, body)).await;
+    let reply = acting::as_actor(actor, next.run(Request::from_parts(parts, body))).await;
     if hides_values { outline::of_reply(reply).await } else { Ok(reply) }
 }
 
@@ -64,36 +67,64 @@ fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
 }
 
 impl Api {
-    pub fn identify(&self, headers: &HeaderMap) -> Outcome<Access> {
-        if self.token.is_none() {
+    /// Whether it lets everybody in.
+    pub fn is_open(&self) -> bool {
+        self.settings.token.is_none() && self.settings.oidc.is_none()
+    }
+
+    pub async fn identify(&self, headers: &HeaderMap) -> Outcome<Access> {
+        if self.is_open() {
             self.check_host(headers)?;
             return self.check_origin(headers).map(|()| Access::default());
         }
         let bearer = text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
         match bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-            Some((_, given)) => self.access_of(given.trim()),
+            Some((_, given)) => self.access_of(given.trim()).await,
             None => {
                 Err(Problem::new(StatusCode::UNAUTHORIZED, "Authorization: this manager needs `Bearer` and its token"))
             }
         }
     }
 
-    /// What a token, the main one or a temporary one, may do now.
-    pub fn access_of(&self, given: &str) -> Outcome<Access> {
-        let refuse = |why| Problem::new(StatusCode::UNAUTHORIZED, format!("Authorization: the token {why}"));
-        let main = self.token.as_ref().ok_or_else(|| refuse("is not needed"))?;
-        if same(given, main.expose()) {
-            return Ok(Access::default());
-        }
-        let access = tokens::verify(main, given).ok_or_else(|| refuse("is not valid"))?;
-        if access.expires_at.is_some_and(|at| at > self.now()) { Ok(access) } else { Err(refuse("has expired")) }
+    pub(super) fn main_token(&self, given: &str) -> Option<&Secret> {
+        self.main_tokens().find(|main| same(given, main.expose()))
     }
 
-    /// Resolves when a reply that stays open must end: the manager is stopping, or the caller's token has expired.
+    /// What a main token, a key or a temporary token may do now.
+    pub async fn access_of(&self, given: &str) -> Outcome<Access> {
+        let named = |actor, access| Access { actor: Some(Label::unchecked(actor)), ..access };
+        if self.main_token(given).is_some() {
+            return Ok(named("token", Access::default()));
+        } else if let Some(id) = credentials::id_in(CredentialKind::Key, given) {
+            return self.unexpired(self.access_by(id, Some(given)).await?);
+        }
+        // The identity provider knows the client's secret too, so that must not be able to sign for every scope.
+        let may_be_signed = |access: &Access| access.task.is_some() || self.settings.token.is_some();
+        let access = self.verify(tokens::TOKEN, given).map(|(access, _)| access).filter(may_be_signed);
+        let mut access = self.unexpired(access.ok_or_else(|| refusal("is not valid"))?)?;
+        if let Some(key) = &access.credential {
+            access.revoked = self.access_by(key, None).await?.revoked;
+        }
+        Ok(named(if access.task.is_some() { "task token" } else { "temporary token" }, access))
+    }
+
+    pub async fn access_of_session(&self, given: &str) -> Outcome<Access> {
+        let id = credentials::id_in(CredentialKind::Session, given).ok_or_else(|| refusal("is not valid"))?;
+        self.unexpired(self.access_by(id, Some(given)).await?)
+    }
+
+    fn unexpired(&self, access: Access) -> Outcome<Access> {
+        if access.expires_at.is_none_or(|at| at > self.now()) { Ok(access) } else { Err(refusal("has expired")) }
+    }
+
+    /// Resolves when a reply that stays open must end: the manager is stopping, or the caller's rights have ended.
     pub async fn closing(&self, access: &Access) {
-        let left = access.expires_at.map(|at| at.since(self.now()));
-        let _ =
-            tokio::time::timeout(left.unwrap_or(std::time::Duration::MAX), self.node.shutdown.stop.cancelled()).await;
+        let left = access.expires_at.map_or(Duration::MAX, |at| at.since(self.now()));
+        let stop = tokio::time::timeout(left, self.node.shutdown.stop.cancelled());
+        let _ = match &access.revoked {
+            Some(revoked) => revoked.run_until_cancelled(stop).await,
+            None => Some(stop.await),
+        };
     }
 }
 
@@ -109,7 +140,7 @@ impl Api {
         let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
         let is_local = name.eq_ignore_ascii_case("localhost")
             || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        if is_local || self.public_url.as_ref().is_some_and(|url| url.host().eq_ignore_ascii_case(name)) {
+        if is_local || self.settings.public_url.as_ref().is_some_and(|url| url.host().eq_ignore_ascii_case(name)) {
             return Ok(());
         }
         let detail =
@@ -123,7 +154,7 @@ impl Api {
         // A proxy may rewrite `Host`. The browser's own word holds there too, but it gives none over plain HTTP.
         let is_own = text(headers, header::HOST).is_some_and(|host| host.eq_ignore_ascii_case(own_host))
             || headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin")
-            || self.public_url.as_ref().is_some_and(|url| url.origin().eq_ignore_ascii_case(origin));
+            || self.settings.public_url.as_ref().is_some_and(|url| url.origin().eq_ignore_ascii_case(origin));
         let detail = "Origin: requests from other web origins are refused; behind a proxy, set `public_url`";
         if is_own { Ok(()) } else { Err(Problem::new(StatusCode::FORBIDDEN, detail)) }
     }

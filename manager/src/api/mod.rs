@@ -1,8 +1,10 @@
 //! The HTTP API.
 
 mod access;
+mod admin;
 mod boards;
 mod bulk;
+mod credentials;
 mod dependencies;
 mod errors;
 mod events;
@@ -19,6 +21,7 @@ mod public_url;
 mod published;
 mod reach;
 mod records;
+mod replays;
 mod route_builder;
 mod routes;
 mod schedules;
@@ -40,13 +43,13 @@ use axum::{
 };
 use baton_shared::{
     Timestamp,
-    config::{HttpSettings, Listen, PublicUrl, Secret},
+    config::{HttpSettings, Listen, PublicUrl},
 };
 use tokio::net::TcpListener;
 
 pub use self::{
     access::{Access, Caller, Need},
-    bulk::Cursor,
+    bulk::{Cursor, scope_for},
     extract::{Form, Params},
     followers::{Followers, add_side_effects},
     problem::{Outcome, Problem},
@@ -60,9 +63,10 @@ const PARTING: Duration = Duration::from_secs(3);
 /// What every handler is given.
 pub struct Api {
     pub node: Arc<Node>,
-    token: Option<Secret>,
-    public_url: Option<PublicUrl>,
-    cors_origins: Vec<String>,
+    pub settings: HttpSettings,
+    /// Where browsers reach it, with no `/` at the end.
+    pub site: String,
+    in_use: credentials::InUse,
     room: extract::Room,
 }
 
@@ -78,9 +82,7 @@ pub type State = axum::extract::State<Arc<Api>>;
 pub struct Server {
     pub address: SocketAddr,
     listener: TcpListener,
-    token: Option<Secret>,
-    public_url: Option<PublicUrl>,
-    cors_origins: Vec<String>,
+    settings: HttpSettings,
 }
 
 /// Where these settings may listen.
@@ -90,7 +92,10 @@ pub async fn addresses(settings: &HttpSettings) -> anyhow::Result<Vec<SocketAddr
         .await
         .with_context(|| format!("HttpService.listen: cannot resolve {listen}"))?;
     let addresses: Vec<_> = addresses.collect();
-    if settings.token.is_none() && addresses.iter().any(|address| !address.ip().is_loopback()) {
+    let is_beyond_loopback = addresses.iter().any(|address| !address.ip().is_loopback());
+    if is_beyond_loopback && settings.oidc.is_some() && settings.public_url.is_none() {
+        bail!("HttpService.public_url: `oidc` needs it, to tell the provider where to send people back to");
+    } else if is_beyond_loopback && settings.token.is_none() && settings.oidc.is_none() {
         bail!(
             "HttpService.listen: {listen} is beyond loopback, where anyone could submit tasks; set a `token`, or listen on 127.0.0.1"
         );
@@ -104,13 +109,12 @@ impl Server {
         let listener = TcpListener::bind(addresses(settings).await?.as_slice())
             .await
             .with_context(|| format!("HttpService.listen: cannot listen on {listen}"))?;
-        Ok(Some(Self {
-            address: listener.local_addr()?,
-            listener,
-            token: settings.token.clone(),
-            public_url: settings.public_url.clone(),
-            cors_origins: settings.cors_origins.clone(),
-        }))
+        Ok(Some(Self { address: listener.local_addr()?, listener, settings: settings.clone() }))
+    }
+
+    pub fn site(&self) -> String {
+        let public = self.settings.public_url.as_ref().map(|url| format!("{}{}", url.origin(), url.prefix()));
+        public.unwrap_or_else(|| format!("http://{}", self.address))
     }
 
     /// `pages` gives the routes that are served beside the API's, and `around` wraps them all.
@@ -122,16 +126,12 @@ impl Server {
     ) {
         tracing::info!(address = %self.address, "listening");
         let stop = node.shutdown.stop.clone();
-        let api = Arc::new(Api {
-            node,
-            token: self.token,
-            public_url: self.public_url.clone(),
-            cors_origins: self.cors_origins,
-            room: extract::Room::default(),
-        });
+        let (site, (in_use, room)) = (self.site(), Default::default());
+        let api = Arc::new(Api { node, settings: self.settings, site, in_use, room });
+        let _confirming = tokio::task::JoinSet::from_iter([api.clone().confirm_credentials()]);
         let listener = self.listener.tap_io(|connection| drop(connection.set_nodelay(true)));
         let routes = public_url::under(
-            self.public_url.as_ref().map_or("", PublicUrl::prefix),
+            api.settings.public_url.as_ref().map_or("", PublicUrl::prefix),
             around(&api, router(pages(&api), api.clone())),
         );
         // Given as it is, the router would be copied whole for each connection.
@@ -156,18 +156,18 @@ fn router(mut router: Router<Arc<Api>>, api: Arc<Api>) -> Router {
         router = router.route(path, handler.route_layer(middleware::from_fn_with_state(api.clone(), guard)));
     }
     // Even these tell nothing to a caller who has not been let in.
-    let refuse = |api: &Api, headers, status, detail: String| {
-        api.identify(&headers).err().unwrap_or_else(|| Problem::new(status, detail))
+    let refuse = async |api: &Api, headers, status, detail: String| {
+        api.identify(&headers).await.err().unwrap_or_else(|| Problem::new(status, detail))
     };
     let router = router
         .fallback(async move |api: State, headers: HeaderMap| {
-            refuse(&api, headers, StatusCode::NOT_FOUND, "there is no such route".into())
+            refuse(&api, headers, StatusCode::NOT_FOUND, "there is no such route".into()).await
         })
         .method_not_allowed_fallback(async move |api: State, headers: HeaderMap, method: Method| {
-            refuse(&api, headers, StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
+            refuse(&api, headers, StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}")).await
         })
         .with_state(api.clone());
-    if api.cors_origins.is_empty() {
+    if api.settings.cors_origins.is_empty() {
         return router;
     }
     // Around the whole router, which would refuse the method OPTIONS.

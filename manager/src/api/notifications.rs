@@ -2,7 +2,7 @@
 
 use baton_shared::{
     Label,
-    api::{NotificationPage, TokenScope},
+    api::{NotificationPage, Scope},
 };
 
 use super::{
@@ -11,7 +11,10 @@ use super::{
     extract::Params,
     problem::{Outcome, ok},
 };
-use crate::{lifecycle::Refusal, store::NotificationFilter};
+use crate::{
+    lifecycle::Refusal,
+    store::{AuditRow, NotificationFilter},
+};
 
 pub async fn list(api: State, caller: Caller, params: Params) -> Outcome {
     let filter = NotificationFilter {
@@ -32,9 +35,12 @@ pub async fn mark_read(api: State, caller: Caller, params: Params) -> Outcome {
     let number = id.parse().map_err(|_| missing())?;
     let mut notification = session.notification(number).await?.ok_or_else(missing)?;
     caller.check(notification.app_name.as_deref().unwrap_or_default())?;
-    session.mark_read(number).await?;
+    let details = serde_json::json!({"task_id": notification.task_id});
+    session
+        .mark_read(number, &AuditRow::new(api.now(), &caller.actor(), "notification.read", Some(&id), details))
+        .await?;
     notification.read = true;
-    if !caller.has(TokenScope::Read) {
+    if !caller.has(Scope::Read) {
         (notification.result, notification.error, notification.user_id) = (None, None, None);
     }
     ok(&notification)

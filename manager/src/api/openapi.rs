@@ -4,7 +4,7 @@ use baton_shared::{Span, Status, VERSION, api};
 use serde_json::{Map, Value, json};
 
 use super::{
-    access::Need,
+    access::{Need, with_manage},
     route_builder::{Route, Schemas, Shape, list_of, shape},
 };
 
@@ -72,8 +72,8 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
     operation["security"] = match route.need {
         Need::Nothing => json!([]),
         Need::MainToken => json!([{"token": []}]),
-        Need::Scope(scopes) => scopes.iter().map(|scope| json!({"token": [scope]})).collect(),
-        Need::Everywhere(scope) => json!([{"token": [scope]}]),
+        Need::AnyOf(scopes) => with_manage(scopes).iter().map(|scope| json!({"token": [scope]})).collect(),
+        Need::Everywhere(scope) => with_manage(&[scope]).iter().map(|scope| json!({"token": [scope]})).collect(),
     };
     let in_path = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let in_path = in_path.map(

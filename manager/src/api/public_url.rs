@@ -28,10 +28,14 @@ async fn translate(State(prefix): State<Arc<str>>, mut request: Request, next: N
     }
     let (mut parts, body) = next.run(request).await.into_parts();
     for (name, start) in [(header::LOCATION, ""), (header::SET_COOKIE, "; Path=")] {
-        let text = parts.headers.get(&name).and_then(|value| value.to_str().ok());
-        let moved = text.map(|text| text.replacen(&format!("{start}/"), &format!("{start}{prefix}/"), 1));
-        if let Some(Ok(value)) = moved.map(HeaderValue::try_from) {
-            parts.headers.insert(name, value);
+        let header::Entry::Occupied(mut values) = parts.headers.entry(name) else { continue };
+        for value in values.iter_mut() {
+            // An address at another site, such as the identity provider's, stays as it is.
+            let text = value.to_str().ok().filter(|text| !start.is_empty() || text.starts_with('/'));
+            let moved = text.map(|text| text.replacen(&format!("{start}/"), &format!("{start}{prefix}/"), 1));
+            if let Some(Ok(moved)) = moved.map(HeaderValue::try_from) {
+                *value = moved;
+            }
         }
     }
     if !parts.headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use axum::http::StatusCode;
 use baton_shared::{
     Invalid, Label, Stage, TaskId, TaskSpec,
-    api::{TaskPatch, TokenScope},
+    api::{Scope, TaskPatch},
     condition::Condition,
     task::{MapParams, Revert},
     template::{self, Path},
@@ -38,11 +38,11 @@ struct Named<'a> {
 struct Use<'a> {
     by: &'a TaskId,
     of: &'a TaskId,
-    needs: TokenScope,
+    needs: Scope,
 }
 
 pub async fn check(api: &Api, access: &Access, batch: &[Submission]) -> Outcome<()> {
-    if access.apps.is_none() && access.has(TokenScope::Read) && access.can_manage() {
+    if access.apps.is_none() && access.has(Scope::Read) && access.has(Scope::Manage) {
         return Ok(());
     }
     let has_types = batch.iter().any(|task| with_callbacks(&task.spec).any(|spec| spec.kind.is_some()));
@@ -87,10 +87,10 @@ pub async fn check(api: &Api, access: &Access, batch: &[Submission]) -> Outcome<
     Ok(())
 }
 
-fn refusal(access: &Access, id: &TaskId, needs: TokenScope) -> Problem {
+fn refusal(access: &Access, id: &TaskId, needs: Scope) -> Problem {
     let unless = "unless it is a new task of the same request, with no `unique_key`";
     forbidden(match needs {
-        TokenScope::Read => {
+        Scope::Read => {
             format!("depends_on: the token needs the scope \"read\" to use the result of `{id}`, {unless}")
         }
         _ if !access.has(needs) => format!("next_task: the token needs the scope \"manage\" to start `{id}`, {unless}"),
@@ -120,7 +120,7 @@ fn check_spec<'a>(
     named: &mut Named<'a>,
 ) -> Outcome<()> {
     let defaults = type_of(types, spec).unwrap_or(spec);
-    if access.meets(Need::Everywhere(TokenScope::Read)).is_err() {
+    if access.meets(Need::Everywhere(Scope::Read)).is_err() {
         check_type(access, spec, type_of(types, spec))?;
     }
     let commands = if spec.commands.is_empty() { &defaults.commands } else { &spec.commands };
@@ -132,12 +132,12 @@ fn check_spec<'a>(
     }
     named.ids.extend_from_slice(spec.depends_on());
     named.keys.extend(unique_key_of(spec).or_else(|| unique_key_of(defaults)));
-    if !spec.depends_on().is_empty() && !access.has(TokenScope::Read) && refers_to("deps", commands)? {
-        named.uses.extend(spec.depends_on().iter().map(|of| Use { by, of, needs: TokenScope::Read }));
+    if !spec.depends_on().is_empty() && !access.has(Scope::Read) && refers_to("deps", commands)? {
+        named.uses.extend(spec.depends_on().iter().map(|of| Use { by, of, needs: Scope::Read }));
     }
     // Whoever wrote a type could manage every task, so its own `next_task` needs no scope.
-    let follower = spec.next_task.as_ref().map(|of| (of, TokenScope::Manage));
-    let follower = follower.or(defaults.next_task.as_ref().map(|of| (of, TokenScope::Submit)));
+    let follower = spec.next_task.as_ref().map(|of| (of, Scope::Manage));
+    let follower = follower.or(defaults.next_task.as_ref().map(|of| (of, Scope::Submit)));
     named.uses.extend(follower.map(|(of, needs)| Use { by, of, needs }));
     for (own, default) in [(&spec.on_success, &defaults.on_success), (&spec.on_failure, &defaults.on_failure)] {
         match (own, default) {
@@ -145,7 +145,7 @@ fn check_spec<'a>(
             (None, Some(callback)) if access.apps.is_some() => {
                 let first = named.uses.len();
                 check_spec(access, types, by, callback, named)?;
-                named.uses[first..].iter_mut().for_each(|used| used.needs = TokenScope::Submit);
+                named.uses[first..].iter_mut().for_each(|used| used.needs = Scope::Submit);
             }
             _ => {}
         }
@@ -165,7 +165,7 @@ fn check_type(access: &Access, spec: &TaskSpec, defaults: Option<&TaskSpec>) -> 
     if access.apps.is_some() && defaults.app_name.as_ref().map_or(has_values, |app| !access.sees(app)) {
         return Err(forbidden("type: the token is limited to some applications, so the type must name one of them"));
     }
-    if kws.is_some() && !access.has(TokenScope::Read) && refers_to("kws", &spec.commands)? {
+    if kws.is_some() && !access.has(Scope::Read) && refers_to("kws", &spec.commands)? {
         return Err(forbidden(
             "type: the token needs the scope \"read\" for stages of its own to use the type's `kws`",
         ));
@@ -175,7 +175,7 @@ fn check_type(access: &Access, spec: &TaskSpec, defaults: Option<&TaskSpec>) -> 
 
 /// New stages could pass the task's values to a method that tells them, or lead into another application.
 pub fn check_edit(access: &Access, patch: &TaskPatch) -> Outcome<()> {
-    if (patch.commands.is_some() || patch.kws.is_some()) && !access.has(TokenScope::Read) {
+    if (patch.commands.is_some() || patch.kws.is_some()) && !access.has(Scope::Read) {
         return Err(forbidden("Authorization: the token also needs the scope \"read\" to change `commands` or `kws`"));
     }
     let stages = patch.commands.as_deref().filter(|_| access.apps.is_some()).unwrap_or_default();

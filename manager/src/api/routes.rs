@@ -6,20 +6,21 @@ use axum::http::Method;
 use baton_shared::{
     Json, TaskSpec,
     api::{
-        Activity, AppSettings, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, Errors, EventPage, Executor,
-        Executors, Graph, History, Job, Jobs, Logs, NewEvent, NewJob, NewSchedule, Notification, NotificationPage,
-        OverallResults, Published, Purge, Purged, RetryOptions, Runs, Schedule, SchedulePage, Stats, Steps, Task,
-        TaskIds, TaskPage, TaskPatch, TaskState, TaskTokenRequest, Token, TokenRequest,
-        TokenScope::{Board, Manage, Read, Submit},
-        Types, UnreadMessages,
+        Activity, AppSettings, AuditPage, Bulk, BulkOutcome, ClaimCall, ClaimRequest, Claimed, CreatedKey, Demand,
+        Errors, EventPage, Executor, Executors, Graph, History, Job, Jobs, Keys, Logs, NewEvent, NewJob, NewKey,
+        NewSchedule, NewToken, Notification, NotificationPage, OverallResults, Published, Purge, Purged, ReplayPage,
+        RetryOptions, Runs, Schedule, SchedulePage,
+        Scope::{Admin, Board, Cancel, Delete, Edit, Message, Operate, Read, Retry, Submit},
+        Sessions, Stats, Steps, Task, TaskIds, TaskPage, TaskPatch, TaskState, TaskTokenRequest, Token, Types,
+        UnreadMessages,
     },
 };
 
 use super::{
-    access::Need::{Everywhere, MainToken, Nothing, Scope},
-    boards, bulk, dependencies, errors, events, finding, notifications, openapi, output,
+    access::Need::{AnyOf, Everywhere, MainToken, Nothing},
+    admin, boards, bulk, dependencies, errors, events, finding, notifications, openapi, output,
     problem::{Outcome, ok},
-    published, records,
+    published, records, replays,
     route_builder::{Route, list_of, route, shape},
     schedules, settings, status, submit, task_tokens, tasks, tokens,
 };
@@ -48,18 +49,19 @@ pub fn table() -> Vec<Route> {
     let mut routes = task_routes();
     routes.extend(schedule_routes());
     routes.extend(board_routes());
+    routes.extend(access_routes());
     routes.extend(other_routes());
     routes
 }
 
 fn task_routes() -> Vec<Route> {
     use Method as M;
-    let (read, manage, task) = (Scope(&[Read]), Scope(&[Manage]), shape::<Task>);
+    let (read, task) = (AnyOf(&[Read]), shape::<Task>);
     vec![
         route(
             M::POST,
             "/v1/tasks",
-            Scope(&[Submit]),
+            AnyOf(&[Submit]),
             submit::submit,
             "Submit one task, or a list of them all or nothing",
         )
@@ -75,17 +77,23 @@ fn task_routes() -> Vec<Route> {
         route(M::GET, "/v1/errors", read, errors::errors, "Group failures by application, method and error type")
             .query(&LISTING[3..])
             .gives(shape::<Errors>),
-        route(M::POST, "/v1/bulk", manage, bulk::bulk, "Retry, cancel, pause, resume or delete all that match")
-            .query(&["wait", "cursor"])
-            .takes(shape::<Bulk>)
-            .gives(shape::<BulkOutcome>),
+        route(
+            M::POST,
+            "/v1/bulk",
+            AnyOf(&[Retry, Cancel, Delete]),
+            bulk::bulk,
+            "Retry, cancel, pause, resume or delete all that match",
+        )
+        .query(&["wait", "cursor"])
+        .takes(shape::<Bulk>)
+        .gives(shape::<BulkOutcome>),
         route(M::GET, "/v1/tasks/{id}", read, tasks::get, "Get a task, or wait until it is done")
             .query(&["wait"])
             .gives(task),
-        route(M::PATCH, "/v1/tasks/{id}", manage, tasks::patch, "Change a task's schedule, limits or values")
+        route(M::PATCH, "/v1/tasks/{id}", AnyOf(&[Edit]), tasks::patch, "Change a task's schedule, limits or values")
             .takes(shape::<TaskPatch>)
             .gives(task),
-        route(M::DELETE, "/v1/tasks/{id}", manage, tasks::delete, "Delete a task that is not running"),
+        route(M::DELETE, "/v1/tasks/{id}", AnyOf(&[Delete]), tasks::delete, "Delete a task that is not running"),
         route(M::GET, "/v1/tasks/{id}/history", read, tasks::history, "A task's changes of status, oldest first")
             .gives(shape::<History>),
         route(M::GET, "/v1/tasks/{id}/steps", read, tasks::steps, "The steps that a task's run has recorded")
@@ -110,25 +118,32 @@ fn task_routes() -> Vec<Route> {
             .gives(shape::<Graph>),
         route(M::GET, "/v1/tasks/{id}/overall_results", read, tasks::overall_results, "The results of a task's tree")
             .gives(shape::<OverallResults>),
-        route(M::POST, "/v1/tasks/{id}/cancel", manage, tasks::cancel, "Cancel a task and its subtasks").gives(task),
-        route(M::POST, "/v1/tasks/{id}/pause", manage, tasks::pause, "Hold a task, once its running stage has ended")
+        route(M::POST, "/v1/tasks/{id}/cancel", AnyOf(&[Cancel]), tasks::cancel, "Cancel a task and its subtasks")
             .gives(task),
-        route(M::POST, "/v1/tasks/{id}/resume", manage, tasks::resume, "Let a paused task go on").gives(task),
+        route(
+            M::POST,
+            "/v1/tasks/{id}/pause",
+            AnyOf(&[Cancel]),
+            tasks::pause,
+            "Hold a task, once its running stage has ended",
+        )
+        .gives(task),
+        route(M::POST, "/v1/tasks/{id}/resume", AnyOf(&[Cancel]), tasks::resume, "Let a paused task go on").gives(task),
         route(
             M::POST,
             "/v1/tasks/{id}/retry",
-            manage,
+            AnyOf(&[Retry]),
             tasks::retry,
             "Go on from the current stage, or from an earlier step or stage",
         )
         .takes(shape::<RetryOptions>)
         .gives(task),
-        route(M::POST, "/v1/tasks/{id}/reset", manage, tasks::reset, "Start a new run").gives(task),
-        route(M::POST, "/v1/tasks/{id}/message", Scope(&[Submit, Manage]), tasks::message, "Send a task a message")
+        route(M::POST, "/v1/tasks/{id}/reset", AnyOf(&[Retry]), tasks::reset, "Start a new run").gives(task),
+        route(M::POST, "/v1/tasks/{id}/message", AnyOf(&[Submit, Message]), tasks::message, "Send a task a message")
             .query(&["name"])
             .takes(shape::<Json>)
             .gives(task),
-        route(M::POST, "/v1/purge", manage, tasks::purge, "Delete tasks that are done")
+        route(M::POST, "/v1/purge", AnyOf(&[Delete]), tasks::purge, "Delete tasks that are done")
             .takes(shape::<Purge>)
             .gives(shape::<Purged>),
     ]
@@ -136,24 +151,24 @@ fn task_routes() -> Vec<Route> {
 
 fn schedule_routes() -> Vec<Route> {
     use Method as M;
-    let (read, manage, schedule) = (Scope(&[Read]), Scope(&[Manage]), shape::<Schedule>);
+    let (read, operate, schedule) = (AnyOf(&[Read]), AnyOf(&[Operate]), shape::<Schedule>);
     vec![
         route(M::GET, "/v1/schedules", read, schedules::list, "List schedules, oldest first")
             .query(&["app_name", "group", "limit", "cursor"])
             .gives(shape::<SchedulePage>),
         route(M::GET, "/v1/schedules/{id}", read, schedules::get, "Get a schedule").gives(schedule),
-        route(M::PUT, "/v1/schedules/{id}", manage, schedules::put, "Make a schedule, or change it")
+        route(M::PUT, "/v1/schedules/{id}", operate, schedules::put, "Make a schedule, or change it")
             .takes(shape::<NewSchedule>)
             .gives(schedule)
             .creates(),
-        route(M::DELETE, "/v1/schedules/{id}", manage, schedules::delete, "Delete a schedule, once its run has ended"),
-        route(M::POST, "/v1/schedules/{id}/pause", manage, schedules::pause, "Start no more runs").gives(schedule),
-        route(M::POST, "/v1/schedules/{id}/resume", manage, schedules::resume, "Go on from its next time")
+        route(M::DELETE, "/v1/schedules/{id}", operate, schedules::delete, "Delete a schedule, once its run has ended"),
+        route(M::POST, "/v1/schedules/{id}/pause", operate, schedules::pause, "Start no more runs").gives(schedule),
+        route(M::POST, "/v1/schedules/{id}/resume", operate, schedules::resume, "Go on from its next time")
             .gives(schedule),
         route(
             M::POST,
             "/v1/schedules/{id}/trigger",
-            manage,
+            operate,
             schedules::trigger,
             "Run it once now, as a task of its own",
         )
@@ -163,7 +178,7 @@ fn schedule_routes() -> Vec<Route> {
 
 fn board_routes() -> Vec<Route> {
     use Method as M;
-    let (own, look, job) = (Scope(&[Board]), Scope(&[Board, Read]), shape::<Job>);
+    let (own, look, job) = (AnyOf(&[Board]), AnyOf(&[Board, Read]), shape::<Job>);
     let mut routes = vec![
         route(M::POST, "/v1/boards/{board}/jobs/{id}/extend", own, boards::extend, "Keep a claim for longer"),
         route(M::POST, "/v1/boards/{board}/jobs/{id}/logbook", own, boards::logbook, "Add an entry to a job's logbook"),
@@ -173,7 +188,7 @@ fn board_routes() -> Vec<Route> {
     ];
     routes = routes.into_iter().map(|route| route.takes(shape::<ClaimCall>).gives(job)).collect();
     routes.extend([
-        route(M::POST, "/v1/boards/{board}/jobs", Scope(&[Board, Submit]), boards::post, "Post a job")
+        route(M::POST, "/v1/boards/{board}/jobs", AnyOf(&[Board, Submit]), boards::post, "Post a job")
             .takes(shape::<NewJob>)
             .gives(job)
             .creates(),
@@ -188,9 +203,33 @@ fn board_routes() -> Vec<Route> {
     routes
 }
 
+fn access_routes() -> Vec<Route> {
+    use Method as M;
+    let admin = Everywhere(Admin);
+    vec![
+        route(M::POST, "/v1/tokens", MainToken, tokens::create, "Make a temporary token")
+            .takes(shape::<NewToken>)
+            .gives(shape::<Token>)
+            .creates(),
+        route(M::POST, "/v1/keys", admin, admin::create_key, "Make a named key")
+            .takes(shape::<NewKey>)
+            .gives(shape::<CreatedKey>)
+            .creates(),
+        route(M::GET, "/v1/keys", admin, admin::keys, "List named keys, newest first").gives(shape::<Keys>),
+        route(M::DELETE, "/v1/keys/{id}", admin, admin::delete_key, "Revoke a key"),
+        route(M::GET, "/v1/sessions", admin, admin::sessions, "List the dashboard's sessions, newest first")
+            .query(&["actor", "limit", "cursor"])
+            .gives(shape::<Sessions>),
+        route(M::DELETE, "/v1/sessions/{id}", admin, admin::end_session, "End a session"),
+        route(M::GET, "/v1/audit", admin, admin::audit, "The audit log, newest first")
+            .query(&["actor", "action", "target", "limit", "cursor"])
+            .gives(shape::<AuditPage>),
+    ]
+}
+
 fn other_routes() -> Vec<Route> {
     use Method as M;
-    let (read, manage, limits, spec) = (Scope(&[Read]), Scope(&[Manage]), shape::<AppSettings>, shape::<TaskSpec>);
+    let (read, operate, limits, spec) = (AnyOf(&[Read]), AnyOf(&[Operate]), shape::<AppSettings>, shape::<TaskSpec>);
     vec![
         route(M::POST, "/v1/publish", Everywhere(Submit), published::publish, "Publish an event")
             .takes(shape::<NewEvent>)
@@ -200,9 +239,9 @@ fn other_routes() -> Vec<Route> {
             .query(&["event", "key", "id", "limit", "cursor"])
             .gives(shape::<EventPage>),
         route(M::GET, "/v1/executors", read, status::executors, "List live executors").gives(shape::<Executors>),
-        route(M::POST, "/v1/executors/{id}/drain", manage, status::drain, "Have an executor take no more tasks")
+        route(M::POST, "/v1/executors/{id}/drain", operate, status::drain, "Have an executor take no more tasks")
             .gives(shape::<Executor>),
-        route(M::POST, "/v1/executors/{id}/resume", manage, status::resume, "Have it take tasks again")
+        route(M::POST, "/v1/executors/{id}/resume", operate, status::resume, "Have it take tasks again")
             .gives(shape::<Executor>),
         route(M::GET, "/v1/activity", read, records::activity, "Throughput, failures, wait and duration over time")
             .query(&["range", "app_name", "method"])
@@ -210,37 +249,50 @@ fn other_routes() -> Vec<Route> {
         route(M::GET, "/v1/stats", read, status::stats, "Count tasks by status and application").gives(shape::<Stats>),
         route(M::GET, "/v1/types", Everywhere(Read), settings::types, "List types").gives(shape::<Types>),
         route(M::GET, "/v1/types/{name}", Everywhere(Read), settings::get_type, "Get a type's defaults").gives(spec),
-        route(M::PUT, "/v1/types/{name}", Everywhere(Manage), settings::put_type, "Create or replace a type")
+        route(M::PUT, "/v1/types/{name}", Everywhere(Operate), settings::put_type, "Create or replace a type")
             .takes(spec)
             .gives(spec),
         route(
             M::DELETE,
             "/v1/types/{name}",
-            Everywhere(Manage),
+            Everywhere(Operate),
             settings::delete_type,
             "Delete a type that no task has",
         ),
         route(M::GET, "/v1/apps/{name}", read, settings::get_app, "Get an application's limits").gives(limits),
-        route(M::PUT, "/v1/apps/{name}", manage, settings::put_app, "Replace an application's limits")
+        route(M::PUT, "/v1/apps/{name}", operate, settings::put_app, "Replace an application's limits")
             .takes(limits)
             .gives(limits),
+        route(M::GET, "/v1/apps/{name}/demand", read, settings::demand, "Count the tasks that run or could start")
+            .gives(shape::<Demand>),
+        route(
+            M::GET,
+            "/v1/apps/{name}/replays",
+            read,
+            replays::list,
+            "Its unfinished tasks with their steps, for `baton check`",
+        )
+        .query(&["limit", "cursor"])
+        .gives(shape::<ReplayPage>),
         route(M::GET, "/v1/notifications", read, notifications::list, "List notifications, newest first")
             .query(&["task_id", "user_id", "unread", "limit", "cursor"])
             .gives(shape::<NotificationPage>),
-        route(M::POST, "/v1/notifications/{id}/read", manage, notifications::mark_read, "Mark a notification as read")
-            .gives(shape::<Notification>),
+        route(
+            M::POST,
+            "/v1/notifications/{id}/read",
+            AnyOf(&[Edit]),
+            notifications::mark_read,
+            "Mark a notification as read",
+        )
+        .gives(shape::<Notification>),
         route(M::GET, "/v1/events", read, events::events, "Follow every change of status")
             .query(&["task_id", "app_name"])
             .content("text/event-stream"),
-        route(M::POST, "/v1/tokens", MainToken, tokens::create, "Make a temporary token")
-            .takes(shape::<TokenRequest>)
-            .gives(shape::<Token>)
-            .creates(),
-        route(M::GET, "/openapi.json", Scope(&[Read, Submit, Manage, Board]), describe, "This description")
+        route(M::GET, "/openapi.json", AnyOf(baton_shared::api::Scope::all()), describe, "This description")
             .gives(shape::<Json>),
         route(M::GET, "/metrics", Everywhere(Read), status::metrics, "Prometheus metrics").content("text/plain"),
         route(M::GET, "/healthz", Nothing, status::healthz, "Whether the process is alive").content("text/plain"),
-        route(M::GET, "/readyz", Nothing, status::readyz, "Whether it can do its work").content("text/plain"),
+        route(M::GET, "/readyz", Nothing, status::readyz, "Whether it can store tasks").content("text/plain"),
     ]
 }
 

@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, StatusCode};
 use baton_shared::{
     Invalid, Label, TaskId,
-    api::{NewSchedule, Schedule, SchedulePage, TokenScope},
+    api::{NewSchedule, Schedule, SchedulePage, Scope},
     text,
 };
 
@@ -50,7 +50,7 @@ impl Api {
         let task = self.task_of_schedule(access, id, Detail::Whole).await?;
         let tasks = Vec::from_iter(task.filter(|task| schedule::is_schedule(task) && !task.is_discarded));
         let mut shown = self.show_schedules(&tasks).await?.pop().ok_or_else(|| Refusal::no_schedule(id))?;
-        if !access.has(TokenScope::Read) {
+        if !access.has(Scope::Read) {
             (shown.task, shown.last_run, shown.group) = Default::default();
         }
         Ok(shown)
@@ -112,7 +112,7 @@ impl ScheduleAction {
 pub async fn trigger(api: State, caller: Caller, params: Params, headers: HeaderMap) -> Outcome {
     let id = params.path("id")?;
     match api.act_on_schedule(&caller, &id, ScheduleAction::trigger(&id, idempotency_key(&headers)?)?).await? {
-        Reply::Task(task, _) if caller.has(TokenScope::Read) => ok(&task),
+        Reply::Task(task, _) if caller.has(Scope::Read) => ok(&task),
         Reply::Task(task, _) => ok(&outline::of_other(&task)),
         other => Err(Problem::unexpected(other)),
     }

@@ -5,18 +5,18 @@ use std::collections::BTreeMap;
 use axum::http::StatusCode;
 use baton_shared::{
     AppName, Invalid, Label, TaskSpec,
-    api::{AppSettings, Types},
+    api::{AppSettings, Demand, Types},
     json,
 };
 
 use super::{
     Api, State,
     extract::{Body, Params},
-    problem::{Outcome, ok},
+    problem::{Outcome, Problem, ok},
 };
 use crate::{
     lifecycle::Refusal,
-    scheduler::{Request, kind},
+    scheduler::{Reply, Request, kind},
 };
 
 impl Api {
@@ -65,6 +65,13 @@ pub async fn delete_type(api: State, params: Params) -> Outcome<StatusCode> {
 pub async fn get_app(api: State, params: Params) -> Outcome {
     let name: AppName = params.path("name")?;
     ok(&api.overview().await?.stats.apps.remove(name.as_str()).unwrap_or_default().settings())
+}
+
+pub async fn demand(api: State, params: Params) -> Outcome {
+    match api.node.call(Request::Demand(params.path("name")?)).await? {
+        Reply::Count(tasks) => ok(&Demand { tasks }),
+        other => Err(Problem::unexpected(other)),
+    }
 }
 
 pub async fn put_app(api: State, params: Params, body: Body) -> Outcome {

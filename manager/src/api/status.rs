@@ -81,8 +81,15 @@ pub async fn healthz() -> &'static str {
     "ok\n"
 }
 
-pub async fn readyz(api: State) -> Outcome<&'static str> {
-    api.node.health.problem().map_or(Ok("ready\n"), |lack| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, lack)))
+/// Redis is down for every manager at once, and taking them all out of a load balancer would refuse tasks that can be stored.
+pub async fn readyz(api: State) -> Outcome<String> {
+    match api.node.health.problem() {
+        None => Ok("ready\n".to_owned()),
+        Some(lack) if api.node.health.has_leader.load(Ordering::Relaxed) => {
+            Ok(format!("ready to store tasks, but {lack}\n"))
+        }
+        Some(lack) => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, lack)),
+    }
 }
 
 pub async fn metrics(api: State) -> Outcome {

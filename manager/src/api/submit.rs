@@ -3,7 +3,7 @@
 use axum::http::HeaderMap;
 use baton_shared::{
     Invalid, Label, TaskId, TaskSpec,
-    api::{TaskIds, TokenScope},
+    api::{Scope, TaskIds},
     task::{BatchSize, split_batch},
 };
 
@@ -67,7 +67,7 @@ pub async fn submit(api: State, caller: Caller, params: Params, headers: HeaderM
         let submission = submission(&text, &common)?;
         Box::pin(reach::check(&api, &caller, std::slice::from_ref(&submission))).await?;
         let id = submission.id.clone();
-        let sent = (!caller.has(TokenScope::Read)).then(|| submission.spec.clone());
+        let sent = (!caller.has(Scope::Read)).then(|| submission.spec.clone());
         let waiter = (!wait.is_zero()).then(|| api.node.waiters.add(&id));
         let (task, is_new) = api.task_call(Request::Submit(Box::new(submission))).await?;
         drop((text, room));

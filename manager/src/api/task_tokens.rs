@@ -8,7 +8,7 @@ use axum::{
 };
 use baton_shared::{
     Invalid, TaskId,
-    api::{TaskScope, TaskTokenRequest, Token, TokenScope},
+    api::{Scope, TaskScope, TaskTokenRequest, Token},
 };
 use serde::{Deserialize, Serialize};
 
@@ -61,13 +61,15 @@ pub async fn create(api: State, caller: Caller, params: Params, body: Body) -> O
     }
     // It can do no more than its maker, and for no longer.
     if scopes.contains(&TaskScope::Message) {
-        caller.meets(Need::Scope(&[TokenScope::Submit, TokenScope::Manage]))?;
+        caller.meets(Need::AnyOf(&[Scope::Submit, Scope::Message]))?;
     }
     let asked = tokens::expiry(&api, ttl)?;
     let expires_at = caller.expires_at.map_or(asked, |own| own.min(asked));
     let task = api.brief_task(&params.path("id")?).await?;
     let task = Some(TaskGrant { id: task.id.clone(), seq: task.seq, scopes });
-    let token = api.sign(&Access { scopes: Some(Vec::new()), apps: None, expires_at: Some(expires_at), task });
+    let (scopes, credential) = (Some(Vec::new()), caller.credential.clone());
+    let token = api
+        .sign(tokens::TOKEN, &Access { scopes, expires_at: Some(expires_at), task, credential, ..Access::default() });
     // So that the same code works under `baton dev`, which needs no token.
     created(true, &Token { token: token.unwrap_or_else(|| "not-needed".to_owned()), expires_at })
 }
@@ -78,7 +80,8 @@ pub async fn allow_origins(api: State, mut request: Request, next: Next) -> Resp
         request.headers().get(header::ACCESS_CONTROL_REQUEST_METHOD).filter(|_| request.method() == Method::OPTIONS);
     let asked = asked.and_then(|method| Method::from_bytes(method.as_bytes()).ok());
     let is_for_pages = scope_of(asked.as_ref().unwrap_or(request.method()), request.uri().path()).is_some();
-    let is_listed = |origin: &HeaderValue| is_for_pages && api.cors_origins.iter().any(|listed| origin == listed);
+    let is_listed =
+        |origin: &HeaderValue| is_for_pages && api.settings.cors_origins.iter().any(|listed| origin == listed);
     let Some(origin) = request.headers().get(header::ORIGIN).cloned().filter(is_listed) else {
         return next.run(request).await;
     };

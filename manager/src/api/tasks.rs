@@ -22,9 +22,9 @@ use super::{
 };
 use crate::{
     lifecycle::{Refusal, Task, control::Command},
-    runtime::{ENDED, Shown, Waiter},
+    runtime::{ENDED, Shown, Waiter, acting},
     scheduler::{Reply, Request},
-    store::{Detail, Filter},
+    store::{AuditRow, Detail, Filter},
 };
 
 /// A wait that runs out shows the task as it was at most this long ago, so that many can share one read.
@@ -225,6 +225,8 @@ pub async fn purge(api: State, caller: Caller, body: Body) -> Outcome {
         return Err(Invalid::at("status", "only FINISHED, FAILED and CANCELLED tasks are purged").into());
     }
     let statuses = status.map_or(ENDED.into(), |status| vec![status]);
+    let details = serde_json::json!({"filter": {"older_than": older_than, "status": status, "app_name": app_name, "apps": caller.apps}});
+    acting::count_in(AuditRow::new(api.now(), &caller.actor(), "tasks.purge", None, details));
     let filter = Filter { statuses, apps: caller.narrow(app_name)?, ..Filter::default() };
     ok(&Purged { deleted: api.node.in_batches(&filter, |ids| Request::Purge(ids, older_than)).await? })
 }

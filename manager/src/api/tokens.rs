@@ -5,48 +5,72 @@ use axum::http::StatusCode;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use baton_shared::{
     Invalid, Span, Timestamp,
-    api::{Token, TokenRequest},
+    api::{NewToken, Scope, Token},
     config::Secret,
     json,
 };
 use hmac::{Hmac, KeyInit, Mac};
+use serde::{Serialize, de::DeserializeOwned};
 use sha2::Sha256;
 
 use super::{
     Api, State,
-    access::Access,
+    access::{Access, Caller},
     extract::Body,
     problem::{Outcome, Problem, created},
 };
+use crate::store::AuditRow;
 
-const PREFIX: &str = "baton1.";
-/// So that a token fits in a header.
-const MOST_APPS: usize = 64;
+/// What a temporary token begins with. Whatever else is signed has another prefix, and so cannot pass for one.
+pub const TOKEN: &str = "baton1.";
 
-fn mac(main: &Secret, claims: &str) -> Option<Hmac<Sha256>> {
-    Some(Hmac::new_from_slice(main.expose().as_bytes()).ok()?.chain_update(PREFIX).chain_update(claims))
+fn mac(signer: &Secret, prefix: &str, claims: &str) -> Option<Hmac<Sha256>> {
+    Some(Hmac::new_from_slice(signer.expose().as_bytes()).ok()?.chain_update(prefix).chain_update(claims))
 }
 
 impl Api {
-    /// None if there is no main token to sign with.
-    pub fn sign(&self, access: &Access) -> Option<String> {
-        let claims = URL_SAFE_NO_PAD.encode(json::to_text(access));
-        let signature = mac(self.token.as_ref()?, &claims)?.finalize().into_bytes();
-        Some(format!("{PREFIX}{claims}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    pub(super) fn main_tokens(&self) -> impl Iterator<Item = &Secret> {
+        self.settings.token.iter().chain(&self.settings.other_tokens)
     }
 
-    /// A word that only managers with this one's name, environment and token have.
-    pub fn mark(&self) -> String {
+    /// The first signs, and any may have signed.
+    fn signers(&self) -> impl Iterator<Item = &Secret> {
+        let oidc = self.settings.oidc.iter().filter(|_| self.settings.token.is_none());
+        self.main_tokens().chain(oidc.flat_map(|oidc| &oidc.client_secret))
+    }
+
+    /// None if there is nothing to sign with.
+    pub fn sign(&self, prefix: &str, value: &impl Serialize) -> Option<String> {
+        let claims = URL_SAFE_NO_PAD.encode(json::to_text(value));
+        let signature = mac(self.signers().next()?, prefix, &claims)?.finalize().into_bytes();
+        Some(format!("{prefix}{claims}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+
+    /// What was signed, and its signer.
+    pub fn verify<T: DeserializeOwned>(&self, prefix: &str, signed: &str) -> Option<(T, &Secret)> {
+        let (claims, signature) = signed.strip_prefix(prefix)?.split_once('.')?;
+        let signature = URL_SAFE_NO_PAD.decode(signature).ok()?;
+        let has_signed =
+            |signer: &&Secret| mac(signer, prefix, claims).is_some_and(|mac| mac.verify_slice(&signature).is_ok());
+        let signer = self.signers().find(has_signed)?;
+        Some((serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claims).ok()?).ok()?, signer))
+    }
+
+    /// A word that only managers with this one's name and environment, and with that secret, have.
+    pub fn mark(&self, signer: &Secret) -> String {
         let of = format!("mark {} {}", self.node.settings.name, self.node.settings.env);
-        let signature = self.token.as_ref().and_then(|token| mac(token, &of)).map(|mac| mac.finalize().into_bytes());
-        signature.map(|bytes| URL_SAFE_NO_PAD.encode(&bytes[..6])).unwrap_or_default()
+        mac(signer, TOKEN, &of).map(|mac| URL_SAFE_NO_PAD.encode(&mac.finalize().into_bytes()[..6])).unwrap_or_default()
     }
-}
 
-pub fn verify(main: &Secret, token: &str) -> Option<Access> {
-    let (claims, signature) = token.strip_prefix(PREFIX)?.split_once('.')?;
-    mac(main, claims)?.verify_slice(&URL_SAFE_NO_PAD.decode(signature).ok()?).ok()?;
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(claims).ok()?).ok()
+    pub fn marks(&self) -> impl Iterator<Item = String> {
+        self.signers().map(|signer| self.mark(signer))
+    }
+
+    /// That of the main token which this is, or which has signed it.
+    pub fn mark_behind(&self, token: &str) -> Option<String> {
+        let signer = self.main_token(token).or_else(|| Some(self.verify::<Access>(TOKEN, token)?.1))?;
+        Some(self.mark(signer))
+    }
 }
 
 pub fn expiry(api: &Api, ttl: Option<Span>) -> Result<Timestamp, Invalid> {
@@ -54,23 +78,26 @@ pub fn expiry(api: &Api, ttl: Option<Span>) -> Result<Timestamp, Invalid> {
     if ttl.is_zero() { Err(Invalid::at("ttl", "must be more than 0")) } else { Ok(api.now() + ttl) }
 }
 
-pub async fn create(api: State, body: Body) -> Outcome {
-    let TokenRequest { mut scopes, apps, ttl } = body.fields()?;
-    scopes.sort_by_key(|scope| *scope as u8);
+pub fn needs_a_token() -> Problem {
+    Problem::new(
+        StatusCode::CONFLICT,
+        "this manager has no `token`, so a limited one would limit nothing; set one first",
+    )
+}
+
+pub async fn create(api: State, caller: Caller, body: Body) -> Outcome {
+    let NewToken { mut scopes, apps, ttl } = body.fields()?;
+    scopes.sort();
     scopes.dedup();
-    if scopes.is_empty() {
-        return Err(Invalid::at("scopes", "give at least one of read, submit, manage and board").into());
-    } else if apps.as_ref().is_some_and(|apps| !(1..=MOST_APPS).contains(&apps.len())) {
-        return Err(Invalid::at("apps", format!("give from 1 to {MOST_APPS}, or leave it out for all")).into());
-    }
+    Scope::check(&scopes, apps.as_deref())?;
     let expires_at = expiry(&api, ttl)?;
-    let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at), task: None };
-    let token = api.sign(&access);
-    let open = || {
-        Problem::new(
-            StatusCode::CONFLICT,
-            "this manager has no `token`, so a limited one would limit nothing; set one first",
-        )
-    };
-    created(true, &Token { token: token.ok_or_else(open)?, expires_at })
+    let details = serde_json::json!({"scopes": scopes, "apps": apps, "expires_at": expires_at});
+    let access = Access { scopes: Some(scopes), apps, expires_at: Some(expires_at), ..Access::default() };
+    let token = api.sign(TOKEN, &access).ok_or_else(needs_a_token)?;
+    api.node
+        .reader()
+        .await?
+        .add_entry(&AuditRow::new(api.now(), &caller.actor(), "token.create", None, details))
+        .await?;
+    created(true, &Token { token, expires_at })
 }

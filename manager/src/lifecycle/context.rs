@@ -22,6 +22,10 @@ pub struct Context {
     pub effects: Vec<Effect>,
     pub stop_orders: Vec<StopOrder>,
     pub notices: Vec<Notice>,
+    /// Whose request is being served.
+    pub actor: Option<Label>,
+    /// How many of each application's tasks have failed for good in this cycle.
+    pub failures: std::collections::BTreeMap<String, u64>,
     pub(super) random: fastrand::Rng,
     last_seq: i64,
 }
@@ -88,6 +92,8 @@ impl Context {
             effects: Vec::new(),
             stop_orders: Vec::new(),
             notices: Vec::new(),
+            actor: None,
+            failures: Default::default(),
             random: fastrand::Rng::with_seed(seed),
             last_seq: epoch << 40,
         }

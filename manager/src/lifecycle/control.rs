@@ -127,7 +127,7 @@ pub fn cancel(task: &mut Task, cx: &mut Context, why: &str) -> Result<(), Refusa
 
 fn pause(task: &mut Task, cx: &mut Context) -> Result<(), Refusal> {
     Command::Pause.check(task)?;
-    task.pause_requested = true;
+    (task.pause_requested, task.paused_by) = (true, cx.actor.clone());
     if dispatch::recall(task, cx, "paused").is_err() {
         stop::remind_owner(task, cx);
     }

@@ -85,6 +85,7 @@ fn conclude(task: &mut Task, cx: &mut Context, outcome: Status) -> Move {
 /// Starts whatever is to follow the end of a run.
 fn announce(task: &Task, cx: &mut Context, outcome: Status, has_ended_before: bool) {
     if outcome == Status::Failed {
+        *cx.failures.entry(task.app().to_owned()).or_default() += 1;
         let handlers = cx.subscribers.of_failure(task);
         cx.effects.extend(handlers.into_iter().map(|spec| Effect::Submit(Box::new(spec), None)));
     }

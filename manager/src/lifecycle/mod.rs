@@ -76,13 +76,19 @@ pub fn apply<T>(
     cx: &mut Context,
     rule: impl FnOnce(&mut Task, &mut Context) -> Result<T, Refusal>,
 ) -> Result<T, Refusal> {
-    let (before, due) = (task.subtask_state(), task.due);
+    let (before, due, entries) = (task.subtask_state(), task.due, task.unsaved.history);
     // A task that is ready stays so, even if the clock has stepped back.
     if task.queue.is_some() {
         task.due = due.min(cx.now);
     }
     let outcome = rule(task, cx).inspect_err(|_| task.due = due)?;
     advance::advance(task, cx);
+    // The first entry is what they asked for, and any others follow from it.
+    if let Some(actor) = &cx.actor
+        && let Some(entry) = task.history.get_mut((task.history.len() + entries).saturating_sub(task.unsaved.history))
+    {
+        entry.actor = Some(actor.clone());
+    }
     subtasks::tell_parent(task, cx, before, task.subtask_state());
     Ok(outcome)
 }

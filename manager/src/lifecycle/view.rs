@@ -113,6 +113,31 @@ impl Task {
         !is_forgotten && !step.name.ends_with(HIDDEN)
     }
 
+    /// The call that a worker of `app` would be given now, less its steps. None if that needs no worker, or is not known yet.
+    pub fn replay(&self, app: &str) -> Option<api::Replay> {
+        let stage = self.spec.commands.get(self.stage as usize).filter(|stage| !stage.is_wait())?;
+        let is_next = !self.is_done() && !self.is_ending() && !self.is_cleaning_up() && self.reverting().is_none();
+        // A schedule in code goes with its function.
+        let follows_code = self.id.starts_with("cron:") && !self.has_begun();
+        if !is_next || follows_code || self.app_of(self.stage)?.as_str() != app {
+            return None;
+        }
+        let open: Vec<_> = self.open_waits().iter().filter_map(|wait| wait.step.clone()).collect();
+        Some(api::Replay {
+            task_id: self.id.clone(),
+            job_id: self.job_id.clone(),
+            stage: self.stage,
+            attempt: self.attempt,
+            method: stage.method.clone(),
+            params: stage.render(&stage.params(), &self.scope()).ok()?,
+            steps: Vec::new(),
+            is_waiting: self.is_waiting() && !open.is_empty(),
+            open,
+            cleanup: self.spec.cleanup.is_some(),
+            error_type: self.error.as_ref().map(|error| error.kind.clone()),
+        })
+    }
+
     /// None unless it is on a board.
     pub fn job(&self) -> Option<api::Job> {
         let stage = self.spec.commands.first()?;
@@ -134,9 +159,9 @@ impl Task {
     }
 
     pub fn history(&self) -> Vec<HistoryEntry> {
-        let entry = |HistoryRecord { status, at, stage, attempt, executor: executor_id, reason }| {
+        let entry = |HistoryRecord { status, at, stage, attempt, executor: executor_id, reason, actor }| {
             let reason = reason.map(std::borrow::Cow::into_owned);
-            HistoryEntry { status, at, stage, attempt, executor_id, reason }
+            HistoryEntry { status, at, stage, attempt, executor_id, reason, actor }
         };
         self.history.iter().cloned().map(entry).collect()
     }
@@ -144,7 +169,7 @@ impl Task {
     /// The changes of status that have not been written yet. `app` is its application's name.
     pub fn unsaved_changes<'a>(&'a self, app: &'a Label) -> impl Iterator<Item = Change> + 'a {
         let records = self.history.iter().enumerate().skip(self.history.len() - self.unsaved.history);
-        records.map(move |(index, HistoryRecord { status, at, stage, attempt, executor: executor_id, reason })| {
+        records.map(move |(index, HistoryRecord { status, at, stage, attempt, executor: executor_id, reason, .. })| {
             Change {
                 task_id: self.id.clone(),
                 app_name: (!app.is_empty()).then(|| app.clone()),

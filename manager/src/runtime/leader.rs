@@ -78,8 +78,12 @@ pub async fn lead(
     for webhook in &node.webhooks {
         background.spawn(webhook.clone().deliver(node.clone()));
     }
+    for alert in &node.alerts {
+        background.spawn(alert.clone().prepare(node).await);
+    }
     background.spawn(retention::follow_setting(node.clone()));
-    background.spawn(retention::forget_events(node.clone()));
+    background.spawn(retention::forget(node.clone(), retention::Kept::Events));
+    background.spawn(retention::forget(node.clone(), retention::Kept::AuditLog));
     background.spawn(count_failures(node.clone()));
     let (mut recorder, last_commit_made) = (JoinSet::new(), CancellationToken::new());
     recorder.spawn(Recorder::new(node.clone(), epoch).run(last_commit_made.clone()));

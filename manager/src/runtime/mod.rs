@@ -1,6 +1,8 @@
 //! Gives the scheduler real clocks, streams and a database, and decides whether this manager leads.
 
+pub mod acting;
 mod activity;
+mod alerts;
 mod clock;
 mod event_feed;
 mod leader;
@@ -23,6 +25,7 @@ use std::{
     time::Duration,
 };
 
+pub use alerts::Alert;
 use baton_shared::{
     daemon::Shutdown,
     outage::Outage,
@@ -69,6 +72,7 @@ pub struct Node {
     pub sources: Vec<Source>,
     pub monitor: Option<StreamName>,
     pub webhooks: Vec<Webhook>,
+    pub alerts: Vec<Alert>,
     pub database: Database,
     pub streams: Streams,
     pub clocks: Clocks,
@@ -109,7 +113,7 @@ impl Node {
     pub fn new(
         settings: Settings,
         sources: Vec<Source>,
-        (monitor, webhooks): (Option<StreamName>, Vec<Webhook>),
+        (monitor, webhooks, alerts): (Option<StreamName>, Vec<Webhook>, Vec<Alert>),
         (database, streams): (Database, Streams),
         shutdown: Shutdown,
     ) -> (Arc<Self>, mpsc::Receiver<Call>) {
@@ -121,6 +125,7 @@ impl Node {
                 sources,
                 monitor,
                 webhooks,
+                alerts,
                 notified,
                 activity,
                 searches,
@@ -141,7 +146,7 @@ impl Node {
 
     /// Has the leader serve a request, whether or not that is this manager. It returns after the commit.
     pub async fn call(&self, request: Request) -> Result<Reply, Refusal> {
-        let (reply, replied) = oneshot::channel();
+        let (request, (reply, replied)) = (acting::audited(request), oneshot::channel());
         let stopping = || Refusal::Unavailable("the manager is stopping; try another, or again".to_owned());
         self.calls.send(Call { request, reply }).await.map_err(|_| stopping())?;
         replied.await.map_err(|_| stopping())?

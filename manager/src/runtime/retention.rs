@@ -12,7 +12,7 @@ use crate::{
 };
 
 const BATCH: usize = 500;
-/// How often old events are looked for: at most, and at least.
+/// How often old rows are looked for: at most, and at least.
 const LOOK_EVERY: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 const MARK: &str = "retention";
 pub const ENDED: [Status; 3] = [Status::Finished, Status::Failed, Status::Cancelled];
@@ -61,14 +61,25 @@ pub async fn follow_setting(node: Arc<Node>) {
     }
 }
 
-/// Deletes events once `event_retention` has passed.
-pub async fn forget_events(node: Arc<Node>) {
-    let retention = node.settings.manager.event_retention.get();
+#[derive(Clone, Copy)]
+pub enum Kept {
+    Events,
+    AuditLog,
+}
+
+/// Deletes rows once their retention has passed.
+pub async fn forget(node: Arc<Node>, kept: Kept) {
+    let (retention, mut outage) = match kept {
+        Kept::Events => (node.settings.manager.event_retention.get(), Outage::new("delete old events")),
+        Kept::AuditLog => (node.settings.manager.audit_retention.get(), Outage::new("trim the audit log")),
+    };
     let forget = async || {
         let before = Timestamp::from_millis(node.clocks.read().wall.millis() - retention.as_millis() as i64);
-        node.reader().await?.delete_old_events(before).await
+        match kept {
+            Kept::Events => node.reader().await?.delete_old_events(before).await,
+            Kept::AuditLog => node.reader().await?.delete_old_entries(before).await,
+        }
     };
-    let mut outage = Outage::new("delete old events");
     loop {
         let pause = match forget().await {
             Ok(had_any) => {

@@ -20,7 +20,8 @@ use tokio::{
 use super::{Call, Node};
 use crate::{
     lifecycle::Refusal,
-    scheduler::{Reply, Request},
+    scheduler::{Reply, Request, UNREADABLE},
+    store::AuditRow,
 };
 
 /// Long enough to outlast a takeover with the default lease.
@@ -50,12 +51,28 @@ impl Standby {
         let (node, nudge, place) = (self.node.clone(), self.nudge.clone(), self.room.clone().try_acquire_owned());
         tokio::spawn(async move {
             let outcome = match place {
-                Ok(_) => forward(&node, &request, &nudge).await,
+                Ok(_) => forward_to_any_version(&node, &request, &nudge).await,
                 Err(_) => Err(Refusal::Unavailable("too many requests are waiting for the leading manager".to_owned())),
             };
             let _ = reply.send(outcome);
             drop(place);
         });
+    }
+}
+
+/// In an upgrade, the leader may know nothing of the audit log. The entry then follows its change.
+async fn forward_to_any_version(node: &Node, request: &Request, nudge: &Notify) -> Result<Reply, Refusal> {
+    match (forward(node, request, nudge).await, request) {
+        (Err(Refusal::Unavailable(cause)), Request::Audited(entry, request)) if cause.starts_with(UNREADABLE) => {
+            let reply = forward(node, request, nudge).await?;
+            let count = if let Reply::Count(count) = reply { count } else { 1 };
+            let entry = AuditRow { at: node.clocks.read().wall, count, ..*entry.clone() };
+            if let Err(error) = async { node.reader().await?.add_entry(&entry).await }.await {
+                tracing::error!(actor = %entry.actor, action = %entry.action, %error, "a change is not in the audit log");
+            }
+            Ok(reply)
+        }
+        (outcome, _) => outcome,
     }
 }
 

@@ -47,6 +47,8 @@ impl Checks {
             self.check_change(before.as_ref(), &loaded.task, users.rewound.contains(id));
             self.steps.check_change(db, before.as_ref(), &loaded.task, users);
             super::output::check(db, &loaded.task);
+            let mut actors = loaded.task.history.iter().filter_map(|record| record.actor.as_ref());
+            assert!(actors.all(|actor| db.actors.contains(actor)), "{id} was changed with no entry in the audit log");
             self.tasks.insert(id.clone(), *loaded.task);
         }
         if !written.is_empty() {
@@ -159,6 +161,8 @@ impl Checks {
     }
 
     pub fn at_the_end(&self, db: &Tables, users: &Users, record: &[Run]) {
+        let is_logged = |number| db.actors.contains(format!("sender {number}").as_str());
+        assert!(users.delivered.keys().all(is_logged), "a message is not in the audit log");
         let mut kept = users.acknowledged.difference(&users.deleted);
         assert_eq!(kept.find(|id| !self.tasks.contains_key(*id)), None, "an acknowledged task is lost");
         self.steps.at_the_end(db, users, record);

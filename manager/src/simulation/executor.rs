@@ -207,6 +207,7 @@ impl Executor {
             takes_waits: self.age == Age::New,
             draining: None,
             host: None,
+            canary: false,
         };
         around.network.report(around.random, around.now, vec![Message::Ping(Box::new(ping))]);
     }

@@ -32,6 +32,8 @@ pub struct Tables {
     pub value_users: BTreeSet<(Label, i64)>,
     pub links: BTreeMap<(TaskId, i64), TaskId>,
     pub events: BTreeMap<i64, EventRow>,
+    /// Those who are in the audit log.
+    pub actors: BTreeSet<Label>,
     pub registry: BTreeMap<(&'static str, String), String>,
     pub tallies: Vec<(i64, String)>,
     pub notifications: Vec<Notification>,
@@ -170,6 +172,9 @@ impl Tables {
         assert!(!commit.output.iter().any(|row| is_dropped(&row.task_id, &row.number)), "a row is in a commit twice");
         self.output.retain(|(id, number), _| !is_dropped(id, number));
         self.output.extend(commit.output.iter().map(|row| ((row.task_id.clone(), row.number), row.clone())));
+        self.actors.extend(commit.audit.values().map(|entry| entry.actor.clone()));
+        let told = commit.notifications.iter().filter(|note| note.status == baton_shared::Status::Failed).count();
+        assert!(commit.failures.values().sum::<u64>() >= told as u64, "a failure is not counted in its own commit");
         for row in &commit.events {
             assert!(self.events.values().all(|other| other.id != row.id), "the event {} is inserted twice", row.id);
             self.events.insert(row.seq, row.clone());

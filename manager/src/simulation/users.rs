@@ -8,6 +8,7 @@ use baton_shared::{
     json,
 };
 use fastrand::Rng;
+use futures_util::FutureExt;
 
 use super::{
     functions::{MAP_CONCURRENCY, MESSAGE_NAME},
@@ -15,7 +16,8 @@ use super::{
 };
 use crate::{
     lifecycle::{Awaited, Task, board::OwnerAction, control::Command},
-    scheduler::{FailureCounts, Reply, Request, Submission},
+    runtime::acting,
+    scheduler::{FailureCounts, Input, Reply, Request, Submission},
 };
 
 pub const DEBOUNCE_MILLIS: u64 = 500;
@@ -42,6 +44,7 @@ pub fn key_limit(key: &str) -> usize {
 #[derive(Default)]
 pub struct Users {
     submitted: usize,
+    requests: usize,
     /// The last that they were given.
     pub failures: Option<FailureCounts>,
     /// Ids that the manager has said are stored.
@@ -76,8 +79,17 @@ fn submission(text: &str) -> Request {
 }
 
 impl Users {
+    /// Each has an actor of its own, so that the checks can match changes with the audit log.
+    pub fn send(&mut self, request: Request) -> Input {
+        self.requests += 1;
+        let number = Self::number_of(&request);
+        let actor = if number > 0 { format!("sender {number}") } else { format!("user {}", self.requests) };
+        let audited = acting::as_actor(Label::unchecked(&actor), async { acting::audited(request) });
+        Input::Request(number, audited.now_or_never().unwrap())
+    }
+
     /// A request is sent under the number of its message, or 0.
-    pub fn number_of(request: &Request) -> usize {
+    fn number_of(request: &Request) -> usize {
         match request {
             Request::Command(_, Command::Message([message]) | Command::NamedMessage { message: [message], .. }) => {
                 number_of(message).unwrap()

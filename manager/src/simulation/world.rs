@@ -284,7 +284,7 @@ impl World {
     fn cycle(&mut self, mut manager: Manager, requests: Vec<Request>) -> Option<Manager> {
         let mut inputs = std::mem::take(&mut manager.inputs);
         inputs.extend(self.network.read(self.now, manager.epoch));
-        inputs.extend(requests.into_iter().map(|request| Input::Request(Users::number_of(&request), request)));
+        inputs.extend(requests.into_iter().map(|request| self.users.send(request)));
         let outcome =
             manager.scheduler.cycle(&mut inputs, self.clock(manager.started), &|_| false).now_or_never().unwrap();
         manager.inputs = inputs;

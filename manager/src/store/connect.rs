@@ -13,6 +13,7 @@ use super::{
     Result, Session, StoreError, Warning, postgres_setup,
     postgres_url::{self, PostgresUrl},
     session::{Common, Conn},
+    transaction::Transaction,
 };
 
 /// For the API; the loop has one more of its own.
@@ -34,7 +35,8 @@ pub struct Database {
     /// For messages; it holds no password.
     pub name: String,
     pub(super) url_warnings: Vec<Warning>,
-    has_own_sessions: Arc<tokio::sync::OnceCell<()>>,
+    /// The config says so, and the pooler need not be tested.
+    is_known_to_share: bool,
 }
 
 #[derive(Clone)]
@@ -64,10 +66,15 @@ impl Database {
             let PostgresUrl { options, warnings } = postgres_url::read(url, &|name| std::env::var(name).ok())
                 .map_err(|error| error.within("DatabaseService.url"))?;
             let name = format!("PostgreSQL at {}:{}", options.get_host(), options.get_port());
-            let setup: Arc<str> = postgres_setup::settings(schema.as_deref()).into();
+            let (setup, common): (Arc<str>, Arc<Common>) =
+                (postgres_setup::settings(schema.as_deref(), false).into(), Arc::default());
+            let of_pool = common.clone();
             let pool = pool().after_connect(move |connection: &mut sqlx::PgConnection, _| {
-                let setup = AssertSqlSafe(setup.clone());
-                Box::pin(async move { sqlx::Executor::execute(connection, sqlx::raw_sql(setup)).await.map(drop) })
+                let setup = of_pool.local_settings().is_none().then(|| sqlx::raw_sql(AssertSqlSafe(setup.clone())));
+                Box::pin(async move {
+                    let Some(setup) = setup else { return Ok(()) };
+                    sqlx::Executor::execute(connection, setup).await.map(drop)
+                })
             });
             // The pool's own test of a returned connection has no time limit, and a dead one would keep its place.
             let pool = pool.after_release(|connection, _| Box::pin(async move { Ok(answers(connection).await) }));
@@ -77,11 +84,11 @@ impl Database {
             let options = named.extra_float_digits(None).statement_cache_capacity(256).disable_statement_logging();
             return Ok(Self {
                 pool: Pool::Postgres(pool.connect_lazy_with(options)),
-                common: Arc::default(),
+                common,
                 schema,
                 name,
                 url_warnings: warnings,
-                has_own_sessions: Arc::default(),
+                is_known_to_share: settings.shared_sessions.0,
             });
         }
         let path = url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:"));
@@ -117,7 +124,7 @@ impl Database {
             schema,
             name: format!("SQLite in {path}"),
             url_warnings: Vec::new(),
-            has_own_sessions: Arc::default(),
+            is_known_to_share: false,
         })
     }
 
@@ -138,14 +145,24 @@ impl Database {
             }),
             Pool::Sqlite(pool) => Conn::Sqlite(pool.acquire().await?),
         };
-        Ok(Session(connection, self.common.clone()))
+        Ok(Session(connection, self.common.clone(), Transaction::None))
     }
 
     /// Once, before the pool makes its first connection and changes that session's settings.
     async fn check_pooler(&self) -> Result<()> {
         let Pool::Postgres(pool) = &self.pool else { return Ok(()) };
-        let check = async || postgres_setup::refuse_shared_sessions(&pool.connect_options(), POOLER_TIMEOUT).await;
-        self.has_own_sessions.get_or_try_init(check).await.map(drop).map_err(|error| match error {
+        let check = async || {
+            let is_shared = self.is_known_to_share
+                || postgres_setup::has_shared_sessions(&pool.connect_options(), POOLER_TIMEOUT).await?;
+            if is_shared {
+                tracing::info!(
+                    "{}: a pooler shares its sessions, so each query is a transaction of its own",
+                    self.name
+                );
+            }
+            Ok(is_shared.then(|| postgres_setup::settings(self.schema.as_deref(), true)))
+        };
+        self.common.local_settings.get_or_try_init(check).await.map(drop).map_err(|error| match error {
             StoreError::Unavailable(cause) => StoreError::Unavailable(format!("{}: {cause}", self.name)),
             other => other,
         })
@@ -154,10 +171,7 @@ impl Database {
     /// A session that is held for long, and closed when it is dropped: after a failure its state is not known.
     pub async fn own_session(&self) -> Result<Session> {
         let mut session = self.session().await?;
-        match &mut session.0 {
-            Conn::Postgres(connection) => connection.close_on_drop(),
-            Conn::Sqlite(connection) => connection.close_on_drop(),
-        }
+        session.close_on_drop();
         Ok(session)
     }
 

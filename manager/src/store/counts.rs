@@ -54,12 +54,12 @@ impl GroupError {
 impl Session {
     /// For a session that is closed afterwards.
     pub async fn miscounts(&mut self, mark_kind: &str) -> Result<Miscounts> {
-        let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL enable_seqscan = on; SET LOCAL statement_timeout = 0";
-        self.script(self.pick(begin, "BEGIN")).await?;
+        self.begin(super::transaction::Purpose::Snapshot).await?;
+        self.script(self.pick("SET LOCAL enable_seqscan = on; SET LOCAL statement_timeout = 0", "")).await?;
         self.look_for_set_aside().await?;
         let mark = self.registry(mark_kind).await?.into_iter().find(|(name, _)| name == Miscounts::MARK);
         let (tally, groups) = (self.tally_errors().await?, self.group_errors().await?);
-        self.script("COMMIT").await?;
+        self.end_transaction().await?;
         Ok(Miscounts { after: mark.map(|(_, value)| value).unwrap_or_default(), tally, groups })
     }
 

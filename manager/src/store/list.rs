@@ -216,6 +216,17 @@ impl Session {
         self.show_among(apps, &condition, values, "seq", limit).await
     }
 
+    /// The same for those that have been due since before this time, and are not paused.
+    pub async fn with_cron_due(
+        &mut self,
+        after: i64,
+        before: baton_shared::Timestamp,
+        limit: usize,
+    ) -> Result<(Vec<Task>, bool)> {
+        let condition = "cron IS NOT NULL AND seq > $1 AND due + 0 < $2 AND status NOT IN ('PAUSED', 'CANCELLED')";
+        self.show_among(None, condition, vec![after.into(), before.millis().into()], "seq", limit).await
+    }
+
     async fn show_among<'a>(
         &mut self,
         apps: Option<&'a [Label]>,

@@ -1,9 +1,11 @@
 //! SQL, on PostgreSQL and SQLite. Nothing outside this module knows any.
 
 mod activity;
+mod audit_log;
 mod conditions;
 mod connect;
 mod counts;
+mod credentials;
 mod events;
 mod forwarded_requests;
 mod history;
@@ -32,12 +34,15 @@ mod steps;
 mod storage;
 mod tally;
 mod text_search;
+mod transaction;
 mod write;
 
 pub use activity::{ALL, ActivityRow};
+pub use audit_log::{AuditFilter, AuditRow};
 pub use conditions::Conditions;
 pub use connect::Database;
 pub use counts::{GroupError, Miscounts};
+pub use credentials::{CredentialKind, CredentialRow, Rights};
 pub use events::{EventFilter, EventRow};
 pub use list::Detail;
 pub use notifications::{Delivery, NotificationFilter};

@@ -73,8 +73,15 @@ impl Session {
             .and_then(notification))
     }
 
-    pub async fn mark_read(&mut self, id: i64) -> Result<()> {
-        self.query("UPDATE baton_notifications SET is_read = 1 WHERE id = $1", &[id.into()]).await.map(drop)
+    pub async fn mark_read(&mut self, id: i64, entry: &super::AuditRow) -> Result<()> {
+        let sql = "UPDATE baton_notifications SET is_read = 1 WHERE id = $1 AND is_read = 0 RETURNING 1";
+        self.change_with_entry(sql, &[id.into()], entry).await.map(drop)
+    }
+
+    /// How many of each application's tasks have ever failed for good.
+    pub async fn failure_totals(&mut self) -> Result<std::collections::BTreeMap<String, u64>> {
+        let rows = self.query("SELECT app_name, count FROM baton_failures ORDER BY app_name", &[]).await?;
+        Ok(rows.iter().map(|row| (row.text(0), row.int(1).unsigned_abs())).collect())
     }
 
     pub async fn due_deliveries(&mut self, webhook: &str, now: Timestamp, limit: usize) -> Result<Vec<Delivery>> {

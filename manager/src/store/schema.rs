@@ -1,6 +1,6 @@
 //! Makes sure that the database is this manager's, and brings it up to date.
 
-use super::{Database, Result, Session, StoreError};
+use super::{Database, Result, Session, StoreError, transaction::Purpose};
 
 /// Any number will do; these are the letters of "baton".
 const MIGRATION_LOCK: i64 = 0x62_61_74_6f_6e;
@@ -10,12 +10,13 @@ impl Database {
     pub async fn migrate(&self, name: &str, env: &str) -> Result<()> {
         let opened = self.own_session().await;
         let mut session = opened.map_err(|error| self.refuse_if_file(error))?;
-        let begin = format!("BEGIN; SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({MIGRATION_LOCK})");
+        let lock = format!("SET LOCAL lock_timeout = 0; SELECT pg_advisory_xact_lock({MIGRATION_LOCK})");
         // A look without the lock first: SQLite's waits for any other writer, and most starts have nothing to do.
         if !self.pending(&mut session, name, env).await.map_err(|error| self.refuse_if_file(error))?.is_empty() {
-            session.script(session.pick(begin.as_str(), "BEGIN IMMEDIATE")).await?;
+            session.begin(Purpose::Write).await?;
+            session.script(session.pick(lock.as_str(), "")).await?;
             self.apply(&mut session, name, env).await?;
-            session.script("COMMIT").await?;
+            session.end_transaction().await?;
         }
         if self.is_sqlite() {
             session.script("PRAGMA journal_mode = WAL").await?;

@@ -10,9 +10,9 @@ use sqlx::{
     AssertSqlSafe, Connection, Executor, Postgres, Row as _, Sqlite, pool::PoolConnection, postgres::PgRow,
     sqlite::SqliteRow,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{OnceCell, Semaphore};
 
-use super::{Result, StoreError, query_timeout::QueryTimeout};
+use super::{Result, StoreError, query_timeout::QueryTimeout, transaction::Transaction};
 
 /// Longer than SQLite's own wait for another writer.
 const SQLITE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -22,7 +22,7 @@ const LARGE_STATEMENT: usize = 16 << 20;
 /// "substitute" is valid in no name and no JSON.
 pub(super) const NOT_UTF8: &str = "\x1a";
 
-pub struct Session(pub(super) Conn, pub(super) Arc<Common>);
+pub struct Session(pub(super) Conn, pub(super) Arc<Common>, pub(super) Transaction);
 
 /// What all the sessions of one database share.
 pub(super) struct Common {
@@ -31,12 +31,20 @@ pub(super) struct Common {
     pub has_set_aside: AtomicBool,
     /// The API's reads of large rows take turns, since each needs several times the row's size in memory.
     pub large_reads: Arc<Semaphore>,
+    /// What each transaction begins with, if a pooler shares sessions.
+    pub local_settings: OnceCell<Option<String>>,
+}
+
+impl Common {
+    pub fn local_settings(&self) -> Option<&str> {
+        self.local_settings.get()?.as_deref()
+    }
 }
 
 impl Default for Common {
     fn default() -> Self {
-        let (timeout, has_set_aside) = Default::default();
-        Self { timeout, has_set_aside, large_reads: Arc::new(Semaphore::new(1)) }
+        let (timeout, has_set_aside, local_settings) = Default::default();
+        Self { timeout, has_set_aside, local_settings, large_reads: Arc::new(Semaphore::new(1)) }
     }
 }
 
@@ -173,47 +181,65 @@ impl Session {
         sql: impl Into<String>,
         values: &[Value<'_>],
     ) -> Result<Vec<Row>> {
-        let sql = AssertSqlSafe(sql.into());
+        let sql = sql.into();
         let rows = async {
-            match &mut self.0 {
-                Conn::Postgres(connection) => {
-                    let query = values.iter().fold(sqlx::query(sql), |query, value| match value {
-                        Value::Int(int) => query.bind(int),
-                        Value::Text(text) => query.bind(text),
-                        Value::Ints(ints) => query.bind(ints),
-                        Value::Texts(texts) => query.bind(texts),
-                    });
-                    let rows = query.fetch_all(&mut **connection).await;
-                    // The connection would keep a buffer as large as the largest statement that it has sent.
-                    if values.iter().map(Value::bytes).sum::<usize>() > LARGE_STATEMENT {
-                        connection.shrink_buffers();
-                    }
-                    rows.map(|rows| rows.into_iter().map(Row::Postgres).collect())
-                }
-                Conn::Sqlite(connection) => {
-                    let query = values.iter().fold(sqlx::query(sql), |query, value| match value {
-                        Value::Int(int) => query.bind(int),
-                        Value::Text(text) => query.bind(text),
-                        Value::Ints(ints) => query.bind(json::to_text(ints)),
-                        Value::Texts(texts) => query.bind(json::to_text(texts)),
-                    });
-                    query.fetch_all(&mut **connection).await.map(|rows| rows.into_iter().map(Row::Sqlite).collect())
-                }
+            let is_its_own = self.begin_if_shared().await?;
+            let rows = self.fetch(sql, values).await?;
+            if is_its_own {
+                self.end_transaction().await?;
             }
+            Ok(rows)
         };
         let error = match tokio::time::timeout(limit, rows).await {
             Ok(Ok(rows)) => return Ok(rows),
-            Ok(Err(error)) => error.into(),
+            Ok(Err(error)) => error,
             Err(_) => {
                 self.1.timeout.ran_out(limit);
                 StoreError::Unavailable("the database gave no answer in time".to_owned())
             }
         };
         // The fault may be this connection's alone: it is dead, or leads to a primary that has been replaced.
-        if let Conn::Postgres(connection) = &mut self.0 {
-            connection.close_on_drop();
+        if self.pick(true, false) {
+            self.close_on_drop();
         }
         Err(error)
+    }
+
+    async fn fetch(&mut self, sql: String, values: &[Value<'_>]) -> Result<Vec<Row>> {
+        Ok(match &mut self.0 {
+            Conn::Postgres(connection) => {
+                // A statement with a name would stay on a session that others use.
+                let query = sqlx::query(AssertSqlSafe(sql)).persistent(self.1.local_settings().is_none());
+                let query = values.iter().fold(query, |query, value| match value {
+                    Value::Int(int) => query.bind(int),
+                    Value::Text(text) => query.bind(text),
+                    Value::Ints(ints) => query.bind(ints),
+                    Value::Texts(texts) => query.bind(texts),
+                });
+                let rows = query.fetch_all(&mut **connection).await;
+                // The connection would keep a buffer as large as the largest statement that it has sent.
+                if values.iter().map(Value::bytes).sum::<usize>() > LARGE_STATEMENT {
+                    connection.shrink_buffers();
+                }
+                rows?.into_iter().map(Row::Postgres).collect()
+            }
+            Conn::Sqlite(connection) => {
+                let query = values.iter().fold(sqlx::query(AssertSqlSafe(sql)), |query, value| match value {
+                    Value::Int(int) => query.bind(int),
+                    Value::Text(text) => query.bind(text),
+                    Value::Ints(ints) => query.bind(json::to_text(ints)),
+                    Value::Texts(texts) => query.bind(json::to_text(texts)),
+                });
+                query.fetch_all(&mut **connection).await?.into_iter().map(Row::Sqlite).collect()
+            }
+        })
+    }
+
+    pub(super) fn close_on_drop(&mut self) {
+        match &mut self.0 {
+            Conn::Postgres(connection) => connection.close_on_drop(),
+            Conn::Sqlite(connection) => connection.close_on_drop(),
+        }
     }
 
     /// Runs `sql` once for each row of `columns`, with `{0}`, `{1}` and so on for its values.

@@ -78,6 +78,8 @@ struct StoredState<'a> {
     open_attempt: Option<StoredAttempt<'a>>,
     #[serde(rename = "pause", skip_serializing_if = "is_default")]
     pause_requested: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    paused_by: Option<Label>,
     #[serde(skip_serializing_if = "is_default")]
     discarded: bool,
     /// Its place at its order key, and whether its turn has come.
@@ -169,6 +171,7 @@ impl<'a> StoredState<'a> {
             progress: task.progress.as_ref().map(Cow::Borrowed),
             open_attempt: task.open_attempt.as_ref().map(StoredAttempt::of),
             pause_requested: task.pause_requested,
+            paused_by: task.paused_by.clone().filter(|_| task.pause_requested),
             scheduled: task.times.scheduled.map(Timestamp::millis),
             discarded: task.is_discarded,
             turn: task.turn.map(|turn| (turn.place, turn.has_come)),
@@ -234,6 +237,7 @@ impl<'a> StoredState<'a> {
             records: Records { logs: self.logs.0, next_log: (self.logs.1, self.logs.2), runs: self.runs },
             output: self.output,
             pause_requested: self.pause_requested,
+            paused_by: self.paused_by,
             is_discarded: self.discarded,
             turn: self.turn.map(|(place, has_come)| Turn { place, has_come }),
             events: TakenEvents {

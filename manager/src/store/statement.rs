@@ -1,7 +1,8 @@
 //! Set-based statements, and running a list of them as one transaction.
 //!
 //! In PostgreSQL they are parts of one statement. That is one round trip, and no transaction is ever left open while
-//! this process runs: frozen at any point, it holds no lock against the manager that takes over.
+//! this process runs: frozen at any point, it holds no lock against the manager that takes over. Behind a
+//! pooler that shares sessions it must commit apart, and `idle_in_transaction_session_timeout` frees the lock.
 
 use std::fmt::Write as _;
 
@@ -27,6 +28,8 @@ pub enum Action {
     InsertIfNew,
     /// So many of the first columns are the key. The others replace those of a row that has it already.
     Upsert(usize),
+    /// The first column is the key. Where a row has it already, only its `count` changes, by adding.
+    Add,
     /// By the first column.
     Update,
     /// Rows that match in every column.
@@ -41,7 +44,7 @@ impl Statement<'_> {
     /// Whether it must change every row that it names. A trigger, a rule or another session can prevent that in silence.
     fn is_counted(&self) -> bool {
         match self.action {
-            Action::Insert | Action::Upsert(_) => true,
+            Action::Insert | Action::Upsert(_) | Action::Add => true,
             Action::InsertIfNew => false,
             Action::Update | Action::Delete => [TASKS, SET_ASIDE].contains(&self.table),
         }
@@ -79,6 +82,8 @@ impl Statement<'_> {
         if let Action::Upsert(key) = self.action {
             let sets: Vec<_> = names[key..].iter().map(|name| format!("{name} = excluded.{name}")).collect();
             let _ = write!(sql, " ON CONFLICT ({}) DO UPDATE SET {}", names[..key].join(", "), sets.join(", "));
+        } else if self.action == Action::Add {
+            let _ = write!(sql, " ON CONFLICT ({}) DO UPDATE SET count = {table}.count + excluded.count", names[0]);
         } else if self.action == Action::InsertIfNew {
             sql += " ON CONFLICT DO NOTHING";
         }

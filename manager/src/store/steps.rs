@@ -50,7 +50,7 @@ pub(super) fn keys(ranges: &[StepRange]) -> Columns<'_> {
 
 impl Session {
     /// Each task's are in order. A row that something else has damaged is left out.
-    pub(super) async fn read_steps(&mut self, ranges: &[StepRange], detail: Detail) -> Result<Vec<(TaskId, Step)>> {
+    pub async fn read_steps(&mut self, ranges: &[StepRange], detail: Detail) -> Result<Vec<(TaskId, Step)>> {
         let [result, error] = match detail {
             Detail::Whole => ["result".to_owned(), "error".to_owned()],
             Detail::Brief => {

@@ -8,7 +8,9 @@ use baton_shared::{
     wire::OutputPlace,
 };
 
-use super::{Block, EventRow, LogRow, OutputBefore, OutputRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow};
+use super::{
+    AuditRow, Block, EventRow, LogRow, OutputBefore, OutputRow, Result, RunRow, StepRange, StepRow, StoredRow, TaskRow,
+};
 
 /// A place in an index: a time in milliseconds, and a `seq` to break ties.
 pub type Position = (i64, i64);
@@ -119,6 +121,10 @@ pub struct Commit {
     pub output: Vec<OutputRow>,
     pub drop_output: Vec<StepRange>,
     pub events: Vec<EventRow>,
+    /// By id.
+    pub audit: BTreeMap<Label, AuditRow>,
+    /// How many more of each application's tasks have failed for good.
+    pub failures: BTreeMap<String, u64>,
     /// The key is a list and a place on it. The value is the task there, or none to delete the link.
     pub links: BTreeMap<(TaskId, i64), Option<TaskId>>,
     /// Shared values that may not be stored yet, by digest.
@@ -147,6 +153,8 @@ impl Commit {
             && self.registry.is_empty()
             && self.replies.is_empty()
             && self.events.is_empty()
+            && self.audit.is_empty()
+            && self.failures.is_empty()
             && self.links.is_empty()
             && self.tally.is_none()
     }

@@ -3,7 +3,8 @@
 use baton_shared::{TaskId, json, limits};
 
 use super::{
-    Commit, Definition, EventRow, FULL_EVERY, LogRow, OutputRow, Place, Result, RunRow, Session, StoreError, TaskRow,
+    AuditRow, Commit, Definition, EventRow, FULL_EVERY, LogRow, OutputRow, Place, Result, RunRow, Session, StoreError,
+    TaskRow,
     session::Value,
     set_aside::{self, Routes},
     statement::{Action, Columns, SET_ASIDE, Statement, TASKS},
@@ -127,7 +128,7 @@ fn task_columns<'a>(rows: &[&'a TaskRow]) -> Columns<'a> {
 
 /// `notes` has the id and body of each of the commit's notifications.
 fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Routes) -> Vec<Statement<'a>> {
-    use Action::{Delete, Insert, InsertIfNew, Update, Upsert};
+    use Action::{Add, Delete, Insert, InsertIfNew, Update, Upsert};
     let mut all = Vec::new();
     let mut add = |table, action, columns: Columns<'a>| {
         if columns[0].1.len() > 0 {
@@ -187,6 +188,13 @@ fn statements<'a>(commit: &'a Commit, notes: &'a [(i64, String)], routes: &Route
     add("baton_output", Delete, steps::keys(&commit.drop_output));
     add("baton_output", Upsert(2), OutputRow::columns(&commit.output));
     add("baton_events", Insert, EventRow::columns(&commit.events));
+    add("baton_audit", Add, AuditRow::columns(&Vec::from_iter(commit.audit.values())));
+    let counts = Value::ints(commit.failures.values().map(|count| *count as i64));
+    add(
+        "baton_failures",
+        Add,
+        vec![("app_name", Value::texts(commit.failures.keys().map(String::as_str))), ("count", counts)],
+    );
     let (made, removed): (Vec<_>, Vec<_>) = commit.links.iter().partition(|(_, dependent)| dependent.is_some());
     for (rows, action) in [(made, Upsert(2)), (removed, Delete)] {
         let task = Value::texts(rows.iter().map(|((task, _), _)| task.as_str()));

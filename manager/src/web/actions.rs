@@ -2,7 +2,7 @@
 
 use baton_shared::{
     Invalid, Status, TaskId,
-    api::{BulkAction, RetryOptions, SideEffects},
+    api::{BulkAction, RetryOptions, Scope, SideEffects},
 };
 
 use super::{
@@ -30,6 +30,18 @@ fn read_action(name: &str) -> Result<(Command, &'static str), Invalid> {
     })
 }
 
+/// What a button on a task needs.
+pub fn scopes_for(action: &str) -> &'static [Scope] {
+    match action {
+        "retry" | "retry_with_dependents" | "reset" => &[Scope::Retry],
+        "cancel" | "pause" | "resume" => &[Scope::Cancel],
+        "send" => &[Scope::Message],
+        "save" => &[Scope::Edit],
+        "save_and_retry" => &[Scope::Edit, Scope::Retry],
+        _ => &[Scope::Manage],
+    }
+}
+
 pub async fn on_tasks(api: State, caller: Caller, Form(form): Form) -> Shown {
     if let Some(action) = form.keyword("all")? {
         return matching::act(&api, &caller, action, &form).await;
@@ -38,16 +50,18 @@ pub async fn on_tasks(api: State, caller: Caller, Form(form): Form) -> Shown {
     if !(1..=MOST_SELECTED).contains(&ids.len()) {
         return Err(Invalid::new(format!("Select from 1 to {MOST_SELECTED} tasks first.")).into());
     }
+    let from_step = form.get("from_step")?.filter(|_| ids.len() == 1);
+    let action = if from_step.is_some() { "retry".to_owned() } else { form.get("action")?.unwrap_or_default() };
+    let caller = scopes_for(&action).iter().try_fold(caller.0, |caller, scope| caller.for_scope(*scope))?;
     for id in ids.iter().filter(|_| caller.apps.is_some()) {
         caller.check(api.brief_task(id).await?.app())?;
     }
-    if let ([id], Some(step)) = (ids.as_slice(), form.get("from_step")?) {
+    if let ([id], Some(step)) = (ids.as_slice(), from_step) {
         let notice = format!("{id} runs again from the step “{step}”.");
         let from = RetryOptions { from_step: Some(step), from_stage: form.get("from_stage")?, dependents: false };
         api.retry(&caller, id.clone(), from).await?;
         return Ok(Page::done(&notice));
     }
-    let action = form.get::<String>("action")?.unwrap_or_default();
     match (ids.as_slice(), action.as_str()) {
         ([id], "send") => return messages::send(&api, id, &form).await,
         ([id], "retry_with_dependents") => return Ok(Page::done(&retry_onward(&api, &caller, id).await?)),
@@ -127,7 +141,7 @@ pub async fn on_executor(api: State, caller: Caller, Form(form): Form) -> Shown 
         (Some(id), _) => (id, true),
         (_, id) => (id.ok_or_else(|| Invalid::new("Name an executor to drain or to resume."))?, false),
     };
-    let id = api.drain(&caller, id, draining).await?.id;
+    let id = api.drain(&caller.for_scope(Scope::Operate)?, id, draining).await?.id;
     Ok(Page::done(&match draining {
         true => format!("{id} finishes what it has, and takes no more."),
         false => format!("{id} takes tasks again."),

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use baton_shared::{Timestamp, api::ErrorGroup};
+use baton_shared::{
+    Timestamp,
+    api::{ErrorGroup, Scope},
+};
 use maud::{Markup, html};
 
 use super::{
@@ -79,7 +82,7 @@ pub fn groups(groups: &[ErrorGroup], given: &[(&str, &str)], access: &Access, no
             time(group.last_at, now),
             html! {
                 // An empty value is no filter at all, and would take in other groups.
-                @if has_tasks && access.can_manage() && filter.iter().all(|(_, value)| !value.is_empty()) {
+                @if has_tasks && access.may(Scope::Retry, Some(&group.app_name)) && filter.iter().all(|(_, value)| !value.is_empty()) {
                     form method="post" action="/tasks" data-act { (hidden(filter)) button name="all" value="retry" { "Retry these" } }
                 }
             },

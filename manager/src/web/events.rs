@@ -2,7 +2,7 @@
 
 use baton_shared::{
     TaskId,
-    api::{Event, TokenScope},
+    api::{Event, Scope},
     text::glimpse,
 };
 use maud::{Markup, html};
@@ -18,7 +18,7 @@ use crate::api::{Caller, Need, Params, State};
 const LINKS: usize = 3;
 
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
-    if caller.meets(Need::Everywhere(TokenScope::Read)).is_err() {
+    if caller.meets(Need::Everywhere(Scope::Read)).is_err() {
         let advice = html! { p { "Events belong to all applications, and this token is for only some of them." } };
         return Ok(Page::live(
             &api,

@@ -2,7 +2,7 @@
 
 use baton_shared::{
     AppName, Json, Span, Status, TaskSpec,
-    api::{Executor, Job},
+    api::{Executor, Job, Scope},
     brief, json,
 };
 use maud::{Markup, html};
@@ -28,6 +28,7 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
         let cells = [
             html! {
                 a.id href=(url("/tasks", [("executor_id", executor.id.as_str()), ("status", "EXECUTED")])) { (executor.id) }
+                @if executor.canary { " " span.status.WAITING { "canary" } }
                 @if executor.draining { " " span.status.PAUSED { @if running > 0 { "draining" } @else { "drained" } } }
             },
             if api.node.settings.embedded { text("all") } else { filter_link("app_name", &executor.app_name) },
@@ -42,7 +43,7 @@ pub async fn executors(api: State, caller: Caller, params: Params) -> Shown {
             html! { @for method in &executor.methods { code { (method) } " " } },
             html! {
                 @let (action, label) = if executor.draining { ("resume", "Resume") } else { ("drain", "Drain") };
-                @if caller.can_manage() {
+                @if caller.may(Scope::Operate, Some(&executor.app_name)) {
                     form method="post" action="/executors" data-act { button name=(action) value=(executor.id) { (label) } }
                 }
             },

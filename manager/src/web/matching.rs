@@ -40,8 +40,8 @@ fn usual_refusal(action: BulkAction) -> &'static str {
 }
 
 pub async fn act(api: &Api, caller: &Access, action: BulkAction, form: &Params) -> Shown {
-    let (filter, is_confirmed) = (api.filter(form.query()?, caller)?, form.get("confirmed")?.unwrap_or(false));
-    let part = api.bulk((action, !is_confirmed), filter, form.get("cursor")?, PART).await?;
+    let is_confirmed = form.get("confirmed")?.unwrap_or(false);
+    let part = api.bulk(caller, (action, !is_confirmed), form.query()?, form.get("cursor")?, PART).await?;
     let so_far = |name, more: u64| Outcome::Ok(form.get::<u64>(name)?.unwrap_or(0).saturating_add(more));
     let count = so_far("count", if is_confirmed { part.changed } else { part.matched })?;
     let (others, uncounted) = (so_far("others", part.others.count)?, so_far("uncounted", part.others.has_more.into())?);

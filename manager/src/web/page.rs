@@ -7,7 +7,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
-use baton_shared::{Timestamp, text::with_marks_shown};
+use baton_shared::{Timestamp, api::Scope, text::with_marks_shown};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
@@ -37,6 +37,7 @@ const SECTIONS: [(&str, &str); 9] = [
     ("Boards", "/boards"),
     ("Types", "/types"),
 ];
+const ADMIN_SECTIONS: [(&str, &str); 2] = [("Access", "/access"), ("Audit", "/audit")];
 
 /// Nothing runs or styles but these two, even if some text were ever let through as markup.
 static POLICY: LazyLock<String> = LazyLock::new(|| {
@@ -52,6 +53,7 @@ pub struct Page {
     title: String,
     /// With none, there is no navigation.
     section: Option<&'static str>,
+    is_admin: bool,
     /// Which manager this is, and the way out.
     corner: Markup,
     mode: Option<Mode>,
@@ -85,15 +87,25 @@ impl Page {
             }
             span.faint.name { (settings.name) " · " (settings.env) }
             @if access.expires_at.is_some() {
-                form method="post" action="/sign-out" { button { "Sign out" } }
+                form method="post" action="/sign-out" { button title={ "Signed in as " (access.actor()) } { "Sign out" } }
             }
         };
         let (mode, outage) = (Some(Mode::Live), api.node.health.problem());
-        Self { section: Some(section), corner, mode, outage, ..Self::bare(StatusCode::OK, section, body) }
+        let is_admin = access.has(Scope::Admin);
+        Self { section: Some(section), is_admin, corner, mode, outage, ..Self::bare(StatusCode::OK, section, body) }
     }
 
     pub fn bare(status: StatusCode, title: &str, body: Markup) -> Self {
-        Self { status, title: title.into(), section: None, corner: html! {}, mode: None, outage: None, body }
+        Self {
+            status,
+            title: title.into(),
+            section: None,
+            is_admin: false,
+            corner: html! {},
+            mode: None,
+            outage: None,
+            body,
+        }
     }
 
     /// The script asks the reader, and posts the fields if they agree.
@@ -173,7 +185,7 @@ impl IntoResponse for Page {
                             a.skip href="#main" { "Skip to the content" }
                             a.brand href="/" { "Baton" }
                             nav aria-label="Sections" {
-                                @for (name, path) in SECTIONS {
+                                @for (name, path) in SECTIONS.into_iter().chain(ADMIN_SECTIONS.into_iter().filter(|_| self.is_admin)) {
                                     a href=(path) aria-current=[(name == section).then_some("page")] { (name) }
                                 }
                             }

@@ -1,5 +1,6 @@
 //! The tasks that have a schedule.
 
+use baton_shared::api::Scope;
 use baton_shared::{Invalid, Status, TaskId, Timestamp};
 use maud::{Markup, html};
 
@@ -41,7 +42,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
             ),
             run.map(records::duration).unwrap_or_default(),
             next_run(task, now),
-            html! { @if caller.can_manage() { (buttons(task)) } },
+            html! { @if caller.may(Scope::Operate, Some(task.app())) { (buttons(task)) } },
         ];
         (task.id.clone(), cells)
     };
@@ -83,7 +84,7 @@ pub async fn act(api: State, caller: Caller, Form(form): Form) -> Shown {
         [.., Some(id)] => (id, ScheduleAction::Resume, "goes on from its next time"),
         _ => return Err(Invalid::new("Name a schedule to run, to pause or to resume.").into()),
     };
-    api.act_on_schedule(&caller, &id, action).await?;
+    api.act_on_schedule(&caller.for_scope(Scope::Operate)?, &id, action).await?;
     Ok(Page::done(&format!("{id} {notice}.")))
 }
 

@@ -17,7 +17,7 @@ use crate::{
 const PAGE: u32 = 100;
 
 /// The page of them that ends before the step numbered `before`, or else the last.
-pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool) -> Outcome<Markup> {
+pub async fn steps(api: &Api, task: &Task, before: Option<u32>, may_retry: bool) -> Outcome<Markup> {
     let (now, count) = (api.now(), task.steps.all.count);
     let until = before.unwrap_or(count).min(count);
     let from = until.saturating_sub(PAGE);
@@ -27,7 +27,7 @@ pub async fn steps(api: &Api, task: &Task, before: Option<u32>, can_manage: bool
         return Ok(html! {});
     }
     let steps = api.node.reader().await?.steps_of(task, from..until, Detail::Brief).await?;
-    let (scale, can_rewind) = (Scale::of(task, now), can_manage && rewind::check_allowed(task).is_ok());
+    let (scale, can_rewind) = (Scale::of(task, now), may_retry && rewind::check_allowed(task).is_ok());
     let bar =
         |colour, began: Timestamp, ended: Timestamp| scale.bar(colour, began, ended, Some(brief(ended.since(began))));
     let row = |step: &Step| {

@@ -4,6 +4,7 @@ use baton_shared::{Json, Stage, Status, Timestamp, api::Links};
 use maud::{Markup, html};
 
 use super::{
+    actions::scopes_for,
     edit,
     failure::failure,
     graph, messages,
@@ -27,10 +28,11 @@ const NEAR: u32 = 20;
 pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let task = api.task(&params.path("id")?).await?;
     caller.check(task.app())?;
+    let may = |action: &str| scopes_for(action).iter().all(|scope| caller.may(*scope, Some(task.app())));
     let (reasons, now) = (Reasons::read(&api, &caller).await?, api.now());
     let relatives = relatives(&api, &caller, &task).await?;
     let set_aside = api.set_aside(Some(&task.id)).await?.rows;
-    let steps = steps(&api, &task, params.get("steps_before")?, caller.can_manage()).await?;
+    let steps = steps(&api, &task, params.get("steps_before")?, may("retry")).await?;
     let (log, runs) = (records::log(&api, &task).await?, records::runs(&api, &task, now).await?);
     let output = super::output::output(&api, &task).await?;
     let graph = api.graph(&caller, task.clone()).await?;
@@ -51,7 +53,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
     let body = html! {
         div.heading {
             h1 { span.id { (task.id) } " " (status(task.status)) }
-            @if caller.can_manage() { (buttons(&task, onward)) }
+            (buttons(&task, onward, may))
         }
         div #state {
             @if let Some(description) = &task.spec.description { p { (cut(description, 2_000)) } }
@@ -77,7 +79,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                 section.card { h2 { "Result" } (links(&found)) }
             }
         }
-        (messages::open_waits(&task, caller.can_manage(), now))
+        (messages::open_waits(&task, may("send"), now))
         (messages::unread(&task))
         (output)
         (log)
@@ -89,7 +91,7 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
                     h2 { "Stages" }
                     @for (index, stage) in (0..).zip(task.spec.commands.iter()) { (self::stage(&task, index, stage)) }
                 }
-                @if caller.can_manage() { (edit::form(&task, None)) }
+                @if may("save") { (edit::form(&task, None)) }
             }
             section.card { h2 { "Details" } (details(&task, now)) }
         }
@@ -100,10 +102,10 @@ pub async fn show(api: State, caller: Caller, params: Params) -> Shown {
 }
 
 /// `onward` names the retry that also revives the tasks that this one has held up, if there are any.
-fn buttons(task: &Task, onward: Option<&str>) -> Markup {
+fn buttons(task: &Task, onward: Option<&str>, may: impl Fn(&str) -> bool) -> Markup {
     let is_open = !task.is_done() && !task.is_ending();
     let is_at_rest = !task.is_ending() && !matches!(task.status, Status::Executed | Status::Waiting);
-    if task.stages() == 0 {
+    if task.stages() == 0 || !(may("retry") || may("cancel")) {
         return html! {};
     }
     let actions = [
@@ -117,7 +119,7 @@ fn buttons(task: &Task, onward: Option<&str>) -> Markup {
     html! {
         form.inline method="post" action="/tasks" data-act {
             input type="hidden" name="id" value=(task.id);
-            @for (action, label, _) in actions.into_iter().filter(|(_, _, is_allowed)| *is_allowed) {
+            @for (action, label, _) in actions.into_iter().filter(|(action, _, is_allowed)| *is_allowed && may(action)) {
                 button.primary[matches!(action, "retry" | "resume")].danger[action == "cancel"]
                     id=(action) name="action" value=(action) { (label) }
             }

@@ -11,7 +11,7 @@ use super::{
     widgets::{self, call, cut, empty, table, task_link, url},
 };
 use crate::{
-    api::{Access, Api, Caller, Outcome, Params, State},
+    api::{Access, Api, Caller, Outcome, Params, State, scope_for},
     lifecycle::Task,
     store::{Detail, Found, Match, PageSize},
 };
@@ -48,6 +48,7 @@ async fn page(api: &Api, caller: &Access, params: &Params) -> Outcome<Page> {
         found.tasks.splice(0..0, cursor.is_none().then_some(task));
     }
     let (reasons, now, tasks) = (Reasons::read(api, caller).await?, api.now(), &found.tasks);
+    let may = |action| caller.may(scope_for(action), None);
     let older = found.next.map(|seq| seq.to_string());
     let older = older.map(|next| url("/tasks", given.iter().copied().chain([("cursor", next.as_str())])));
     let body = html! {
@@ -56,8 +57,9 @@ async fn page(api: &Api, caller: &Access, params: &Params) -> Outcome<Page> {
         div #found {
             @if !tasks.is_empty() {
                 form #list method="post" action=(url("/tasks", given.clone())) data-act {
-                    @if caller.can_manage() { (buttons(id_start.is_none())) }
-                    (list(&found, &reasons, now, caller.can_manage()))
+                    @let may_act = BulkAction::ALL.into_iter().any(may);
+                    @if may_act { (buttons(id_start.is_none(), may)) }
+                    (list(&found, &reasons, now, may_act))
                 }
             } @else if older.is_some() {
             } @else if given.is_empty() && id_start.is_none() && cursor.is_none() {
@@ -81,17 +83,17 @@ async fn page(api: &Api, caller: &Access, params: &Params) -> Outcome<Page> {
     Ok(Page::live(api, caller, "Tasks", body).still(filter.conditions.needs_scan(), now))
 }
 
-fn buttons(for_the_filter: bool) -> Markup {
+fn buttons(for_the_filter: bool, may: impl Fn(BulkAction) -> bool) -> Markup {
     html! {
         div.inline.toolbar {
             label.check { input #every type="checkbox"; "This page" }
-            button name="action" value="retry" { "Retry selected" }
-            button name="action" value="cancel" { "Cancel selected" }
+            @if may(BulkAction::Retry) { button name="action" value="retry" { "Retry selected" } }
+            @if may(BulkAction::Cancel) { button name="action" value="cancel" { "Cancel selected" } }
             @if for_the_filter {
                 span.gap {}
                 span.faint { "All matching:" }
                 // They belong to the filter's form, so they send what its controls show.
-                @for action in BulkAction::ALL {
+                @for action in BulkAction::ALL.into_iter().filter(|action| may(*action)) {
                     @let verb = matching::verbs(action).0;
                     button.danger[matches!(action, BulkAction::Cancel | BulkAction::Delete)] aria-label={ (verb) " all matching" }
                         form="filters" formmethod="post" name="all" value=(action.as_str()) data-act { (verb) }

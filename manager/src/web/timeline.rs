@@ -66,13 +66,11 @@ pub fn timeline(task: &Task, now: Timestamp) -> Markup {
                 until,
                 (next.is_some() || scale.is_going).then(|| brief(until.since(entry.at))),
             ),
-            with_clocks(
-                entry
-                    .reason
-                    .as_deref()
-                    .or(entry.executor_id.as_deref().filter(|_| entry.status == Status::Executed))
-                    .unwrap_or_default(),
-            ),
+            html! {
+                @let executor = entry.executor_id.as_deref().filter(|_| entry.status == Status::Executed);
+                (with_clocks(entry.reason.as_deref().or(executor).unwrap_or_default()))
+                @if let Some(actor) = &entry.actor { " " bdi.faint { "(" (actor) ")" } }
+            },
         ];
         (entry.at, cells)
     };

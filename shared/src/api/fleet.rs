@@ -24,6 +24,16 @@ pub struct Executor {
     /// The name of its machine.
     #[serde(default)]
     pub host: Option<Label>,
+    /// It takes its share of tasks, and changes no schedule, option or subscription.
+    #[serde(default)]
+    pub canary: bool,
+}
+
+/// What an autoscaler goes by.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Demand {
+    /// Those that are running, and those that would start if there were a slot.
+    pub tasks: u64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

@@ -179,6 +179,9 @@ pub struct HistoryEntry {
     pub attempt: u32,
     pub executor_id: Option<ExecutorId>,
     pub reason: Option<String>,
+    /// Who asked for it, as the audit log names them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub actor: Option<Label>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

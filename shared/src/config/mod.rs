@@ -1,6 +1,8 @@
 //! The YAML list of services that sets up a manager or an executor.
 
+mod http;
 mod methods;
+mod notifications;
 mod public_url;
 mod services;
 mod settings;
@@ -8,7 +10,9 @@ mod variables;
 
 use std::path::Path;
 
+pub use http::*;
 pub use methods::{CommandMethod, HttpMethod, MethodConfig, Output, WorkerConfig, Workers};
+pub use notifications::*;
 pub use public_url::PublicUrl;
 pub use settings::*;
 
@@ -91,6 +95,7 @@ impl Config {
                     "retention",
                     "failure_retention",
                     "event_retention",
+                    "audit_retention",
                     "rollback_after",
                     "max_in_flight_size",
                 ],
@@ -108,6 +113,7 @@ impl Config {
                     "task_logs",
                     "max_stream_size",
                     "always_replay",
+                    "canary",
                 ],
             ),
         };

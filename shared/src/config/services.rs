@@ -23,11 +23,12 @@ const CLASSES: [&str; 8] = [
 ];
 
 /// Settings that fall back on a variable: the service, the setting and the variable.
-const FALLBACKS: [(&str, &str, &str); 9] = [
+const FALLBACKS: [(&str, &str, &str); 10] = [
     ("RedisTransportService", "url", "redis_url"),
     ("RedisTransportService", "cluster", "redis_cluster"),
     ("RedisTransportService", "ca_file", "redis_ca_file"),
     ("DatabaseService", "url", "database_url"),
+    ("DatabaseService", "shared_sessions", "shared_sessions"),
     ("HttpService", "listen", "http_listen"),
     ("HttpService", "token", "token"),
     ("HttpService", "public_url", "public_url"),
@@ -173,13 +174,15 @@ fn configure(config: &mut Config, cls: &str, mut settings: Vec<Member>, variable
     match cls {
         "RedisTransportService" => config.redis = decode::<super::RedisSettings>(settings)?.checked()?,
         "DatabaseService" => config.database = decode(settings)?,
-        "HttpService" => config.http = decode::<super::HttpSettings>(settings)?.checked(),
+        "HttpService" => config.http = decode::<super::HttpSettings>(settings)?.checked()?,
         "TaskExecutor" => {
             let has_grace = settings.iter().any(|member| member.key == "shutdown_grace");
             config.executor = Some(super::ExecutorSettings { has_grace, ..decode(settings)? }.checked()?);
         }
         "TaskManager" => config.manager = Some(decode::<super::ManagerSettings>(settings)?.checked()?),
-        "NotificationService" => config.notifications = Some(decode(settings)?),
+        "NotificationService" => {
+            config.notifications = Some(decode::<super::NotificationSettings>(settings)?.checked()?)
+        }
         "RedisListener" => {
             let listener: super::ListenerSettings = decode(settings)?;
             if let Some(other) = config.listeners.iter().find(|other| other.topic == listener.topic) {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, num::NonZeroU32, path::PathBuf, str::FromS
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use utoipa::ToSchema;
 
-use super::{MethodConfig, PublicUrl, Workers};
+use super::{MethodConfig, Workers};
 use crate::{
     AppName, Invalid, Json, Label, Span, TaskSpec,
     json::{self, Entries, from_text},
@@ -114,19 +114,14 @@ impl<'de> Deserialize<'de> for Size {
 }
 
 /// A list, or text with commas between its items, as a variable gives it.
-fn several<'de, D: Deserializer<'de>, T: serde::de::DeserializeOwned>(input: D) -> Result<Vec<T>, D::Error> {
+pub(super) fn several<'de, D: Deserializer<'de>, T: serde::de::DeserializeOwned>(input: D) -> Result<Vec<T>, D::Error> {
     let value = Json::deserialize(input)?;
     let list =
         json::string(value.raw()).map_or(value, |text| Json::of(&text.split(',').map(str::trim).collect::<Vec<_>>()));
     list.decode().map_err(D::Error::custom)
 }
 
-fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    let given = several::<_, String>(input)?.into_iter().filter(|text| !text.is_empty());
-    given.map(|text| HttpSettings::origin(&text).map_err(D::Error::custom)).collect()
-}
-
-fn at_least(place: &str, span: Span, least: Duration) -> Result<(), Invalid> {
+pub(super) fn at_least(place: &str, span: Span, least: Duration) -> Result<(), Invalid> {
     if span.get() >= least {
         Ok(())
     } else {
@@ -213,11 +208,13 @@ pub struct DatabaseSettings {
     pub url: Secret,
     /// A PostgreSQL schema, which is created if need be.
     pub schema: Option<Label>,
+    /// A pooler shares sessions among its clients. Without this, the manager tests for that as it starts.
+    pub shared_sessions: Switch,
 }
 
 impl Default for DatabaseSettings {
     fn default() -> Self {
-        Self { url: Secret::new("sqlite://baton.db"), schema: None }
+        Self { url: Secret::new("sqlite://baton.db"), schema: None, shared_sessions: Switch(false) }
     }
 }
 
@@ -237,46 +234,6 @@ impl FromStr for Listen {
             _ if text.eq_ignore_ascii_case("off") || text == "false" => Ok(Self::Off),
             _ => Err("expected an address such as 127.0.0.1:7420, or `off`"),
         }
-    }
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct HttpSettings {
-    #[serde(deserialize_with = "from_text")]
-    pub listen: Listen,
-    pub token: Option<Secret>,
-    /// Where browsers reach the manager, if that is through a proxy.
-    pub public_url: Option<PublicUrl>,
-    /// The pages that may call the routes of a task's token.
-    #[serde(deserialize_with = "origins")]
-    pub cors_origins: Vec<String>,
-}
-
-impl Default for HttpSettings {
-    fn default() -> Self {
-        Self {
-            listen: Listen::On("127.0.0.1:7420".to_owned()),
-            token: None,
-            public_url: None,
-            cors_origins: Vec::new(),
-        }
-    }
-}
-
-impl HttpSettings {
-    /// For `cors_origins`. It is given as a browser writes it, so that it can be compared as text.
-    pub fn origin(text: &str) -> Result<String, Invalid> {
-        let url =
-            url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.path() == "/");
-        let origin = url.filter(|_| !text.contains('*')).map(|url| url.origin().ascii_serialization());
-        origin.ok_or_else(|| Invalid::new(format!("`{text:.100}` is not an origin such as https://example.com")))
-    }
-
-    /// An empty token, as `[token:]` gives, is no token.
-    pub(super) fn checked(self) -> Self {
-        Self { token: self.token.filter(|token| !token.0.is_empty()), ..self }
     }
 }
 
@@ -346,6 +303,8 @@ pub struct ExecutorSettings {
     pub max_stream_size: Size,
     /// Hand each durable function back after every outcome, to find code that does not replay.
     pub always_replay: Switch,
+    /// Keep the schedules, options and subscriptions of its code from the manager.
+    pub canary: Switch,
 }
 
 impl Default for ExecutorSettings {
@@ -368,6 +327,7 @@ impl Default for ExecutorSettings {
             task_logs: Switch(true),
             max_stream_size: Size(crate::limits::STREAM_BYTES),
             always_replay: Switch(false),
+            canary: Switch(false),
         }
     }
 }
@@ -403,6 +363,8 @@ pub struct ManagerSettings {
     pub failure_retention: Option<Span>,
     /// How long an event is kept after it was published.
     pub event_retention: Span,
+    /// How long an entry of the audit log is kept.
+    pub audit_retention: Span,
     pub tasks: Vec<TaskSpec>,
     pub monitor_topic: Option<Label>,
     /// How long only older workers must have been running, before their schedules and options are put back.
@@ -423,6 +385,7 @@ impl Default for ManagerSettings {
             retention: None,
             failure_retention: None,
             event_retention: Span::seconds(7 * 86_400),
+            audit_retention: Span::seconds(365 * 86_400),
             tasks: Vec::new(),
             monitor_topic: None,
             rollback_after: Span::seconds(300),
@@ -449,20 +412,4 @@ impl ManagerSettings {
         }
         Ok(self)
     }
-}
-
-#[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct NotificationSettings {
-    pub webhooks: Vec<WebhookSettings>,
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct WebhookSettings {
-    pub url: Secret,
-    /// `whsec_` and a key in base64.
-    pub secret: Secret,
 }

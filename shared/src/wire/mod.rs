@@ -440,6 +440,9 @@ pub struct Ping {
     /// The name of its machine.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<Label>,
+    /// It sends no `definitions`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub canary: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -37,6 +37,9 @@ pub fn judge(outcome: &Outcome) -> Report {
         let Some((id, task)) = outcome.tasks.get_key_value(&workload::id(number)) else { continue };
         if task["done"] == true {
             report.note(Breach::Result, id, ending(task, *kind, outcome));
+            let entries = outcome.cancelled.iter().filter(|other| *other == id).count();
+            let is_logged = entries == usize::from(*kind == Kind::Tidier) || outcome.began_with_a_release;
+            report.note(Breach::Other, id, require(is_logged, || format!("the audit log has {entries} cancels of it")));
             report.note(Breach::Workflow, id, workflows.check(task, *kind));
         }
     }
@@ -55,6 +58,13 @@ pub fn judge(outcome: &Outcome) -> Report {
         let is_allowed = runs.len() == 1 || !outcome.faults.is_empty();
         report.note(Breach::Other, id, require(is_allowed, || format!("stage {stage} ran again, with no fault")));
     }
+    let failed = outcome.tasks.values().filter(|task| task["status"] == "FAILED").count() as u64;
+    let is_counted = outcome.failures == failed || outcome.began_with_a_release;
+    report.note(
+        Breach::Other,
+        "alerts",
+        require(is_counted, || format!("{} of {failed} failures are counted", outcome.failures)),
+    );
     overlaps::check(outcome, &calls, &mut report);
     report.note(Breach::Other, "/v1/stats", counts(outcome));
     for (whose, log) in [("a manager", &outcome.past.manager_logs), ("an executor", &outcome.past.executor_logs)] {

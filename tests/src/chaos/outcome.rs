@@ -28,6 +28,11 @@ pub struct Outcome {
     /// The counts by status in `/v1/stats`.
     pub counts: Value,
     pub notifications: Vec<Value>,
+    /// The tasks that the audit log says were cancelled, and how many the managers have counted as failed.
+    pub cancelled: Vec<String>,
+    pub failures: u64,
+    /// Its managers may have kept neither of those.
+    pub began_with_a_release: bool,
     pub records: Vec<Record>,
     pub past: Past,
     pub faults: BTreeMap<String, usize>,
@@ -62,6 +67,9 @@ impl Outcome {
         }
         let bodies = cluster.world.database.query("SELECT body FROM baton_notifications").await;
         let notifications = bodies.iter().map(|row| serde_json::from_str(&row[0]).expect("JSON")).collect();
+        let database = &cluster.world.database;
+        let cancelled = database.query("SELECT target FROM baton_audit WHERE action = 'task.cancel'").await.concat();
+        let failures = database.count("SELECT coalesce(sum(count), 0) FROM baton_failures").await;
         let (records, past) = (cluster.world.records(), cluster.whole_past());
         if let Some(directory) = keep {
             let lines = tasks.iter().map(|(id, task)| format!("{}\n", json!([task, histories.get(id)])));
@@ -72,8 +80,22 @@ impl Outcome {
                 .and_then(|()| fs::copy(cluster.world.path(RECORD), directory.join(RECORD)));
             saved.unwrap_or_else(|error| panic!("cannot write to {}: {error}", directory.display()));
         }
-        let (faults, repeats, elapsed) = Default::default();
-        Self { workload, tasks, histories, counts, notifications, records, past, faults, repeats, elapsed }
+        let (faults, repeats, elapsed, began_with_a_release) = Default::default();
+        Self {
+            workload,
+            tasks,
+            histories,
+            counts,
+            notifications,
+            cancelled,
+            failures,
+            began_with_a_release,
+            records,
+            past,
+            faults,
+            repeats,
+            elapsed,
+        }
     }
 }
 

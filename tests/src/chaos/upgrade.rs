@@ -26,7 +26,7 @@ pub async fn upgrade(released: &Path, options: &Options) -> Report {
     let (repeats, side_by_side) =
         tokio::join!(workload.submit(&managers, &allowed, random.fork()), roll(&mut cluster, &allowed, options.tasks));
     let mut outcome = Outcome::gather(&mut cluster, workload, options.keep.as_deref()).await;
-    (outcome.repeats, outcome.elapsed) = (repeats, started.elapsed());
+    (outcome.repeats, outcome.elapsed, outcome.began_with_a_release) = (repeats, started.elapsed(), true);
     let mut report = check::judge(&outcome);
     report.note(Breach::Other, "the upgrade", require(side_by_side, || "old and new never ran together".to_owned()));
     report

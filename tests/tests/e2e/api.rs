@@ -190,18 +190,6 @@ async fn executors_are_listed_with_what_they_offer_and_run() {
     );
 }
 
-#[tokio::test]
-async fn a_manager_without_redis_is_alive_but_not_ready() {
-    let mut world = World::any().await;
-    let mut manager = world.manager().start().await;
-    world.redis.kill();
-    eventually("it is not ready", async || manager.get("/readyz").await.status == 503).await;
-    manager.get("/healthz").await.expect(200);
-
-    world.redis.restart().await;
-    manager.ready().await;
-}
-
 async fn tasks_in_flight_are_listed_and_recovered_wherever_they_lie_among_finished_ones(world: World) {
     let mut manager = world.manager().start().await;
     let _executor = world.executor(APP).setting("concurrency", 3).patient().join(&manager).await;

@@ -1,7 +1,9 @@
 //! Baton's real binaries against real servers. One program with a module for each topic, since linking is slow.
 
 mod access;
+mod alerts;
 mod api;
+mod audit;
 mod backups;
 mod boards;
 mod bulk_order;
@@ -20,6 +22,7 @@ mod dashboard_looks;
 mod dashboard_matching;
 mod dashboard_telling;
 mod dashboard_typing;
+mod deploys;
 mod doctor;
 mod edits;
 mod evaluation;
@@ -34,6 +37,7 @@ mod finding;
 mod flow_control;
 mod footprint;
 mod harness;
+mod keys;
 mod large_values;
 mod life_cycle;
 mod managers;
@@ -62,6 +66,7 @@ mod reverts;
 mod routing;
 mod rules_together;
 mod set_aside;
+mod sign_in;
 mod steps;
 mod steps_kept;
 mod steps_shown;

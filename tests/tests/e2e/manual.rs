@@ -54,11 +54,16 @@ async fn the_commands_of_the_readme_work() {
 
 #[test]
 fn every_config_and_task_in_the_manual_is_valid() {
-    let variables = ["webhook_secret", "billing_auth"].map(|name| (name.to_owned(), "whsec_AAAA".to_owned()));
+    let variables = ["webhook_secret", "billing_auth", "oidc_secret"].map(|name| (name, "whsec_AAAA"));
+    let variables = variables.into_iter().chain([("slack_url", "https://example.com")]);
+    let variables = Vec::from_iter(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));
     let mut counts = (0, 0);
     for path in pages() {
         for block in blocks(&fs::read_to_string(&path).unwrap(), "yaml") {
-            let outcome = if block.contains("cls:") {
+            let outcome = if block.starts_with("# values.yaml") {
+                // `tests/kubernetes/run` installs the chart with it.
+                continue;
+            } else if block.contains("cls:") {
                 counts.0 += 1;
                 let config = Config::parse(block, &variables, &|_| None);
                 config.and_then(|config| config.for_manager().map(drop).or_else(|_| config.for_executor().map(drop)))

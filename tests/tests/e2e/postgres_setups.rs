@@ -27,7 +27,7 @@ async fn set_default(world: &World, setting: &str) {
 }
 
 #[tokio::test]
-async fn a_pooler_that_shares_sessions_is_refused_before_anything_leaks() {
+async fn nothing_is_left_on_the_sessions_that_a_pooler_shares() {
     let world = World::new(Backend::Postgres).await;
     for order in ["server_round_robin = 0", "server_round_robin = 1"] {
         let settings = format!("pool_mode = transaction\nignore_startup_parameters = extra_float_digits\n{order}");
@@ -48,9 +48,12 @@ async fn a_pooler_that_shares_sessions_is_refused_before_anything_leaks() {
             found
         };
         in_three_sessions().await;
-        let manager = world.manager().set("database_url", &pooler.url);
-        assert_doctor_says(&world, &manager, 1, "session mode");
-        assert_contains(&manager.spawn().process.refused().await, "session mode");
+        let setup = || world.manager().service("DatabaseService", json!({"url": pooler.url, "schema": "own"}));
+        let manager = setup().start().await;
+        manager.process.logged("a pooler shares its sessions").await;
+        let _executor = world.executor(APP).patient().join(&manager).await;
+        manager.finished(&manager.submit(task([echo(1)])).await).await;
+        assert_doctor_says(&world, &setup(), 0, "PostgreSQL");
         assert_eq!(in_three_sessions().await, [""; 0]);
     }
 }

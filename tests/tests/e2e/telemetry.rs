@@ -81,3 +81,40 @@ async fn a_trace_reaches_every_stage_and_its_spans_the_collector() {
     assert_eq!(export.path, "/v1/traces");
     assert_eq!(results[2], format!("00-{TRACE}-{}-01", span["spanId"].as_str().unwrap()));
 }
+
+#[tokio::test]
+async fn every_query_of_the_grafana_dashboard_has_data_in_prometheus() {
+    let (world, [metrics, web]) = (World::any().await, [(); 2].map(|()| Port::reserve()));
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).setting("metrics_listen", metrics.address()).patient().join(&manager).await;
+    let job =
+        json!({"job_name": "baton", "static_configs": [{"targets": [manager.port.address(), metrics.address()]}]});
+    let config = world
+        .write("prometheus.yml", json!({"global": {"scrape_interval": "500ms"}, "scrape_configs": [job]}).to_string());
+    let mut command = program("prometheus");
+    command
+        .arg("--config.file")
+        .arg(config)
+        .arg("--storage.tsdb.path")
+        .arg(world.path("data"))
+        .args(["--web.listen-address", &web.address()]);
+    let (process, prometheus) = (Process::spawn("prometheus", command), Api::new(&web.address()));
+    process.logged("ready to receive").await;
+
+    let dashboard: Value = std::fs::read_to_string(repository().join("config/grafana.json")).unwrap().parse().unwrap();
+    let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let queries = Vec::from_iter(targets.map(|target| target["expr"].as_str().unwrap()));
+    assert!(
+        queries.len() >= 12 && dashboard["templating"]["list"][1]["query"] == "label_values(baton_manager_tasks, app)"
+    );
+    for query in queries.into_iter().chain(["count by (app) (baton_manager_tasks)"]) {
+        let query = query.replace("$__rate_interval", "1m").replace("$__range", "1h").replace("$app", APP);
+        let path = reqwest::Url::parse_with_params("http://any/api/v1/query", [("query", &query)]).unwrap();
+        eventually(&format!("{query} has data"), async || {
+            manager.submit_all([task([echo(1)]), task([stage("fail", json!({}))])]).await;
+            let found = prometheus.get(&format!("{}?{}", path.path(), path.query().unwrap())).await.expect(200);
+            found["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
+        })
+        .await;
+    }
+}

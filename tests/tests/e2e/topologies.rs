@@ -207,8 +207,17 @@ async fn postgres_over_tls_with_a_password_and_only_a_schema_of_its_own() {
 
 #[tokio::test]
 async fn pgbouncer_in_session_mode_serves_through_a_restart_and_a_takeover() {
+    serve_through_pgbouncer("session").await;
+}
+
+#[tokio::test]
+async fn pgbouncer_in_transaction_mode_serves_through_a_restart_and_a_takeover() {
+    serve_through_pgbouncer("transaction").await;
+}
+
+async fn serve_through_pgbouncer(mode: &str) {
     let world = World::new(Backend::Postgres).await;
-    let mut pooler = PgBouncer::start(&world.database, "session").await;
+    let mut pooler = PgBouncer::start(&world.database, mode).await;
     let pooled = json!({"url": pooler.url, "schema": "pooled"});
     let mut leader = world.manager().service("DatabaseService", pooled.clone()).start().await;
     let standby = world.manager().service("DatabaseService", pooled).start().await;
@@ -223,12 +232,4 @@ async fn pgbouncer_in_session_mode_serves_through_a_restart_and_a_takeover() {
     let locks = "SELECT count(*) FROM pg_locks JOIN pg_database d ON d.oid = database
                  WHERE locktype = 'advisory' AND datname = current_database()";
     assert_eq!(world.database.count(locks).await, 0);
-}
-
-#[tokio::test]
-async fn pgbouncer_in_transaction_mode_is_refused_by_name() {
-    let world = World::new(Backend::Postgres).await;
-    let pooler = PgBouncer::start(&world.database, "transaction").await;
-    let mut manager = world.manager().set("database_url", &pooler.url).spawn();
-    assert_contains(&manager.process.refused().await, "session mode");
 }

@@ -1,5 +1,6 @@
 //! Pools of long-lived processes, each of which takes as many calls at once as it says that it can.
 
+pub mod check;
 mod pool;
 mod process;
 mod protocol;

@@ -25,7 +25,7 @@ use crate::{
 pub const PING: &str = "{\"jsonrpc\":\"2.0\",\"method\":\"ping\"}\n";
 
 /// Those that a worker can send.
-const METHODS: [&str; 20] = [
+const METHODS: [&str; 21] = [
     "ready",
     "cannot_start",
     "pong",
@@ -46,6 +46,7 @@ const METHODS: [&str; 20] = [
     "item",
     "emit",
     "state",
+    "checked",
 ];
 
 pub fn cancel(id: u64) -> String {
@@ -171,7 +172,7 @@ pub fn notice(id: u64, notice: Notice, context: &Context) -> String {
 }
 
 /// Some line readers, Node's among them, also split at these two, which JSON allows in a string.
-fn on_one_line(json: String) -> String {
+pub(super) fn on_one_line(json: String) -> String {
     if json.is_ascii() { json } else { json.replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") }
 }
 
@@ -219,6 +220,11 @@ pub enum CallEvent {
     /// The call will have ended within this time, or with none that no longer holds.
     Limit(Option<Span>),
     Suspend(Suspension),
+    /// In `baton check`: the steps that it would have begun, and the records that it has not asked for.
+    Checked {
+        held: Vec<String>,
+        unasked: Vec<String>,
+    },
 }
 
 /// What a worker says that it can do.
@@ -234,6 +240,7 @@ pub struct Ready {
     pub waits: bool,
     pub logs: bool,
     pub emits: bool,
+    pub checks: bool,
     pub shutdown_grace: Option<Span>,
     pub definitions: Definitions,
 }
@@ -351,6 +358,7 @@ impl WorkerMessage {
             "drop" => CallEvent::Drop(fields.required("name")?),
             "settled" => CallEvent::Settled { seen: fields.required("seen")?, activity: fields.required("state")? },
             "continue" => CallEvent::Suspend(Suspension::Continue(fields.required("task")?)),
+            "checked" => CallEvent::Checked { held: fields.required("held")?, unasked: fields.required("unasked")? },
             "limit" => CallEvent::Limit(fields.optional("seconds")),
             "forget" => CallEvent::Forget(params.iter().find_map(|it| it.decode().ok()).unwrap_or_default()),
             other => return Err(Invalid::unknown("method", other, &METHODS)),
@@ -370,6 +378,7 @@ fn ready(fields: &Fields, params: Option<&Json>) -> Result<Ready, Invalid> {
         waits: fields.optional("waits") == Some(true),
         logs: fields.optional("logs") == Some(true),
         emits: fields.optional("emits") == Some(true),
+        checks: fields.optional("checks") == Some(true),
         shutdown_grace: fields.optional("shutdown_grace"),
         definitions: params.map(Json::decode).transpose()?.unwrap_or_default(),
     })

@@ -48,6 +48,8 @@ pub struct Task {
     pub output: Option<Box<Output>>,
     /// A user has paused it. It becomes `PAUSED` once no stage is running.
     pub pause_requested: bool,
+    /// Who asked for that, until the task is `PAUSED`.
+    pub paused_by: Option<Label>,
     /// It is deleted as soon as it has stopped, and nothing follows from its end.
     pub is_discarded: bool,
 
@@ -160,6 +162,7 @@ impl Default for Task {
             records: Records::default(),
             output: None,
             pause_requested: false,
+            paused_by: None,
             is_discarded: false,
             turn: None,
             events: TakenEvents::default(),
@@ -515,7 +518,8 @@ impl Task {
             }
         }
         let (stage, attempt) = (self.next_stage(), self.attempt);
-        self.history.push_back(HistoryRecord { status, at: now, stage, attempt, executor, reason });
+        let actor = self.paused_by.take_if(|_| status == Status::Paused);
+        self.history.push_back(HistoryRecord { status, at: now, stage, attempt, executor, reason, actor });
         self.unsaved.history = (self.unsaved.history + 1).min(self.history.len());
         self.status = status;
     }

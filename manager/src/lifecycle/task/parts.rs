@@ -62,6 +62,8 @@ pub struct HistoryRecord {
     pub attempt: u32,
     pub executor: Option<ExecutorId>,
     pub reason: Option<Cow<'static, str>>,
+    /// Who asked for it.
+    pub actor: Option<baton_shared::Label>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

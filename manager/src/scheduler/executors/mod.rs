@@ -87,6 +87,8 @@ pub struct Profile {
     pub draining: Option<bool>,
     #[serde(default)]
     pub host: Option<Label>,
+    #[serde(default)]
+    pub canary: bool,
     /// Set if it is misconfigured: the stream that its tasks go to, which it does not read.
     #[serde(rename = "unread")]
     pub missing_stream: Option<StreamName>,
@@ -135,6 +137,7 @@ impl Executors {
             // A manager that has expelled it learns again from the ping.
             draining: known.and_then(|profile| profile.draining).or(ping.draining),
             host: ping.host,
+            canary: ping.canary,
             missing_stream,
         };
         let is_obeyed = profile.draining == ping.draining;
@@ -190,6 +193,7 @@ impl Executors {
                 takes_waits: false,
                 draining: None,
                 host: None,
+                canary: false,
                 missing_stream: None,
                 joined_at: tasks.now().wall,
             };

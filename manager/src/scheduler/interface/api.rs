@@ -10,8 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     lifecycle::{board::OwnerAction, control::Command, create, depends_on_order},
-    store::Miscounts,
+    store::{AuditRow, Miscounts},
 };
+
+/// How the refusal of a forwarded request begins, in every release, if the leader does not know it.
+pub const UNREADABLE: &str = "the leading manager, of another version, cannot read the request";
 
 /// A task with its id settled.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -37,6 +40,8 @@ impl Submission {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Request {
+    /// If it changes anything, the entry is written in the same commit.
+    Audited(Box<AuditRow>, Box<Request>),
     Submit(Box<Submission>),
     /// All or nothing.
     SubmitAll(Vec<Submission>),
@@ -69,6 +74,8 @@ pub enum Request {
     /// A null `entry` is lost on its way through SQL, and so refused by every manager alike.
     OwnerCall(AppName, TaskId, OwnerAction, ClaimCall),
     Overview,
+    /// The reply is how many of its tasks are running, or would start if there were a slot.
+    Demand(AppName),
     /// Commit even the changes that could wait.
     Flush,
     /// Go on counting the tasks that were `FAILED` when the lease was taken, up to so many. The reply is 1 if any are left.
@@ -102,6 +109,7 @@ impl Request {
         match self {
             Self::Command(id, command) if command.replaces_work() => Some(id),
             Self::Rewind(id, _) => Some(id),
+            Self::Audited(_, request) => request.replaces_work_of(),
             _ => None,
         }
     }
@@ -116,6 +124,7 @@ impl Request {
             | Self::Schedule(id, _)
             | Self::Claim(_, id, _)
             | Self::OwnerCall(_, id, ..) => Some(id),
+            Self::Audited(_, request) => request.subject(),
             _ => None,
         }
     }

@@ -62,6 +62,8 @@ pub struct Output {
     pub waits: Vec<(AppName, Duration)>,
     pub activity: ByMethod,
     pub notified: bool,
+    /// How many of each application's tasks have failed for good.
+    pub failures: std::collections::BTreeMap<String, u64>,
     /// Messages that a manager has no use for.
     pub dropped: u64,
 }

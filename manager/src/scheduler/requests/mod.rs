@@ -8,7 +8,7 @@ use std::time::Duration;
 use baton_shared::{AppName, Label, TaskId, api::AppSettings, json};
 
 use super::{
-    Caller, Output, Reply, Request, Submission, deletion, dispatch, effects, events,
+    Caller, Output, Reply, Request, Submission, UNREADABLE, deletion, dispatch, effects, events,
     executors::Executors,
     kind, reports, schedules, submit,
     tasks::{Cost, Tasks},
@@ -21,7 +21,7 @@ use crate::{
         dispatch::recall,
         rewind::rewind,
     },
-    store::{Lookup, Result, Storage},
+    store::{AuditRow, Lookup, Result, Storage},
 };
 
 /// How many forwarded requests one cycle serves.
@@ -88,7 +88,22 @@ impl Requests {
             }
             return Ok(());
         }
+        let (entry, request) = match request {
+            Request::Audited(entry, request) => (Some(*entry), *request),
+            request => (None, request),
+        };
+        let counts_tasks = entry.is_some() && is_for_many(&request);
+        tasks.context().actor =
+            entry.as_ref().map(|entry| entry.actor.clone()).filter(|actor| actor.as_str() != AuditRow::ANONYMOUS);
         let answer = answer(tasks, executors, &mut self.last_mending, request).await?;
+        tasks.context().actor = None;
+        let count = match &answer {
+            Ok(Answer::Ready(Reply::Count(count))) if counts_tasks => *count,
+            other => other.is_ok().into(),
+        };
+        if let Some(entry) = entry.filter(|_| count > 0) {
+            tasks.add_to_audit_log(AuditRow { at: tasks.now().wall, count, ..entry });
+        }
         if let (Caller::Remote(_), Ok(Answer::Task(id, _))) = (&caller, &answer) {
             let size = tasks.get(id).map_or(0, Task::size);
             tasks.budget().spend(Cost::Writes, size);
@@ -121,9 +136,7 @@ impl Requests {
             match json::parse(&body) {
                 Ok(request) => self.serve(tasks, executors, Caller::Remote(id), request).await?,
                 Err(error) => {
-                    let refusal = Refusal::Unavailable(format!(
-                        "the leading manager, of another version, cannot read the request: {error}"
-                    ));
+                    let refusal = Refusal::Unavailable(format!("{UNREADABLE}: {error}"));
                     self.answers.push((Caller::Remote(id), Err(refusal)));
                 }
             }
@@ -149,6 +162,10 @@ impl Requests {
     }
 }
 
+fn is_for_many(request: &Request) -> bool {
+    matches!(request, Request::CommandAll(..) | Request::DeleteAll(_) | Request::DiscardAll(_) | Request::Purge(..))
+}
+
 /// Why a request must wait, if it must.
 async fn obstacle(tasks: &mut Tasks<impl Storage>, request: &Request) -> Result<Option<&'static str>> {
     if let Some(id) = request.replaces_work_of().filter(|id| tasks.get(id).is_some_and(Task::may_have_begun)) {
@@ -170,6 +187,7 @@ async fn answer(
     request: Request,
 ) -> Result<Result<Answer, Refusal>> {
     Ok(match request {
+        Request::Audited(..) => Err(Refusal::Invalid("a request has at most one entry in the audit log".to_owned())),
         Request::Submit(task) => submit::one(tasks, *task).await?.map(|(id, is_new)| Answer::Task(id, is_new)),
         Request::SubmitAll(batch) => {
             submit::batch(tasks, batch).await?.map(|(ids, is_new)| Answer::Ready(Reply::Ids(ids, is_new)))
@@ -258,6 +276,7 @@ async fn answer(
         }
         Request::CountFailures(limit) => Ok(Answer::Ready(Reply::Count(tasks.count_failures(limit).await?.into()))),
         Request::Failures(query) => Ok(Answer::Ready(Reply::Failures(tasks.failures().counts(&query)))),
+        Request::Demand(app) => Ok(Answer::Ready(Reply::Count(overview::demand(tasks, &app) as u64))),
         Request::Overview => Ok(Answer::Ready(Reply::Overview(Box::new(overview::overview(tasks, executors))))),
     })
 }

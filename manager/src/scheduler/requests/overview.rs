@@ -48,9 +48,28 @@ pub fn overview(tasks: &Tasks<impl Storage>, executors: &Executors) -> Overview 
             joined_at: profile.joined_at,
             draining: profile.draining == Some(true),
             host: profile.host,
+            canary: profile.canary,
         });
     }
     overview
+}
+
+/// Tasks that wait for a key are not in these queues, so only the application's own limits are left to apply.
+pub fn demand(tasks: &mut Tasks<impl Storage>, name: &AppName) -> usize {
+    let (mut ready, now) = (HashMap::new(), tasks.now().wall);
+    for target in sent_from(tasks, name) {
+        for (group, length) in tasks.memory().queues().lengths(&target) {
+            *ready.entry(group.cloned()).or_default() += length;
+        }
+    }
+    // Asking must not make the manager remember a name.
+    if tasks.memory().apps().contains_key(name) { tasks.app(name).demand(ready, now) } else { ready.values().sum() }
+}
+
+/// Where an application's tasks stand when they are next to be sent.
+fn sent_from(tasks: &Tasks<impl Storage>, name: &AppName) -> Vec<Target> {
+    let batches = tasks.memory().queues().targets_from(Target::Batch(BatchKind::first_of(name.clone())));
+    batches.take_while(|target| target.app() == Some(name)).cloned().chain([Target::App(name.clone())]).collect()
 }
 
 /// Those that have tasks, executors or limits. The empty name stands for the tasks that have no application yet.
@@ -75,11 +94,7 @@ fn app_stats(
             let methods = queues.targets_from(Target::Method(Label::unchecked("")));
             methods.take_while(|target| matches!(target, Target::Method(_))).cloned().collect()
         }
-        false => {
-            let batches = queues.targets_from(Target::Batch(BatchKind::first_of(name.clone())));
-            let own = [Target::App(name.clone()), Target::Steps(name.clone()), Target::Waits(name.clone())];
-            batches.take_while(|target| target.app() == Some(name)).cloned().chain(own).collect::<Vec<_>>()
-        }
+        false => [sent_from(tasks, name), vec![Target::Steps(name.clone()), Target::Waits(name.clone())]].concat(),
     };
     let counts = tasks.tally().counts.get(name.as_str()).map(|counts| counts.tasks).unwrap_or_default();
     let counts: BTreeMap<_, _> = Status::ALL.into_iter().zip(counts.map(|count| count.max(0).unsigned_abs())).collect();

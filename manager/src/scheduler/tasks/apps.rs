@@ -169,6 +169,13 @@ impl App {
         (Room { calls, tasks: tasks.min(allowed) }, pause)
     }
 
+    /// Of so many ready tasks in each group, how many its limits would let start; and its attempts in flight.
+    pub fn demand(&mut self, ready: HashMap<Option<Label>, usize>, now: Timestamp) -> usize {
+        let room = |group: Option<Label>| group.and_then(|group| self.room_of_group(&group)).unwrap_or(usize::MAX);
+        let ready: usize = ready.into_iter().map(|(group, count)| count.min(room(group))).sum();
+        self.in_flight as usize + ready.min(self.room(0, now).0.tasks)
+    }
+
     pub(super) fn started(&mut self, now: Timestamp) {
         let Some(rate) = self.stored.limits.rate_limit else { return };
         self.stored.starts.add(now, rate);

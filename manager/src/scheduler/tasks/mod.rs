@@ -53,7 +53,7 @@ use self::{
 use super::{Clock, Settings, kind};
 use crate::{
     lifecycle::{self, Context, Refusal, Routing, Task, create, trim::Trimmer, unique_key_of},
-    store::{Commit, Counted, Position, Result, Storage, StoredSummary, Tally},
+    store::{AuditRow, Commit, Counted, Position, Result, Storage, StoredSummary, Tally},
 };
 
 /// About how many tasks each step of a cycle deals with, so that none holds up the others for long.
@@ -232,6 +232,11 @@ impl<S: Storage> Tasks<S> {
     pub fn notify(&mut self, notification: Notification, has_earlier: bool) {
         self.commit.trim_notifications.extend(has_earlier.then(|| notification.task_id.clone()));
         self.commit.notifications.push(notification);
+    }
+
+    pub fn add_to_audit_log(&mut self, entry: AuditRow) {
+        let count = entry.count;
+        self.commit.audit.entry(entry.id.clone()).and_modify(|first| first.count += count).or_insert(entry);
     }
 
     pub fn reply_to_forwarded(&mut self, request_id: String, reply: String) {

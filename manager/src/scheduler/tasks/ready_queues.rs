@@ -5,7 +5,7 @@ use std::{
     collections::{BTreeMap, HashMap, HashSet},
 };
 
-use baton_shared::TaskId;
+use baton_shared::{Label, TaskId};
 
 use crate::{
     lifecycle::{Queue, Target},
@@ -133,6 +133,12 @@ impl ReadyQueues {
 
     pub fn waiting(&self, target: &Target) -> usize {
         self.targets.get(target).map_or(0, |target_queues| target_queues.waiting)
+    }
+
+    /// The group and the length of each of its queues.
+    pub fn lengths(&self, target: &Target) -> impl Iterator<Item = (Option<&Label>, usize)> {
+        let queues = self.targets.get(target).into_iter().flat_map(|queues| queues.order.values());
+        queues.filter_map(|queue| Some((queue.share.as_ref(), self.queues.get(queue)?.length)))
     }
 
     pub fn held(&self, app: &str) -> usize {

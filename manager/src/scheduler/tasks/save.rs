@@ -44,6 +44,8 @@ impl<S: Storage> Tasks<S> {
                 commit.registry.insert((kind::RATE, key.to_string()), stored.map(json::to_text));
             }
         }
+        commit.failures = std::mem::take(&mut self.context.failures);
+        output.failures.clone_from(&commit.failures);
         commit.links = self.links().take_changes();
         for (list, after) in self.links().take_unsaved() {
             commit.registry.insert((kind::WAKING, list.to_string()), after.map(|after| after.to_string()));

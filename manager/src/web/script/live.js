@@ -25,6 +25,8 @@ function signIn(page, more = "") {
   gate.replaceChildren(form);
   main.hidden = true;
   form.token.focus();
+  // In another tab, since this one holds their work.
+  form.querySelector(".provider")?.setAttribute("target", "_blank");
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
     const body = new URLSearchParams(new FormData(form));

@@ -3,6 +3,7 @@ import * as http from "node:http";
 import * as https from "node:https";
 import { Refused, Unreachable } from "../errors.js";
 import { parse } from "../json.js";
+import { refuseChange } from "./checking.js";
 
 const REPLY_TIMEOUT_MS = 30_000;
 /** A load balancer may forget an idle connection in silence. So one gets little time, before a new one is tried. */
@@ -51,6 +52,7 @@ export class Http {
 
   /** `rest` is what follows /v1 in the path. */
   async request(method: string, rest: string, body?: string, more: More = {}): Promise<unknown> {
+    if (method !== "GET") refuseChange();
     const [status, text] = await this.#exchange(method, rest, body, more);
     if (status === 204) return null;
     let reply: { detail?: string } | null;

@@ -1,5 +1,6 @@
 /** Sends each of an application's tasks its way: to the manager, into the caller's transaction, or to a test. */
 import type { Backend } from "./backend.js";
+import { refuseChange } from "./checking.js";
 import { inRequests, Manager } from "./manager.js";
 import { insert, type Row } from "./transaction.js";
 
@@ -32,6 +33,7 @@ export class Outlet {
   }
 
   async store(rows: Row[]): Promise<string[]> {
+    refuseChange();
     const ids: string[][] = [];
     for (const group of byConnection(rows)) {
       const connection = this.test ? undefined : group[0]?.connection;

@@ -78,6 +78,12 @@ export class Journal {
     this.#host = host;
     this.#handler = handler;
     this.records = new Records(past);
+    this.isLeaving = past.check !== undefined;
+  }
+
+  /** The steps that the handler wants, and that have not begun. */
+  get held(): string[] {
+    return [...this.#fresh].filter((ask) => ask.begin && !ask.isGivenUp()).map((ask) => ask.name);
   }
 
   get hasAsks(): boolean {

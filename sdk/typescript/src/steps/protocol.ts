@@ -16,6 +16,8 @@ export interface Past {
   steps?: Recorded[];
   open?: string[];
   cleanup?: boolean;
+  /** For `baton check`: only read its params, or replay it and begin no step. */
+  check?: "params" | "replay";
 }
 
 /** What `recorded` and `outcome` say of the task. */

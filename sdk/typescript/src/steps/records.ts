@@ -91,6 +91,11 @@ export class Records {
     return this.#passed;
   }
 
+  /** Those, and the ones that it has not come to. */
+  get unasked(): string[] {
+    return [...this.#passed.keys(), ...this.#ahead];
+  }
+
   get expectsOpen(): boolean {
     return this.#expectsOpen && !!this.#open?.size;
   }

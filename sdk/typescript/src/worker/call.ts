@@ -127,6 +127,10 @@ export class Call implements Host {
       let work: Promise<unknown> | undefined;
       try {
         if (!definition) throw new Failure(`there is no task \`${this.#fields.method}\``, { type: "method_not_found" });
+        if (this.#fields.check === "params") {
+          await this.#validate(definition, this.#fields.params);
+          return "null";
+        }
         const text = await new Promise<string>((resolve, reject) => {
           this.#reject = reject;
           work = continueTrace(this.#fields.traceparent, () => this.#through(0, definition));
@@ -158,6 +162,8 @@ export class Call implements Host {
         await this.#endLeftovers(this.#steps?.isSuspended ? "was suspended" : "failed", work, this.#steps?.idle());
         return this.#steps ? (this.#steps.finish() ?? this.#steps.failWith(error)) : describe(error, this.retryOn);
       } finally {
+        const journal = this.#fields.check && this.#steps?.journal;
+        if (journal) this.tell("checked", { held: journal.held, unasked: journal.records.unasked });
         this.isOpen = false;
         this.#steps?.stop("it has been answered");
         this.context.abort();
@@ -186,12 +192,8 @@ export class Call implements Host {
       // It cannot see the action, so it would do its work a second time.
       throw new Permanent(`\`${method}\` takes no context, so it cannot undo itself`, { type: "method_not_found" });
     }
-    try {
-      if (definition.schema) input = await validate(definition.schema, input);
-    } catch (error) {
-      throw new Permanent(`the params do not fit ${method}: ${describe(error).message}`, { type: "invalid_params" });
-    }
     if (definition.schema) {
+      input = await this.#validate(definition, input);
       // Now, since the handler may change its input before its first step.
       if (isWatched || known.hasSteps) filled = await filledIn(definition.schema, sent, input, `\`${method}\``);
       else this.#hasUnreadInput = true;
@@ -207,6 +209,15 @@ export class Call implements Host {
       this.tell("warning", { message: "it blocked the event loop, and so every other call. Use a worker thread." });
     }
     return result;
+  }
+
+  async #validate({ schema }: Definition, params: unknown): Promise<unknown> {
+    try {
+      return schema ? await validate(schema, params) : params;
+    } catch (error) {
+      const message = `the params do not fit ${this.#fields.method}: ${describe(error).message}`;
+      throw new Permanent(message, { type: "invalid_params" });
+    }
   }
 
   async #endLeftovers(how: string, ...more: (Promise<unknown> | undefined)[]): Promise<void> {

@@ -99,6 +99,7 @@ export async function serve(registry: Registry, pipes: Pipes): Promise<void> {
       steps: true,
       waits: true,
       emits: true,
+      checks: true,
       logs: pipes.hasLogs,
       batches: [...tasks].filter(([, each]) => each.isBatch).map(([name]) => name),
     };

@@ -346,6 +346,7 @@ impl Worker {
             CallEvent::Drop(name) => log().drop_wait(&name),
             CallEvent::Settled { seen, activity } => log().settle(seen, activity),
             CallEvent::Limit(time) => call.ends_by = time.and_then(|time| Instant::now().checked_add(time.get())),
+            CallEvent::Checked { .. } => {}
             CallEvent::Forget(forget) => log().forget(forget),
             CallEvent::Log(level, message) => context.log(level, message),
             CallEvent::Suspend(suspension) => context.step_log().suspend(suspension),

@@ -9,6 +9,7 @@ import urllib.parse
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from baton_tasks._client.checking import refuse_change
 from baton_tasks._client.connection import Connection
 from baton_tasks._errors import Refused, Silent, Unreachable
 
@@ -77,6 +78,8 @@ class Http:
         return self._exchange(None, self._text("GET", rest, b"", ""), silence, lambda _: b"{}")[1:]
 
     def _text(self, method: str, rest: str, body: bytes, header: str) -> bytes:
+        if method != "GET":
+            refuse_change()
         headers = f"{self._headers}{header}\r\n" if header else self._headers
         return f"{method} {self._prefix}{rest} HTTP/1.1\r\n{headers}Content-Length: {len(body)}\r\n\r\n".encode() + body
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from baton_tasks._client import transaction
 from baton_tasks._client.backend import Backend
+from baton_tasks._client.checking import refuse_change
 from baton_tasks._client.manager import Manager, in_requests
 from baton_tasks._client.row import Row
 
@@ -46,6 +47,7 @@ class Outlet:
         return ids
 
     def _groups(self, rows: list[Row]) -> Iterator[tuple[object, list[Row]]]:
+        refuse_change()
         for _, neighbours in itertools.groupby(rows, lambda row: id(row.connection)):
             group = list(neighbours)
             yield None if self.test else group[0].connection, group

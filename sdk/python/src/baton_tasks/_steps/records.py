@@ -96,3 +96,8 @@ class Records:
     def unclaimed(self) -> list[str]:
         entries = self._entries[: min(self._next, self._of_earlier_calls)]
         return [entry["name"] for entry in entries if entry]
+
+    @property
+    def unasked(self) -> list[str]:
+        """Those, and the ones that it has not come to."""
+        return [entry["name"] for entry in self._entries[: self._of_earlier_calls] if entry]

@@ -37,6 +37,8 @@ class Replay:
     #: Once it is set, it is the call's outcome.
     suspension: Suspension | None = None
     _suspended_at = 0.0
+    #: The steps that had yet to begin at its suspension.
+    held: tuple[str | None, ...] = ()
 
     def __init__(self, call: Mapping[str, Any], host: Host, family: Family) -> None:
         self.host, self.family = host, family
@@ -45,6 +47,8 @@ class Replay:
         self.names = Names(self.records, self.note)
         #: There has been one branch, which has had only steps, and nothing to replay. So there is nothing to decide.
         self.is_straight = not recorded and not call.get("open")
+        if "check" in call:
+            self._is_stopping, self.is_straight = True, False
         self._seen = self._count = len(recorded)
         #: All that have not had their last verdict.
         self._live: dict[Ask, None] = {}
@@ -127,6 +131,8 @@ class Replay:
     def suspend(self, suspension: Suspension) -> None:
         if not self.suspension:
             self.is_straight = False
+            if self._to_begin:
+                self.held = tuple(ask.name for ask in self._to_begin if ask.request is None)
             self.suspension, self._suspended_at, self._is_unwinding = suspension, time.monotonic(), True
             self._finish_all(Suspended)
 

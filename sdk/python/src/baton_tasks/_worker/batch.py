@@ -31,16 +31,12 @@ class BatchMethod(TaskMethod):
     def call(self, line: bytes, fields: Mapping[str, Any], context: Context) -> Any:
         if "items" not in fields:
             raise Permanent(f"`{self._name}` takes batches, and this executor is too old for them; upgrade Baton")
-        # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
-        from baton_tasks._values.codec import explain
-
         places, items = [], []
         for index, params in enumerate(fields["params"]):
             try:
-                items.append(self._values.codecs[0].decode(params))
+                items.append(self._item(params))
                 places.append(index)
-            except ValueError as error:
-                failure = Permanent(f"the item does not fit {self._name}: {explain(error, 1)}", type="invalid_params")
+            except Permanent as failure:
                 context._tell("item", {"index": index, "error": describe(failure)})
         context._fields = {**fields, "items": [fields["items"][index] for index in places]}
         results = self._signature.call_with_one(self._function, items, context) if items else None
@@ -51,6 +47,19 @@ class BatchMethod(TaskMethod):
 
         is_async = self.is_async or inspect.isawaitable(results)
         return awaited() if is_async else Returned(results, places, len(fields["params"]), context)
+
+    def _item(self, params: Any) -> Any:
+        try:
+            return self._values.codecs[0].decode(params)
+        except ValueError as error:
+            # Imported here, so that programs that use only `Worker` and `Client` need no pydantic.
+            from baton_tasks._values.codec import explain
+
+            message = f"the item does not fit {self._name}: {explain(error, 1)}"
+            raise Permanent(message, type="invalid_params") from None
+
+    def check_params(self, line: bytes, fields: Mapping[str, Any], context: Context) -> None:
+        self._item(fields["params"])
 
     def encode(self, result: Returned) -> bytes:
         results, places, total, context = result

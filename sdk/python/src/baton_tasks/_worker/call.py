@@ -156,6 +156,8 @@ class Call:
         self.context._send = self.context._follow_loop = None
         self._has_ended = True
         if self.journal:
+            if "check" in self._fields:
+                self._tell("checked", {"held": self.journal.held, "unasked": self.journal.records.unasked})
             self.journal.shut()
             self.journal = None
         self._family.close()

@@ -49,6 +49,9 @@ class TaskMethod:
         args, kwargs = self._signature.decode_arguments(line, fields, context)
         return self._function(*args, **kwargs)
 
+    def check_params(self, line: bytes, fields: Mapping[str, Any], context: Context) -> None:
+        self._signature.decode_arguments(line, fields, context)
+
     def encode(self, result: Any) -> bytes:
         return encode_result(self._name, self._signature.codec.result, result)
 

@@ -81,7 +81,8 @@ class Server:
     def _ready(self) -> dict[str, Any]:
         registry = self._registry
         abilities: dict[str, Any] = {"concurrency": self._concurrency, "cancel": True, "ping": True, "logs": logs.IS_ON}
-        abilities |= {"steps": True, "waits": True, "emits": True, "shutdown_grace": registry.shutdown_grace}
+        abilities |= {"steps": True, "waits": True, "emits": True, "checks": True}
+        abilities["shutdown_grace"] = registry.shutdown_grace
         definitions: dict[str, Any] = {
             "app_name": registry.app_name,
             "defaults": registry.defaults,
@@ -129,6 +130,13 @@ class Server:
             tell = functools.partial(self._pipes.tell_about, number)
             task, middleware = self._methods[params["method"]], self._registry.middleware
             call = Call(task, middleware, self._loop, received.line, params, tell, self, number, self._threads)
+            if params.get("check") == "params":
+                try:
+                    task.check_params(received.line, params, call.context)
+                    self._post(answer(number, b"null"))
+                except Exception as misfit:
+                    self._post(answer(number, describe(misfit)))
+                return None
             # An older executor does not ask, and would take an entry for a fault.
             if logs.IS_ON and params.get("logs"):
                 call.context._log = CallLog(tell)
