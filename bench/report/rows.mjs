@@ -9,7 +9,7 @@
 //   under            a target for the figure itself
 import { median } from "../harness/timing.mjs";
 
-const UNITS = { rate: " tasks/s", ms: " ms", us: " µs", mb: " MB", percent: "% of a core", tasks: " tasks" };
+const UNITS = { rate: " tasks/s", ms: " ms", us: " µs", mb: " MB", bytes: " bytes", percent: "% of a core", tasks: " tasks" };
 
 export const unitOf = (path) => UNITS[path.split(/[_/]/).at(-1)];
 

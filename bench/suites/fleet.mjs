@@ -18,7 +18,7 @@ export default {
   rows({ apps }) {
     const row = (measure, figure) => ({ measure, of: `throughput/many/${figure}`, against: [ONE] });
     return [
-      { ...row(`Throughput, ${apps} applications and ${2 * apps} executors`, "rate"), atLeast: 0.7 },
+      { ...row(`Throughput, ${apps} applications and ${2 * apps} executors`, "rate"), atLeast: 0.75 },
       row("The CPU in use meanwhile", "busy_percent"),
       ...["manager", "executors", "PostgreSQL", "Redis"].map((name) => row(`CPU time for one of them: ${name}`, `${name}_us`)),
     ];

@@ -16,6 +16,7 @@ import builds from "./builds.mjs";
 import celery from "./celery.mjs";
 import clients from "./clients.mjs";
 import core from "./core.mjs";
+import cost from "./cost.mjs";
 import distance from "./distance.mjs";
 import embedded from "./embedded.mjs";
 import errors from "./errors.mjs";
@@ -38,6 +39,7 @@ import search from "./search.mjs";
 import snapshot from "./snapshot.mjs";
 import steps from "./steps.mjs";
 import streams from "./streams.mjs";
+import team from "./team.mjs";
 import waiting from "./waiting.mjs";
 import watchers from "./watchers.mjs";
 
@@ -45,7 +47,9 @@ export const suites = {
   node,
   python,
   core,
+  cost,
   clients,
+  team,
   embedded,
   load,
   libraries,

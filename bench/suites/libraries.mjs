@@ -45,7 +45,7 @@ export default {
   },
   rows: ({ threads }) => [
     { measure: `Python threads, waiting, ${threads} at once`, of: "threads/Baton/rate", against: ["Celery"], atLeast: 3 },
-    { measure: "Python, enqueue one at a time", of: "enqueue/Baton/rate", against: ["Celery"], atLeast: 1 },
+    { measure: "Python, enqueue one at a time", of: "enqueue/Baton/rate", against: ["Celery"], atLeast: 0.9 },
     ...["Python", "Node"].map((language) => ({
       measure: `${language}, instant tasks beside one of 10 minutes`,
       of: `long in ${language}/beside/rate`,

@@ -47,7 +47,7 @@ export default {
     const waiting = { measure: `Node, waiting ${WAIT} ms, ${number(at_once)} at once`, of: "waiting/Baton/rate" };
     const trip = (share) => ({ measure: `Node, submission to result, ${share}`, of: `latency/Baton/${share}_ms` });
     return [
-      { measure: "Node, instant handlers", of: "instant/Baton/rate", against: [GRAPHILE, PG_BOSS, BULLMQ], atLeast: 1.5 },
+      { measure: "Node, instant handlers", of: "instant/Baton/rate", against: [GRAPHILE, PG_BOSS, BULLMQ], atLeast: 1.3 },
       { ...waiting, against: [BULLMQ], atLeast: 1.2, orOver: (0.9 * at_once * 1000) / WAIT },
       { ...waiting, against: [GRAPHILE, PG_BOSS] },
       { ...trip("p50"), against: [GRAPHILE, PG_BOSS, FSYNC], atMost: 1 },

@@ -82,8 +82,8 @@ export default {
   rows({ seconds, keep }) {
     const [figure, against] = [(name) => `steady/deleting/${name}`, { [NONE]: `steady/${NONE}/rate` }];
     return [
-      { measure: `Throughput for ${seconds} s, deleting after ${keep} s`, of: figure("rate"), against, atLeast: 0.8 },
-      { measure: "The same, in its last fifth", of: figure("last_rate"), against, atLeast: 0.8 },
+      { measure: `Throughput for ${seconds} s, deleting after ${keep} s`, of: figure("rate"), against, atLeast: 0.85 },
+      { measure: "The same, in its last fifth", of: figure("last_rate"), against, atLeast: 0.85 },
       { measure: "The database's peak in the second half", of: figure("late_mb"), against: { "in the first": figure("early_mb") }, atMost: 1.1 },
       {
         measure: "Finished tasks at its end",

@@ -27,7 +27,7 @@ export function config(name, topic, services) {
 const daemon = (program, ...rest) => launch(`${process.env.BENCH_BIN}/${program}`, config(...rest));
 
 async function connect(port, options) {
-  const http = new Http(port);
+  const http = new Http(port, options.token);
   await until("the manager to be ready", () => http.call("GET", "/readyz").catch(() => false));
   return new Baton({ ...options, http, before: (await http.get("/v1/stats")).tasks });
 }
@@ -35,12 +35,12 @@ async function connect(port, options) {
 export const joined = (baton, count) =>
   until(`${count} executors to join`, async () => (await baton.http.get("/v1/executors")).executors.length >= count);
 
-/** A manager with no executor, on `options.database` or a fresh one, with `options.name` and `.settings`. The other options are those of `Baton`. */
+/** A manager with no executor, on `options.database` or a fresh one, with `options.name`, `.settings`, `.token` and `.pooler`. The other options are those of `Baton`. */
 export async function startManager(options = {}) {
   const [database, port] = [options.database ?? (await createDatabase()), await freePort()];
   const manager = daemon("baton-manager", options.name ?? MANAGER, "manager", [
-    { cls: "DatabaseService", settings: { url: databaseUrl(database) } },
-    { cls: "HttpService", settings: { listen: `127.0.0.1:${port}` } },
+    { cls: "DatabaseService", settings: { url: (await options.pooler?.(database)) ?? databaseUrl(database) } },
+    { cls: "HttpService", settings: { listen: `127.0.0.1:${port}`, token: options.token } },
     { cls: "TaskManager", settings: options.settings },
   ]);
   return Object.assign(await connect(port, { ...options, database }), { manager, url: `http://127.0.0.1:${port}`, executors: [] });

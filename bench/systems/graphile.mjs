@@ -25,7 +25,7 @@ export async function startWorker(options) {
 }
 
 /** `queued` is how many jobs the worker fetches ahead. */
-export async function startGraphile({ oneAtATime = false, slots = 24, queued = 500, waitMs = 0 } = {}) {
+export async function startGraphile({ oneAtATime = false, inTransaction = false, slots = 24, queued = 500, waitMs = 0 } = {}) {
   const options = { database: await createDatabase(), oneAtATime, slots, queued, waitMs };
   const utils = await installed("graphile-worker").makeWorkerUtils(settings(options));
   await utils.migrate();
@@ -39,11 +39,18 @@ export async function startGraphile({ oneAtATime = false, slots = 24, queued = 5
     while ((await sql.query({ ...left, values: [after] })).rowCount);
   }
   const job = (n) => ({ identifier: "echo", payload: { n, order: ORDER } });
+  async function add(payload) {
+    if (!inTransaction) return utils.addJob("echo", payload);
+    await sql.query("BEGIN");
+    const { rows } = await sql.query("SELECT id FROM graphile_worker.add_job('echo', $1)", [payload]);
+    await sql.query("COMMIT");
+    return rows[0];
+  }
   return {
     submitted: 0,
     completed,
     submit: (first, count) => utils.addJobs(Array.from({ length: count }, (_, index) => job(first + index))),
-    roundTrip: async (n) => completed(n + 1, (await utils.addJob("echo", { n, order: ORDER })).id - 1),
+    roundTrip: async (n) => completed(n + 1, (await add({ n, order: ORDER })).id - 1),
     verify: async (total) => assert.equal(await worker("seen"), total, "different jobs that ran"),
   };
 }

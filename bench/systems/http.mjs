@@ -51,8 +51,9 @@ export class Http {
   #waiting = [];
   #busy = 0;
 
-  constructor(port) {
+  constructor(port, token) {
     this.port = port;
+    this.token = token;
   }
 
   /** Gives `{status, body}`, with the body as bytes. */
@@ -61,9 +62,10 @@ export class Http {
     else await new Promise((resolve) => this.#waiting.push(resolve));
     while (this.#idle.at(-1)?.socket.destroyed) this.#idle.pop();
     const connection = this.#idle.pop() ?? new Connection(this.port);
+    const access = this.token ? `authorization: Bearer ${this.token}\r\n` : "";
     const about = body ? `content-type: application/json\r\ncontent-length: ${Buffer.byteLength(body)}\r\n` : "";
     try {
-      return await connection.send(`${method} ${path} HTTP/1.1\r\nhost: 127.0.0.1:${this.port}\r\n${about}\r\n`, body);
+      return await connection.send(`${method} ${path} HTTP/1.1\r\nhost: 127.0.0.1:${this.port}\r\n${access}${about}\r\n`, body);
     } finally {
       this.#idle.push(connection);
       if (this.#waiting.length) this.#waiting.shift()();

@@ -11,7 +11,7 @@ import { pythonEnvironment } from "./python.mjs";
 
 const library = () => `${sdk()}/typescript`;
 
-function nodeTarget() {
+export function nodeTarget() {
   const directory = process.env.BENCH_SCRATCH;
   if (!existsSync(`${directory}/node_modules`)) {
     mkdirSync(`${directory}/node_modules`);

@@ -76,6 +76,7 @@ impl TestStage {
             alone: false,
             neighbours: 0,
             holds_key: false,
+            at_once: false,
             steps: None,
             open: None,
             arrivals: Vec::new(),

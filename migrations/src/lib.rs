@@ -13,6 +13,7 @@ pub const POSTGRES: &[&str] = &[
     include_str!("../postgres/0007_events.sql"),
     include_str!("../postgres/0008_output.sql"),
     include_str!("../postgres/0009_access.sql"),
+    include_str!("../postgres/0010_wake_on_insert.sql"),
 ];
 
 /// The same versions for SQLite.
@@ -26,6 +27,7 @@ pub const SQLITE: &[&str] = &[
     include_str!("../sqlite/0007_events.sql"),
     include_str!("../sqlite/0008_output.sql"),
     include_str!("../sqlite/0009_access.sql"),
+    include_str!("../sqlite/0010_wake_on_insert.sql"),
 ];
 
 const _: () = assert!(POSTGRES.len() == SQLITE.len());

@@ -248,6 +248,9 @@ impl Attempt {
     }
 
     async fn may_begin(&self, seq: u64) -> bool {
+        if self.task.at_once && self.stage == self.task.stage {
+            return !self.stop_signal.has_reached(StopLevel::Now);
+        }
         let given_up = async {
             self.stop_signal.reached(StopLevel::AfterStage).await;
             let _ = tokio::time::timeout(LAST_WAIT, self.stop_signal.reached(StopLevel::Now)).await;

@@ -90,9 +90,12 @@ impl Api {
     }
 
     pub async fn wait_for(&self, id: &TaskId, wait: Duration, access: &Access) -> Outcome<Arc<Shown>> {
-        let waiter = self.node.waiters.add(id);
+        let (mut waiter, began) = (self.node.waiters.add(id), Instant::now());
+        if let Some(ended) = waiter.quick_end(wait).await {
+            return Ok(ended);
+        }
         let first = waiter.read(&self.node, Instant::now()).await?;
-        self.until_done(waiter, first, wait, access).await
+        self.until_done(waiter, first, wait.saturating_sub(began.elapsed()), access).await
     }
 
     /// `waiter` was made before `shown` was read, so its end cannot fall between the two.

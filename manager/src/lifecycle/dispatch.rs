@@ -103,6 +103,7 @@ pub fn queue(
         alone: task.alone,
         neighbours: if task.alone { task.neighbours } else { 0 },
         holds_key: task.holds_key(),
+        at_once: may_begin_unreported(task, stage),
         steps: (action == Action::Run).then(|| steps.collect()),
         open: Some(task.open_waits().iter().filter_map(|wait| wait.step.clone()).collect()),
         arrivals,
@@ -117,6 +118,16 @@ pub fn queue(
         parent: ending::parent_of_callback(task),
         scheduled_at: task.times.scheduled,
     })
+}
+
+/// Whether it does no harm if the executor dies in this stage before it has said that the stage has begun. Such a
+/// death is not counted and leads to no revert, and the task is sent again as if it had not run.
+fn may_begin_unreported(task: &Task, stage: u32) -> bool {
+    let spec = &task.spec;
+    let needs_report =
+        task.holds_key() || spec.max_restarts.is_some() || spec.cleanup.is_some() || spec.expires.is_some();
+    let has_revert = spec.commands.get(stage as usize).is_none_or(|stage| stage.revert_call().is_some());
+    task.attempt == 1 && !needs_report && !has_revert
 }
 
 /// `advance` keeps a task past its rate key for as long as it stands in a later queue.

@@ -17,9 +17,11 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Call, Node,
     activity::Recorder,
+    inserts,
     listener::{self, Batch},
     publisher::Publisher,
     retention,
+    submit_pace::SubmitPace,
     writer::{self, Caller, Cycle, PipelinedStorage},
 };
 use crate::{
@@ -56,6 +58,7 @@ struct Leader<'a> {
     /// In `inputs`: tasks that requests hold, and messages.
     tasks: usize,
     messages: usize,
+    pace: SubmitPace,
 }
 
 pub async fn lead(
@@ -75,6 +78,7 @@ pub async fn lead(
     for index in 0..node.sources.len() {
         background.spawn(listener::listen(node.clone(), index, events.clone(), room.clone()));
     }
+    background.spawn(inserts::listen(node.clone(), events.clone()));
     for webhook in &node.webhooks {
         background.spawn(webhook.clone().deliver(node.clone()));
     }
@@ -89,7 +93,7 @@ pub async fn lead(
     recorder.spawn(Recorder::new(node.clone(), epoch).run(last_commit_made.clone()));
     let (cycles, to_write) = mpsc::channel(CYCLES_BEHIND);
     let writer = tokio::spawn(writer::run(node.clone(), to_write, Publisher::start(node.clone(), epoch, events)));
-    let (inputs, room, callers, last_ticket, tasks, messages) = Default::default();
+    let (inputs, room, callers, last_ticket, tasks, messages, pace) = Default::default();
     let mut leader = Leader {
         node,
         scheduler,
@@ -101,6 +105,7 @@ pub async fn lead(
         write_back_at: Instant::now(),
         tasks,
         messages,
+        pace,
     };
 
     let served = leader.serve(calls, from_streams, outage).await;
@@ -164,12 +169,24 @@ impl Leader<'_> {
         }
     }
 
-    /// Whatever is waiting shares the cycle, and nothing waits for more unless it would wait for the database anyway.
+    /// Whatever is waiting shares the cycle. Nothing waits for more, unless it would wait for the database anyway, or
+    /// a submission is about to come.
     async fn gather(
         &mut self,
         calls: &mut mpsc::Receiver<Call>,
         from_streams: &mut mpsc::Receiver<Batch>,
     ) -> Result<()> {
+        while self.tasks == 0
+            && (1..WORTH_A_COMMIT).contains(&self.messages)
+            && let Some(deadline) = self.pace.next_expected(Instant::now(), self.node.waiters.added())
+        {
+            tokio::select! {
+                biased;
+                Some(call) = calls.recv() => self.take_call(call),
+                Some(inputs) = from_streams.recv() => self.take_inputs(inputs),
+                () = tokio::time::sleep_until(deadline) => break,
+            }
+        }
         while self.tasks + self.messages < WORTH_A_COMMIT {
             tokio::select! {
                 biased;
@@ -221,6 +238,9 @@ impl Leader<'_> {
     }
 
     fn take_call(&mut self, Call { request, reply }: Call) {
+        if matches!(&request, Request::Submit(_)) || matches!(&request, Request::SubmitAll(all) if all.len() == 1) {
+            self.pace.note(Instant::now(), self.node.waiters.added());
+        }
         self.last_ticket = self.last_ticket.wrapping_add(1);
         self.callers.insert(self.last_ticket, reply);
         self.push(Input::Request(self.last_ticket, request));

@@ -1,8 +1,11 @@
 //! The requests that wait for a task to end. They are woken by its end, and share what is read and written for them.
 
 use std::{
-    collections::{HashMap, HashSet},
-    sync::{Arc, Mutex, MutexGuard, OnceLock},
+    collections::{HashMap, HashSet, VecDeque},
+    sync::{
+        Arc, Mutex, MutexGuard, OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
@@ -22,6 +25,9 @@ use crate::lifecycle::Refusal;
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const PAUSE_FACTOR: u32 = 50;
 const CHECKED_AT_ONCE: usize = 1_000;
+/// How many tasks are remembered as not yet ended, and how long a request waits for the end of one before it reads it.
+const RECENT: usize = 32;
+const QUICK_END: Duration = Duration::from_millis(50);
 
 /// A task as a reply shows it.
 pub struct Shown {
@@ -49,11 +55,35 @@ struct Awaited {
 }
 
 #[derive(Default)]
-pub struct Waiters(Mutex<HashMap<TaskId, Arc<Awaited>>>);
+pub struct Waiters {
+    all: Mutex<HashMap<TaskId, Arc<Awaited>>>,
+    /// The last tasks that have changed without ending, while commits are small.
+    recent: Mutex<VecDeque<TaskId>>,
+    added: AtomicU64,
+}
 
 impl Waiters {
     fn all(&self) -> MutexGuard<'_, HashMap<TaskId, Arc<Awaited>>> {
-        baton_shared::lock(&self.0)
+        baton_shared::lock(&self.all)
+    }
+
+    /// How many waits have ever begun.
+    pub fn added(&self) -> u64 {
+        self.added.load(Ordering::Relaxed)
+    }
+
+    fn remember(&self, changes: &[Change]) {
+        let mut recent = baton_shared::lock(&self.recent);
+        if changes.len() > RECENT {
+            return recent.clear();
+        }
+        for change in changes {
+            recent.retain(|id| *id != change.task_id);
+            if !change.done {
+                recent.push_front(change.task_id.clone());
+            }
+        }
+        recent.truncate(RECENT);
     }
 
     pub fn wait_for(&self, id: &TaskId) -> bool {
@@ -62,6 +92,8 @@ impl Waiters {
 
     /// Wakes those who wait for a task that `changes` end, and hands it to them if it is among `tasks`.
     pub fn ended(&self, tasks: Vec<api::Task>, changes: &[Change]) {
+        // First, so that a waiter who still finds its task among the recent ones will be woken below.
+        self.remember(changes);
         let all = self.all();
         let mut tasks: HashMap<_, _> = tasks.into_iter().map(|task| (task.id.clone(), Shown::new(task))).collect();
         for change in changes.iter().filter(|change| change.done) {
@@ -70,6 +102,7 @@ impl Waiters {
     }
 
     pub fn add(&self, id: &TaskId) -> Waiter<'_> {
+        self.added.fetch_add(1, Ordering::Relaxed);
         let new = || Arc::new(Awaited { ended: watch::Sender::new(None), last_read: Default::default() });
         let awaited = self.all().entry(id.clone()).or_insert_with(new).clone();
         Waiter { waiters: self, id: id.clone(), ended: awaited.ended.subscribe(), awaited: Some(awaited) }
@@ -106,6 +139,14 @@ impl Waiter<'_> {
     pub async fn woken(&mut self) -> Ended {
         self.ended.changed().await.ok()?;
         self.ended.borrow_and_update().clone()
+    }
+
+    /// Its end, if it has just been submitted and ends soon. That takes no read.
+    pub async fn quick_end(&mut self, wait: Duration) -> Ended {
+        if wait < QUICK_END || !baton_shared::lock(&self.waiters.recent).contains(&self.id) {
+            return None;
+        }
+        tokio::time::timeout(QUICK_END, self.woken()).await.ok()?
     }
 
     /// The task as it was at some moment from `since` on.

@@ -47,6 +47,7 @@ impl<S: Storage> Scheduler<S> {
                 Input::Oversized((id, attempt), cause) => {
                     let _ = tasks.update(&id, |task, cx| dispatch::fail_oversized(task, cx, attempt, cause));
                 }
+                Input::Inserted => tasks.hear_of_insert().await?,
                 Input::Outage => self.after_outage(),
             }
         }

@@ -10,7 +10,9 @@ use sqlx::{
 };
 
 use super::{
-    Result, Session, StoreError, Warning, postgres_setup,
+    Result, Session, StoreError, Warning,
+    insert_notices::InsertNotices,
+    postgres_setup,
     postgres_url::{self, PostgresUrl},
     session::{Common, Conn},
     transaction::Transaction,
@@ -173,6 +175,17 @@ impl Database {
         let mut session = self.session().await?;
         session.close_on_drop();
         Ok(session)
+    }
+
+    /// None in SQLite, and where a pooler shares sessions, since a notice goes to a session.
+    pub async fn insert_notices(&self) -> Result<Option<InsertNotices>> {
+        self.check_pooler().await?;
+        match &self.pool {
+            Pool::Postgres(pool) if self.common.local_settings().is_none() => {
+                InsertNotices::open((*pool.connect_options()).clone()).await.map(Some)
+            }
+            _ => Ok(None),
+        }
     }
 
     pub fn has_set_aside(&self) -> bool {

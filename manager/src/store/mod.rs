@@ -9,6 +9,7 @@ mod credentials;
 mod events;
 mod forwarded_requests;
 mod history;
+mod insert_notices;
 mod lease;
 mod list;
 mod lookup;

@@ -169,6 +169,9 @@ pub struct RunTask {
     /// It holds a concurrency key or an order key, so the attempt is not over until its handler has stopped.
     #[serde(default, skip_serializing_if = "is_default")]
     pub holds_key: bool,
+    /// The stage `stage` may begin before Redis has accepted its `execute_stage`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub at_once: bool,
     /// Those that the stage `stage` has recorded. It is absent if the manager does not keep steps, and in a revert.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub steps: Option<Vec<RecordedStep>>,

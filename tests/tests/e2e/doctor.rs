@@ -26,7 +26,7 @@ async fn a_sound_set_up_passes_and_nothing_is_changed(world: World) {
             &world,
             world.manager().command(),
             0,
-            &["version 7", "lacks 9 of its migrations", "at the first start"],
+            &["version 7", "lacks 10 of its migrations", "at the first start"],
         );
     }
     assert_eq!(world.redis.query::<u32>(&["DBSIZE"]), 0);

@@ -48,6 +48,39 @@ async fn an_insert_counts_only_once_it_is_committed(world: World) {
     manager.get("/v1/tasks/undone").await.expect(404);
 }
 
+/// With such a pause between polls, only a notice can lead to the rows in time.
+#[tokio::test]
+async fn an_insert_wakes_the_manager_also_after_its_connection_was_lost() {
+    let world = World::of(RedisServer::start(&[]).await, Database::new(Backend::Postgres).await);
+    let manager = world.manager().setting("refresh_rate", "1h").start().await;
+    let _executor = world.executor(APP).join(&manager).await;
+    let listeners = "FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'LISTEN%'";
+    let mut earlier = Vec::new();
+    for id in ["first", "second"] {
+        earlier = eventually("the manager listens", async || {
+            Some(world.database.query(&format!("SELECT pid {listeners}")).await)
+                .filter(|now| now.len() == 1 && *now != earlier)
+        })
+        .await;
+        world.database.query(&insert(id)).await;
+        // Not by the API, since a request for the task could lead the manager to it.
+        let status = format!("SELECT status FROM tasks WHERE id = '{id}'");
+        eventually("the row has finished", async || world.database.query(&status).await == [["FINISHED"]]).await;
+        world.database.query(&format!("SELECT pg_terminate_backend(pid) {listeners}")).await;
+    }
+}
+
+#[tokio::test]
+async fn a_transaction_that_inserts_a_task_can_still_commit_in_two_phases() {
+    let server = PostgresServer::start(&["max_prepared_transactions=2"], &[]).await;
+    let world = World::of(RedisServer::start(&[]).await, Database::on(server));
+    let manager = world.manager().start().await;
+    let _executor = world.executor(APP).join(&manager).await;
+    world.database.query(&format!("BEGIN; {}; PREPARE TRANSACTION 'both'", insert("prepared"))).await;
+    world.database.query("COMMIT PREPARED 'both'").await;
+    manager.finished("prepared").await;
+}
+
 async fn an_insert_can_give_a_schedule_and_limits(world: World) {
     let manager = world.manager().start().await;
     let _executor = world.executor(APP).join(&manager).await;

@@ -39,6 +39,8 @@ pub enum Input {
     StreamChecked(Findings),
     /// Redis cannot hold this attempt, for this cause.
     Oversized(AttemptId, String),
+    /// An application may have inserted a row.
+    Inserted,
     /// Redis has failed a call or lost its data.
     Outage,
 }

@@ -19,14 +19,42 @@ pub struct Inserted {
     pub fault: Option<Invalid>,
 }
 
+/// Of transactions that are open at once, only one sends a notice, and behind a pooler none is heard. So an insert is
+/// followed by extra looks, with gaps that double.
+#[derive(Clone, Copy)]
+pub struct ExtraPoll {
+    pub at: Duration,
+    gap: Duration,
+}
+
+const FIRST_GAP: Duration = Duration::from_millis(5);
+
 impl<S: Storage> Tasks<S> {
-    /// Gives whether it was time to look. Such rows are found by having no `shelf`, so a late commit is no harm.
+    /// Gives whether it was time for the regular look. Such rows are found by having no `shelf`, so a late commit is no
+    /// harm.
     pub async fn poll_inserted_rows(&mut self) -> Result<bool> {
-        let is_time = self.now().steady >= self.next_poll;
+        // Twice in each `refresh_rate`, so that such a task has started, and not only been seen, within one.
+        let (now, pause) = (self.now().steady, self.settings.manager.refresh_rate.get() / 2);
+        let (is_time, extra) = (now >= self.next_poll, self.extra_poll.take_if(|extra| now >= extra.at));
         if is_time {
+            self.next_poll = now + pause;
+        }
+        if let Some(gap) = extra.map(|extra| 2 * extra.gap).filter(|gap| *gap < pause) {
+            self.extra_poll = Some(ExtraPoll { at: now + gap, gap });
+        }
+        if is_time || extra.is_some() {
             self.take_up_inserted().await?;
         }
         Ok(is_time)
+    }
+
+    pub async fn hear_of_insert(&mut self) -> Result<()> {
+        self.poll_again_soon();
+        self.take_up_inserted().await.map(drop)
+    }
+
+    fn poll_again_soon(&mut self) {
+        self.extra_poll = Some(ExtraPoll { at: self.now().steady + FIRST_GAP, gap: FIRST_GAP });
     }
 
     /// For what must come after all that has been committed before it. Gives false if some rows are still left.
@@ -38,9 +66,11 @@ impl<S: Storage> Tasks<S> {
         let found = self.fetch(Lookup::Inserted { limit: PAGE }, Take::InOrder).await?;
         let more = found.len() == PAGE || found.iter().any(|id| self.left_out.get(id).is_some());
         self.has_all_inserted = Some(!more);
-        // Twice in each `refresh_rate`, so that such a task has started, and not only been seen, within one.
-        let pause = if more { Duration::ZERO } else { self.settings.manager.refresh_rate.get() / 2 };
-        self.next_poll = self.now().steady + pause;
+        if more {
+            self.next_poll = self.now().steady;
+        } else if !found.is_empty() {
+            self.poll_again_soon();
+        }
         Ok(!more)
     }
 

@@ -95,6 +95,7 @@ pub struct Tasks<S> {
     next_wake: Option<Position>,
     /// When to look for rows that applications have inserted.
     next_poll: Duration,
+    extra_poll: Option<inserted::ExtraPoll>,
     /// Whether it has found them all, if this cycle has looked.
     has_all_inserted: Option<bool>,
     /// When a step that was cut short can go on.
@@ -299,7 +300,10 @@ impl<S: Storage> Tasks<S> {
     }
 
     pub fn sleep_time(&self, clock: Clock) -> Duration {
-        let steady = [self.flush_at, self.continue_at].into_iter().flatten().fold(self.next_poll, Duration::min);
+        let steady = [self.flush_at, self.continue_at, self.extra_poll.map(|poll| poll.at)]
+            .into_iter()
+            .flatten()
+            .fold(self.next_poll, Duration::min);
         let wake = self.next_wake.map_or(Duration::MAX, |(at, _)| Timestamp::from_millis(at).since(clock.wall));
         steady.saturating_sub(clock.steady).min(wake)
     }
@@ -331,6 +335,7 @@ impl<S: Storage> Tasks<S> {
             must_check_lease: false,
             next_wake: Some((0, 0)),
             next_poll: Duration::ZERO,
+            extra_poll: None,
             continue_at: None,
         }
     }
