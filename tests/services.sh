@@ -3,7 +3,7 @@
 #   need PACKAGE:PROGRAM...   install each Debian package whose program is not on PATH
 #   need_python_tools         put those of tests/requirements.txt on PATH, from a virtual environment under target/
 #   need_node_tools           build the TypeScript library, and put its tools and pyright on PATH
-#   need_web_tools            install a checker of accessibility and an identity provider, in $BATON_TEST_WEB_TOOLS
+#   need_web_tools            install Express, a checker of accessibility and an identity provider, in $BATON_TEST_WEB_TOOLS
 #   start_postgres [ARG...]   start PostgreSQL on a free loopback port, and set $postgres_url
 #   start_redis [ARG...]      the same for Redis, with no persistence, and set $redis_url
 #   stop_services             stop them and remove $services_dir; call it from an EXIT trap
@@ -106,7 +106,7 @@ need_node_tools() {
 }
 
 need_web_tools() {
-    local packages=(axe-core@4.14.1 oidc-provider@8.8.1) directory=$services_cache/web
+    local packages=(axe-core@4.14.1 oidc-provider@8.8.1 express@5.3.0) directory=$services_cache/web
     if [[ $(cat "$directory/installed" 2>/dev/null) != "${packages[*]}" ]]; then
         npm install --no-audit --no-fund --loglevel=error --no-package-lock --prefix "$directory" "${packages[@]}" >&2
         echo "${packages[*]}" >"$directory/installed"

@@ -1,15 +1,9 @@
 import assert from "node:assert/strict";
-import { buildProxy, withRoundTrip } from "../harness/distance.mjs";
 import { connectPostgres, withPostgres } from "../harness/servers.mjs";
 import { ORDER, latency, throughput } from "../harness/workloads.mjs";
 import { startGraphile } from "../systems/graphile.mjs";
 import { startWorker } from "../systems/libraries.mjs";
-import { ping } from "./distance.mjs";
 import { GRAPHILE } from "./node.mjs";
-
-/** So far that the work itself is a small part of one round trip. */
-const FAR = 40;
-const PING = "a PING to Redis";
 
 const start = (slots) => startWorker("node", "work", slots, { order: ORDER });
 
@@ -37,27 +31,21 @@ async function kept(size) {
 }
 
 export default {
-  about: "what one task costs: its wait in a transaction, its round trips and its bytes",
+  about: "what one task costs: its wait in a transaction and its bytes",
   sizes: {
     tasks: { full: 40_000, quick: 1000 },
     at_once: { full: 1000, quick: 200 },
     samples: { full: 200, quick: 10 },
   },
-  prepare: buildProxy,
   workloads: {
     transaction: {
       Baton: inTransaction,
       [GRAPHILE]: async (size) => latency(await startGraphile({ oneAtATime: true, inTransaction: true }), size),
     },
-    far: {
-      Baton: withRoundTrip(FAR, async (size) => latency(await start(size.slots), { samples: 10 })),
-      [PING]: withRoundTrip(FAR, () => ping(10)),
-    },
     disk: { Baton: kept },
   },
   rows: () => [
     { measure: "Node, a transaction's start to the result, p50", of: "transaction/Baton/p50_ms", against: [GRAPHILE], atMost: 3 },
-    { measure: `Round trips for one task, ${FAR} ms away`, of: "far/Baton/p50_ms", against: [PING], atMost: 4.5 },
     { measure: "Disk for a task with a small result", of: "disk/Baton/kept_bytes", under: 1400 },
   ],
 };

@@ -20,11 +20,11 @@ const MAIN = [
 ];
 
 /** It shows what the proxy really adds. */
-export const ping = (count) =>
-  withRedis(process.env.BENCH_REDIS, async (redis) => ({ p50_ms: median(await repeat(count, () => timed(() => redis.ping()))) }));
+const ping = () =>
+  withRedis(process.env.BENCH_REDIS, async (redis) => ({ p50_ms: median(await repeat(100, () => timed(() => redis.ping()))) }));
 
 const comparisons = ROUND_TRIPS.flatMap((millis) =>
-  [["a PING to Redis", { Baton: () => ping(100) }, "p50_ms"], ...MAIN].map(([name, trials, figure]) => ({
+  [["a PING to Redis", { Baton: ping }, "p50_ms"], ...MAIN].map(([name, trials, figure]) => ({
     name: `${millis} ms away: ${name}`,
     trials: Object.fromEntries(Object.entries(trials).map(([contender, trial]) => [contender, withRoundTrip(millis, trial)])),
     figure,

@@ -1,4 +1,4 @@
-// A Baton worker with no dependencies. The protocol is in docs/workers.md.
+// A Baton worker with no dependencies. The protocol is in docs/reference/workers.md.
 import { Console } from "node:console";
 import { createInterface } from "node:readline";
 

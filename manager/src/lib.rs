@@ -1,6 +1,6 @@
 //! Baton's manager: it keeps every task in SQL, sends due ones to executors, and serves the HTTP API.
 //!
-//! [`Manager`] is the whole public interface. `docs/architecture.md` explains the rest.
+//! [`Manager`] is the whole public interface. `docs/explanation/architecture.md` explains the rest.
 
 #[doc(hidden)]
 pub mod allocator;

@@ -48,7 +48,7 @@ SHOP = """
 def project(tmp_path):
     with Project(tmp_path) as project:
         blocks = re.findall(
-            r"```yaml\n(# values.yaml.*?)```", (REPOSITORY / "docs/kubernetes.md").read_text(), re.DOTALL
+            r"```yaml\n(# values.yaml.*?)```", (REPOSITORY / "docs/how-to/kubernetes.md").read_text(), re.DOTALL
         )
         project.values = [f"--values={tmp_path}/values{number}.yaml" for number in range(len(blocks))]
         for number, block in enumerate(blocks):

@@ -124,7 +124,7 @@ def test_the_guide_reports_errors_timeouts_and_killed_processes_to_sentry(projec
     server = project.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Sentry))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     project.callback(server.shutdown)
-    (code,) = blocks("docs/sentry.md", language)
+    (code,) = blocks("docs/how-to/sentry.md", language)
     project.write(file := code.split()[1], code + TROUBLE[language])
     project.dev(file, SENTRY_DSN=f"http://key@127.0.0.1:{server.server_port}/1")
     for count, (method, kind) in enumerate([("throws", "Error"), ("hangs", "timeout"), ("dies", "worker_lost")], 1):

@@ -100,7 +100,7 @@ def test_a_bad_setting_is_refused_by_name(project):
 
 
 def test_the_guide(project):
-    settings, tasks, script, in_a_transaction, *_ = blocks("docs/django.md", "python")
+    settings, tasks, script, in_a_transaction, *_ = blocks("docs/how-to/django.md", "python")
     project.write("bookshop/orders/tasks.py", tasks.replace("django.tasks", "bookshop.framework"))
     project.write("bookshop/bookshop/urls.py", "urlpatterns = []")
     own = (project.directory / "bookshop/bookshop/settings.py").read_text().replace(', "baton_tasks.django"]', "]")

@@ -17,18 +17,29 @@ def promised(script):
 
 
 def test_getting_started(project):
-    module, script = blocks("docs/getting-started.md", "python")
+    module, script = blocks("docs/first-steps/python.md", "python")
     project.write("mail.py", module)
     project.write("main.py", script)
     project.dev("mail:app")
     for _ in range(2):
         assert project.run("python3", "main.py").splitlines() == promised(script) == ["sent to ada@example.com"]
-    shown = project.run("sh", "-ec", blocks("docs/getting-started.md", "sh")[-1])
+    shown = project.run("sh", "-ec", blocks("docs/first-steps/python.md", "sh")[-1])
+    assert "the mail server is busy" in shown and shown.count("sending to ada@example.com") == 2
+
+
+def test_getting_started_in_typescript(project):
+    module, script = blocks("docs/first-steps/typescript.md", "ts")
+    project.write("mail.ts", module)
+    project.write("main.mts", script)
+    project.dev("mail.ts")
+    for _ in range(2):
+        assert project.run("tsx", "main.mts").splitlines() == promised(script) == ["sent to ada@example.com"]
+    shown = project.run("sh", "-ec", blocks("docs/first-steps/typescript.md", "sh")[0].replace("npx ", ""))
     assert "the mail server is busy" in shown and shown.count("sending to ada@example.com") == 2
 
 
 def test_the_python_guide(project):
-    code = blocks("docs/python.md", "python")
+    code = blocks("docs/reference/python.md", "python")
     module = [block for block in code if "@app." in block or block.startswith("def test_")]
     script = "\n".join(block for block in code if block not in module)
     project.write("shop.py", "\n".join(module))
@@ -41,7 +52,7 @@ def test_the_python_guide(project):
 
 
 def test_the_celery_guide(project):
-    module, script, *_ = blocks("docs/celery.md", "python")
+    module, script, *_ = blocks("docs/how-to/celery.md", "python")
     project.listen()
     project.write("shop.py", module.replace("127.0.0.1:7420", project.url.removeprefix("http://")))
     project.write("main.py", script)
@@ -50,7 +61,7 @@ def test_the_celery_guide(project):
 
 
 def test_the_typescript_guide(project):
-    code = blocks("docs/typescript.md", "ts")
+    code = blocks("docs/reference/typescript.md", "ts")
     module = [block for block in code if re.search(r"app\.(task|lifespan|onFailure|declare)[(<]", block)]
     script = "\n".join(block for block in code if block not in module)
     project.write("shop.ts", "\n".join(module))
@@ -63,9 +74,9 @@ def test_the_typescript_guide(project):
 
 
 def test_the_guide_to_worker_and_client(project):
-    worker, *scripts = blocks("docs/python-worker.md", "python")
+    worker, *scripts = blocks("docs/reference/python-worker.md", "python")
     project.write("tasks.py", worker)
-    project.write("baton.yaml", blocks("docs/python-worker.md", "yaml")[0])
+    project.write("baton.yaml", blocks("docs/reference/python-worker.md", "yaml")[0])
     project.write("main.py", "\n".join(scripts))
     project.dev("baton.yaml")
     assert project.run("python3", "main.py") == "5\n"
@@ -87,7 +98,7 @@ PATTERNS = ["ordered-webhooks", "batches", "events", "schedules", "live-output"]
 
 @pytest.mark.parametrize("page", PATTERNS)
 def test_a_pattern_in_python(project, page):
-    module, script, test = blocks(f"docs/{page}.md", "python")
+    module, script, test = blocks(f"docs/how-to/{page}.md", "python")
     file = module.split()[1]
     for name, text in {file: module, "main.py": script, "test_it.py": test}.items():
         project.write(name, text)
@@ -99,7 +110,7 @@ def test_a_pattern_in_python(project, page):
 
 @pytest.mark.parametrize("page", PATTERNS)
 def test_a_pattern_in_typescript(project, page):
-    module, script, test = blocks(f"docs/{page}.md", "ts")
+    module, script, test = blocks(f"docs/how-to/{page}.md", "ts")
     file = module.split()[1]
     for name, text in {file: module, "main.mts": script, "test.mts": test}.items():
         project.write(name, text)
@@ -111,7 +122,26 @@ def test_a_pattern_in_typescript(project, page):
 
 
 def test_an_agent_in_python(project):
-    project.write("helpdesk.py", blocks("docs/agents.md", "python")[0])
+    project.write("helpdesk.py", blocks("docs/how-to/agents.md", "python")[0])
     project.write("main.py", "from helpdesk import answer\nprint(answer.enqueue('Hello').result())")
     project.dev("helpdesk:app")
     assert "success" in project.run("python3", "main.py")
+
+
+def test_an_agent_in_typescript(project):
+    yours = """
+        import { MockLanguageModelV3, convertArrayToReadableStream } from "ai/test";
+        const usage = { inputTokens: {}, outputTokens: {} };
+        const parts = [
+          { type: "text-start", id: "a" },
+          { type: "text-delta", id: "a", delta: "Hello there" },
+          { type: "text-end", id: "a" },
+          { type: "finish", finishReason: { unified: "stop" }, usage },
+        ];
+        const doStream = async () => ({ stream: convertArrayToReadableStream(parts) });
+        export const [provided, tools] = [new MockLanguageModelV3({ doStream }), {}];
+    """
+    project.write("yours.ts", yours)
+    project.write("support.ts", blocks("docs/how-to/agents.md", "ts")[0])
+    project.dev("support.ts")
+    assert project.app.remote("answer", app_name="support").enqueue(question="Hello").result(60) == "Hello there"

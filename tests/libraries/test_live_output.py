@@ -169,3 +169,17 @@ def test_a_tasks_token_opens_its_own_routes_and_no_other(project):
 def test_the_adapter_passes_pydantic_ais_own_suite(project):
     project.dev("conformance:app", "--processes", 1)
     assert project.enqueue("suite").result(4 * PATIENCE) == ["passed"] * 14
+
+
+def test_a_reader_is_told_that_older_rounds_were_dropped(project):
+    project.dev("live:app")
+    handle = project.enqueue("large_rounds", n=0)
+    handle.result(PATIENCE)
+    first, *rest = handle.stream()
+    assert first.kind == "reset" and "dropped" in first.value
+    assert [value[0] for value in shown(rest)] == ["1"] * 160 + ["2"]
+
+
+def test_a_durable_tool_that_waits_fails_its_task_though_the_sdk_catches_the_error(project):
+    project.dev("live.mjs")
+    assert failure(project.enqueue("asks_a_person"))["error"]["type"] == "invalid_step"

@@ -11,7 +11,7 @@ from baton_tasks import Board, Refused, app_name_for
 
 def test_the_guide(project):
     project.dev()
-    project.write("main.py", blocks("docs/boards.md", "python")[0])
+    project.write("main.py", blocks("docs/reference/boards.md", "python")[0])
     assert project.run("python3", "main.py") == "text\n"
 
 

@@ -20,7 +20,7 @@ def project(project):
 
 def test_the_code_of_the_guide_is_that_of_the_examples():
     source = "".join(path.read_text() for path in EXAMPLES.glob("*.py"))
-    code = blocks("docs/steps.md", "python")
+    code = blocks("docs/how-to/durable-functions.md", "python")
     assert code and [block for block in code if block not in source and indent(block, "    ") not in source] == []
 
 
@@ -30,7 +30,7 @@ def test_the_order_is_charged_once_and_can_run_again_from_a_step(project):
     assert project.run("python3", "orders.py") == f"{shipped}\n"
     order = project.app.remote("checkout").handle("order-7")
     before = order.steps()
-    assert "charge" in project.run("sh", "-ec", *blocks("docs/steps.md", "sh"))
+    assert "charge" in project.run("sh", "-ec", *blocks("docs/how-to/durable-functions.md", "sh"))
     assert order.result(PATIENCE) == shipped
     assert [step["name"] for step in order.steps() if step not in before] == ["pack", "ship"]
     assert dev.log.count("charging 1990 cents") == 1

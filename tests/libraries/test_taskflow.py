@@ -137,7 +137,7 @@ def test_what_cannot_be_done_is_refused_by_name(shared, connect):
 
 
 def test_the_guide(shared):
-    code = "\n".join(blocks("docs/taskflow.md", "python"))
+    code = "\n".join(blocks("docs/how-to/taskflow.md", "python"))
     address = shared.url.removeprefix("http://")
     by_uri = f"\nwith boards.backend('my-board', 'baton://{address}?expiry=5') as board: print(board.job_count)"
     shared.write("guide.py", code.replace("127.0.0.1:7420", address) + by_uri)

@@ -29,6 +29,7 @@ struct State {
     generation: AtomicU64,
     trap: Mutex<Option<(String, Trap)>>,
     released: Notify,
+    is_far: AtomicBool,
 }
 
 pub struct Proxy {
@@ -63,6 +64,11 @@ impl Proxy {
     /// Every open connection carries nothing more and is never closed, as when a firewall forgets it. New ones work.
     pub fn black_hole(&self) {
         self.state.generation.fetch_add(1, SeqCst);
+    }
+
+    /// Each request takes a few milliseconds longer.
+    pub fn move_away(&self) {
+        self.state.is_far.store(true, SeqCst);
     }
 
     /// Sets a trap for the next request that has `text` in it.
@@ -104,6 +110,7 @@ async fn relay(mut client: TcpStream, server: String, state: Arc<State>) -> std:
             match trap {
                 Some((_, Trap::LoseReply)) => loses_reply.store(true, SeqCst),
                 Some((_, Trap::Hold)) => state.released.notified().await,
+                None if state.is_far.load(SeqCst) => tokio::time::sleep(std::time::Duration::from_millis(2)).await,
                 None => {}
             }
             to_server.write_all(&buffer[..count]).await?;

@@ -1,4 +1,4 @@
-//! An executor played by the test itself, from `docs/protocol.md` alone.
+//! An executor played by the test itself, from `docs/reference/protocol.md` alone.
 
 use serde_json::{Value, json};
 

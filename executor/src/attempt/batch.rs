@@ -27,7 +27,7 @@ pub fn start_batch(
             attempt.reservation = members.is_empty().then(|| attempt.reserve_for(&call)).flatten();
             members.push((attempt, call));
             older.extend(earlier);
-            last_report = seq;
+            last_report = seq.max(last_report);
         }
     }
     tokio::spawn(Box::pin(async move {

@@ -143,7 +143,7 @@ fn admit(
 }
 
 impl Attempt {
-    /// Moves on to a stage that has a method to call, and gives the call and the entry that has its `execute_stage`.
+    /// Moves on to a stage that has a method to call, and gives the call and the entry that Redis must have first.
     /// With none, the attempt is over.
     fn begin_next_stage(&mut self) -> Option<(Call, u64)> {
         loop {
@@ -160,8 +160,13 @@ impl Attempt {
             };
             // A stage whose method cannot be called has not begun, and so has nothing to revert.
             let call = prepared.map_err(|failure| self.fail_before_start(failure)).ok()?;
-            let seq = self.manager.reporter.send(&Message::ExecuteStage(self.stage_ref()));
-            return Some((call, seq));
+            let (reporter, report) = (&self.manager.reporter, Message::ExecuteStage(self.stage_ref()));
+            // Where Redis is near, the wait costs too little to be worth leaving a death uncounted.
+            if self.task.at_once && self.stage == self.task.stage && reporter.is_far() {
+                reporter.send_soon(&report);
+                return Some((call, 0));
+            }
+            return Some((call, reporter.send(&report)));
         }
     }
 
@@ -248,9 +253,6 @@ impl Attempt {
     }
 
     async fn may_begin(&self, seq: u64) -> bool {
-        if self.task.at_once && self.stage == self.task.stage {
-            return !self.stop_signal.has_reached(StopLevel::Now);
-        }
         let given_up = async {
             self.stop_signal.reached(StopLevel::AfterStage).await;
             let _ = tokio::time::timeout(LAST_WAIT, self.stop_signal.reached(StopLevel::Now)).await;

@@ -1,6 +1,12 @@
-//! Writes reports to one manager's stream. Waiting reports share an entry, but none is delayed to make a batch.
+//! Writes reports to one manager's stream. Waiting reports share an entry.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::{Duration, Instant},
+};
 
 use baton_shared::{
     ExecutorId,
@@ -16,6 +22,10 @@ use super::outbox::Outbox;
 
 /// With more than this unconfirmed, the executor takes no more tasks.
 const MOST_UNCONFIRMED: usize = 64 * MIB;
+/// Redis counts as far after so many writes in a row that each took so long.
+const FAR: (u32, Duration) = (16, Duration::from_millis(1));
+/// How long a report of `send_soon` waits for another.
+const SOON: Duration = Duration::from_millis(3);
 
 pub struct Reporter {
     pub stream: StreamName,
@@ -23,13 +33,16 @@ pub struct Reporter {
     sender: Option<ExecutorId>,
     outbox: Mutex<Outbox>,
     to_write: Notify,
+    to_write_soon: Notify,
+    slow_writes: AtomicU32,
     /// An entry has been accepted or confirmed.
     advanced: Notify,
 }
 
 impl Reporter {
     pub fn new(stream: StreamName, sender: Option<ExecutorId>) -> Self {
-        Self { stream, sender, outbox: Mutex::default(), to_write: Notify::new(), advanced: Notify::new() }
+        let (outbox, to_write, to_write_soon, slow_writes, advanced) = Default::default();
+        Self { stream, sender, outbox, to_write, to_write_soon, slow_writes, advanced }
     }
 
     /// Queues a report, and gives the number of its entry.
@@ -38,6 +51,17 @@ impl Reporter {
         let seq = lock(&self.outbox).push(&report);
         self.to_write.notify_one();
         seq
+    }
+
+    /// The same for a report that nothing waits for. Only one write is under way at a time, so one that began now would
+    /// hold up the report that follows.
+    pub fn send_soon(&self, report: &Message) {
+        lock(&self.outbox).push(&report.encode());
+        self.to_write_soon.notify_one();
+    }
+
+    pub fn is_far(&self) -> bool {
+        self.slow_writes.load(Ordering::Relaxed) >= FAR.0
     }
 
     pub fn confirm(&self, seq: u64, resend: bool) {
@@ -89,13 +113,20 @@ impl Reporter {
         loop {
             let (bodies, last) = lock(&self.outbox).next_write(self.sender.as_ref());
             if bodies.is_empty() {
-                self.to_write.notified().await;
+                tokio::select! {
+                    biased;
+                    () = self.to_write.notified() => {}
+                    () = self.to_write_soon.notified() => drop(tokio::time::timeout(SOON, self.to_write.notified()).await),
+                }
                 continue;
             }
             let entry = |body| Outgoing { stream: self.stream.clone(), body, keep: Keep::UntilHandled };
             let entries: Vec<_> = bodies.into_iter().map(entry).collect();
+            let began = Instant::now();
             match link.append(&entries).await {
                 Ok(_) => {
+                    let before = self.slow_writes.load(Ordering::Relaxed).min(FAR.0);
+                    self.slow_writes.store(if began.elapsed() >= FAR.1 { before + 1 } else { 0 }, Ordering::Relaxed);
                     outage.succeeded();
                     self.note_accepted(last);
                 }

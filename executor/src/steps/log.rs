@@ -43,7 +43,7 @@ struct State {
     forget: Option<Box<Forget>>,
 }
 
-/// What a handler that has settled is doing. `docs/workers.md` explains each.
+/// What a handler that has settled is doing. `docs/reference/workers.md` explains each.
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Activity {

@@ -1,5 +1,5 @@
 //! Durable functions. `log` and `waits` hold the steps and waits of one call, whatever its language, and decide what
-//! becomes of the call. `driver`, `replay`, `names` and `blame` are the Rust library's part, as `docs/replay.md` describes it.
+//! becomes of the call. `driver`, `replay`, `names` and `blame` are the Rust library's part, as `docs/reference/replay.md` describes it.
 
 mod blame;
 mod driver;

@@ -1,4 +1,4 @@
-//! Gives a Rust handler its outcomes one at a time, in the order of their records. `docs/replay.md` has the rules.
+//! Gives a Rust handler its outcomes one at a time, in the order of their records. `docs/reference/replay.md` has the rules.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},

@@ -159,6 +159,9 @@ impl Reader {
         let state = if output.state.is_some_and(is_given_state) { sql.state_of(&task).await? } else { None };
         drop(sql);
 
+        if is_from_start && self.is_new && output.rows.start > 0 {
+            self.add_own(EntryKind::Reset, Json::string("the entries of older rounds have been dropped"));
+        }
         if let Some((_, value)) = state.as_ref().filter(|_| output.state.is_some_and(|(_, row)| row.is_none())) {
             self.add_own(EntryKind::State, value.clone());
         }

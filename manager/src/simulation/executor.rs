@@ -1,4 +1,4 @@
-//! An executor that follows `docs/protocol.md`, and keeps its own record of what it ran.
+//! An executor that follows `docs/reference/protocol.md`, and keeps its own record of what it ran.
 
 use std::{collections::VecDeque, time::Duration};
 

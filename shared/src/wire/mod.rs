@@ -1,4 +1,4 @@
-//! The messages on streams, as `docs/protocol.md` describes them.
+//! The messages on streams, as `docs/reference/protocol.md` describes them.
 
 mod decode;
 mod definitions;

@@ -68,3 +68,9 @@ const model = durableModel(new MockLanguageModelV3({ doStream }));
 const tools = durableTools({ weather: tool({ inputSchema: z.object({}), execute: () => isFirst("tool") && "sunny" }) });
 
 app.task("ask", async () => await streamText({ model, tools, prompt: "How is it?", stopWhen: stepCountIs(3) }).text);
+
+const waiting = durableTools({
+  weather: tool({ inputSchema: z.object({}), execute: () => currentContext().receive("answer") }),
+});
+
+app.task("asks_a_person", () => streamText({ model, tools: waiting, prompt: "How?", stopWhen: stepCountIs(3) }).text);

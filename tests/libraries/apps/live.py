@@ -84,3 +84,11 @@ def weather() -> str:
 @app.task
 async def ask(ctx: AsyncContext) -> str:
     return (await agent.run("How is it?")).output
+
+
+@app.task
+async def large_rounds(ctx: AsyncContext, n: int) -> None:
+    for _ in range(160 if n < 2 else 1):
+        await ctx.emit(str(n) * 60_000)
+    if n < 2:
+        await ctx.continue_as_new(large_rounds.prepare(n + 1))

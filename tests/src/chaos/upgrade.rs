@@ -1,4 +1,4 @@
-//! A rolling upgrade under load, in the order that docs/production.md gives: the managers, and then the executors.
+//! A rolling upgrade under load, in the order that docs/how-to/upgrading.md gives: the managers, and then the executors.
 
 use std::{cell::Cell, collections::HashSet, path::Path, time::Instant};
 

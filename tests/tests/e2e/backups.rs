@@ -6,7 +6,7 @@ on_both_databases!(the_manuals_commands_back_up_a_running_manager_and_restore_it
 
 /// Runs the block of the page on backups that has `part`.
 async fn run_block(world: &World, part: &str) {
-    let manual = std::fs::read_to_string(repository().join("docs/backups.md")).unwrap();
+    let manual = std::fs::read_to_string(repository().join("docs/how-to/backups.md")).unwrap();
     let mut blocks = manual.split("```sh\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
     let directory = world.database.url.strip_prefix("sqlite://").and_then(|file| file.strip_suffix("baton.db"));
     let mut shell = program("bash");

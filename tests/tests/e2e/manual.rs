@@ -13,8 +13,10 @@ fn read(path: &str) -> String {
 }
 
 fn pages() -> Vec<PathBuf> {
-    let manual = fs::read_dir(repository().join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let others = ["README.md", "bench/README.md"].map(|name| repository().join(name));
+    let folders =
+        ["", "first-steps", "how-to", "reference", "explanation"].map(|name| repository().join("docs").join(name));
+    let manual = folders.iter().flat_map(|folder| fs::read_dir(folder).unwrap()).map(|entry| entry.unwrap().path());
+    let others = ["README.md", "CONTRIBUTING.md", "bench/README.md"].map(|name| repository().join(name));
     manual.filter(|path| path.extension().is_some_and(|kind| kind == "md")).chain(others).collect()
 }
 
@@ -33,10 +35,10 @@ async fn the_commands_of_the_readme_work() {
     world.write("shop.py", blocks(&readme, "python")[0]);
     // Only the addresses are changed, and what would be built is built already. Other tests check the installing.
     let lines = blocks(&readme, "sh").into_iter().flat_map(str::lines);
-    let runnable = lines.filter(|line| !line.starts_with("tests/run") && !line.starts_with("pip install"));
+    let runnable = lines.filter(|line| !line.starts_with("pip install"));
     let script = Vec::from_iter(runnable)
         .join("\n")
-        .replace("cargo run --bin baton --", "kill %1; wait; baton")
+        .replace("cargo run --bin baton --", "baton")
         .replace("redis://127.0.0.1:6379", &world.redis.url)
         .replace("postgres://baton@127.0.0.1/baton", &world.database.url)
         + "\npython3 shop.py";
@@ -49,7 +51,8 @@ async fn the_commands_of_the_readme_work() {
     let mut shell = Process::spawn("the README's commands", shell);
     assert!(shell.exited().await.success());
     assert_contains(&shell.log(), "archive-manager  FINISHED");
-    assert_eq!(shell.log().lines().filter(|line| *line == "16.5").count(), 2, "by `baton dev`, and in production");
+    assert_eq!(shell.log().lines().filter(|line| *line == "shipped").count(), 2, "by `baton dev`, and in production");
+    assert_eq!(shell.log().matches("charging 1990 cents").count(), 2, "once in each");
 }
 
 #[test]

@@ -154,3 +154,48 @@ async fn at_rest_redis_holds_nothing_of_past_tasks_or_executors() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn only_a_first_attempt_that_needs_no_report_of_its_start_may_begin_at_once() {
+    let world = World::any().await;
+    let manager = world.manager().start().await;
+    let executor = ScriptedExecutor::join(&world.redis, &manager, APP, "only").await;
+    let careful = [
+        json!({"max_restarts": 0}),
+        json!({"concurrency_key": "k"}),
+        json!({"order_key": "k"}),
+        json!({"expires": "1h"}),
+        json!({"commands": [{"method": "echo", "revert": {"method": "echo"}}]}),
+    ];
+    for fields in careful {
+        manager.submit(task([echo(0)]).with(fields.clone())).await;
+        let run = executor.take().await;
+        assert_eq!(run["at_once"], Value::Null, "{fields}");
+        executor.complete(&run, 0, json!(0));
+    }
+    manager.submit(task([echo(0)])).await;
+    let first = executor.take().await;
+    executor.report("release_task", &first, 0, json!({}));
+    assert_eq!((&first["at_once"], &executor.take().await["at_once"]), (&json!(true), &Value::Null));
+}
+
+#[tokio::test]
+async fn far_from_redis_a_stage_begins_before_its_report_arrives() {
+    let world = World::any().await;
+    let (manager, proxy) = (world.manager().start().await, Proxy::to(&world.redis.url));
+    proxy.move_away();
+    let _executor = world.executor(APP).patient().set("redis_url", &proxy.url).join(&manager).await;
+    for number in 0..20 {
+        manager.finished(&manager.submit(task([echo(number)])).await).await;
+    }
+    proxy.trap("execute_stage", Trap::Hold);
+    let id = manager.submit(task([probe(json!({"wait_for": "go"}))])).await;
+    world.began(&id, 0).await;
+    proxy.sprung().await;
+    assert_eq!(manager.task(&id).await["status"], "QUEUED");
+
+    proxy.release();
+    manager.reaches(&id, "EXECUTED").await;
+    world.open("go");
+    assert_fields(&manager.finished(&id).await, json!({"attempt": 1}));
+}

@@ -9,7 +9,7 @@ const PASSWORD: &str = "swordfish";
 /// A primary that has every slot, and its replica. Each has the manual's user.
 async fn cluster() -> ([RedisServer; 2], [Port; 2]) {
     let (mut nodes, buses) = (Vec::new(), [(); 2].map(|()| Port::reserve()));
-    let manual = std::fs::read_to_string(repository().join("docs/configuration.md")).unwrap();
+    let manual = std::fs::read_to_string(repository().join("docs/reference/configuration.md")).unwrap();
     let user = manual.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap().replace("PASSWORD", PASSWORD);
     for bus in &buses {
         let settings = format!(

@@ -30,7 +30,7 @@ async fn redis_with_a_password_or_a_user_that_has_only_the_documented_rights() {
     let mut world = world_on(RedisServer::start(&["--requirepass", PASSWORD]).await).await;
     let address = world.redis.port.address();
     world.redis.url = format!("redis://:{PASSWORD}@{address}");
-    let manual = std::fs::read_to_string(repository().join("docs/configuration.md")).unwrap();
+    let manual = std::fs::read_to_string(repository().join("docs/reference/configuration.md")).unwrap();
     let command = manual.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap();
     let command = command.replace("PASSWORD", &format!("{PASSWORD}/@"));
     world.redis.query::<()>(&Vec::from_iter(command.split(' ')));

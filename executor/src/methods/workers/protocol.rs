@@ -1,4 +1,4 @@
-//! The JSON-RPC lines that pass between the executor and a worker, as `docs/workers.md` describes them.
+//! The JSON-RPC lines that pass between the executor and a worker, as `docs/reference/workers.md` describes them.
 
 use std::{collections::BTreeSet, time::Duration};
 
