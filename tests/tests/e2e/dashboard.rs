@@ -254,6 +254,7 @@ async fn lists_are_searched_paged_and_kept_to_the_tokens_applications(world: Wor
 
     let signed_in = form(&manager.with_token(None), "/sign-in", "token=main&then=//elsewhere.test").send().await;
     let cookie = signed_in.header("set-cookie").split_once(';').unwrap().0;
-    assert_eq!((signed_in.header("location"), cookie.contains("=baton1.")), ("/", true));
+    assert_eq!((signed_in.header("location"), cookie.ends_with("=main")), ("/", false));
+    assert_eq!(manager.with_token(None).request("GET", "/tasks").header("cookie", cookie).send().await.status, 200);
     assert_eq!(manager.with_token(None).request("GET", "/v1/tasks").header("cookie", cookie).send().await.status, 401);
 }

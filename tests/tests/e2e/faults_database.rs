@@ -130,7 +130,7 @@ async fn work_resumes_when_a_full_disk_has_room() {
     eventually("the manager has tried several times", async || epoch(&world).await >= before + 10).await;
     let log = manager.process.log();
     assert_contains(&log, "disk");
-    assert!(log.lines().count() < 14, "each try is logged: {log}");
+    assert!(log.lines().filter(|line| !line.contains("migrated")).count() < 7, "each try is logged: {log}");
 
     limit(None);
     submit_until_accepted(&manager, &large).await.expect(201);

@@ -52,7 +52,7 @@ async fn the_commands_of_the_readme_work() {
     assert!(shell.exited().await.success());
     assert_contains(&shell.log(), "archive-manager  FINISHED");
     assert_eq!(shell.log().lines().filter(|line| *line == "shipped").count(), 2, "by `baton dev`, and in production");
-    assert_eq!(shell.log().matches("charging 1990 cents").count(), 2, "once in each");
+    assert_eq!(shell.log().matches("worker: charging 1990 cents").count(), 2, "once in each");
 }
 
 #[test]
