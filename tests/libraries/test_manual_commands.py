@@ -69,9 +69,11 @@ def test_the_api_and_its_sql(project):
     manager = project.manager()
     *open_to_all, token = commands("reference/api")
     assert '"token"' in shell(project, token)
-    access = commands("how-to/access")
-    shell(project, "".join(access))
-    assert "keys." in shell(project, "baton audit")
+    end_sessions, *access = "".join(commands("how-to/access")).splitlines()
+    # It fails when it finds none, since the address may be mistyped.
+    assert "Ended 0 sessions" in shell(project, f"! {end_sessions}")
+    shell(project, "\n".join(access))
+    assert "key.create" in shell(project, "baton audit")
     with psycopg.connect(project.database_url, autocommit=True) as sql:
         for block in blocks("docs/reference/api.md", "sql"):
             sql.execute(block)

@@ -57,7 +57,7 @@ def check_readme(user, baton="venv/bin/baton", **environment):
     user.write("shop.py", blocks("README.md", "python")[0])
     dev = user.start(baton, "dev", "shop:app", **environment)
     dev.logged("Baton is running")
-    assert user.run("venv/bin/python", "shop.py") == "16.5\n"
+    assert user.run("venv/bin/python", "shop.py") == "shipped\n"
     dev.stop()
 
 

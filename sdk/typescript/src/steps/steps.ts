@@ -275,7 +275,11 @@ export class Steps implements Durable, Shared, Handler {
   #checkPlace(name: string): void {
     const outer = this.current?.name;
     if (outer !== undefined) {
-      throw invalidStep(`\`${String(name)}\` is inside the step \`${outer}\`, and a step cannot hold a step or a wait`);
+      const why = "a step cannot hold a step or a wait";
+      const error = invalidStep(`\`${String(name)}\` is inside the step \`${outer}\`, and ${why}`);
+      // A framework may catch it and go on, as the AI SDK does with a tool's errors.
+      if (this.host.send) this.refuse(error);
+      throw error;
     }
     if (this.host.context.action === "revert") throw invalidStep(`a revert cannot have steps, such as \`${name}\``);
     if (this.#past.waits !== true) {

@@ -1,4 +1,6 @@
-"""Hands a call's outcomes over one at a time, and says what the handler is waiting for. docs/reference/replay.md has the rules.
+"""Hands a call's outcomes over one at a time, and says what the handler is waiting for.
+
+docs/reference/replay.md has the rules.
 
 The family's lock guards all of it, and nothing here blocks.
 """
