@@ -60,6 +60,11 @@ impl World {
         self
     }
 
+    /// For a test that needs a manager's sessions to begin and end with its connections.
+    pub fn without_pooler(self) -> Self {
+        Self { pooler: None, ..self }
+    }
+
     pub(crate) fn url_for_managers(&self) -> &str {
         self.pooler.as_ref().map_or(&self.database.url, |pooler| &pooler.url)
     }

@@ -109,7 +109,7 @@ services:
 
 #[tokio::test]
 async fn a_bad_config_stops_start_up_with_its_place_and_cause() {
-    let world = World::any().await;
+    let world = World::new(Backend::Sqlite).await;
     let url = |scheme| format!("{scheme}://u:hush@{}/0", world.redis.port.address());
     let not_redis = format!("cls: RedisTransportService\n  settings: {{url: '{}'}}", url("ftp"));
     for (binary, cls) in [("baton-manager", "TaskManager"), ("baton-executor", "TaskExecutor")] {

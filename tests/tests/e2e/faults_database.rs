@@ -81,7 +81,7 @@ async fn postgres_connections_that_die_in_silence_are_replaced() {
 
 #[tokio::test]
 async fn work_resumes_when_a_read_only_postgres_takes_writes_again() {
-    let world = World::new(Backend::Postgres).await;
+    let world = World::new(Backend::Postgres).await.without_pooler();
     let manager = world.manager().start().await;
     let _executor = world.executor(APP).patient().join(&manager).await;
     let id = manager.submit(gated("gate")).await;
@@ -142,7 +142,7 @@ async fn work_resumes_when_a_full_disk_has_room() {
 async fn dead_rows_that_vacuum_cannot_remove_are_not_read_over_and_over() {
     const TASKS: u64 = 3_000;
     // Its own server, since a snapshot holds up vacuum for others too.
-    let world = World::with_own_postgres().await;
+    let world = World::with_own_postgres().await.without_pooler();
     let mut manager = world.manager().start().await;
     let mut backup = world.database.session().await;
     backup.query("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM tasks").await;
@@ -158,7 +158,6 @@ async fn dead_rows_that_vacuum_cannot_remove_are_not_read_over_and_over() {
     let reads = "SELECT seq_tup_read + (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname = 'tasks')
                  FROM pg_stat_user_tables WHERE relname = 'tasks'";
     let reads = world.database.count(reads).await;
-    eprintln!("READS {reads}");
     assert!((TASKS..30 * TASKS).contains(&reads), "{reads} rows and index entries were read");
 }
 

@@ -84,7 +84,7 @@ async fn strict_defaults_of_the_database_fail_no_request() {
 
 #[tokio::test]
 async fn a_changed_search_path_hides_no_task() {
-    let world = World::new(Backend::Postgres).await;
+    let world = World::new(Backend::Postgres).await.without_pooler();
     let mut manager = world.manager().start().await;
     let id = manager.submit(task([echo(1)]).with(json!({"delay": "1h"}))).await;
     // The default path starts with the role's own name.
@@ -134,7 +134,7 @@ async fn sql_ascii_is_refused_when_new_and_a_stray_byte_in_an_old_one_stops_no_o
 
 #[tokio::test]
 async fn a_replica_is_named_and_not_ready_until_it_is_promoted() {
-    let mut world = World::with_own_postgres().await;
+    let mut world = World::with_own_postgres().await.without_pooler();
     let mut leader = world.manager().setting("lease", "1h").start().await;
     let mut standby = world.manager().start().await;
     // The server comes back as a replica, with a lease that has not lapsed.
