@@ -20,7 +20,7 @@ plugins:
       handlers:
         python:
           paths: [sdk/python/src]
-          options: {inherited_members: true, show_if_no_docstring: true, show_source: false, show_root_heading: true, show_signature_annotations: true, filters: ["!^_", "^__init__$"]}
+          options: {inherited_members: true, show_if_no_docstring: true, show_source: false, show_attribute_values: false, show_bases: false, show_root_heading: true, show_signature_annotations: true, filters: ["!^_", "^__init__$"]}
 nav:
   - README.md
   - First steps:
