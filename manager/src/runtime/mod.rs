@@ -180,6 +180,9 @@ impl From<StoreError> for Refusal {
     }
 }
 
+/// While a migration waits for its lock, the leader's queries wait behind it. So it must wait only a small part of the time.
+const MIGRATE_AGAIN_AFTER: Duration = Duration::from_secs(15);
+
 /// Leads when it can and stands by when it cannot, until it is told to stop or the database refuses it.
 pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Result<()> {
     let (holder, mut outage) = (lease_holder::name(), Outage::new("use the database"));
@@ -228,7 +231,10 @@ pub async fn run(node: Arc<Node>, mut calls: mpsc::Receiver<Call>) -> store::Res
             Err(refusal @ StoreError::Refused(_)) => return Err(refusal),
             Err(error) => {
                 node.health.has_leader.store(false, Ordering::Relaxed);
-                (outage.failed(&error), Some(error.into()))
+                let is_locked_out =
+                    matches!(error, StoreError::Rejected(_)) && !node.health.is_migrated.load(Ordering::Relaxed);
+                let least = if is_locked_out { MIGRATE_AGAIN_AFTER } else { Duration::ZERO };
+                (outage.failed(&error).max(least), Some(error.into()))
             }
         };
     }

@@ -15,8 +15,14 @@ impl Database {
         if !self.pending(&mut session, name, env).await.map_err(|error| self.refuse_if_file(error))?.is_empty() {
             session.begin(Purpose::Write).await?;
             session.script(session.pick(lock.as_str(), "")).await?;
-            self.apply(&mut session, name, env).await?;
+            let versions = self.apply(&mut session, name, env).await.map_err(|error| match error {
+                StoreError::Rejected(cause) => StoreError::Rejected(format!(
+                    "a migration could not be made, perhaps because a long transaction is using `tasks`: {cause}"
+                )),
+                other => other,
+            })?;
             session.end_transaction().await?;
+            versions.iter().for_each(|version| tracing::info!(version, "migrated the database"));
         }
         if self.is_sqlite() {
             session.script("PRAGMA journal_mode = WAL").await?;
@@ -46,13 +52,14 @@ impl Database {
         }
     }
 
-    async fn apply(&self, session: &mut Session, name: &str, env: &str) -> Result<()> {
+    async fn apply(&self, session: &mut Session, name: &str, env: &str) -> Result<Vec<usize>> {
         if let Some(schema) = &self.schema
             && session.query("SELECT 1 WHERE current_schema() IS NOT NULL", &[]).await?.is_empty()
         {
             session.script(format!("CREATE SCHEMA {schema}")).await?;
         }
-        for (version, migration) in self.pending(session, name, env).await? {
+        let pending = self.pending(session, name, env).await?;
+        for &(version, migration) in &pending {
             session.script(migration).await?;
             if version == 1 {
                 session.script("CREATE TABLE baton_migrations (version bigint PRIMARY KEY)").await?;
@@ -61,9 +68,8 @@ impl Database {
                     .await?;
             }
             session.query("INSERT INTO baton_migrations VALUES ($1)", &[version.into()]).await?;
-            tracing::info!(version, "migrated the database");
         }
-        Ok(())
+        Ok(pending.iter().map(|(version, _)| *version).collect())
     }
 
     async fn pending(&self, session: &mut Session, name: &str, env: &str) -> Result<Vec<(usize, &'static str)>> {

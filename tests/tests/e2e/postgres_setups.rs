@@ -264,3 +264,21 @@ async fn tls_options_of_the_url_protect_as_they_do_in_libpq() {
     std::fs::copy(&theirs, world.path(".postgresql/root.crt")).unwrap();
     assert_doctor_says(&world, &manager(&server.url(), "sslmode=require"), 1, "certificate");
 }
+
+#[tokio::test]
+async fn a_migration_gives_way_to_the_leader_while_a_long_transaction_has_the_table() {
+    let world = World::new(Backend::Postgres).await;
+    let leader = world.manager().start().await;
+    let _executor = world.executor(APP).patient().join(&leader).await;
+    world.database.query("DELETE FROM baton_migrations WHERE version >= 10").await;
+    let mut dump = world.database.session().await;
+    dump.query("BEGIN; SELECT count(*) FROM tasks").await;
+
+    let mut newer = world.manager().spawn();
+    newer.process.logged("a long transaction is using `tasks`").await;
+    leader.finished(&leader.submit(task([echo(1)])).await).await;
+    assert!(!newer.process.log().contains("migrated the database"));
+    dump.query("COMMIT").await;
+    newer.ready().await;
+    assert_contains(&newer.process.log(), "migrated the database version=10");
+}
