@@ -16,25 +16,22 @@ def promised(script):
     return re.findall(r"^(?:print|console\.log)\(.*(?:#|//) (.*)$", script, re.MULTILINE)
 
 
-def test_getting_started(project):
-    module, script = blocks("docs/first-steps/python.md", "python")
-    project.write("mail.py", module)
-    project.write("main.py", script)
-    project.dev("mail:app")
+@pytest.mark.parametrize(
+    ("name", "language", "file", "target", "command"),
+    [
+        ("python", "python", "mail.py", "mail:app", ["python3", "main.py"]),
+        ("typescript", "ts", "mail.ts", "mail.ts", ["tsx", "main.mts"]),
+    ],
+)
+def test_a_first_task(project, name, language, file, target, command):
+    page = f"docs/first-steps/{name}.md"
+    module, script = blocks(page, language)
+    project.write(file, module)
+    project.write(command[1], script)
+    project.dev(target)
     for _ in range(2):
-        assert project.run("python3", "main.py").splitlines() == promised(script) == ["sent to ada@example.com"]
-    shown = project.run("sh", "-ec", blocks("docs/first-steps/python.md", "sh")[-1])
-    assert "the mail server is busy" in shown and shown.count("sending to ada@example.com") == 2
-
-
-def test_getting_started_in_typescript(project):
-    module, script = blocks("docs/first-steps/typescript.md", "ts")
-    project.write("mail.ts", module)
-    project.write("main.mts", script)
-    project.dev("mail.ts")
-    for _ in range(2):
-        assert project.run("tsx", "main.mts").splitlines() == promised(script) == ["sent to ada@example.com"]
-    shown = project.run("sh", "-ec", blocks("docs/first-steps/typescript.md", "sh")[0].replace("npx ", ""))
+        assert project.run(*command).splitlines() == promised(script) == ["sent to ada@example.com"]
+    shown = project.run("sh", "-ec", blocks(page, "sh")[-1].replace("npx ", ""))
     assert "the mail server is busy" in shown and shown.count("sending to ada@example.com") == 2
 
 

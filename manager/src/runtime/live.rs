@@ -99,11 +99,11 @@ impl Relay {
             }
             _ if self.standbys.is_empty() => {}
             Message::WriteOutput(written) => {
-                let mut chunk = written.chunk.clone();
-                // Its last id is enough to have readers look in SQL.
-                if chunk.size() > LIVE_BYTES {
-                    chunk = Chunk { after: chunk.last(), entries: Vec::new() };
-                }
+                let chunk = match written.chunk.size() > LIVE_BYTES {
+                    // Its last id is enough to have readers look in SQL.
+                    true => Chunk { after: written.chunk.last(), entries: Vec::new() },
+                    false => written.chunk.clone(),
+                };
                 let live = LiveOutput { task_id: written.task_id.clone(), chunk };
                 self.unsent.push(json::to_text(&Message::LiveOutput(Box::new(live))));
             }
